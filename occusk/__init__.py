@@ -1,0 +1,3 @@
+"""Site-occupancy models as scikit-learn estimators."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""Links, the likelihood, solvers and samplers. Arrays in and out."""
