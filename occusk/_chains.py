@@ -1,0 +1,108 @@
+"""Run several Markov chains, in turn or at once, with one progress bar and one answer per seed."""
+
+import tempfile
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from occusk._runtime import progress, spawn
+from occusk._typing import Seed
+
+Result = TypeVar("Result")
+#: Called with the number of iterations done since the last call.
+Tick: TypeAlias = Callable[[int], object]
+
+
+def run_chains(
+    chain: Callable[[np.random.Generator, Tick], Result],
+    n_chains: int,
+    n_iterations: int,
+    *,
+    random_state: Seed,
+    n_jobs: int | None,
+    verbose: bool | None,
+) -> list[Result]:
+    """Return `chain(rng, tick)` for each chain. Its ticks should add up to `n_iterations`.
+
+    A chain may run in another process, so it must return whatever it accumulates.
+    """
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    generators = spawn(random_state, n_chains)
+    n_workers = min(effective_n_jobs(n_jobs), n_chains)
+    with progress(n_chains * n_iterations, "Sampling", verbose) as bar:
+        if n_workers == 1:
+            return [_run(chain, rng, bar.update) for rng in generators]
+        parallel = Parallel(n_jobs=n_workers)
+        if bar.disable:
+            return list(parallel(delayed(_run)(chain, rng, _ignore) for rng in generators))
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            counters = [_Counter(Path(folder) / str(k), n_iterations) for k in range(n_chains)]
+            finished = threading.Event()
+
+            def watch() -> None:
+                while not finished.wait(0.2):
+                    bar.update(sum(counter.read() for counter in counters) - bar.n)
+
+            watcher = threading.Thread(target=watch, daemon=True)
+            watcher.start()
+            try:
+                jobs = zip(generators, counters, strict=True)
+                results = list(parallel(delayed(_run)(chain, rng, tick) for rng, tick in jobs))
+            finally:
+                finished.set()
+                watcher.join()
+            bar.update(bar.total - bar.n)
+            return results
+
+
+def one_thread() -> Any:
+    """Return a context in which BLAS uses one thread.
+
+    Threads change the order of sums, and a chain magnifies the last digit into another path.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _run(
+    chain: Callable[[np.random.Generator, Tick], Result], rng: np.random.Generator, tick: Tick
+) -> Result:
+    with one_thread():
+        return chain(rng, tick)
+
+
+def _ignore(n: int) -> None:
+    """Stand in for a progress bar that is not shown."""
+
+
+class _Counter:
+    """Progress across processes: a file that grows by one byte for each per cent done."""
+
+    def __init__(self, path: Path, total: int) -> None:
+        self.path, self.total = path, max(total, 1)
+        self.done = self.written = 0
+        path.touch()
+
+    def __call__(self, n: int) -> None:
+        self.done += n
+        percent = 100 * self.done // self.total
+        # A worker on another machine has no such file, and reports nothing.
+        if percent > self.written and self.path.exists():
+            with self.path.open("ab") as file:
+                file.write(bytes(percent - self.written))
+            self.written = percent
+
+    def read(self) -> int:
+        return self.path.stat().st_size * self.total // 100

@@ -1,0 +1,311 @@
+"""The no-U-turn sampler (Hoffman and Gelman 2014), with multinomial draws (Betancourt 2017).
+
+`sample_nuts` runs a whole chain. `Nuts.step` is one transition, for use inside a Gibbs cycle.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from occusk._numerics.mcmc.metric import DiagonalMetric, Metric, estimate_dense, estimate_diagonal
+from occusk._typing import BoolArray, FloatArray
+
+#: From a position to its log-density and a new array of the gradient. Overflow needs no guard:
+#: a value that is not finite ends the trajectory as a divergence.
+Target: TypeAlias = Callable[[FloatArray], tuple[float, FloatArray]]
+Adaptation: TypeAlias = Literal["diagonal", "dense"] | None
+
+_DIVERGENT_ENERGY = 1000.0
+
+
+class Point(NamedTuple):
+    """A position with the target's value there, so that it need not be computed again."""
+
+    position: FloatArray
+    log_density: float
+    gradient: FloatArray
+
+
+#: A point, its momentum, and the half-step change of momentum there for a step of size one.
+_State: TypeAlias = tuple[Point, FloatArray, FloatArray]
+#: A stretch of trajectory: the momentum at its near end, the state at its far end, the sum of its
+#: momenta, the log of its total weight, and the point drawn from it.
+_Tree: TypeAlias = tuple[FloatArray, _State, FloatArray, float, Point]
+
+
+class _Trajectory:
+    """The doubling of one trajectory, and the counts that it leaves."""
+
+    def __init__(
+        self, target: Target, metric: Metric, start: Point, rng: np.random.Generator
+    ) -> None:
+        self.target, self.stretch, self.pull = target, metric.stretch, metric.pull
+        self.uniform = rng.random
+        momentum = rng.standard_normal(start.position.size)
+        self.start: _State = (start, momentum, metric.pull(start.gradient))
+        self.energy = 0.5 * float(momentum.dot(momentum)) - start.log_density
+        self.n_steps, self.acceptance, self.diverged = 0, 0.0, False
+
+    def leap(self, state: _State, step: float) -> _Tree | None:
+        point, momentum, force = state
+        momentum = momentum + (0.5 * step) * force
+        position = point.position + step * self.stretch(momentum)
+        log_density, gradient = self.target(position)
+        force = self.pull(gradient)
+        momentum += (0.5 * step) * force
+        log_weight = self.energy + float(log_density) - 0.5 * float(momentum.dot(momentum))
+        self.n_steps += 1
+        if not -_DIVERGENT_ENERGY < log_weight < math.inf:
+            self.diverged = True
+            return None
+        self.acceptance += math.exp(log_weight) if log_weight < 0 else 1.0
+        point = Point(position, log_density, gradient)
+        return momentum, (point, momentum, force), momentum, log_weight, point
+
+    def grow(self, state: _State, step: float, depth: int) -> _Tree | None:
+        """Return 2**depth more steps, or None if they diverge or turn back on themselves."""
+        if depth == 0:
+            return self.leap(state, step)
+        first = self.grow(state, step, depth - 1)
+        second = first and self.grow(first[1], step, depth - 1)
+        if first is None or second is None:
+            return None
+        total = first[2] + second[2]
+        if _turned(first[0], first[1][1], first[2], second, total, depth > 1):
+            return None
+        log_weight = _log_add(first[3], second[3])
+        drawn = second[4] if self.uniform() < math.exp(second[3] - log_weight) else first[4]
+        return first[0], second[1], total, log_weight, drawn
+
+    def draw(self, step: float, max_depth: int) -> Point:
+        ends = [self.start, self.start]
+        drawn, total, _ = self.start
+        log_weight = 0.0
+        for depth in range(max_depth):
+            side = int(self.uniform() < 0.5)
+            tree = self.grow(ends[side], step if side else -step, depth)
+            if tree is None:
+                break
+            # Favouring the new half keeps the target and moves further.
+            if self.uniform() < math.exp(min(0.0, tree[3] - log_weight)):
+                drawn = tree[4]
+            joined = total + tree[2]
+            if _turned(ends[1 - side][1], ends[side][1], total, tree, joined, depth > 0):
+                break
+            ends[side], total, log_weight = tree[1], joined, _log_add(log_weight, tree[3])
+        return drawn
+
+
+def _turned(
+    outer: FloatArray,
+    inner: FloatArray,
+    first_sum: FloatArray,
+    second: _Tree,
+    total: FloatArray,
+    check_seam: bool,
+) -> bool:
+    """Say whether two adjoining stretches make a U-turn, given the end momenta of the first."""
+    near, far = second[0], second[1][1]
+    if total.dot(outer) <= 0 or total.dot(far) <= 0:
+        return True
+    if not check_seam:
+        return False
+    # On a nearly normal target a whole orbit can hide between the two halves.
+    left, right = first_sum + near, second[2] + inner
+    return bool(
+        left.dot(outer) <= 0 or left.dot(near) <= 0 or right.dot(inner) <= 0 or right.dot(far) <= 0
+    )
+
+
+def _log_add(a: float, b: float) -> float:
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+
+
+class StepSize:
+    """Dual averaging of the log step size towards a mean acceptance probability."""
+
+    def __init__(self, start: float, target_acceptance: float) -> None:
+        self.current = self.settled = start
+        self._target, self._anchor = target_acceptance, math.log(2 * start)
+        self._count, self._shortfall = 0, 0.0
+
+    def update(self, acceptance: float) -> None:
+        self._count += 1
+        self._shortfall += (self._target - acceptance - self._shortfall) / (self._count + 10)
+        log_step = self._anchor - math.sqrt(self._count) * self._shortfall / 0.1
+        self.current = math.exp(min(max(log_step, -200.0), 200.0))
+        self.settled *= (self.current / self.settled) ** (self._count**-0.75)
+
+
+def _window_ends(n_warmup: int) -> list[int]:
+    """Return when to estimate the metric: doubling windows, then time for the step size alone."""
+    last = n_warmup - max(20, n_warmup // 8)
+    ends, end = [], 10
+    while 1.5 * end <= last:
+        ends.append(end)
+        end *= 2
+    return [*ends, last] if last >= 10 else []
+
+
+class Nuts:
+    """A transition that tunes itself during its first `n_warmup` steps, and is then fixed.
+
+    Parameters
+    ----------
+    n_warmup : int
+        Number of calls of `step` that adapt. Their draws must be thrown away.
+    metric : Metric, optional
+        The metric to start from; by default a diagonal one guessed from the first gradient.
+    adapt : {"diagonal", "dense", None}
+        What replaces it during warm-up. None keeps the caller's metric and tunes the step size.
+    target_acceptance : float
+        Higher values take smaller steps, and diverge less.
+    max_depth : int
+        A trajectory has at most 2**max_depth - 1 steps.
+
+    Attributes
+    ----------
+    metric : Metric
+        May be assigned between steps, if it does not depend on the position being updated.
+    diverged : bool
+        Whether the last step diverged.
+    n_divergent, n_saturated : int
+        Steps after warm-up that diverged, and that ran to `max_depth`.
+    n_gradients : int
+        Evaluations of the target, warm-up included.
+    """
+
+    def __init__(
+        self,
+        n_warmup: int,
+        *,
+        metric: Metric | None = None,
+        adapt: Adaptation = "diagonal",
+        target_acceptance: float = 0.8,
+        max_depth: int = 10,
+    ) -> None:
+        self.n_warmup, self.adapt = n_warmup, adapt
+        self.target_acceptance, self.max_depth = target_acceptance, max_depth
+        self.metric: Metric = DiagonalMetric() if metric is None else metric
+        self.step_size = 1.0
+        self.diverged = False
+        self.n_divergent = self.n_saturated = self.n_gradients = self.n_iterations = 0
+        self._guess_metric = metric is None and adapt is not None and n_warmup >= 30
+        self._ends = _window_ends(n_warmup) if adapt else []
+        self._window: list[Point] = []
+        self._tuner: StepSize | None = None
+
+    def set_metric(self, metric: Metric) -> None:
+        """Change the metric and, during warm-up, tune the step size afresh."""
+        self.metric = metric
+        if self.n_iterations < self.n_warmup:
+            self._tuner = None
+
+    def step(self, target: Target, start: FloatArray | Point, rng: np.random.Generator) -> Point:
+        """Return the next point.
+
+        Pass the last `Point` to save a gradient, but only its position if the target has changed
+        since, as it does in a Gibbs cycle.
+        """
+        with np.errstate(all="ignore"):
+            point = start if isinstance(start, Point) else self._evaluate(target, start)
+            if self._guess_metric:
+                steepness = np.maximum(np.abs(point.gradient), 1.0)
+                self.metric, self._guess_metric = DiagonalMetric(steepness**-0.5), False
+            if self._tuner is None:
+                self.step_size = self._first_step_size(target, point, rng)
+                self._tuner = StepSize(self.step_size, self.target_acceptance)
+            trajectory = _Trajectory(target, self.metric, point, rng)
+            # Long trajectories are wasted while the metric is still a guess.
+            early = self.n_iterations < min(40, self.n_warmup // 4)
+            point = trajectory.draw(self.step_size, min(self.max_depth, 6 if early else 64))
+        self.n_iterations += 1
+        self.n_gradients += trajectory.n_steps
+        self.diverged = trajectory.diverged
+        if self.n_iterations > self.n_warmup:
+            self.n_divergent += trajectory.diverged
+            self.n_saturated += trajectory.n_steps == 2**self.max_depth - 1
+        else:
+            self._tuner.update(trajectory.acceptance / trajectory.n_steps)
+            last = self.n_iterations == self.n_warmup
+            self.step_size = self._tuner.settled if last else self._tuner.current
+            self._learn_metric(point)
+        return point
+
+    def _evaluate(self, target: Target, position: FloatArray) -> Point:
+        point = Point(position, *target(position))
+        self.n_gradients += 1
+        if not (np.isfinite(point.log_density) and np.isfinite(point.gradient).all()):
+            raise FloatingPointError("The log-density is not finite where the chain stands.")
+        return point
+
+    def _first_step_size(self, target: Target, point: Point, rng: np.random.Generator) -> float:
+        """Double or halve the step size until one step is accepted about as often as wanted."""
+        trajectory = _Trajectory(target, self.metric, point, rng)
+        size, direction = self.step_size, 0
+        for _ in range(100):
+            leaf = trajectory.leap(trajectory.start, size)
+            wanted = 1 if leaf is not None and leaf[3] > math.log(0.8) else -1
+            if wanted == -direction:
+                break
+            size, direction = size * 2.0**wanted, wanted
+        self.n_gradients += trajectory.n_steps
+        return size / 2 if direction > 0 else size
+
+    def _learn_metric(self, point: Point) -> None:
+        if not self._ends:
+            return
+        self._window.append(point)
+        if self.n_iterations < self._ends[0]:
+            return
+        positions = np.array([seen.position for seen in self._window])
+        gradients = np.array([seen.gradient for seen in self._window])
+        self._ends, self._window = self._ends[1:], []
+        if np.unique(positions[:, 0]).size < 4:
+            return
+        dense_already = not isinstance(self.metric, DiagonalMetric)
+        if self.adapt == "dense" and (dense_already or len(positions) >= 20):
+            self.set_metric(estimate_dense(positions, gradients, self.metric))
+        else:
+            self.set_metric(estimate_diagonal(positions, gradients))
+
+
+@dataclass(frozen=True)
+class NutsChain:
+    """What `keep` returned for each draw, which draws diverged, and the tuned transition."""
+
+    draws: FloatArray
+    diverged: BoolArray
+    kernel: Nuts
+
+
+def sample_nuts(
+    target: Target,
+    start: FloatArray,
+    kernel: Nuts,
+    n_draws: int,
+    rng: np.random.Generator,
+    *,
+    keep: Callable[[FloatArray], FloatArray] | None = None,
+    tick: Callable[[int], object] | None = None,
+) -> NutsChain:
+    """Warm up a new `kernel`, then draw.
+
+    `keep` is called once with each position after warm-up, and only what it returns is stored: it
+    can add a large field to running summaries and return a few coefficients. `tick(1)` is called
+    on every iteration, warm-up included.
+    """
+    point: FloatArray | Point = start
+    draws, diverged = [], []
+    for iteration in range(-kernel.n_warmup, n_draws):
+        point = kernel.step(target, point, rng)
+        if iteration >= 0:
+            # A copy, since a slice would keep the whole position alive.
+            draws.append(point.position if keep is None else np.array(keep(point.position)))
+            diverged.append(kernel.diverged)
+        if tick is not None:
+            tick(1)
+    return NutsChain(np.array(draws), np.array(diverged, dtype=bool), kernel)
