@@ -1,0 +1,417 @@
+"""Tables with one row a visit, or one for each visit and species."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from occusk._runtime import as_generator
+from occusk._typing import BoolArray, FloatArray, IntArray, Seed
+from occusk.io import _dates, _names
+from occusk.io._files import Cells
+from occusk.io._limits import check_cells
+from occusk.io._names import as_list, choose_species, listed, match, visit_names
+from occusk.io._sites import finish, other_columns
+from occusk.io._survey import Reading, Survey, history_frame
+from occusk.io._table import Table, is_missing, load_table
+from occusk.io._values import Covariates, read_detections, read_ids, site_index
+
+
+def check_count(value: Any, argument: str) -> None:
+    """Refuse anything but None or a whole number from 1 up."""
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if value is not None and not (whole and value >= 1):
+        raise ValueError(f"{argument} must be a whole number, 1 or more, not {value!r}.")
+
+
+def _visit_order(covariates: Covariates, name: str) -> tuple[FloatArray, bool]:
+    """Return a number that orders the visit of each row, and whether it is a date."""
+    table = covariates.table
+    cells = read_ids(table, name, "visit")
+    if _dates.looks_like_dates(cells):
+        clock = _dates.parse_dates(cells, covariates.day_comes_first).clock
+        if (bad := np.isnan(clock)).any():
+            row = int(bad.argmax())
+            raise ValueError(
+                f"{name!r} orders the visits, but {cells[row]!r} on {table.where(row)} is not a "
+                "date. Correct it, or name another column with visit=."
+            )
+        return clock, True
+    codes, labels = pd.factorize(cells)
+    numbers = pd.to_numeric(labels, errors="coerce").astype(float)
+    if not np.isnan(numbers).any():
+        return numbers[codes], _names.fold(name) in _names.DATE
+    keys: list[Any] = list(range(len(labels)))
+    if isinstance(dtype := getattr(table.columns[name], "dtype", None), pd.CategoricalDtype):
+        keys = list(dtype.categories.astype(str).get_indexer(labels))
+    elif all(label.lower() in _dates.MONTHS for label in labels):
+        keys = [_dates.MONTHS[label.lower()] for label in labels]
+    elif all(len(label) == 1 or re.search(r"\d", label) for label in labels):
+        keys = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), label) for label in labels]
+    order = np.argsort(keys, kind="stable")
+    covariates.reading.note(f"The visits are in the order {listed(labels[order])}.")
+    return np.argsort(order)[codes].astype(float), False
+
+
+def _rank_within(groups: IntArray) -> IntArray:
+    """Number the members of each group from 0, in the order in which they stand."""
+    return np.asarray(pd.Series(groups).groupby(groups).cumcount(), dtype=np.intp)
+
+
+def _columns_of_visits(
+    site: IntArray, order: FloatArray, shared: bool, made: BoolArray, most: int | None, seed: Seed
+) -> IntArray:
+    """Return the column of each visit, or -1 for one left out. Visits come sorted within sites."""
+    labels, column = np.unique(order, return_inverse=True)
+    # Labels that few sites share, such as checklist numbers, only give an order.
+    if not shared or len(labels) > 2 * np.bincount(site).max():
+        column = _rank_within(site)
+    if most is None or column.max() < most:
+        return column
+    shuffled = as_generator(seed).permutation(np.flatnonzero(made))
+    kept = np.sort(shuffled[_rank_within(site[shuffled]) < most])
+    column = np.full(len(site), -1, dtype=np.intp)
+    column[kept] = _rank_within(site[kept])
+    return column
+
+
+def first_values(values: Any, groups: IntArray, n_groups: int) -> tuple[Any, BoolArray]:
+    """Return the first known value in each group, and which rows hold another."""
+    codes = pd.factorize(values)[0]
+    rows = np.flatnonzero(codes >= 0)
+    found, position = np.unique(groups[rows], return_index=True)
+    first = np.full(n_groups, -1, dtype=np.intp)
+    first[found] = rows[position]
+    differs = (codes >= 0) & (codes != codes[first[groups]])
+    return pd.api.extensions.take(values, first, allow_fill=True), differs
+
+
+def _looks_like_a_slip(values: Any, site: IntArray, differs: BoolArray) -> bool:
+    """Say whether numbers describe sites, yet disagree a little or at a very few of them."""
+    if not pd.api.types.is_float_dtype(values):
+        return False
+    by_site = pd.Series(values).groupby(site).agg(["min", "max", "count"]).query("count > 1")
+    spread = by_site["max"] - by_site["min"]
+    share = len(np.unique(site[differs])) / len(by_site)
+    slight = spread.max() < 0.1 * (by_site["max"].max() - by_site["min"].min())
+    return bool(
+        (slight and share <= 0.5) or (share <= 0.1 and by_site["min"].nunique() > len(by_site) / 2)
+    )
+
+
+def _stack(visits: Table, records: Table, keys: Sequence[str]) -> Table:
+    """Return the visits made and then the records, as one table with the columns of both."""
+    named = {match(name, records.columns) or name: name for name in visits.columns}
+    if absent := [key for key in keys if key not in named]:
+        raise ValueError(f"The table in visits= needs the column {absent[0]!r}, as the records do.")
+    made = pd.MultiIndex.from_arrays([read_ids(visits, named[key]) for key in keys])
+    recorded = pd.MultiIndex.from_arrays([read_ids(records, key) for key in keys])
+    if (stray := ~recorded.isin(made)).any():
+        row = int(stray.argmax())
+        raise ValueError(
+            f"Site {recorded[row][0]!r}, visit {recorded[row][1]!r} on {records.where(row)} is not "
+            f"in {visits.source}. List every visit made in visits=, spelled as in the records."
+        )
+    columns = {}
+    for name in dict.fromkeys([*other_columns(records, []), *named]):
+        if named.get(name, name) == visits.row_labels:
+            continue
+        parts = ((visits, named.get(name)), (records, name if name in records.columns else None))
+        held = [table.columns[key] for table, key in parts if key]
+        if len(held) == 1 and isinstance(held[0], pd.Series):
+            shift = 0 if name in named else len(visits)
+            typed = held[0].set_axis(np.arange(len(held[0])) + shift)
+            columns[name] = typed.reindex(range(len(visits) + len(records)))
+        else:
+            blank = [table.text(key) if key else [""] * len(table) for table, key in parts]
+            columns[name] = np.concatenate(blank, dtype=object)
+    lines = np.concatenate([visits.lines, records.lines])
+    return Table(columns, lines, f"{records.source} or {visits.source}", records.separator)
+
+
+def _count_by_species(
+    counts: FloatArray, names: Cells, visit: IntArray, chosen: Sequence[str]
+) -> FloatArray:
+    """Return visits × species from rows that each name a species, or none."""
+    n_visits = int(visit.max()) + 1
+    check_cells(n_visits, len(chosen), "Visits × species", "Choose some with species=.")
+    made = np.bincount(visit, ~np.isnan(counts), n_visits) > 0
+    position = pd.Index(chosen).get_indexer(names)
+    rows = position >= 0
+    cell, size = visit[rows] * len(chosen) + position[rows], n_visits * len(chosen)
+    total = np.bincount(cell, np.nan_to_num(counts[rows]), size).astype(float)
+    total[(np.bincount(cell, np.isnan(counts[rows]), size) > 0) & (total == 0)] = np.nan
+    return np.where(made[:, None], total.reshape(n_visits, -1), np.nan)
+
+
+def long_survey(
+    table: Table,
+    reading: Reading,
+    *,
+    site: Any,
+    visit: Any,
+    detections: Any,
+    species: Any,
+    species_column: Any,
+    visits: Any,
+    site_covariates: Any,
+    visit_covariates: Any,
+    max_visits: int | None,
+    random_state: Seed,
+) -> Survey:
+    """Read a table with one row a visit, or one for each visit and species."""
+    check_count(max_visits, "max_visits")
+    site = table.require(site, _names.SITE, "site", "the site ids")
+    species_column = table.pick(species_column, _names.SPECIES, "species_column")
+    if species_column or visits is not None:
+        visit = table.require(visit, (*_names.VISIT, *_names.DATE), "visit", "the visits")
+        wanted = as_list(detections) or _names.usual(table.columns, _names.DETECTION)[:1]
+    else:
+        asked, visit = visit, table.pick(visit, (*_names.VISIT, *_names.DATE), "visit")
+        if asked is None and visit and is_missing(table.text(visit), reading).any():
+            visit = visit if _names.usual([visit], _names.VISIT) else None
+        wanted = as_list(detections) or [
+            table.require(None, _names.DETECTION, "detections", "the detections")
+        ]
+    outcomes = [table.find(name, "detections") for name in wanted]
+    if species_column and len(outcomes) > 1:
+        raise ValueError(f"With species in {species_column!r}, detections= must be one column.")
+
+    def where(row: int, column: int) -> str:
+        label = f", visit {table.text(visit)[row]!r}" if visit else ""
+        return f"site {table.text(site)[row]!r}{label} ({outcomes[column]!r}, {table.where(row)})"
+
+    counts = np.ones((len(table), 1))
+    if outcomes:
+        counts = read_detections(table.block(outcomes), where, reading)
+    names = table.text(species_column) if species_column else np.full(len(table), "y", object)
+    if species_column:
+        names = np.where(is_missing(names, reading), "", names)
+        counts[names == ""] = 0
+    if visits is not None:
+        made = load_table(visits, "the visits", reading)
+        table = _stack(made, table, [site, visit])
+        counts = np.vstack([np.zeros((len(made), counts.shape[1])), counts])
+        names = np.concatenate([np.full(len(made), "", object), names])
+
+    covariates = Covariates(table, reading)
+    row_site, ids = pd.factorize(read_ids(table, site))
+    order, dated = np.arange(len(table), dtype=float), False
+    if visit:
+        order, dated = _visit_order(covariates, visit)
+    rows = np.lexsort((order, row_site))
+    new = np.r_[True, (np.diff(row_site[rows]) != 0) | (np.diff(order[rows]) != 0)]
+    if not species_column and visits is None and not new.all():
+        if not dated:
+            row = int(rows[new.argmin()])
+            raise ValueError(
+                f"Site {ids[row_site[row]]!r} has visit {table.text(visit)[row]!r} a second time "
+                f"on {table.where(row)}. Delete the repeat, pass species_column= if the rows are "
+                "species, or pass visit=False to make each row a visit."
+            )
+        reading.note("Rows with the same site and date are separate visits.")
+        new[:] = True
+    row_visit = np.empty(len(table), dtype=np.intp)
+    row_visit[rows] = np.cumsum(new) - 1
+    visit_site = row_site[rows[new]]
+
+    if species_column:
+        chosen, several = choose_species(species, sorted(set(names) - {""}))
+        seen = _count_by_species(counts[:, 0], names, row_visit, chosen)
+        if not outcomes:
+            seen = np.minimum(seen, 1)
+    else:
+        found = outcomes or ["y"]
+        chosen, several = choose_species(
+            "all" if len(found) > 1 and not species else species, found
+        )
+        seen = np.hstack(
+            [_count_by_species(counts[:, found.index(n)], names, row_visit, ["y"]) for n in chosen]
+        )
+    was_made = np.isfinite(seen).sum(axis=1) > 0
+    column = _columns_of_visits(
+        visit_site, order[rows[new]], bool(visit) and not dated, was_made, max_visits, random_state
+    )
+    n_visits = max(int(column.max()) + 1, 1)
+    remedy = "Thin the most visited sites with max_visits=."
+    check_cells(len(ids) * len(chosen), n_visits, "Sites × visits", remedy)
+    slots = np.full((len(ids), n_visits), -1, dtype=np.intp)
+    slots[visit_site[column >= 0], column[column >= 0]] = np.flatnonzero(column >= 0)
+    histories = np.where(slots[..., None] >= 0, seen[slots], np.nan).transpose(0, 2, 1)
+
+    reading.note(f"Site ids: {site}.")
+    reading.note(f"Visits: {visit}." if visit else "Each row is a visit, in the order given.")
+    reading.note(f"Detections: {listed(outcomes) or 'each record is one'}.")
+    if species_column:
+        reading.note(f"Species: {species_column}. One with no row for a visit was not detected.")
+        if visits is None and not (counts == 0).any():
+            (reading.note if (seen == 0).any() else reading.doubt)(
+                "Only visits with a record count as made. If some visits found nothing, list "
+                "every visit in visits=."
+            )
+    if n_thinned := int((was_made & (column < 0)).sum()):
+        reading.note(
+            f"Left out {n_thinned:,} visits at random, to keep {max_visits} at most a site."
+        )
+
+    index = site_index(ids, site)
+    rest = other_columns(table, [site, species_column, None if dated else visit, *outcomes])
+    X, stems = _spread_covariates(
+        covariates, rest, row_site, row_visit, slots, index, site_covariates, visit_covariates
+    )
+    return Survey(X, history_frame(histories, index, chosen if several else None), stems)
+
+
+def _spread_covariates(
+    covariates: Covariates,
+    names: list[str],
+    row_site: IntArray,
+    row_visit: IntArray,
+    slots: IntArray,
+    index: pd.Index,
+    site_covariates: Any,
+    visit_covariates: Any,
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """Give each covariate one column, or one for each visit. `slots` places the visits."""
+    table = covariates.table
+    of_site = [table.find(name, "site_covariates") for name in as_list(site_covariates)]
+    of_visit = [table.find(name, "visit_covariates") for name in as_list(visit_covariates)]
+    if both := set(of_site) & set(of_visit):
+        raise ValueError(f"{listed(both)} is in both site_covariates= and visit_covariates=.")
+    if site_covariates is not None and visit_covariates is not None:
+        names = [*of_site, *of_visit]
+    columns: dict[str, Any] = {}
+    by_visit, left_out = {}, []
+    for name in dict.fromkeys([*names, *of_site, *of_visit]):
+        values = covariates.read([name], name)[0]
+        first, differs = first_values(values, row_site, len(index))
+        if name not in of_visit and not differs.any():
+            columns[name] = first
+            continue
+        free = name not in of_visit and name not in covariates.clocks
+        if name in of_site or (free and _looks_like_a_slip(values, row_site, differs)):
+            row = int(differs.argmax())
+            shown = pd.unique(table.text(name)[row_site == row_site[row]])
+            raise ValueError(
+                f"{name!r} has more than one value at site {str(index[row_site[row]])!r} "
+                f"({listed(filter(None, shown))}; see {table.where(row)}), but a site covariate "
+                "has one. Correct it, or list the column in visit_covariates= if it does change."
+            )
+        first, differs = first_values(values, row_visit, int(row_visit.max()) + 1)
+        if differs.any() and name in of_visit:
+            row = int(differs.argmax())
+            raise ValueError(
+                f"{name!r} has more than one value on one visit to site "
+                f"{str(index[row_site[row]])!r}, as on {table.where(row)}. Correct it."
+            )
+        if differs.any() or (visit_covariates is not None and name not in of_visit):
+            left_out.append(name)
+        else:
+            by_visit[name] = first
+    if left_out:
+        covariates.reading.note(
+            f"Left out as neither site nor visit covariates: {listed(left_out, 40)}."
+        )
+    check_cells(
+        len(index),
+        slots.shape[1] * len(by_visit),
+        "Sites × columns of visit covariates",
+        "Pass max_visits=, or list the few you need in visit_covariates=.",
+    )
+    stems, frames, taken = {}, [pd.DataFrame(columns, index)], set(columns)
+    for name, values in by_visit.items():
+        stems[name] = visit_names(name, slots.shape[1], taken)
+        taken.update(stems[name])
+        spread = pd.api.extensions.take(values, slots.T.ravel(), allow_fill=True)
+        parts = (spread[start : start + len(index)] for start in range(0, slots.size, len(index)))
+        frames.append(pd.DataFrame(dict(zip(stems[name], parts, strict=True)), index))
+    return pd.concat(frames, axis=1), stems
+
+
+def from_long(
+    frame: Any,
+    *,
+    site: str | None = None,
+    visit: str | bool | None = None,
+    detections: str | Sequence[str] | None = None,
+    species: str | Sequence[str] | None = None,
+    species_column: str | bool | None = None,
+    site_covariates: Sequence[str] | None = None,
+    visit_covariates: Sequence[str] | None = None,
+    covariates: Any = None,
+    visits: Any = None,
+    max_visits: int | None = None,
+    random_state: Seed = 0,
+    dayfirst: bool | None = None,
+    date_origin: Any = None,
+    na_values: Any = None,
+) -> Survey:
+    """Turn a table with one row a visit into one row a site.
+
+    Parameters
+    ----------
+    frame : data frame or path
+        One row for each visit, or for each visit and species.
+    site : str, optional
+        The column of site ids. Like the other columns, it is found by its usual names.
+    visit : str or False, optional
+        Numbers or labels that the sites share, so that a site without visit 2 has NaN there; or
+        dates, which order each site's visits. Without one, or with False, the rows are in order.
+    detections : str or list of str, optional
+        The column of 1 and 0, or a column for each species. With a column of species names or
+        with `visits` there need be none: each record is then a detection.
+    species : str or list of str, optional
+        One species, several, or ``"all"``. The last two give `y` ``(species, visit)`` columns.
+    species_column : str or False, optional
+        The column of species names. A species with no row for a visit was not detected on it.
+    site_covariates, visit_covariates : list of str, optional
+        By default a column that never changes within a site is a site covariate, and any other a
+        visit covariate. A site covariate with two values at one site is an error. Give both
+        lists to leave all other columns out.
+    covariates : data frame, path or list of them, optional
+        Tables with one row a site, joined by id. A site that is only there has no visits.
+    visits : data frame or path, optional
+        Every visit made, with its site, its visit and any covariates, for records that list
+        only what was found. A visit with no record is 0.
+    max_visits : int, optional
+        Keep at most this many visits of each site, drawn at random and left in their order.
+    random_state : int or Generator, default=0
+        Seeds that draw.
+    dayfirst, date_origin, na_values
+        As in `read_survey`.
+
+    Returns
+    -------
+    Survey
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from occusk.io import from_long
+    >>> rows = pd.DataFrame(
+    ...     {"site": ["A", "A", "B"], "visit": [1, 2, 2], "detected": [0, 1, 0], "wind": [3, 1, 2]}
+    ... )
+    >>> X, y = from_long(rows)
+    >>> y.to_numpy().tolist()
+    [[0.0, 1.0], [nan, 0.0]]
+    >>> list(X.columns)
+    ['wind1', 'wind2']
+    """
+    reading = Reading(dayfirst=dayfirst, date_origin=date_origin, na_values=na_values)
+    survey = long_survey(
+        load_table(frame, "the table", reading),
+        reading,
+        site=site,
+        visit=visit,
+        detections=detections,
+        species=species,
+        species_column=species_column,
+        visits=visits,
+        site_covariates=site_covariates,
+        visit_covariates=visit_covariates,
+        max_visits=max_visits,
+        random_state=random_state,
+    )
+    return finish(survey, covariates, reading)

@@ -1,0 +1,122 @@
+"""Column names: what they usually mean, and how a user's spelling finds them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
+
+
+def _with_id_endings(text: str) -> tuple[str, ...]:
+    endings = ("", "id", "name", "code", "no", "nr", "number")
+    return tuple(word + ending for word in text.split() for ending in endings)
+
+
+# Each list is in order of preference, spelled as `fold` spells it.
+CERTAIN_SITE = _with_id_endings("site sitio standort")
+SITE = (
+    *CERTAIN_SITE,
+    *_with_id_endings("station plot point location cell quadrat transect pond unit parcelle"),
+    "id",
+)
+VISIT = _with_id_endings("visit occasion survey replicate rep visite visita checklist")
+DATE = _words("date visitdate surveydate datum fecha datetime timestamp")
+SPECIES = _words("species scientificname speciesname speciescode commonname taxon espece especie")
+HISTORY = _words("history ch detectionhistory encounterhistory capturehistory histories hist")
+DETECTION = _words("y detected detection detections det present presence seen observed count")
+VISIT_STEMS = (*_words("visit v survey occasion occ rep replicate visite visita"), "")
+
+_NUMBER_LAST = re.compile(r"(.*?)[ _.#(\[-]{0,3}(\d{1,9})[)\]]?", re.DOTALL)
+_NUMBER_FIRST = re.compile(r"(?:visit|v|survey|occasion)[ _.]?(\d{1,9})[ _.-]+(\D.*)", re.I)
+
+
+def fold(name: Any) -> str:
+    """Return a name without its case, accents, spaces and punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", str(name)).casefold()))
+
+
+def listed(names: Iterable[Any], most: int = 8) -> str:
+    """Return names for a message, with the middle of a long list left out."""
+    shown = [str(name)[:60] for name in names]
+    if len(shown) > most:
+        shown = [*shown[: most - 2], "…", f"{shown[-1]} ({len(shown):,} in all)"]
+    return ", ".join(shown)
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return a list for an argument that takes nothing, one thing or several."""
+    if value is None:
+        return []
+    single = isinstance(value, str) or hasattr(value, "columns") or not isinstance(value, Iterable)
+    return [value] if single else list(value)
+
+
+def match(wanted: Any, names: Iterable[str]) -> str | None:
+    """Return the name that is `wanted`, or else the only one that folds to the same."""
+    names = list(names)
+    if str(wanted) in names:
+        return str(wanted)
+    folded = fold(wanted)
+    close = [name for name in names if fold(name) == folded]
+    return close[0] if len(close) == 1 else None
+
+
+def usual(names: Iterable[str], known: Sequence[str]) -> list[str]:
+    """Return those of `names` that are among the `known` ones, the likeliest first."""
+    rank = {word: position for position, word in enumerate(known)}
+    return sorted((name for name in names if fold(name) in rank), key=lambda n: rank[fold(n)])
+
+
+def numbered(names: Iterable[str]) -> dict[str, dict[int, str]]:
+    """Group names such as `date1`, `Date 2` and `visit3_date` by stem, in numeric order."""
+    groups: dict[str, dict[int, str]] = {}
+    spelling: dict[str, str] = {}
+    for name in names:
+        if first := _NUMBER_FIRST.fullmatch(name):
+            number, stem = first.groups()
+        elif last := _NUMBER_LAST.fullmatch(name):
+            stem, number = last.groups()
+        else:
+            continue
+        shared = spelling.setdefault(stem.casefold(), stem)
+        # `n1` and `N1` side by side are two things, whereas `Date1` and `date2` are one.
+        if stem in groups or int(number) in groups.get(shared, {}):
+            shared = stem
+        groups.setdefault(shared, {}).setdefault(int(number), name)
+    return {stem: dict(sorted(group.items())) for stem, group in groups.items()}
+
+
+def visit_names(stem: str, n_visits: int, taken: Iterable[str] = ()) -> list[str]:
+    """Return the columns that a formula finds from `stem`."""
+    taken = set(taken)
+    for joint in ("_", ".") if stem[-1:].isdigit() else ("", "_", "."):
+        names = [f"{stem}{joint}{visit}" for visit in range(1, n_visits + 1)]
+        if taken.isdisjoint(names):
+            return names
+    raise ValueError(f"The columns of the visit covariate {stem!r} clash with others. Rename it.")
+
+
+def choose_species(species: Any, found: Sequence[str]) -> tuple[list[str], bool]:
+    """Return the species asked for, and whether `y` is to have a species level."""
+    if not found:
+        raise ValueError("No record names a species. Check species_column=.")
+    if species is None:
+        if len(found) > 1:
+            raise ValueError(
+                f"There are several species: {listed(found)}. Choose one, as in "
+                f"species={found[0]!r}, or pass species='all'."
+            )
+        return list(found), False
+    if isinstance(species, str) and species == "all":
+        return list(found), True
+    chosen = []
+    for wanted in as_list(species):
+        if (name := match(wanted, found)) is None:
+            raise ValueError(f"species={wanted!r} is not among those found: {listed(found, 20)}.")
+        chosen.append(name)
+    if not chosen:
+        raise ValueError("species= is empty. Name a species, or pass species='all'.")
+    return list(dict.fromkeys(chosen)), not isinstance(species, str | int)

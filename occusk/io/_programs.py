@@ -1,0 +1,203 @@
+"""The input files of MARK (.inp) and PRESENCE (.pao)."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from occusk._typing import IntArray
+from occusk.io import _limits
+from occusk.io._names import as_list, listed, visit_names
+from occusk.io._sites import covariate_frame, visit_groups
+from occusk.io._survey import Reading, Survey, history_frame
+from occusk.io._table import Table
+from occusk.io._values import Covariates, read_detections, site_index
+from occusk.io._wide import split_histories
+
+
+def _inp_records(text: str, source: str) -> Iterator[tuple[int, str, list[str]]]:
+    """Yield the line, the comment on that line and the fields of each record."""
+    fields: list[str] = []
+    line, start, label, label_line = 1, 1, "", 0
+    for token in re.findall(r"/\*.*?(?:\*/|\Z)|;|\n|(?:[^\s;/]|/(?!\*))+", text, re.DOTALL):
+        if token.startswith("/*"):
+            if not token[2:].endswith("*/"):
+                raise ValueError(f"The comment on line {line} of {source} is not closed with */.")
+            label, label_line = token[2:-2].strip(), line
+            line += token.count("\n")
+        elif token == "\n":
+            line += 1
+        elif token != ";":
+            start = start if fields else line
+            fields.append(token)
+        elif fields:
+            yield start, label if label_line == start else "", fields
+            fields = []
+    if fields:
+        raise ValueError(f"The record on line {start} of {source} does not end with a semicolon.")
+
+
+def _frequencies(table: Table, n_groups: int | None) -> IntArray:
+    """Return the number of sites of each record in each group."""
+    after = list(table.columns)[1:]
+    if n_groups is not None and not 1 <= n_groups <= len(after):
+        raise ValueError(f"n_groups={n_groups}, but the histories have {len(after)} fields after.")
+    cells = table.block(after[: n_groups or 1])
+    for (row, _), cell in np.ndenumerate(cells):
+        if not re.fullmatch(r"[0-9]+(\.0*)?", cell):
+            raise ValueError(
+                f"The frequency on {table.where(row)} is {cell[:60]!r}. It counts sites, so it "
+                "must be a whole number, 0 or more."
+            )
+    counts = cells.astype(float)
+    if counts.sum() > _limits.MAX_FREQUENCY_SUM:
+        raise ValueError(
+            f"The frequencies of {table.source} add up to {counts.sum():,.0f} sites, past the "
+            f"limit of {_limits.MAX_FREQUENCY_SUM:,}. The largest is on "
+            f"{table.where(int(counts.max(axis=1).argmax()))}: check that it is a frequency."
+        )
+    could_count = len(after) > 1 and all(map(str.isdigit, table.text(after[1])))
+    if n_groups is None and could_count and (counts != 1).any():
+        raise ValueError(
+            f"The second number after each history in {table.source} could be a covariate or the "
+            "frequency of another group. Pass n_groups=1 for a covariate, or the number of groups."
+        )
+    if not counts.any():
+        raise ValueError(f"Every frequency in {table.source} is 0. Check n_groups=.")
+    return counts.astype(np.intp)
+
+
+def read_inp(
+    text: str, source: str, reading: Reading, names: Any, n_groups: int | None, wanted: Any
+) -> Survey:
+    """Read MARK's records: a history, a frequency for each group, covariates and a semicolon."""
+    records = list(_inp_records(text, source))
+    if not records:
+        raise ValueError(f"{source} has no records, such as '0101 1;'.")
+    lines, labels, rows = zip(*records, strict=True)
+    for line, row in zip(lines, rows, strict=True):
+        if len(row) != len(rows[0]) or len(row) < 2:
+            raise ValueError(
+                f"The record on line {line} of {source} has {len(row)} fields, and the first has "
+                f"{len(rows[0])}. Each needs a history, a frequency, every covariate and a ';'."
+            )
+    cells = np.array(rows, dtype=object)
+    table = Table({str(k): c for k, c in enumerate(cells.T)}, np.array(lines), source, " ")
+    counts = _frequencies(table, n_groups)
+    histories = read_detections(
+        split_histories(table, "0", None, reading),
+        lambda row, visit: f"visit {visit + 1} on {table.where(row)}",
+        reading,
+    )
+    n_visits, values = histories.shape[1], cells[:, 1 + counts.shape[1] :].T
+    _limits.check_cells(
+        counts.sum(), n_visits + len(values), "Sites × visits and covariates", "Split the file."
+    )
+    given = [str(name) for name in as_list(names)] or [f"cov{k + 1}" for k in range(len(values))]
+    if not len(set(given)) == len(given) == len(values):
+        raise ValueError(f"names= must give a different name to each of {len(values)} covariates.")
+    if names is None and given:
+        reading.note(f"{source} does not name its covariates. Name them with names=[...].")
+    table = replace(table, columns=dict(zip(given, values, strict=True)))
+    groups = visit_groups(given, range(1, n_visits + 1), wanted)
+    X, stems = covariate_frame(Covariates(table, reading), given, pd.RangeIndex(len(table)), groups)
+    record, group = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
+    index = pd.RangeIndex(len(record))
+    if (counts.sum(axis=1) == 1).all() and all(labels) and len(set(labels)) == len(labels):
+        index = site_index(labels, "site")
+        reading.note("Site ids: the comment on each record.")
+    X = X.take(record).set_axis(index)
+    if counts.shape[1] > 1:
+        if "group" in X:
+            raise ValueError("'group' is the name given to MARK's groups. Change it in names=.")
+        X["group"] = [f"group{k + 1}" for k in group]
+    reading.note(f"Detections: {len(table):,} histories of MARK stand for {len(X):,} sites.")
+    return Survey(X, history_frame(histories[record, None], index), stems)
+
+
+class _Lines:
+    """The lines of a .pao file, taken in order."""
+
+    def __init__(self, text: str, source: str) -> None:
+        self.lines = [(k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip()]
+        self.source, self.position = source, 0
+
+    def left(self) -> int:
+        return len(self.lines) - self.position
+
+    def take(self, count: int, what: str) -> list[tuple[int, str]]:
+        if count > self.left():
+            raise ValueError(f"{self.source} ends before {what}. Save it again from PRESENCE.")
+        self.position += count
+        return self.lines[self.position - count : self.position]
+
+    def counts(self, size: int, what: str) -> list[int]:
+        [(number, line)] = self.take(1, what)
+        fields = line.replace(",", " ").split()[:size]
+        if len(fields) < size or not all(re.fullmatch("[0-9]{1,15}", field) for field in fields):
+            raise ValueError(f"Line {number} of {self.source} should give {what}: {line[:60]!r}.")
+        return list(map(int, fields))
+
+    def block(self, n_sites: int, names: list[str], what: str) -> Table:
+        lines, rows = self.take(n_sites, f"the last of the {n_sites:,} rows of {what}"), []
+        for number, line in lines:
+            row = line.split("\t") if "\t" in line else re.split(r"\s*,\s*|\s+", line.strip())
+            if len(names) == 1:
+                row = row if "\t" in line else [line]
+            if len(row) < len(names) or any(map(str.strip, row[len(names) :])):
+                raise ValueError(
+                    f"Line {number} of {self.source} should hold {len(names)} values of {what}: "
+                    f"{line[:60]!r}. Check the numbers of sites and surveys on the first line."
+                )
+            rows.append([cell.strip() for cell in row[: len(names)]])
+        columns = dict(zip(names, np.array(rows, dtype=object).T, strict=True))
+        return Table(columns, np.array([number for number, _ in lines]), self.source, "\t")
+
+
+def read_pao(text: str, source: str, reading: Reading) -> Survey:
+    """Read PRESENCE's sections: sizes, histories, site and survey covariates, then labels."""
+    lines = _Lines(text, source)
+    n_sites, n_visits = lines.counts(2, "the numbers of sites and surveys")
+    if not n_sites or not n_visits:
+        raise ValueError(f"The first line of {source} gives no sites or no surveys.")
+    _limits.check_cells(n_sites, n_visits, "Sites × visits", f"Check the first line of {source}.")
+    visits = visit_names("y", n_visits)
+    table = lines.block(n_sites, visits, "detections")
+    histories = read_detections(
+        table.block(visits),
+        lambda row, visit: f"site {row + 1}, visit {visit + 1} ({table.where(row)})",
+        reading,
+    )
+    columns: dict[str, Any] = {}
+    stems: dict[str, list[str]] = {}
+    for kind in ("site", "survey"):
+        count = lines.counts(1, f"the number of {kind} covariates")[0] if lines.left() else 0
+        for _ in range(count):
+            name = lines.take(1, f"the name of a {kind} covariate")[0][1].strip()
+            if name in columns or name in stems:
+                raise ValueError(f"{source} has two covariates named {name!r}. Rename one.")
+            names = [name]
+            if kind == "survey":
+                names = stems[name] = visit_names(name, n_visits, columns)
+            block = Covariates(lines.block(n_sites, names, repr(name)), reading)
+            columns.update(zip(names, block.read(names, name), strict=True))
+    tail = lines.take(lines.left(), "its labels")
+    rest = [line.strip() for _, line in tail]
+    seasons = rest[0].replace(",", " ").split() if rest else []
+    if all(map(str.isdecimal, seasons)) and seasons and 0 < int(seasons[0][:15]) < n_visits:
+        reading.doubt(
+            f"{source} divides its {n_visits} surveys into seasons of {listed(seasons)}. These "
+            "models are for one season: keep that season's columns of y."
+        )
+    # After the surveys in a season come a title, which may be blank, and the names of the sites.
+    start = 2 if len(rest) < 2 or tail[1][0] == tail[0][0] + 1 else 1
+    labels = rest[start : start + n_sites]
+    index = pd.RangeIndex(n_sites)
+    if len(set(labels)) == n_sites:
+        index = site_index(labels, "site")
+        reading.note(f"Site ids: the site names of {source}.")
+    reading.note(f"Detections: {n_sites:,} histories of PRESENCE, of {n_visits} visits each.")
+    return Survey(pd.DataFrame(columns, index), history_frame(histories[:, None], index), stems)

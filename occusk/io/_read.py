@@ -1,0 +1,300 @@
+"""From a file of any supported kind to a survey, or to a table of sites."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from occusk._typing import Seed
+from occusk.io import _names
+from occusk.io._files import Grid, decode, read_bytes
+from occusk.io._long import check_count, long_survey
+from occusk.io._names import as_list, listed, match, numbered
+from occusk.io._programs import read_inp, read_pao
+from occusk.io._sites import (
+    covariate_frame,
+    find_site,
+    finish,
+    join_sites,
+    other_columns,
+    unique_index,
+)
+from occusk.io._survey import Reading, Survey
+from occusk.io._table import Table, choose_sheet, frame_table, grid_table, load_table, open_grids
+from occusk.io._values import Covariates
+from occusk.io._wide import find_layout, holds_histories, sites_repeat, wide_survey
+
+
+def _survey_sheet(grids: dict[str, Grid], reading: Reading, header: Any, **columns: Any) -> str:
+    """Return the title of the only sheet in which detections can be found."""
+    found, reasons = [], []
+    for title, grid in grids.items():
+        trial = replace(reading, notes=[])
+        try:
+            table = grid_table(grid, trial, header)
+            in_rows = table.pick(None, _names.SPECIES, "species_column")
+            if not (in_rows and sites_repeat(table, columns["site"])):
+                find_layout(table, reading=trial, **columns)
+        except ValueError as error:
+            reasons.append(str(error))
+        else:
+            found.append(title)
+    if len(found) == 1:
+        reading.note(f"The survey is in sheet {found[0]!r}.")
+        return found[0]
+    raise ValueError(
+        f"Cannot tell which sheet holds the survey: {listed(found or grids)}. Name it with "
+        f"sheet=.{'' if found else ' ' + reasons[0]}"
+    )
+
+
+def _join_other_sheets(survey: Survey, grids: Sequence[Grid], reading: Reading) -> Survey:
+    """Join each sheet that has a row for every site of the survey, and say why others are not."""
+    for grid in grids:
+        trial = replace(reading, notes=[])
+        try:
+            survey = join_sites(survey, grid_table(grid, trial), trial)
+        except ValueError as error:
+            reading.note(f"Left out {grid.source}. {error}")
+        else:
+            reading.notes.extend(trial.notes)
+    return survey
+
+
+def _refuse(what: str, **arguments: Any) -> None:
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise ValueError(f"{given[0]}= does not apply to {what}. Leave it out.")
+
+
+def read_survey(
+    path: Any,
+    *,
+    detections: str | Sequence[str | int] | None = None,
+    site: str | int | None = None,
+    visit: str | bool | None = None,
+    species: str | Sequence[str] | None = None,
+    species_column: str | bool | None = None,
+    visit_covariates: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+    covariates: Any = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    names: Sequence[str] | None = None,
+    n_visits: int | None = None,
+    n_groups: int | None = None,
+    max_visits: int | None = None,
+    random_state: Seed = 0,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    dayfirst: bool | None = None,
+    date_origin: Any = None,
+    na_values: Any = None,
+) -> Survey:
+    """Read a survey from CSV, TSV, xlsx, MARK's .inp or PRESENCE's .pao.
+
+    Most files need no argument. Where a file can be read in two ways, the ValueError names the
+    argument that settles it. `Survey.notes` says which columns were taken for what.
+
+    Parameters
+    ----------
+    path : path or data frame
+        One row a site (wide), or one row a visit (long).
+    detections : str or list, optional
+        The prefix of the numbered detection columns (``"y"`` for ``y1, y2, …``), a list of their
+        names or positions, or the one column that holds whole histories or, in a long table,
+        each visit's result. With `species`, a list gives the prefix of each species.
+    site : str, int or False, optional
+        The column of site ids. False says that there is none, and each row is a site.
+    visit : str or False, optional
+        In a long table, the column of visit numbers or dates. See `from_long`.
+    species : str or list of str, optional
+        One species, several, or ``"all"``. The last two give `y` ``(species, visit)`` columns.
+    species_column : str or False, optional
+        The column of species names, where each species has its own rows.
+    visit_covariates : list of str, or dict of str to list of str, optional
+        The stems of the visit covariates, or each with its columns; in a long table, their
+        columns. By default, every set of columns that is numbered as the visits are.
+    covariates : path, sheet name, data frame or list of them, optional
+        Tables with one row a site, joined by id. By default, the other sheets of a workbook.
+    sheet : str or int, optional
+        The sheet that holds the detections.
+    header : int or False, optional
+        The line of the column names, counted from 1. False says that there is none.
+    names : list of str, optional
+        Names for all the columns, or for the covariates of an .inp file.
+    n_visits : int, optional
+        The length of a history in one cell. Shorter ones get their leading zeros back.
+    n_groups : int, optional
+        The number of frequency columns in an .inp file.
+    max_visits, random_state
+        In a long table, thin the most visited sites. See `from_long`.
+    separator, decimal, encoding : str, optional
+        The character between fields, the decimal mark where 1,234 leaves it open, and the
+        encoding of a text file.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February.
+    date_origin : str or date, optional
+        Dates become days since this one. By default they become days of the year.
+    na_values : list, optional
+        More values that mean "missing", such as -999.
+
+    Returns
+    -------
+    Survey
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from occusk.io import read_survey
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "ponds.csv")
+    ...     _ = path.write_text("Pond;Visit 1;Visit 2;Depth\\nA;yes;no;0,8\\nB;no;-;1,5\\n")
+    ...     survey = read_survey(path)
+    >>> survey.y.to_numpy().tolist()
+    [[1.0, 0.0], [0.0, nan]]
+    >>> print(*survey.notes[:2], sep="\\n")
+    Site ids: Pond.
+    Detections: Visit 1, Visit 2.
+    """
+    reading = Reading(separator, decimal, encoding, dayfirst, date_origin, na_values)
+    check_count(n_visits, "n_visits")
+    check_count(n_groups, "n_groups")
+    grids: dict[str, Grid] = {}
+    title = ""
+    if not isinstance(path, str | os.PathLike):
+        _refuse("a data frame", sheet=sheet, header=header, names=names)
+        table = frame_table(path, "the table")
+    elif (suffix := (path := Path(path).expanduser()).suffix.lower()) in (".inp", ".pao"):
+        unused = {"detections": detections, "site": site, "visit": visit, "species": species}
+        _refuse(f"{suffix} files", **unused, sheet=sheet, n_visits=n_visits, max_visits=max_visits)
+        text = decode(read_bytes(path), path.name, reading)
+        if suffix == ".inp":
+            survey = read_inp(text, path.name, reading, names, n_groups, visit_covariates)
+        else:
+            _refuse(".pao files", names=names, n_groups=n_groups)
+            survey = read_pao(text, path.name, reading)
+        return finish(survey, covariates, reading, visit_covariates)
+    else:
+        grids = open_grids(path, reading)
+        title = next(iter(grids))
+        if sheet is not None:
+            title = choose_sheet(grids, sheet)
+        elif len(grids) > 1:
+            named = [match(name, grids) for name in as_list(covariates) if isinstance(name, str)]
+            open_sheets = {key: grid for key, grid in grids.items() if key not in named}
+            title = _survey_sheet(
+                open_sheets or grids,
+                reading,
+                header,
+                detections=detections,
+                site=site,
+                species=species,
+            )
+        table = grid_table(grids[title], reading, header, names)
+    _refuse("a table", n_groups=n_groups)
+
+    in_rows = table.pick(species_column, _names.SPECIES, "species_column")
+    repeats = sites_repeat(table, site)
+    try:
+        layout = find_layout(table, detections, site, None if in_rows else species, reading)
+    except ValueError:
+        # A list of the species found on each visit needs no column of detections.
+        is_list = in_rows and repeats and table.pick(visit, (*_names.VISIT, *_names.DATE), "visit")
+        if detections is not None or not is_list:
+            raise
+        layout = None
+    if layout is not None and in_rows and detections is None and repeats:
+        lone = len(layout.columns) == 1 and not holds_histories(table, layout.columns[0], reading)
+        if lone and not _names.usual(layout.columns, _names.DETECTION):
+            layout = None  # A 0/1 covariate of such a list is not its detections.
+    one_each = layout is None or all(
+        len(group) == 1 and not n_visits and not holds_histories(table, group[0], reading)
+        for group in layout.species.values()
+    )
+    if layout is None or visit is not None or (one_each and repeats):
+        survey = long_survey(
+            table,
+            reading,
+            site=site,
+            visit=visit,
+            detections=layout and [*layout.columns, *layout.left_out],
+            species=species,
+            species_column=in_rows or False,
+            visits=None,
+            site_covariates=None,
+            visit_covariates=visit_covariates,
+            max_visits=max_visits,
+            random_state=random_state,
+        )
+    else:
+        _refuse("a table with one row a site", max_visits=max_visits)
+        if one_each and site is None and find_site(table, None, layout.columns) is None:
+            raise ValueError(
+                f"{table.source} has one column of detections, {layout.columns[0]!r}, and no "
+                "column of site ids was found. If each row is a visit, name that column with "
+                "site=. If each row is a site that was visited once, pass site=False."
+            )
+        survey = wide_survey(
+            table,
+            layout,
+            reading,
+            site=site,
+            species=species,
+            species_column=in_rows,
+            n_visits=n_visits,
+            visit_covariates=visit_covariates,
+        )
+    if covariates is None and visit_covariates is None and sheet is None:
+        others = [grid for key, grid in grids.items() if key != title]
+        survey = _join_other_sheets(survey, others, reading)
+    tables = [_sheet_or_source(source, grids, reading) for source in as_list(covariates)]
+    return finish(survey, tables, reading, visit_covariates)
+
+
+def _sheet_or_source(source: Any, grids: dict[str, Grid], reading: Reading) -> Any:
+    title = match(source, grids) if isinstance(source, str) else None
+    return grid_table(grids[title], reading) if title else source
+
+
+def read_sites(
+    path: Any, *, like: Survey | None = None, site: Any = None, sheet: Any = None, **spelling: Any
+) -> tuple[pd.DataFrame, list[str]]:
+    """Read a table of sites that needs no detections, and return it with the notes on it.
+
+    With `like`, the survey that a model was fitted to, columns take that survey's spelling,
+    its text columns stay text, and its column of ids is looked for. `spelling` is `separator`,
+    `decimal`, `encoding`, `dayfirst`, `date_origin` and `na_values`, as in `read_survey`.
+    """
+    if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() in (".inp", ".pao"):
+        survey = read_survey(path, **spelling)
+        return survey.X, survey.notes
+    reading = Reading(**spelling)
+    table: Table = load_table(path, "the sites", reading, sheet)
+    known = pd.DataFrame() if like is None else like.X
+    stems = {} if like is None else like.visit_covariates
+    respelled = {name: match(name, known.columns) or name for name in table.columns}
+    if len(set(respelled.values())) == len(respelled):
+        table = replace(table, columns={respelled[n]: c for n, c in table.columns.items()})
+    if site is None and known.index.name is not None:
+        site = match(known.index.name, table.columns)
+    site = find_site(table, site, known.columns)
+    index = unique_index(table, site, "Pass site=False to number the rows instead.")
+    names = other_columns(table, [site])
+    groups = {}
+    for stem, group in numbered(names).items():
+        fitted = match(stem, stems)
+        if fitted is not None and len(group) == len(stems[fitted]):
+            groups[fitted] = list(group.values())
+        elif (
+            like is None and stem and len(group) > 1 and list(group) == [*range(1, len(group) + 1)]
+        ):
+            groups[stem] = list(group.values())
+    text = [name for name in known.columns if not pd.api.types.is_numeric_dtype(known[name])]
+    reading.note(f"Site ids: {site}." if site else "There are no site ids: each row is a site.")
+    X, found = covariate_frame(Covariates(table, reading), names, index, groups, text)
+    for stem in found.keys() & stems.keys():
+        X = X.rename(columns=dict(zip(found[stem], stems[stem], strict=True)))
+    return X, reading.notes

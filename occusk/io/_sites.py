@@ -1,0 +1,185 @@
+"""Tables with one row a site: their ids, their covariates, and joins between them."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from occusk.io import _names
+from occusk.io._dates import looks_like_dates
+from occusk.io._names import as_list, fold, listed, match, numbered, usual, visit_names
+from occusk.io._survey import Reading, Survey
+from occusk.io._table import Table, load_table
+from occusk.io._values import Covariates, id_text, read_ids, site_index
+
+
+def find_site(table: Table, site: Any, skip: Collection[str] = ()) -> str | None:
+    """Return the column of site ids, if there is one."""
+    if site is not None:
+        return table.pick(site, (), "site")
+    names = [name for name in table.columns if name not in skip]
+    named = usual(names, _names.SITE)
+    for name in named:
+        if pd.Index(table.text(name)).is_unique:
+            return name
+    if named and fold(named[0]) in _names.CERTAIN_SITE:
+        return named[0]
+    if not names or names[0] != next(iter(table.columns)):
+        return None
+    # A first column by any other name must show that it is an id: all labels, or 1, 2, 3, …
+    cells = id_text(table, names[0])
+    if not pd.Index(cells).is_unique or "" in cells:
+        return None
+    if names[0] == table.row_labels or re.search(r"(?i:[ _.]id)$|[a-z]I[Dd]$", names[0]):
+        return names[0]
+    counted = cells.tolist() == [str(row + 1) for row in range(len(cells))]
+    counted |= not table.has_header and all(map(str.isdigit, cells))
+    labels = all(re.search(r"[^\d\s.,:eE+−-]|^0\d|\d-\d|^[eE]", cell) for cell in cells)
+    enough = len(cells) > 2
+    return names[0] if enough and (counted or labels) and not looks_like_dates(cells) else None
+
+
+def unique_index(table: Table, site: str | None, remedy: str) -> pd.Index:
+    """Return the index of a table in which no site may come twice."""
+    if site is None:
+        return pd.RangeIndex(len(table))
+    ids = read_ids(table, site)
+    index = site_index(ids, "site" if site == table.row_labels or not table.has_header else site)
+    if not index.is_unique:
+        again = int(index.duplicated().argmax())
+        raise ValueError(
+            f"Site {ids[again]!r} comes a second time on {table.where(again)}, in column "
+            f"{site!r}. {remedy}"
+        )
+    return index
+
+
+def visit_groups(names: Sequence[str], visits: Sequence[int], wanted: Any) -> dict[str, list[str]]:
+    """Return the visit covariates: those asked for, or all that are numbered as the visits are."""
+    groups = numbered(names)
+    if wanted is None:
+        usual_numbers = (list(visits), list(range(1, len(visits) + 1)))
+        return {
+            stem: list(group.values())
+            for stem, group in groups.items()
+            if stem not in ("", "col", "cov") and list(group) in usual_numbers
+        }
+    found = {}
+    for stem in wanted if isinstance(wanted, Mapping) else as_list(wanted):
+        if isinstance(wanted, Mapping):
+            columns = [match(name, names) or "" for name in as_list(wanted[stem])]
+        else:
+            stem = match(stem, groups) or stem
+            columns = list(groups.get(stem, {}).values())
+        if any(columns):
+            if len(columns) != len(visits) or not all(columns):
+                raise ValueError(
+                    f"visit_covariates: {stem!r} has the columns {listed(filter(None, columns))}, "
+                    f"but there are {len(visits)} visits. It needs one for each."
+                )
+            found[stem] = columns
+    return found
+
+
+def covariate_frame(
+    covariates: Covariates,
+    names: Sequence[str],
+    index: pd.Index,
+    groups: Mapping[str, list[str]],
+    text: Collection[str] = (),
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """Return typed columns, and the visit covariates under names that their stems find."""
+    values: dict[str, Any] = {}
+    renamed: dict[str, str] = {}
+    stems = {}
+    for stem, group in groups.items():
+        count = range(1, len(group) + 1)
+        joints = ("_", ".") if stem[-1:].isdigit() else ("", "_", ".")
+        found = any(group == [f"{stem}{joint}{k}" for k in count] for joint in joints)
+        stems[stem] = group if found else visit_names(stem, len(group), set(names) - set(group))
+        if not found:
+            renamed.update(zip(group, stems[stem], strict=True))
+            covariates.reading.note(f"{listed(group, 4)} are now {listed(stems[stem], 4)}.")
+        values.update(zip(group, covariates.read(group, stem, stems[stem][0] in text), strict=True))
+    for name in names:
+        if name not in values:
+            values[name] = covariates.read([name], name, name in text)[0]
+    return pd.DataFrame({renamed.get(name, name): values[name] for name in names}, index), stems
+
+
+def other_columns(table: Table, used: Collection[str | None]) -> list[str]:
+    """Return the columns that are left for covariates."""
+    skip = {*used, table.row_labels}
+    return [name for name in table.columns if name not in skip]
+
+
+def join_sites(survey: Survey, source: Any, reading: Reading, wanted: Any = None) -> Survey:
+    """Add the columns of a table of sites. A site that only the table has was never visited."""
+    table = load_table(source, "the covariates", reading)
+    X, y = survey
+    site = match(X.index.name, table.columns) or find_site(table, None)
+    if X.index.name is None or site is None:
+        lacking = "the survey" if X.index.name is None else table.source
+        raise ValueError(
+            f"Covariates are joined by site id, never by position, and {lacking} has no column of "
+            "ids. Give both tables one with the same name, and pass that name as site=."
+        )
+    index = unique_index(table, site, "A table of covariates has one row a site.")
+    ours, theirs = X.index.astype(str), index.astype(str)
+    if len(absent := ours.difference(theirs, sort=False)):
+        raise ValueError(
+            f"These sites have no row in {table.source}: {listed(absent)}. Its column {site!r} "
+            f"has {listed(theirs, 5)}. Spell the ids alike, or add the rows."
+        )
+    names = other_columns(table, [site])
+    n_visits = len(y.columns.unique(-1))
+    groups = visit_groups(names, range(1, n_visits + 1), wanted)
+    added, stems = covariate_frame(Covariates(table, reading), names, theirs, groups)
+    X, y = X.set_axis(ours), y.set_axis(ours)
+    for name in X.columns.intersection(added.columns):
+        first, second = X[name].astype(object), added[name].reindex(ours).astype(object)
+        if (differs := first.notna() & (first != second)).any():
+            raise ValueError(
+                f"{name!r} is in both the survey and {table.source}, and they differ at site "
+                f"{differs.idxmax()!r}. Rename or delete one of the two columns."
+            )
+    unvisited = theirs.difference(ours, sort=False)
+    order = ours.append(unvisited)
+    X = X.drop(columns=added.columns, errors="ignore")
+    X = pd.concat([X.reindex(order), added.reindex(order)], axis=1)
+    reading.note(f"Joined {table.source} by {site!r}.")
+    if len(unvisited):
+        reading.note(f"Sites that are only in {table.source} have no visits: {listed(unvisited)}.")
+    index = site_index(order, survey.X.index.name)
+    stems = survey.visit_covariates | stems
+    return Survey(X.set_axis(index), y.reindex(order).set_axis(index), stems)
+
+
+def finish(survey: Survey, tables: Any, reading: Reading, wanted: Any = None) -> Survey:
+    """Join the tables of covariates, and say what the covariates are."""
+    for source in as_list(tables):
+        survey = join_sites(survey, source, reading, wanted)
+    X, stems = survey.X, survey.visit_covariates
+    for stem in as_list(wanted):
+        if match(stem, stems) is None:
+            raise ValueError(
+                f"visit_covariates: no columns were found for {stem!r} among {listed(X, 30)}."
+            )
+    by_visit = {name for group in stems.values() for name in group}
+
+    def described(label: str, column: str) -> str:
+        return label if pd.api.types.is_numeric_dtype(X[column]) else f"{label} (text)"
+
+    if by_site := [described(name, name) for name in X.columns if name not in by_visit]:
+        reading.note(f"Site covariates: {listed(by_site, 40)}.")
+    if stems:
+        shown = [
+            f"{described(stem, group[0])} in {group[0]}" + f" to {group[-1]}" * (len(group) > 1)
+            for stem, group in stems.items()
+        ]
+        reading.note(f"Visit covariates: {'; '.join(shown)}.")
+    if np.isnan(survey.y.to_numpy()).all():
+        raise ValueError("No visit was made: every detection is blank. Check detections=.")
+    return Survey(X, survey.y, stems, reading.notes)

@@ -1,0 +1,102 @@
+"""What every reader returns, and what it carries along while it reads."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from occusk._runtime import warn
+from occusk._typing import FloatArray
+from occusk.exceptions import DataWarning
+from occusk.io._names import visit_names
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey:
+    """Covariates and detection histories, one row a site. It unpacks as ``X, y``.
+
+    Attributes
+    ----------
+    X : pandas.DataFrame
+        The covariates, indexed by site id, or from 0 where the sites have none.
+    y : pandas.DataFrame
+        With the same index: 1 (or a count) detected, 0 not detected, NaN visit not made. There
+        is a column for each visit or, with several species, for each ``(species, visit)``.
+    visit_covariates : dict of str to list of str
+        The stem of each visit covariate, and its columns of `X` in the order of the visits.
+    notes : list of str
+        Sentences that say which columns were taken for what.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from occusk.io import read_survey
+    >>> table = pd.DataFrame({"site": ["A", "B"], "y1": [0, 1], "y2": [1, 1], "elev": [310, 550]})
+    >>> survey = read_survey(table)
+    >>> survey
+    <Survey: 2 sites, 4 visits made, 3 detections>
+    >>> X, y = survey
+    >>> list(X.columns), list(y.index)
+    (['elev'], ['A', 'B'])
+    """
+
+    X: pd.DataFrame
+    y: pd.DataFrame
+    visit_covariates: dict[str, list[str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        return iter((self.X, self.y))
+
+    def __repr__(self) -> str:
+        made, species = self.y.notna(), ""
+        if self.y.columns.nlevels > 1:
+            species = f"{len(self.y.columns.unique(0)):,} species, "
+            made = made.T.groupby(level=1).any()
+        return (
+            f"<Survey: {len(self.y):,} sites, {species}{made.to_numpy().sum():,} visits made, "
+            f"{(self.y.to_numpy() > 0).sum():,} detections>"
+        )
+
+
+@dataclass
+class Reading:
+    """The user's word on how files are spelled, and the notes taken while reading them."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    dayfirst: bool | None = None
+    date_origin: Any = None
+    na_values: Any = None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.dayfirst not in (None, True, False):
+            raise ValueError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
+            raise ValueError(f"separator must be one character such as ';': {self.separator!r}.")
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def doubt(self, sentence: str) -> None:
+        """Warn of a reading that may not be what was meant."""
+        warn(sentence, DataWarning)
+
+
+def history_frame(
+    histories: FloatArray, index: pd.Index, species: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """Return `y` from an array of sites × species × visits."""
+    n_sites, _, n_visits = histories.shape
+    if species is None:
+        return pd.DataFrame(histories[:, 0], index, visit_names("y", n_visits))
+    columns = pd.MultiIndex.from_product(
+        [species, range(1, n_visits + 1)], names=["species", "visit"]
+    )
+    return pd.DataFrame(histories.reshape(n_sites, -1), index, columns)
