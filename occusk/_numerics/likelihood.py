@@ -1,0 +1,190 @@
+"""The occupancy likelihood, in logs, with its exact derivatives.
+
+A site's likelihood is ψ · P(history | occupied) + (1 − ψ) · [never detected]. The first group of
+functions takes the two linear predictors, with any leading batch axes, so that spatial fields and
+species compose with it. The second takes a batch of coefficients, (n_members, n_coefficients), and
+works in blocks of bounded size; `datasets` says which data set of the problem each member sees.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from occusk._numerics.links import Link
+from occusk._numerics.problem import BLOCK_SIZE, Histories, Problem
+from occusk._typing import FloatArray, IntArray
+
+
+class SiteGradient(NamedTuple):
+    """Each site's log-likelihood and P(occupied | history), with slopes in the two predictors."""
+
+    log_likelihood: FloatArray
+    presence: FloatArray
+    occupancy: FloatArray
+    detection: FloatArray
+
+
+class Derivatives(NamedTuple):
+    """For each member of a batch: a value, its gradient, and minus its Hessian."""
+
+    value: FloatArray
+    gradient: FloatArray
+    information: FloatArray
+
+
+def log_add(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Return log(exp(first) + exp(second)), several times faster than `numpy.logaddexp`."""
+    larger = np.maximum(first, second)
+    total = np.minimum(first, second)
+    total -= larger
+    np.log1p(np.exp(total, out=total), out=total)
+    total += larger
+    return total
+
+
+def _mix(
+    histories: Histories, log_psi: FloatArray, log_empty: FloatArray, log_visit: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return each site's log-likelihood, and the part of it in which the site is occupied."""
+    log_occupied = log_psi + histories.visits.sum_by_site(log_visit)
+    return log_add(log_occupied, log_empty + histories.log_if_empty), log_occupied
+
+
+def site_log_likelihood(
+    histories: Histories, link: Link, occupancy: FloatArray, detection: FloatArray
+) -> FloatArray:
+    """Return the log-likelihood of each site."""
+    log_visit = link.log_probability(detection, histories.sign)
+    return _mix(histories, *link.log_probabilities(occupancy), log_visit)[0]
+
+
+def presence(
+    histories: Histories, link: Link, occupancy: FloatArray, detection: FloatArray
+) -> FloatArray:
+    """Return P(occupied | history) for each site."""
+    log_visit = link.log_probability(detection, histories.sign)
+    total, log_occupied = _mix(histories, *link.log_probabilities(occupancy), log_visit)
+    return np.asarray(np.exp(log_occupied - total))
+
+
+def site_gradient(
+    histories: Histories, link: Link, occupancy: FloatArray, detection: FloatArray
+) -> SiteGradient:
+    """Return each site's log-likelihood with its slopes in the two linear predictors."""
+    visit = link.outcome(detection, histories.sign)
+    full, empty = link.outcomes(occupancy)
+    total, log_occupied = _mix(
+        histories, full.log_probability, empty.log_probability, visit.log_probability
+    )
+    present = np.exp(log_occupied - total)
+    return SiteGradient(
+        total,
+        present,
+        present * full.slope + (1 - present) * empty.slope,
+        histories.visits.spread(present) * visit.slope,
+    )
+
+
+def weighted_gram(design: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return designᵀ · diag(w) · design for each row w of `weights`."""
+    (n_rows, width), n_members = design.shape, len(weights)
+    columns = design.T
+    if n_members > width:
+        gram = weights @ (columns[:, None] * columns).reshape(width * width, n_rows).T
+    else:
+        gram = (weights[:, None] * columns).reshape(n_members * width, n_rows) @ design
+    return gram.reshape(n_members, width, width)
+
+
+def _chunks(
+    problem: Problem, n_members: int, datasets: IntArray | None
+) -> Iterator[tuple[slice, Problem]]:
+    batched = problem.weights.ndim == 2 or problem.histories.sign.ndim == 2
+    if datasets is None:
+        datasets = np.arange(n_members)
+    for block in problem.blocks:
+        size = max(1, 2 * BLOCK_SIZE // max(1, len(block.detection) + len(block.occupancy)))
+        for first in range(0, n_members, size):
+            members = slice(first, first + size)
+            yield members, block.select(datasets[members]) if batched else block
+
+
+def log_likelihood(
+    problem: Problem, coefficients: FloatArray, datasets: IntArray | None = None
+) -> FloatArray:
+    """Return the weighted log-likelihood of each member."""
+    total = np.zeros(len(coefficients))
+    for members, part in _chunks(problem, len(coefficients), datasets):
+        predictors = part.predictors(coefficients[members])
+        by_site = site_log_likelihood(part.histories, part.link, *predictors)
+        total[members] += np.vecdot(by_site, part.weights)
+    return total
+
+
+def derivatives(
+    problem: Problem, coefficients: FloatArray, datasets: IntArray | None = None
+) -> Derivatives:
+    """Return the weighted log-likelihood of each member, its gradient and observed information."""
+    n_members, size = coefficients.shape
+    total = Derivatives(
+        np.zeros(n_members), np.zeros((n_members, size)), np.zeros((n_members, size, size))
+    )
+    for members, part in _chunks(problem, n_members, datasets):
+        _add_derivatives(part, coefficients[members], *(array[members] for array in total))
+    split = problem.n_occupancy
+    total.information[:, :split, split:] = total.information[:, split:, :split].mT
+    return total
+
+
+def _add_derivatives(
+    problem: Problem,
+    coefficients: FloatArray,
+    value: FloatArray,
+    gradient: FloatArray,
+    information: FloatArray,
+) -> None:
+    """Add one block's terms, leaving out the upper right corner of the information.
+
+    The observed information is what it would be were occupancy known, averaged over presence, less
+    Var(presence) · u uᵀ, where u is the difference that presence makes to a site's score.
+    """
+    histories, visits, split = problem.histories, problem.visits, problem.n_occupancy
+    occupancy, detection = problem.predictors(coefficients)
+    visit = problem.link.outcome(detection, histories.sign)
+    full, empty = problem.link.outcomes(occupancy)
+    by_site, log_occupied = _mix(
+        histories, full.log_probability, empty.log_probability, visit.log_probability
+    )
+    chance = np.exp(log_occupied - by_site)
+    present = problem.weights * chance
+    absent = problem.weights - present
+    variance = absent * chance
+    occupancy_shift = full.slope - empty.slope
+    detection_shift = visits.sum_by_site(visit.slope[:, None] * problem.detection.T)
+
+    value += np.vecdot(by_site, problem.weights)
+    gradient[:, :split] += (present * full.slope + absent * empty.slope) @ problem.occupancy
+    gradient[:, split:] += np.vecdot(detection_shift, present[:, None])
+
+    coupling = variance * occupancy_shift
+    curvature = present * full.curvature + absent * empty.curvature - coupling * occupancy_shift
+    information[:, :split, :split] += weighted_gram(problem.occupancy, curvature)
+    cross = (detection_shift * coupling[:, None]).reshape(-1, len(problem.occupancy))
+    information[:, split:, :split] -= (cross @ problem.occupancy).reshape(len(value), -1, split)
+    information[:, split:, split:] += (
+        weighted_gram(problem.detection, visits.spread(present) * visit.curvature)
+        - (detection_shift * variance[:, None]) @ detection_shift.mT
+    )
+
+
+def bernoulli_derivatives(
+    design: FloatArray, sign: FloatArray, weights: FloatArray, link: Link, coefficients: FloatArray
+) -> Derivatives:
+    """Return the same for an ordinary binary regression, for each row of `coefficients`."""
+    outcome = link.outcome(np.dot(coefficients, design.T), sign)
+    return Derivatives(
+        np.vecdot(outcome.log_probability, weights),
+        (weights * outcome.slope) @ design,
+        weighted_gram(design, weights * outcome.curvature),
+    )

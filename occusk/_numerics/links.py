@@ -1,0 +1,147 @@
+"""Link functions, as Bernoulli log-probabilities with derivatives in the linear predictor."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from occusk._typing import FloatArray
+
+
+class Outcome(NamedTuple):
+    """A log-probability, its first derivative, and minus its second derivative."""
+
+    log_probability: FloatArray
+    slope: FloatArray
+    curvature: FloatArray
+
+
+class Link(ABC):
+    """A link. `sign` is +1 where the event happened and -1 where it did not."""
+
+    name: str
+
+    @abstractmethod
+    def probability(self, predictor: FloatArray) -> FloatArray:
+        """Return the probability of the event."""
+
+    @abstractmethod
+    def predictor(self, probability: FloatArray) -> FloatArray:
+        """Return the linear predictor that gives this probability."""
+
+    @abstractmethod
+    def log_probability(self, predictor: FloatArray, sign: Any) -> FloatArray:
+        """Return the log-probability of the outcome that `sign` marks."""
+
+    @abstractmethod
+    def outcome(self, predictor: FloatArray, sign: Any) -> Outcome:
+        """Return that log-probability with its derivatives."""
+
+    def log_probabilities(self, predictor: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the log-probabilities of the event and of its complement."""
+        return self.log_probability(predictor, 1.0), self.log_probability(predictor, -1.0)
+
+    def outcomes(self, predictor: FloatArray) -> tuple[Outcome, Outcome]:
+        """Return the event and its complement, with derivatives."""
+        return self.outcome(predictor, 1.0), self.outcome(predictor, -1.0)
+
+    def density(self, predictor: FloatArray) -> FloatArray:
+        """Return the derivative of the probability."""
+        event = self.outcome(predictor, 1.0)
+        return np.exp(event.log_probability) * event.slope
+
+
+class _Logit(Link):
+    name = "logit"
+    _LARGEST_EXPONENT = 600.0
+
+    def probability(self, predictor: FloatArray) -> FloatArray:
+        return np.asarray(1 / (1 + np.exp(np.minimum(-predictor, self._LARGEST_EXPONENT))))
+
+    def predictor(self, probability: FloatArray) -> FloatArray:
+        return np.asarray(special.logit(probability))
+
+    def _odds_against(self, predictor: FloatArray, sign: Any) -> tuple[FloatArray, FloatArray]:
+        exponent = predictor * sign
+        np.negative(exponent, out=exponent)
+        if exponent.max(initial=0.0) < self._LARGEST_EXPONENT:
+            odds = np.exp(exponent, out=exponent)
+            log_probability = np.log1p(odds)
+        else:
+            odds = np.exp(np.minimum(exponent, self._LARGEST_EXPONENT))
+            log_probability = np.maximum(np.log1p(odds), exponent)
+        return odds, np.negative(log_probability, out=log_probability)
+
+    def log_probability(self, predictor: FloatArray, sign: Any) -> FloatArray:
+        return self._odds_against(predictor, sign)[1]
+
+    def outcome(self, predictor: FloatArray, sign: Any) -> Outcome:
+        # In place, because every fit spends most of its time here.
+        slope, log_probability = self._odds_against(predictor, sign)
+        curvature = slope + 1
+        np.reciprocal(curvature, out=curvature)
+        slope *= curvature
+        curvature *= slope
+        slope *= sign
+        return Outcome(log_probability, slope, curvature)
+
+    def log_probabilities(self, predictor: FloatArray) -> tuple[FloatArray, FloatArray]:
+        event = self.log_probability(predictor, 1.0)
+        return event, event - predictor
+
+    def outcomes(self, predictor: FloatArray) -> tuple[Outcome, Outcome]:
+        event = self.outcome(predictor, 1.0)
+        return event, Outcome(event.log_probability - predictor, event.slope - 1, event.curvature)
+
+
+class _Probit(Link):
+    name = "probit"
+
+    def probability(self, predictor: FloatArray) -> FloatArray:
+        return np.asarray(special.ndtr(predictor))
+
+    def predictor(self, probability: FloatArray) -> FloatArray:
+        return np.asarray(special.ndtri(probability))
+
+    def log_probability(self, predictor: FloatArray, sign: Any) -> FloatArray:
+        return np.asarray(special.log_ndtr(sign * predictor))
+
+    def outcome(self, predictor: FloatArray, sign: Any) -> Outcome:
+        margin = sign * predictor
+        hazard = np.sqrt(2 / np.pi) / special.erfcx(-margin / np.sqrt(2))
+        curvature = np.clip(hazard * (hazard + margin), 0.0, 1.0)
+        return Outcome(special.log_ndtr(margin), sign * hazard, curvature)
+
+
+class _ComplementaryLogLog(Link):
+    name = "cloglog"
+
+    def _rate(self, predictor: FloatArray) -> FloatArray:
+        # Past this, a miss has a log-probability below -1e43: as good as impossible.
+        return np.asarray(np.exp(np.minimum(predictor, 100.0)))
+
+    def probability(self, predictor: FloatArray) -> FloatArray:
+        return np.asarray(-np.expm1(-self._rate(predictor)))
+
+    def predictor(self, probability: FloatArray) -> FloatArray:
+        return np.asarray(np.log(-np.log1p(-probability)))
+
+    def log_probability(self, predictor: FloatArray, sign: Any) -> FloatArray:
+        # Below -40 the log-probability of the event is the predictor, to the last digit.
+        floored = np.maximum(predictor, -40.0)
+        event = np.log(self.probability(floored)) + (predictor - floored)
+        return np.where(sign > 0, event, -self._rate(predictor))
+
+    def outcome(self, predictor: FloatArray, sign: Any) -> Outcome:
+        rate = self._rate(predictor)
+        slope = 1 / special.exprel(rate)
+        return Outcome(
+            self.log_probability(predictor, sign),
+            np.where(sign > 0, slope, -rate),
+            np.where(sign > 0, slope * (slope + rate - 1), rate),
+        )
+
+
+LOGIT = _Logit()
+LINKS: dict[str, Link] = {link.name: link for link in (LOGIT, _Probit(), _ComplementaryLogLog())}

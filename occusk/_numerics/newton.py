@@ -1,0 +1,212 @@
+"""A batched Newton solver for objectives that need not be concave, nor have a finite maximum.
+
+Each member of the batch takes its own steps and stops on its own, so its answer does not depend on
+the others. The tolerances assume well-scaled coefficients: see `scaling`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from occusk._numerics.likelihood import Derivatives
+from occusk._numerics.penalties import NO_PENALTY, Penalty
+from occusk._typing import BoolArray, FloatArray, IntArray
+
+#: Takes coefficients, (n, n_coefficients), and which n members of the batch they belong to.
+Objective = Callable[[FloatArray, IntArray], Derivatives]
+
+_STEP_TOLERANCE = 1e-6
+_GAIN_TOLERANCE = 1e-5
+_FLAT_GAIN = 1e-8
+_LEAST_CURVATURE = 1e-10
+_FIRST_RADIUS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Where each member stopped. A member that is neither `finite` nor `flat` has failed."""
+
+    coefficients: FloatArray
+    #: The penalised objective.
+    value: FloatArray
+    #: Minus its Hessian.
+    information: FloatArray
+    #: A strict maximum was reached.
+    finite: BoolArray
+    #: The objective stopped rising without one: coefficients diverge, or lie on a ridge.
+    flat: BoolArray
+    n_iter: IntArray
+
+    def select(self, members: IntArray) -> "Solution":
+        return Solution(*(getattr(self, field.name)[members] for field in fields(self)))
+
+
+def is_definite(matrices: FloatArray, floor: float = _LEAST_CURVATURE) -> BoolArray:
+    """Say which matrices of a stack have every Cholesky pivot above `floor`."""
+    try:
+        pivots = np.linalg.cholesky(matrices).diagonal(axis1=1, axis2=2)
+        return np.asarray((pivots > floor**0.5).all(axis=1))
+    except np.linalg.LinAlgError:
+        # NumPy does not say which one failed, so eliminate by hand, the batch along the fast axis.
+        rest = matrices.transpose(1, 2, 0).copy()
+        definite = np.ones(len(matrices), dtype=bool)
+        while len(rest):
+            definite &= rest[0, 0] > floor
+            factor = rest[0, 1:] / np.where(definite, rest[0, 0], np.inf)
+            rest = rest[1:, 1:] - rest[1:, :1] * factor
+        return definite
+
+
+def _step(
+    gradient: FloatArray, information: FloatArray, radius: FloatArray, unit: float
+) -> tuple[FloatArray, FloatArray, BoolArray]:
+    """Return an uphill step, the rise it promises to first order, and if it is Newton's own."""
+    floor = _LEAST_CURVATURE * unit
+    definite = is_definite(information, floor)
+    everywhere = bool(definite.all())
+    step = np.empty_like(gradient)
+    regular = slice(None) if everywhere else definite
+    try:
+        step[regular] = np.linalg.solve(information[regular], gradient[regular, :, None])[..., 0]
+    except np.linalg.LinAlgError:  # Rounding can pass a pivot that LU then finds to be zero.
+        definite[:] = everywhere = False
+    if everywhere:
+        return step, np.vecdot(gradient, step), definite
+
+    # Where the surface curves upwards or not at all, Newton's step points the wrong way or without
+    # end. Along each principal axis go uphill instead, by |slope / curvature| and within reach.
+    curvatures, axes = np.linalg.eigh(information[~definite])
+    slopes = np.vecdot(axes.mT, gradient[~definite, None])
+    reach = radius[~definite, None]
+    largest = np.abs(curvatures).max(axis=1, keepdims=True)
+    moves = slopes / np.maximum(np.abs(curvatures), floor + 1e-15 * largest)
+    # At a saddle the slope vanishes, and any move along the rising axis is a gain.
+    rise = np.vecdot(slopes, moves)
+    saddle = (rise < _GAIN_TOLERANCE * unit) & (curvatures[:, 0] < -1e-3 * (largest[:, 0] + unit))
+    moves[saddle, 0] = np.copysign(0.1, slopes[saddle, 0])
+    rise[saddle] = np.inf
+    step[~definite] = np.vecdot(axes, np.clip(moves, -reach, reach)[:, None])
+    gain = np.vecdot(gradient, step)
+    gain[~definite] = rise
+    return step, gain, definite
+
+
+def _orthant_step(
+    offset: FloatArray, weight: FloatArray, at: Derivatives, radius: FloatArray, unit: float
+) -> tuple[FloatArray, FloatArray, BoolArray]:
+    """Return the step under an absolute-value penalty, which is linear between its kinks.
+
+    A coefficient at its kink stays there unless both its slope and its step lead away.
+    """
+    at_kink = (offset == 0) & (weight > 0)
+    side = np.where(at_kink, np.sign(at.gradient), np.sign(offset))
+    slope = at.gradient - weight * side
+    free = ~at_kink | (np.abs(at.gradient) > weight)
+    while True:
+        kept = free[:, None] & free[:, :, None]
+        information = np.where(kept, at.information, unit * np.eye(offset.shape[1]))
+        step, gain, definite = _step(slope * free, information, radius, unit)
+        backwards = free & at_kink & (step * side < 0)
+        if not backwards.any():
+            return step * free, gain, definite
+        free &= ~backwards
+
+
+def _advance(
+    coefficients: FloatArray, step: FloatArray, fraction: FloatArray, penalty: Penalty
+) -> FloatArray:
+    """Take this fraction of the step, or stop exactly on the first kink in the way."""
+    if penalty.absolute is None:
+        return coefficients + fraction[:, None] * step
+    offset = penalty.offset(coefficients)
+    closing = (offset * step < 0) & (penalty.absolute > 0)
+    to_kink = np.divide(-offset, step, out=np.full_like(step, np.inf), where=closing)
+    taken = np.minimum(fraction, to_kink.min(axis=1))[:, None]
+    kink = 0.0 if penalty.center is None else penalty.center
+    return np.where(to_kink <= taken, kink, coefficients + taken * step)
+
+
+def maximize(
+    objective: Objective,
+    starts: FloatArray,
+    penalty: Penalty = NO_PENALTY,
+    *,
+    unit: float = 1.0,
+    max_iter: int = 300,
+) -> Solution:
+    """Maximise `objective` less `penalty` from each row of `starts`.
+
+    `unit` is the typical weight of an observation, which sets the scale of the objective.
+    """
+    n_members, size = starts.shape
+    result = Solution(
+        np.array(starts, dtype=float),
+        np.full(n_members, -np.inf),
+        np.full((n_members, size, size), np.nan),
+        np.zeros(n_members, dtype=bool),
+        np.zeros(n_members, dtype=bool),
+        np.zeros(n_members, dtype=np.intp),
+    )
+    per_block = max(1, min(8192, 2_000_000 // size**2))
+    for first in range(0, n_members, per_block):
+        members = np.arange(first, min(first + per_block, n_members))
+        _climb(objective, penalty.select(members), members, result, unit, max_iter)
+    return result
+
+
+def _climb(
+    objective: Objective,
+    penalty: Penalty,
+    members: IntArray,
+    result: Solution,
+    unit: float,
+    max_iter: int,
+) -> None:
+    """Run these members to their ends and write them into `result`."""
+    coefficients = result.coefficients[members]
+    at = penalty.subtract_from(objective(coefficients, members), coefficients)
+    radius = np.full(len(members), _FIRST_RADIUS)
+    was_level = np.zeros(len(members), dtype=bool)
+    for iteration in range(1, max_iter + 1):
+        if penalty.absolute is None:
+            step, gain, definite = _step(at.gradient, at.information, radius, unit)
+        else:
+            offset = penalty.offset(coefficients)
+            step, gain, definite = _orthant_step(offset, penalty.absolute, at, radius, unit)
+
+        # Near a maximum the steps shrink quadratically. On the way to infinity the gains vanish
+        # but the steps do not, which tells the two apart whatever the units.
+        length = np.abs(step)
+        near = gain < _GAIN_TOLERANCE * unit
+        stuck = radius < 1e-10
+        level = gain < _FLAT_GAIN * unit
+        settled = (length <= _STEP_TOLERANCE * (1 + np.abs(coefficients))).all(axis=1)
+        finite = definite & near & settled
+        flat = ~finite & ((level & was_level) | (near & stuck))
+        done = finite | flat | stuck | (iteration == max_iter)
+        was_level = level
+        if done.any():
+            ended = members[done]
+            result.coefficients[ended] = _advance(coefficients, step, finite * 1.0, penalty)[done]
+            result.value[ended] = (at.value + np.where(finite, gain / 2, 0.0))[done]
+            result.information[ended] = at.information[done]
+            result.finite[ended], result.flat[ended] = finite[done], flat[done]
+            result.n_iter[ended] = iteration
+            going = np.flatnonzero(~done)
+            if not len(going):
+                return
+            members, coefficients, step = members[going], coefficients[going], step[going]
+            length, radius, was_level = length[going], radius[going], was_level[going]
+            at, penalty = Derivatives(*(a[going] for a in at)), penalty.select(going)
+
+        longest = length.max(axis=1)
+        trial = _advance(coefficients, step, radius / np.maximum(longest, radius), penalty)
+        there = penalty.subtract_from(objective(trial, members), trial)
+        better = there.value >= at.value - 1e-13 * (np.abs(at.value) + unit)
+        taken = np.minimum(longest, radius)
+        radius = np.where(better, np.maximum(radius, 2 * taken), taken / 4)
+        if not better.all():
+            for new, old in zip((trial, *there), (coefficients, *at), strict=True):
+                new[~better] = old[~better]
+        coefficients, at = trial, there

@@ -1,0 +1,54 @@
+"""Penalties on coefficients, one for each member of a batch or one for all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from occusk._numerics.likelihood import Derivatives
+from occusk._typing import FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """½ dᵀ · precision · d + Σ absolute · |d|, where d = coefficients − center.
+
+    Every array has a leading axis, of length one or with a row for each member.
+    """
+
+    #: (n, n_coefficients, n_coefficients)
+    precision: FloatArray | None = None
+    #: (n, n_coefficients)
+    absolute: FloatArray | None = None
+    #: (n, n_coefficients); zero when not given.
+    center: FloatArray | None = None
+
+    def select(self, members: IntArray) -> "Penalty":
+        """Return the penalties of these members."""
+        arrays = (self.precision, self.absolute, self.center)
+        return Penalty(*(a if a is None or len(a) == 1 else a[members] for a in arrays))
+
+    def offset(self, coefficients: FloatArray) -> FloatArray:
+        return coefficients if self.center is None else coefficients - self.center
+
+    def value(self, coefficients: FloatArray) -> FloatArray:
+        """Return the penalty of each member."""
+        offset = self.offset(coefficients)
+        total = np.zeros(len(coefficients))
+        if self.precision is not None:
+            total += np.einsum("...i,...ij,...j->...", offset, self.precision, offset) / 2
+        if self.absolute is not None:
+            total += np.vecdot(np.abs(offset), self.absolute)
+        return total
+
+    def subtract_from(self, objective: Derivatives, coefficients: FloatArray) -> Derivatives:
+        """Return the penalised objective. The absolute part enters its value only."""
+        if self.precision is None and self.absolute is None:
+            return objective
+        value, gradient, information = objective
+        if self.precision is not None:
+            pull = np.einsum("...ij,...j->...i", self.precision, self.offset(coefficients))
+            gradient, information = gradient - pull, information + self.precision
+        return Derivatives(value - self.value(coefficients), gradient, information)
+
+
+NO_PENALTY = Penalty()

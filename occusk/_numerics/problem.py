@@ -1,0 +1,187 @@
+"""A survey as plain arrays. Only made visits are stored, site after site.
+
+Batch axes come first everywhere, so an array over sites is (..., n_sites) and one over visits is
+(..., n_visits), where n_visits counts the visits made at all the sites.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from occusk._numerics.links import LOGIT, Link
+from occusk._typing import BoolArray, FloatArray, IntArray
+
+#: Elements in a working array: few enough that a dozen such arrays stay in the processor's cache.
+BLOCK_SIZE = 15_000
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """Which visits belong to which site. A site may have none."""
+
+    counts: IntArray
+
+    @cached_property
+    def edges(self) -> IntArray:
+        """Where each site's visits start, and at the end their total."""
+        return np.concatenate([[0], np.cumsum(self.counts)])
+
+    @cached_property
+    def site(self) -> IntArray:
+        """The site of each visit."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def _range(self) -> tuple[int, int]:
+        return (int(self.counts.min()), int(self.counts.max())) if len(self.counts) else (0, 0)
+
+    def sum_by_site(self, values: Any) -> FloatArray:
+        """Sum (..., n_visits) to (..., n_sites)."""
+        fewest, most = self._range
+        shape = (*values.shape[:-1], len(self.counts))
+        if fewest == most > 0:
+            return np.asarray(values.reshape(-1, most) @ np.ones(most)).reshape(shape)
+        if fewest > 0:
+            return np.asarray(np.add.reduceat(values, self.edges[:-1], axis=-1, dtype=float))
+        total = np.zeros(shape)
+        if most > 0:
+            visited = np.flatnonzero(self.counts)
+            total[..., visited] = np.add.reduceat(values, self.edges[visited], axis=-1, dtype=float)
+        return total
+
+    def spread(self, values: Any) -> Any:
+        """Repeat (..., n_sites) to (..., n_visits)."""
+        return values.take(self.site, axis=-1, mode="clip")
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """Detection histories, of one data set or of a batch that shares its visits."""
+
+    visits: Visits
+    #: (..., n_visits): +1 for a detection, -1 for a miss.
+    sign: FloatArray
+    #: (..., n_sites): the history's log-probability if the site is empty, so 0 or -inf.
+    log_if_empty: FloatArray
+
+    @classmethod
+    def of(cls, visits: Visits, y: BoolArray) -> "Histories":
+        """Build from (..., n_visits), true at each detection."""
+        sign: FloatArray = np.multiply(y, 2.0, order="C")
+        detected = visits.sum_by_site(sign) > 0
+        sign -= 1
+        return cls(visits, sign, np.where(detected, -np.inf, 0.0))
+
+    @property
+    def y(self) -> BoolArray:
+        """(..., n_visits): true at each detection."""
+        return self.sign > 0
+
+    @property
+    def detected(self) -> BoolArray:
+        """(..., n_sites): true where the species was ever detected."""
+        return self.log_if_empty < 0
+
+    def select(self, datasets: IntArray) -> "Histories":
+        """Return these members of a batch. A single data set serves every member."""
+        if self.sign.ndim == 1:
+            return self
+        return Histories(self.visits, self.sign[datasets], self.log_if_empty[datasets])
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Design matrices and histories. Coefficients run occupancy first, then detection.
+
+    A leading axis on `weights` (folds, resamples) or on `histories` (simulations, species) makes a
+    batch of data sets that share the design matrices. Column-major designs are the fastest.
+    """
+
+    #: (n_sites, n_occupancy)
+    occupancy: FloatArray
+    #: (n_visits, n_detection)
+    detection: FloatArray
+    histories: Histories
+    #: (..., n_sites)
+    weights: FloatArray
+    link: Link = LOGIT
+
+    @property
+    def visits(self) -> Visits:
+        return self.histories.visits
+
+    @property
+    def n_occupancy(self) -> int:
+        return int(self.occupancy.shape[1])
+
+    @property
+    def n_coefficients(self) -> int:
+        return self.n_occupancy + int(self.detection.shape[1])
+
+    @property
+    def n_datasets(self) -> int:
+        batched = [len(a) for a in (self.weights, self.histories.sign) if a.ndim == 2]
+        return batched[0] if batched else 1
+
+    def predictors(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the linear predictors of occupancy and detection for (..., n_coefficients)."""
+        split = self.n_occupancy
+        # np.dot, because matmul leaves BLAS when a design has one column.
+        return (
+            np.dot(coefficients[..., :split], self.occupancy.T),
+            np.dot(coefficients[..., split:], self.detection.T),
+        )
+
+    def with_weights(self, weights: FloatArray) -> "Problem":
+        return replace(self, weights=weights)
+
+    def with_detections(self, y: BoolArray) -> "Problem":
+        return replace(self, histories=Histories.of(self.visits, y))
+
+    def select(self, datasets: IntArray) -> "Problem":
+        """Return these data sets of a batch."""
+        weights = self.weights if self.weights.ndim == 1 else self.weights[datasets]
+        return replace(self, histories=self.histories.select(datasets), weights=weights)
+
+    def take(self, sites: IntArray) -> "Problem":
+        """Return the problem on these sites, in this order."""
+        visits = Visits(self.visits.counts[sites])
+        offsets = visits.spread(self.visits.edges[sites] - visits.edges[:-1])
+        return self._part(sites, offsets + np.arange(visits.edges[-1]), visits)
+
+    def _part(self, sites: Any, rows: Any, visits: Visits) -> "Problem":
+        whole = self.histories
+        return Problem(
+            self.occupancy.T[:, sites].T,
+            self.detection.T[:, rows].T,
+            Histories(visits, whole.sign[..., rows], whole.log_if_empty[..., sites]),
+            self.weights[..., sites],
+            self.link,
+        )
+
+    @property
+    def blocks(self) -> "list[Problem]":
+        """The problem as runs of whole sites with about `BLOCK_SIZE` visits each."""
+        return [self] if len(self.detection) <= 1.5 * BLOCK_SIZE else self._split
+
+    @cached_property
+    def _split(self) -> "list[Problem]":
+        edges, counts = self.visits.edges, self.visits.counts
+        cuts = np.searchsorted(edges, np.arange(0, edges[-1], BLOCK_SIZE))
+        blocks: list[Problem] = []
+        for a, b in pairwise(np.unique([*cuts, len(counts)])):
+            # Blocks with the same counts share their index arrays.
+            same = blocks and np.array_equal(blocks[-1].visits.counts, counts[a:b])
+            visits = blocks[-1].visits if same else Visits(counts[a:b])
+            blocks.append(self._part(slice(a, b), slice(edges[a], edges[b]), visits))
+        return blocks
+
+    def simulate(self, coefficients: FloatArray, rng: np.random.Generator, n: int) -> BoolArray:
+        """Return `n` simulated sets of detections, (n, n_visits), at these coefficients."""
+        psi, p = (self.link.probability(predictor) for predictor in self.predictors(coefficients))
+        uniform = rng.random((n, psi.shape[-1] + p.shape[-1]))
+        occupied = uniform[:, : psi.shape[-1]] < psi
+        return np.asarray(self.visits.spread(occupied) & (uniform[:, psi.shape[-1] :] < p))

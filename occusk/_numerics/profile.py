@@ -1,0 +1,69 @@
+"""Limits of profile-likelihood intervals, for every coefficient and both sides in one batch."""
+
+import numpy as np
+
+from occusk._numerics.likelihood import log_likelihood
+from occusk._numerics.penalties import Penalty
+from occusk._numerics.scaling import Scaled
+from occusk._numerics.search import climb
+from occusk._typing import FloatArray
+
+#: A coefficient this far out, in units of its scaled column, is taken to be unbounded.
+_FARTHEST = 200.0
+
+
+def profile_limits(
+    scaled: Scaled, estimate: FloatArray, errors: FloatArray, drop: float
+) -> FloatArray:
+    """Return (n_coefficients, 2): where the profile first falls by `drop` on each side.
+
+    A coefficient is held near a value by a stiff quadratic penalty. Wherever that fit comes to
+    rest is exactly a point of the profile, so the give in the penalty costs no accuracy.
+    """
+    problem, size = scaled.problem, len(estimate)
+    norms = np.linalg.norm(scaled.to_original, axis=1)
+    axes = np.repeat(scaled.to_original / norms[:, None], 2, axis=0)
+    axes[::2] *= -1
+    peak = scaled.scaled(estimate)
+    top = log_likelihood(problem, peak[None])[0]
+    goal = np.sqrt(2 * drop)
+
+    # Each side walks outwards from the last point inside the interval, so that it follows the
+    # fit's own ridge. Once a point outside is known it closes in by false position, on the root
+    # of the fall, which is nearly linear.
+    stride = np.repeat(np.minimum(errors / norms, 1.0), 2) / 2
+    stiffness = 1e4 / stride**2
+    inside = np.tile(peak, (2 * size, 1))
+    near, near_root = axes @ peak, np.zeros(2 * size)
+    far, far_root = np.full(2 * size, np.inf), np.full(2 * size, np.inf)
+    limits = np.full(2 * size, np.nan)
+    for attempt in range(200):
+        live = np.flatnonzero(np.isnan(limits))
+        if not len(live):
+            break
+        target = near[live] + stride[live]
+        closing = np.isfinite(far[live])
+        known = live[closing]
+        share = (goal - near_root[known]) / (far_root[known] - near_root[known])
+        share = np.full_like(share, 0.5) if attempt % 4 == 3 else share
+        target[closing] = near[known] + share * (far[known] - near[known])
+
+        axis = axes[live]
+        hold = stiffness[live, None, None] * axis[:, :, None] * axis[:, None]
+        ends = climb(problem, inside[live], Penalty(hold, center=target[:, None] * axis))
+        reached = np.vecdot(ends.coefficients, axis)
+        root = np.sqrt(2 * np.maximum(top - log_likelihood(problem, ends.coefficients), 0.0))
+        within = root < goal
+        inside[live[within]] = ends.coefficients[within]
+        near[live[within]], near_root[live[within]] = reached[within], root[within]
+        far[live[~within]], far_root[live[~within]] = reached[~within], root[~within]
+        stride[live] *= 1.4
+
+        narrow = far[live] - near[live] < 1e-4 * np.sqrt(1e4 / stiffness[live])
+        found = (np.abs(root - goal) < 1e-6) | narrow
+        limits[live[found]] = reached[found]
+        endless = np.isinf(far[live]) & (reached > _FARTHEST + np.abs(peak).max())
+        limits[live[endless]] = np.inf
+    # A limit still open has been pinned as closely as the give in the penalty allows.
+    limits = np.where(np.isnan(limits), (near + far) / 2, limits)
+    return np.asarray(limits.reshape(size, 2) * [-1, 1] * norms[:, None])

@@ -1,0 +1,118 @@
+"""Changes of coordinates that hand the solver a well-scaled problem."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from occusk._numerics.penalties import Penalty
+from occusk._numerics.problem import Problem
+from occusk._typing import FloatArray
+
+#: A column with less than this share of its variance left after the earlier ones is aliased.
+_ALIASED = 1e-12
+
+
+class Whitened(NamedTuple):
+    """A design whose columns are orthonormal, but for aliased ones, which are zero."""
+
+    design: FloatArray
+    #: Original coefficients = to_original @ whitened ones. Upper triangular.
+    to_original: FloatArray
+    #: For each aliased column, the earlier columns that it is a combination of.
+    aliased: dict[int, list[int]]
+
+
+def whiten(design: FloatArray, weights: FloatArray | None = None) -> Whitened:
+    """Orthonormalise the columns in order, to a weighted mean square of one."""
+    n_rows, width = design.shape
+    columns, centring = design.T, np.eye(width)
+    share = np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
+    mean = np.zeros(width)
+    if (columns[0] == 1).all():
+        # Centring first keeps the digits of a covariate such as a year or a northing.
+        mean[1:] = columns[1:] @ share
+        columns = columns - mean[:, None]
+        centring[0] -= mean
+    gram = np.empty((width, width))
+    for row in range(width) if width < 8 else [slice(None)]:  # BLAS is slow on very thin products.
+        gram[row] = (columns[row] * share) @ columns.T
+
+    basis = np.eye(width)
+    kept: list[int] = []
+    aliased = {}
+    spread = np.sqrt(gram.diagonal())
+    for j in range(width):
+        earlier = basis[:, kept]
+        for _ in range(2):  # The second pass removes what rounding left of the first.
+            basis[:, j] -= earlier @ (earlier.T @ (gram @ basis[:, j]))
+        left = basis[:, j] @ gram @ basis[:, j]
+        if left > _ALIASED * gram[j, j] and spread[j] > 1e-13 * abs(mean[j]):
+            basis[:, j] /= np.sqrt(left)
+            kept.append(j)
+        else:
+            parts = np.abs(basis[:j, j]) * spread[:j]
+            aliased[j] = np.flatnonzero(parts > 1e-6 * spread[j] + 1e-12 * abs(mean[j])).tolist()
+    return Whitened(np.dot(basis.T, columns).T, centring @ basis, aliased)
+
+
+def rescale(design: FloatArray) -> Whitened:
+    """Only divide each column by a power of two near its size, which loses no digit."""
+    size = np.sqrt(np.mean(design**2, axis=0))
+    factor = 2.0 ** -np.round(np.log2(np.where(size > 0, size, 1.0)))
+    return Whitened(np.asfortranarray(design * factor), np.diag(factor), {})
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """A problem in the solver's coordinates, with the ways there and back."""
+
+    problem: Problem
+    to_original: FloatArray
+    #: As in `Whitened`, by position among all the coefficients.
+    aliased: dict[int, list[int]]
+
+    @classmethod
+    def of(cls, problem: Problem, *, keep_axes: bool = False) -> "Scaled":
+        """Whiten both designs, or with `keep_axes`, as absolute penalties need, only rescale."""
+        if keep_axes:
+            first, second = rescale(problem.occupancy), rescale(problem.detection)
+        elif problem.weights.ndim == 2 or problem.weights.min() == problem.weights.max():
+            first, second = whiten(problem.occupancy), whiten(problem.detection)
+        else:
+            first = whiten(problem.occupancy, problem.weights)
+            second = whiten(problem.detection, problem.visits.spread(problem.weights))
+        split = problem.n_occupancy
+        to_original = np.zeros((problem.n_coefficients,) * 2)
+        to_original[:split, :split] = first.to_original
+        to_original[split:, split:] = second.to_original
+        shifted = {j + split: [i + split for i in rest] for j, rest in second.aliased.items()}
+        scaled = replace(problem, occupancy=first.design, detection=second.design)
+        return cls(scaled, to_original, first.aliased | shifted)
+
+    def original(self, coefficients: FloatArray) -> FloatArray:
+        """Map (..., n_coefficients) back to the user's units."""
+        return coefficients @ self.to_original.T
+
+    def scaled(self, coefficients: FloatArray) -> FloatArray:
+        """Map (..., n_coefficients) from the user's units."""
+        return np.asarray(coefficients @ np.linalg.inv(self.to_original).T)
+
+    def penalty(self, penalty: Penalty) -> Penalty:
+        """Map a penalty from the user's units."""
+        precision, absolute, center = penalty.precision, penalty.absolute, penalty.center
+        return Penalty(
+            None if precision is None else self.to_original.T @ precision @ self.to_original,
+            None if absolute is None else absolute * self.to_original.diagonal(),
+            None if center is None else self.scaled(center),
+        )
+
+    def covariance_root(self, information: FloatArray) -> FloatArray:
+        """Return R, such that R Rᵀ is the inverse information in the user's units.
+
+        A direction without curvature gets a vast variance, not an error.
+        """
+        curvatures, axes = np.linalg.eigh(information)
+        floor = 1e-14 * np.maximum(curvatures[..., -1:], 1.0)
+        root = axes / np.sqrt(np.maximum(curvatures, floor))[..., None, :]
+        return np.asarray(self.to_original @ root)
