@@ -1,0 +1,135 @@
+"""Checks of y and of the site weights, and of their pairing with X."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from occusk._encoding.arguments import listing
+from occusk._runtime import warn
+from occusk._typing import FloatArray
+from occusk.exceptions import DataWarning
+
+_CODES = "Use 1 for a detection, 0 for none, and NaN for a visit not made."
+
+
+def site_index(data: Any) -> pd.Index | None:
+    """Return the site ids that a pandas object carries."""
+    return data.index if isinstance(data, pd.DataFrame | pd.Series) else None
+
+
+def _as_numbers(cells: Any) -> FloatArray:
+    """Convert cell by cell, marking with -1 whatever is not a number."""
+    numbers = pd.to_numeric(pd.Series(cells.ravel(), dtype=object), errors="coerce")
+    values = numbers.to_numpy(dtype=float, na_value=np.nan).reshape(cells.shape)
+    return np.where(np.isnan(values) & ~pd.isna(cells), -1.0, values)
+
+
+def read_histories(y: Any) -> FloatArray:
+    """Return y as (n_sites, n_visits) of 1, 0 and NaN."""
+    if y is None:
+        raise ValueError("An occupancy model requires y to be passed, but the target y is None.")
+    if sparse.issparse(y):
+        raise ValueError("y cannot be sparse, which would hide the visits not made.")
+    if isinstance(y, np.ma.MaskedArray):
+        y = np.ma.filled(y.astype(float), np.nan)
+    try:
+        cells = np.asarray(y)
+    except ValueError as error:
+        raise ValueError("The rows of y differ in length. Pad the short ones with NaN.") from error
+    if cells.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported in y. {_CODES}")
+    if cells.ndim == 1:
+        cells = cells[:, None]
+    if cells.ndim != 2 or cells.size == 0:
+        raise ValueError(
+            f"y must have a row for each site and a column for each visit, not shape {cells.shape}."
+        )
+    if isinstance(y, pd.DataFrame) and y.columns.nlevels > 1:
+        species = y.columns.unique(0)
+        if len(species) > 1:
+            raise ValueError(
+                f"y holds several species ({listing(species)}). Choose one: y[{species[0]!r}]."
+            )
+    if cells.dtype.kind in "US":
+        # "001" would pass for the number 1, and a history be taken for one visit.
+        cells = cells.astype(object)
+    values = cells.astype(float, copy=False) if cells.dtype.kind in "biuf" else _as_numbers(cells)
+    if cells.dtype == object:
+        packed = np.frompyfunc(lambda c: isinstance(c, str) and len(c) > 1 and c.isdigit(), 1, 1)
+        values[packed(cells).astype(bool)] = -1.0
+
+    unusual = (values != 0) & (values != 1) & ~np.isnan(values)
+    if not unusual.any():
+        return values
+    invalid = unusual & ((values < 0) | (values != np.floor(values)) | np.isinf(values))
+    if invalid.any():
+        site, visit = np.argwhere(invalid)[0]
+        cell = cells[site, visit]
+        raise ValueError(
+            f"y holds {cell if isinstance(cell, np.generic) else repr(cell)} at "
+            f"{_place(y, site, visit)}. {_CODES}"
+        )
+    site, visit = np.argwhere(unusual)[0]
+    warn(
+        f"y holds {unusual.sum()} counts above 1, such as {values[site, visit]:g} at "
+        f"{_place(y, site, visit)}. Each is taken as one detection. {_CODES}",
+        DataWarning,
+    )
+    return np.minimum(values, 1.0)
+
+
+def _place(y: Any, site: int, visit: int) -> str:
+    index = site_index(y)
+    name = f"site {site} (counting from 0)" if index is None else f"site {index[site]}"
+    column = f" (column {y.columns[visit]!r})" if isinstance(y, pd.DataFrame) else ""
+    return f"{name}, visit {visit + 1}{column}"
+
+
+def read_weights(sample_weight: Any, n_sites: int) -> FloatArray:
+    """Return one finite, non-negative weight for each site."""
+    if sample_weight is None:
+        return np.ones(n_sites)
+    weights = np.asarray(sample_weight, dtype=float)
+    if weights.ndim == 0:
+        weights = np.full(n_sites, weights)
+    if weights.shape != (n_sites,):
+        raise ValueError(
+            f"sample_weight must have one value for each of the {n_sites} sites, "
+            f"not shape {weights.shape}."
+        )
+    invalid = ~np.isfinite(weights) | (weights < 0)
+    if invalid.any():
+        raise ValueError(
+            f"sample_weight is {weights[invalid][0]} at position {invalid.argmax()}. "
+            "Weights must be finite and not negative."
+        )
+    if not weights.any():
+        raise ValueError("sample_weight is zero at every site. Give some site a positive weight.")
+    return weights
+
+
+def check_same_sites(**named: Any) -> None:
+    """Refuse to pair by position the rows of pandas objects that name different sites."""
+    indexes = [(name, site_index(data)) for name, data in named.items()]
+    labelled = [(name, index) for name, index in indexes if index is not None]
+    for position, (first_name, first) in enumerate(labelled):
+        for second_name, second in labelled[position + 1 :]:
+            if len(first) != len(second) or first.equals(second):
+                continue
+            if _is_unlabelled(first, second) or _is_unlabelled(second, first):
+                continue
+            row = next((i for i, (a, b) in enumerate(zip(first, second, strict=True)) if a != b), 0)
+            raise ValueError(
+                f"{first_name} and {second_name} are indexed by different sites: row {row} is "
+                f"{first[row]} in {first_name} and {second[row]} in {second_name}. Align them, as "
+                f"in {second_name}.loc[{first_name}.index], or pass arrays to pair by position."
+            )
+
+
+def _is_unlabelled(index: pd.Index, other: pd.Index) -> bool:
+    """Say whether `index` only counts rows, and `other` cannot be those rows in another order."""
+    if not index.equals(pd.RangeIndex(len(index))):
+        return False
+    return not pd.api.types.is_numeric_dtype(other.dtype)

@@ -1,0 +1,170 @@
+"""One view of X, whether pandas, polars or an array. A column is read only when it is used."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from occusk._encoding.arguments import listing
+from occusk._typing import BoolArray, TableLike
+
+#: A float array, or a `pandas.Categorical` for a factor.
+Column: TypeAlias = Any
+
+
+def is_factor(column: Column) -> bool:
+    return isinstance(column, pd.Categorical)
+
+
+def is_missing(column: Column) -> BoolArray:
+    return np.asarray(column.codes < 0 if is_factor(column) else np.isnan(column))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns by name. Those of an array are called x0, x1, and so on."""
+
+    data: Any
+    names: tuple[str, ...]
+    #: Whether the names are the user's own.
+    named: bool
+    index: pd.Index
+
+    @classmethod
+    def of(cls, X: TableLike, n_rows_if_none: int = 0) -> "Table":
+        if X is None:
+            return cls(None, (), True, pd.RangeIndex(n_rows_if_none))
+        if sparse.issparse(X):
+            raise TypeError("X cannot be sparse. Pass a dense array, as from X.toarray().")
+        if isinstance(X, pd.Series):
+            X = X.to_frame()
+        if isinstance(X, dict):
+            X = pd.DataFrame(X)
+        if isinstance(X, pd.DataFrame) or hasattr(X, "to_series"):
+            index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(X))
+            labels = list(X.columns)
+            if labels and labels == list(range(len(labels))):
+                return cls(X, tuple(f"x{i}" for i in labels), False, index)
+            return cls(X, tuple(map(str, labels)), True, index)
+        if isinstance(X, np.ma.MaskedArray):
+            X = np.ma.filled(X.astype(float), np.nan)
+        array = np.asarray(X)
+        if array.dtype.names:
+            return cls.of(pd.DataFrame(array))
+        if array.dtype.kind in "US":  # A list that mixes text with numbers keeps its numbers.
+            array = np.asarray(X, dtype=object)
+        if array.ndim != 2:
+            raise ValueError(
+                f"X must have a row for each site and a column for each covariate, not shape "
+                f"{array.shape}. Reshape your data with X.reshape(-1, 1) if it is one covariate."
+            )
+        names = tuple(f"x{i}" for i in range(array.shape[1]))
+        return cls(array, names, False, pd.RangeIndex(len(array)))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def name_of(self, key: Any, argument: str) -> str:
+        """Return the column name that a name or a position stands for."""
+        if isinstance(key, str):
+            return key
+        width = len(self.names)
+        if isinstance(key, int | np.integer) and not isinstance(key, bool):
+            if -width <= key < width:
+                return self.names[key]
+            raise ValueError(f"{argument} asks for position {key}, but X has {width} columns.")
+        raise ValueError(f"{argument} must list column names or positions, not {key!r}.")
+
+    def require(self, names: Sequence[str], purpose: str) -> None:
+        """Refuse to go on without these columns."""
+        absent = [name for name in names if name not in self.names]
+        if not absent:
+            return
+        if self.data is None:
+            has = "X is None"
+        elif self.named:
+            has = f"The columns of X are: {listing(self.names, 30)}"
+        else:
+            has = (
+                f"X has no column names, so its columns are called {listing(self.names)}. "
+                "In a pipeline, set_output(transform='pandas') keeps the names"
+            )
+        raise ValueError(f"{purpose} needs {listing(map(repr, absent))}, not found in X. {has}.")
+
+    def column(self, name: str) -> Column:
+        """Return a column as numbers or as a factor."""
+        if self.names.count(name) > 1:
+            raise ValueError(f"X has more than one column called {name!r}. Rename one.")
+        position = self.names.index(name)
+        if isinstance(self.data, np.ndarray):
+            values = self.data[:, position]
+        elif isinstance(self.data, pd.DataFrame):
+            values = self.data[self.data.columns[position]]
+        else:
+            series = self.data.to_series(position)
+            values = series.to_numpy()
+            if type(series.dtype).__name__ == "Enum":
+                values = pd.Categorical(values, categories=series.dtype.categories.to_list())
+        column = _convert(values, name)
+        if not is_factor(column) and np.isinf(column).any():
+            site = self.index[np.isinf(column).argmax()]
+            raise ValueError(f"{name!r} is infinite at site {site}. Use NaN for a missing value.")
+        return column
+
+
+def _convert(values: Any, name: str) -> Column:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return pd.Categorical(values)
+    kind = values.dtype.kind
+    if kind in "biuf":
+        if isinstance(values.dtype, np.dtype):
+            return np.asarray(values, dtype=float)
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    if kind == "c":
+        raise ValueError(f"Complex data not supported: {name!r} is complex.")
+    if kind in "mM":
+        raise ValueError(f"{name!r} holds dates or times. Turn them into numbers, such as days.")
+
+    codes, distinct = pd.factorize(np.asarray(values, dtype=object))
+    text = [value for value in distinct if isinstance(value, str)]
+    if len(text) == len(distinct) > 0:
+        levels = sorted(value for value in text if value.strip())
+        positions = np.append(pd.Index(levels, dtype=object).get_indexer(distinct), -1)
+        return pd.Categorical.from_codes(positions[codes], levels)
+    if text:
+        number = next(value for value in distinct if not isinstance(value, str))
+        raise ValueError(
+            f"{name!r} mixes text such as {text[0]!r} with other values such as {number!r}. "
+            "Make it all numbers, with NaN where missing, or all text."
+        )
+    try:
+        return np.append(distinct.astype(float), np.nan)[codes]
+    except TypeError as error:
+        odd = next(value for value in distinct if not isinstance(value, Real))
+        raise ValueError(f"{name!r} holds {odd!r}, which is neither a number nor text.") from error
+
+
+def stack(table: Table, stem: str, names: Sequence[str]) -> Column:
+    """Return a visit covariate with a value for every site and visit, site after site."""
+    columns = [table.column(name) for name in names]
+    factors = [column for column in columns if is_factor(column)]
+    if not factors:
+        return np.stack(columns, axis=1).ravel()
+    for name, column in zip(names, columns, strict=True):
+        if not is_factor(column) and not is_missing(column).all():
+            raise ValueError(
+                f"The visit covariate {stem!r} is numeric in {name!r} but text in another column. "
+                "Give its columns one type, with NaN for a missing value."
+            )
+    levels = factors[0].categories
+    if not all(factor.categories.equals(levels) for factor in factors):
+        levels = pd.Index(sorted({level for factor in factors for level in factor.categories}))
+    codes = [
+        column.set_categories(levels).codes if is_factor(column) else np.full(len(table), -1)
+        for column in columns
+    ]
+    return pd.Categorical.from_codes(np.stack(codes, axis=1).ravel(), levels)
