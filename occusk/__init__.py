@@ -1,3 +1,54 @@
 """Site-occupancy models as scikit-learn estimators."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from occusk.models._mle import OccupancyMLE as OccupancyMLE
+
 __version__ = "0.1.0"
+
+# Everything is imported on first use, so that the command line starts quickly.
+_ESTIMATORS = {
+    "OccupancyMLE": "_mle",
+    "PenalizedOccupancy": "_penalized",
+    "PenalizedOccupancyCV": "_penalized_cv",
+    "TwoStageOccupancy": "_two_stage",
+    "OccupancyGAM": "_gam",
+    "ConstantOccupancy": "_constant",
+    "VariationalOccupancy": "_variational",
+    "BayesianOccupancy": "_bayesian",
+    "SpatialOccupancy": "_spatial",
+    "AutologisticOccupancy": "_autologistic",
+    "CommunityOccupancy": "_community",
+    "EMOccupancy": "_em",
+    "NaiveOccupancy": "_naive",
+}
+_MODULES = (
+    "comparison",
+    "datasets",
+    "exact",
+    "exceptions",
+    "inference",
+    "inspection",
+    "io",
+    "metrics",
+    "model_selection",
+    "planning",
+    "plot",
+    "preprocessing",
+)
+
+__all__ = list(_ESTIMATORS)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _ESTIMATORS:
+        return getattr(importlib.import_module(f"occusk.models.{_ESTIMATORS[name]}"), name)
+    if name in _MODULES:
+        return importlib.import_module(f"occusk.{name}")
+    raise AttributeError(f"module 'occusk' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*_ESTIMATORS, *_MODULES, "__version__"])

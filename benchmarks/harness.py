@@ -1,0 +1,103 @@
+"""What the speed benchmarks share: one thread, a clock, peak memory, and calls to R.
+
+A peer is only called, and only where R already has it installed.
+"""
+
+import functools
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+#: Published surveys, which are not part of the repository.
+REFERENCE_DIR = Path(os.environ.get("OCCUSK_REFERENCE_DIR", Path(__file__).parents[2] / "shared"))
+
+_R_PRELUDE = """
+d <- read.csv("survey.csv", check.names = FALSE)
+columns <- function(stem) as.matrix(d[grep(paste0("^", stem, "[0-9]+$"), names(d))])
+timed <- function(call, repeats = 1) {
+  seconds <- numeric(repeats)
+  for (i in seq_len(repeats)) {
+    start <- Sys.time()
+    value <- call()
+    seconds[i] <- as.numeric(Sys.time() - start, units = "secs")
+  }
+  list(value = value, seconds = median(seconds))
+}
+"""
+
+
+def timed(call, repeats=1):
+    """Return the value of `call()` and its median seconds, on one thread and without warnings."""
+    seconds = []
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for _ in range(repeats):
+            start = time.perf_counter()
+            value = call()
+            seconds.append(time.perf_counter() - start)
+    return value, statistics.median(seconds)
+
+
+def peak_megabytes(call):
+    """Return the most memory that `call()` held at once, beyond what was in use before."""
+    tracemalloc.start()
+    try:
+        timed(call)
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+@functools.cache
+def has_peer(package):
+    """Say whether R has this package, and print why not."""
+    check = f"quit(status = !(requireNamespace('{package}') && requireNamespace('jsonlite')))"
+    found = bool(shutil.which("Rscript")) and not (
+        subprocess.run(["Rscript", "-e", check], capture_output=True).returncode
+    )
+    if not found:
+        print(f"Skipping {package}: it needs R with {package} and jsonlite installed.")
+    return found
+
+
+def wide(X, y):
+    """Return one table with the histories as y1, y2, …"""
+    return X.assign(**{f"y{j + 1}": visit for j, visit in enumerate(np.asarray(y).T)})
+
+
+def run_r(code, table, **other_tables):
+    """Run R code on one thread, and return the list that it leaves in `result`.
+
+    The code finds `table` as `d`, other tables as NAME.csv, a matrix of visit columns as
+    `columns("y")`, and `timed(function() ..., repeats)`, which gives `$value` and `$seconds`.
+    """
+    ending = '\njsonlite::write_json(result, "result.json", digits = NA, auto_unbox = TRUE)\n'
+    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        for name, frame in {"survey": table, **other_tables}.items():
+            frame.to_csv(folder / f"{name}.csv", index=False)
+        (folder / "run.R").write_text(_R_PRELUDE + code + ending, encoding="utf-8")
+        done = subprocess.run(
+            ["Rscript", "run.R"], cwd=folder, env=os.environ | threads, capture_output=True
+        )
+        if done.returncode:
+            raise RuntimeError(f"R failed:\n{done.stderr.decode(errors='replace')}")
+        return json.loads((folder / "result.json").read_text(encoding="utf-8"))
+
+
+def show(title, rows):
+    """Print a list of dicts as a table."""
+    table = pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format, na_rep="")
+    print(f"\n{title}\n{table}", flush=True)

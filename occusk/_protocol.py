@@ -1,0 +1,45 @@
+"""What a tool may ask of a model, so that it never needs to know the model's class.
+
+Every fitted estimator has `_encoder`, whose `encode(X, y)` gives the `Problem` that it sees, and
+`_draw_occupied`. One that can refit a batch of data sets at once also has `_refit`.
+"""
+
+from typing import Any, NamedTuple
+
+from occusk._typing import BoolArray, FloatArray, TableLike
+
+
+class Refits(NamedTuple):
+    """The result of `_refit`, with a row for each data set."""
+
+    coefficients: FloatArray
+    #: R, with R Rᵀ the covariance; None where the estimator gives none.
+    covariance_root: FloatArray | None
+    log_likelihood: FloatArray
+    #: The fit ran to the boundary. Its coefficients are where the solver left them.
+    diverged: BoolArray
+    #: There is no usable estimate.
+    failed: BoolArray
+
+
+def final_step(model: Any, X: TableLike) -> tuple[Any, TableLike]:
+    """Return the fitted estimator inside any pipelines and searches, and X as it reaches it."""
+    from sklearn.pipeline import Pipeline
+    from sklearn.utils.validation import check_is_fitted
+
+    check_is_fitted(model)
+    if isinstance(model, Pipeline):
+        for _, step in model.steps[:-1]:
+            if step is not None and step != "passthrough":
+                X = step.transform(X)
+        return final_step(model[-1], X)
+    if hasattr(model, "best_estimator_"):
+        return final_step(model.best_estimator_, X)
+    return model, X
+
+
+def final_estimator(model: Any) -> Any:
+    """Return the fitted estimator inside any pipelines and searches."""
+    if hasattr(model, "steps"):
+        return final_estimator(model.steps[-1][1])
+    return final_estimator(model.best_estimator_) if hasattr(model, "best_estimator_") else model

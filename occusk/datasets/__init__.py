@@ -1,0 +1,6 @@
+"""A small real survey, and simulators."""
+
+from occusk.datasets._frogs import load_frogs
+from occusk.datasets._survey import make_survey
+
+__all__ = ["load_frogs", "make_survey"]

@@ -1,0 +1,76 @@
+"""The number of occupied sites among those at hand."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from occusk._encoding.arguments import check_count, check_level
+from occusk._protocol import final_step
+from occusk._runtime import as_generator
+from occusk._typing import Seed, TableLike
+
+
+def occupied_sites(
+    model: Any,
+    X: TableLike,
+    y: Any,
+    *,
+    level: float = 0.95,
+    n_draws: int = 2000,
+    random_state: Seed = 0,
+) -> pd.Series:
+    """Estimate how many of these sites are occupied.
+
+    The estimate is the sum of `predict_presence`. For the interval, coefficients are drawn from
+    the uncertainty of the fit, and then the state of each site where nothing was detected.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+    X, y
+        The sites to count. One never visited counts by its ψ. One without a detection whose ψ
+        cannot be computed is left out, which shows in `n_sites`.
+    level : float
+    n_draws : int
+    random_state : int, generator or None
+
+    Returns
+    -------
+    Series
+        `estimate, se, lower, upper`; `detected`, the sites with a detection, below which none of
+        the others can fall; and `n_sites`.
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> count = occupied_sites(OccupancyMLE().fit(X, y), X, y)
+    >>> print(f"{count.estimate:.2f} of {count.n_sites:.0f}")
+    15.03 of 27
+    """
+    check_level(level)
+    check_count("n_draws", n_draws, 2)
+    estimator, X = final_step(model, X)
+    encoded = estimator._encode_new(X, y)
+    # A detection counts even on a visit that the model could not use.
+    detected = (encoded.y == 1).any(axis=1)
+    unknown = np.flatnonzero(~detected[encoded.sites])
+    draws = estimator._draw_occupied(encoded, unknown, n_draws, as_generator(random_state))
+    seen = int(detected.sum())
+    estimate = seen + estimator._presence(encoded)[unknown].sum()
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    lower, upper = seen + np.quantile(draws, tails, method="inverted_cdf")
+    return pd.Series(
+        {
+            "estimate": estimate,
+            "se": draws.std(ddof=1),
+            # Counts are whole, and so could both fall on one side of their own mean.
+            "lower": min(lower, np.floor(estimate + 1e-6)),
+            "upper": max(upper, np.ceil(estimate - 1e-6)),
+            "detected": seen,
+            "n_sites": seen + len(unknown),
+        },
+        name="occupied sites",
+    )

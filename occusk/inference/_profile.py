@@ -1,0 +1,65 @@
+"""Profile-likelihood intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from occusk._encoding.arguments import check_level
+from occusk._numerics.likelihood import derivatives
+from occusk._numerics.profile import profile_limits
+from occusk._numerics.scaling import Scaled
+from occusk._protocol import final_step
+from occusk._typing import TableLike
+
+
+def profile_interval(
+    model: Any, X: TableLike, y: Any, *, level: float = 0.95, sample_weight: Any = None
+) -> pd.DataFrame:
+    """Return a profile-likelihood interval for each coefficient.
+
+    It follows the shape of the likelihood, and so is better than the Wald interval of `summary`
+    for a small survey or near the boundary. Where there are several maxima it covers the one that
+    the model reports.
+
+    Parameters
+    ----------
+    model : fitted maximum-likelihood estimator, or a pipeline or search that ends in one
+    X, y, sample_weight
+        The data that it was fitted to.
+    level : float
+
+    Returns
+    -------
+    DataFrame
+        `estimate, lower, upper`, indexed like `params_`. A side that the data do not bound is
+        infinite.
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> limits = profile_interval(OccupancyMLE().fit(X, y), X, y)
+    >>> limits.loc["occupancy"].round(2)
+               estimate  lower  upper
+    term
+    Intercept      0.23  -0.53   1.01
+    """
+    check_level(level)
+    estimator, X = final_step(model, X)
+    encoded = estimator._encoder.encode(X, y, sample_weight, keep_unsurveyed=False)
+    estimate, errors = estimator.params_.to_numpy(), estimator.standard_errors_.to_numpy()
+    scaled = Scaled.of(encoded.problem)
+    at = derivatives(scaled.problem, scaled.scaled(estimate)[None])
+    newton_step = np.linalg.lstsq(at.information[0], at.gradient[0])[0]
+    if not np.isfinite(errors).all() or abs(newton_step @ at.gradient[0]) > 1e-4:
+        raise ValueError(
+            "The model's coefficients do not maximise the likelihood of these data. A profile "
+            "needs an OccupancyMLE, with the X, y and sample_weight that it was fitted to. For "
+            "other estimators use occusk.inference.bootstrap."
+        )
+    limits = profile_limits(scaled, estimate, errors, ndtri((1 + level) / 2) ** 2 / 2)
+    columns = {"estimate": estimate, "lower": limits[:, 0], "upper": limits[:, 1]}
+    return pd.DataFrame(columns, index=estimator.params_.index)

@@ -1,0 +1,150 @@
+"""Errors and warnings for what the data cannot tell, shared by the estimators."""
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from occusk._encoding.arguments import listing
+from occusk._encoding.encoder import Encoded
+from occusk._numerics.scaling import Scaled
+from occusk._numerics.search import Search
+from occusk._runtime import warn
+from occusk._typing import FloatArray
+from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
+
+#: A maximum within this many log-likelihood units of the best fits about as well.
+_RIVAL = 2.0
+_USE_PENALTY = "Use a penalty, as in PenalizedOccupancy(penalty='bayes'), or fewer terms."
+
+
+def term_names(encoded: Encoded) -> list[str]:
+    return [f"{process} {term}" for process, term in encoded.encoder.terms]
+
+
+def refuse_aliased(encoded: Encoded, scaled: Scaled) -> None:
+    """Raise if some terms are combinations of others, so that no unpenalised fit is unique."""
+    if not scaled.aliased:
+        return
+    terms = encoded.encoder.terms
+    causes = []
+    for position, partners in scaled.aliased.items():
+        others = listing(repr(terms[partner][1]) for partner in partners)
+        cause = f"is a combination of {others}" if partners else "is constant, like the 'Intercept'"
+        causes.append(f"the {terms[position][0]} term {terms[position][1]!r} {cause}")
+    raise ValueError(
+        f"Some terms are aliased in the {len(encoded.problem.weights)} samples (sites) used: "
+        f"{listing(causes)}. Remove them, or use a penalty."
+    )
+
+
+def warn_of_empty_data(encoded: Encoded) -> bool:
+    """Warn if there is no detection or no repeat visit, and say whether there was a warning."""
+    problem = encoded.problem
+    if not problem.histories.detected.any():
+        warn(
+            "The species was never detected, so occupancy is not estimable: it may be absent, or "
+            "present and undetectable. Do not use these estimates; survey more.",
+            IdentifiabilityWarning,
+        )
+    elif problem.visits.counts.max() < 2:
+        warn(
+            "No site has more than one visit, so the data give only the product of occupancy and "
+            "detection. Any split between them rests on the model's form alone. Add repeat visits, "
+            "and check that y has a column for each.",
+            IdentifiabilityWarning,
+        )
+    else:
+        return False
+    return True
+
+
+def warn_of_scale(encoded: Encoded, cause: str) -> None:
+    """Warn of covariates far from unit scale. `cause` is "penalty" or "prior"."""
+    problem = encoded.problem
+    spread = np.concatenate([problem.occupancy.std(axis=0), problem.detection.std(axis=0)])
+    size = np.abs(np.concatenate([problem.occupancy.mean(axis=0), problem.detection.mean(axis=0)]))
+    # A rare level of a factor has a small spread, but its coefficient is on a natural scale.
+    span = np.concatenate([np.ptp(problem.occupancy, axis=0), np.ptp(problem.detection, axis=0)])
+    odd = np.flatnonzero((span > 0) & ((spread > 10) | (size > 10) | (span < 0.1)))
+    if len(odd):
+        names = term_names(encoded)
+        found = listing(f"{names[i]} (mean {size[i]:.3g}, sd {spread[i]:.3g})" for i in odd)
+        warn(
+            f"Under a {cause} the scale of a covariate matters, and these are far from a standard "
+            f"scale: {found}. Standardise them, as in 'scale(x)'.",
+            DataWarning,
+        )
+
+
+def _describe(encoded: Encoded, coefficients: FloatArray) -> str:
+    pairs = zip(term_names(encoded), coefficients, strict=True)
+    return listing((f"{name} {value:.3g}" for name, value in pairs), 12)
+
+
+def _unbounded_terms(encoded: Encoded, found: Search) -> str:
+    """Name the terms that move along the directions in which the likelihood is level."""
+    curvatures, axes = np.linalg.eigh(found.best.information[0])
+    level = axes[:, curvatures <= max(curvatures[0], 1e-6)]
+    to_original = found.scaled.to_original
+    share = np.linalg.norm(to_original @ level, axis=1) / np.linalg.norm(to_original, axis=1)
+    return listing(np.array(term_names(encoded))[share > 0.01])
+
+
+def _is_confounded(found: Search) -> bool:
+    """Say whether a change in occupancy can be undone, all but exactly, by one in detection."""
+    information, split = found.best.information[0], found.scaled.problem.n_occupancy
+    cross = information[:split, split:]
+    explained = cross @ np.linalg.lstsq(information[split:, split:], cross.T)[0]
+    shares = np.linalg.eigvals(np.linalg.lstsq(information[:split, :split], explained)[0])
+    return bool(shares.real.max() > 1 - 1e-5)
+
+
+def warn_of_search(encoded: Encoded, found: Search, remedy: str = _USE_PENALTY) -> None:
+    """Warn of whatever makes a single fit less than a clear, finite, unique maximum."""
+    if warn_of_empty_data(encoded) and not found.diverged[0]:
+        return
+    if not encoded.problem.histories.detected.any():
+        return
+    if found.failed[0]:
+        warn(
+            f"The solver stopped after {found.best.n_iter[0]} steps without reaching a maximum. "
+            f"Check the covariates for wild values. {remedy}",
+            ConvergenceWarning,
+        )
+    elif found.diverged[0]:
+        warn(
+            "The fit is at the boundary: fitted probabilities run to 0 or 1 as these coefficients "
+            f"diverge: {_unbounded_terms(encoded, found)}. Their sizes and standard errors mean "
+            f"nothing. {remedy}",
+            BoundaryWarning,
+        )
+    elif found.best.flat[0] or _is_confounded(found):
+        warn(
+            "Many values fit equally well, so the data do not determine these coefficients: "
+            f"{_unbounded_terms(encoded, found)}. Add repeat visits. {remedy}",
+            IdentifiabilityWarning,
+        )
+    elif found.n_starts > 1:
+        _warn_of_rivals(encoded, found, remedy)
+
+
+def _warn_of_rivals(encoded: Encoded, found: Search, remedy: str) -> None:
+    ends, best = found.ends, found.best.value[0]
+    rivals = [end for end in found.distinct_maxima()[1:] if ends.value[end] > best - _RIVAL]
+    if rivals:
+        shown = "; and ".join(
+            f"{ends.value[end]:.2f} against {best:.2f}, at "
+            + _describe(encoded, found.scaled.original(ends.coefficients[end]))
+            for end in rivals
+        )
+        warn(
+            f"The likelihood has another maximum almost as high: {shown}. The data hardly choose "
+            f"between them, which the standard errors do not show. {remedy}",
+            IdentifiabilityWarning,
+        )
+    if ends.value.max() > best + 1e-3:
+        warn(
+            f"This is the highest finite maximum ({best:.2f}), but the likelihood is higher still "
+            f"towards the boundary (at least {ends.value.max():.2f}), where probabilities run to 0 "
+            f"or 1. The standard errors understate the uncertainty. {remedy}",
+            BoundaryWarning,
+        )

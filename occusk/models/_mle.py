@@ -1,0 +1,136 @@
+"""Maximum likelihood."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from occusk._encoding.arguments import check_count
+from occusk._numerics.problem import Problem
+from occusk._numerics.scaling import Scaled
+from occusk._numerics.search import Search, Starts, search
+from occusk._protocol import Refits
+from occusk._typing import IntArray, TableLike
+from occusk.models._base import OccupancyEstimator
+from occusk.models._diagnosis import refuse_aliased, warn_of_search
+
+
+class OccupancyMLE(OccupancyEstimator):
+    """The single-season occupancy model of MacKenzie et al. (2002), by maximum likelihood.
+
+    Parameters
+    ----------
+    occupancy : str, list or None
+        A formula, or a list of column names or positions. None uses every column that is not a
+        visit covariate.
+    detection : str, list or None
+        The same for detection. A name may be a site covariate, the stem of a visit covariate's
+        columns (`date` for `date1, date2, …`), or `visit`, the occasion. None uses every declared
+        visit covariate.
+    visit_covariates : dict or None
+        The columns of each visit covariate, in the order of the visits.
+    missing : {"drop", "raise"}
+        What to do with a site or a made visit that lacks a covariate.
+    link : {"logit", "probit", "cloglog"}
+        The link of both processes.
+    n_starts : int or "auto"
+        The number of deterministic starting points. "auto" uses several for a small survey, and
+        one for a large one.
+
+    Attributes
+    ----------
+    params_, standard_errors_ : Series
+        Indexed by (process, term).
+    covariance_ : DataFrame
+        The inverse of the observed information.
+    log_likelihood_, aic_, aicc_, bic_ : float
+    n_sites_, n_visits_ : int
+        The sites and visits used.
+    converged_ : bool
+        Whether a finite maximum was reached. It is false for a fit at the boundary.
+    n_iter_ : int
+    optima_ : DataFrame
+        A row for each distinct finite maximum found, highest first: its `log_likelihood`, and its
+        coefficients under `occupancy` and `detection`.
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> model = OccupancyMLE().fit(X, y)
+    >>> model.predict_interval(X).iloc[0].round(3).tolist()
+    [0.557, 0.096, 0.37, 0.729]
+    """
+
+    def __init__(
+        self,
+        occupancy: Any = None,
+        detection: Any = None,
+        *,
+        visit_covariates: Any = None,
+        missing: str = "drop",
+        link: str = "logit",
+        n_starts: Starts = "auto",
+    ) -> None:
+        self.occupancy = occupancy
+        self.detection = detection
+        self.visit_covariates = visit_covariates
+        self.missing = missing
+        self.link = link
+        self.n_starts = n_starts
+
+    def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : frame, array or None
+            Covariates, with a row for each site.
+        y : array of shape (n_sites, n_visits)
+            1 for a detection, 0 for none, NaN for a visit not made.
+        sample_weight : array of shape (n_sites,) or None
+            A whole number counts as that many copies of the site.
+        """
+        check_count("n_starts", self.n_starts, auto=True)
+        encoded = self._encode(X, y, sample_weight)
+        scaled = Scaled.of(encoded.problem)
+        refuse_aliased(encoded, scaled)
+
+        found = search(scaled, self.n_starts)
+
+        self._store(
+            encoded,
+            found.coefficients[0],
+            found.covariance_root[0],
+            log_likelihood=found.log_likelihood[0],
+            converged=found.best.finite[0],
+            n_iter=found.best.n_iter[0],
+        )
+        self._store_criteria(len(self.params_))
+        maxima = found.ends.select(found.distinct_maxima())
+        self._maxima = np.column_stack([maxima.value, scaled.original(maxima.coefficients)])
+        warn_of_search(encoded, found)
+        return self
+
+    @property
+    def optima_(self) -> pd.DataFrame:
+        return pd.DataFrame(self._maxima, columns=self._encoder.terms.insert(0, "log_likelihood"))
+
+    def _refit(
+        self, batch: Problem, rng: np.random.Generator, groups: IntArray | None = None
+    ) -> Refits:
+        """Fit each data set of a batch. `groups` marks sites that a fold must keep together."""
+        found = search(Scaled.of(batch), self.n_starts)
+        return as_refits(found, with_covariance=True)
+
+
+def as_refits(found: Search, *, with_covariance: bool) -> Refits:
+    """Report a batch of fits. One that is level without diverging has no unique estimate."""
+    return Refits(
+        found.coefficients,
+        found.covariance_root if with_covariance else None,
+        found.log_likelihood,
+        found.diverged,
+        ~(found.best.finite | found.diverged),
+    )
