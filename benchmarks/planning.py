@@ -1,0 +1,81 @@
+"""Survey planning: its speed on a large map, and how the designs compare on sharp maps.
+
+python benchmarks/planning.py speed [--cells 1000000]
+python benchmarks/planning.py designs [--maps 100]
+"""
+
+import argparse
+import sys
+import timeit
+
+import numpy as np
+import pandas as pd
+
+from occusk.planning import plan_survey
+
+DESIGNS = {
+    "simple": {"design": "simple"},
+    "simple, ratio": {"design": "simple", "estimator": "ratio"},
+    "with-replacement": {"design": "with-replacement"},
+    "rhc": {"design": "rhc"},
+    "poisson": {"design": "poisson"},
+    "stratified": {"design": "stratified"},
+    "top-stratum": {},
+    "top-stratum, rhc within": {"within": "rhc"},
+}
+MOST_ARGSORTS = 10
+
+
+def sharp_map(n_sites, rng):
+    """Return probabilities of mean 0.15, most of them near 0 or 1."""
+    return 0.001 + 0.998 * rng.beta(0.15, 0.85, n_sites)
+
+
+def speed(n_cells):
+    """Time planning and drawing 1,000 sites, in units of one argsort of the map."""
+    probability = sharp_map(n_cells, np.random.default_rng(0))
+
+    def seconds(work):
+        return min(timeit.repeat(work, number=1, repeat=5))
+
+    unit = seconds(lambda: np.argsort(probability))
+    times = pd.Series(
+        {
+            name: seconds(lambda o=options: plan_survey(probability, 1000, **o).draw(0))
+            for name, options in DESIGNS.items()
+        }
+    )
+    print(f"{n_cells:,} cells; one argsort takes {unit:.4f} s")
+    print(pd.DataFrame({"seconds": times, "argsorts": times / unit}).round(3))
+    return times.max() <= MOST_ARGSORTS * unit
+
+
+def designs(n_maps):
+    """Plan 180 of 1,600 sites on calibrated maps, and check ±1.96 se on 20 draws from each."""
+    rng, rows = np.random.default_rng(0), []
+    for number in range(n_maps):
+        probability = sharp_map(1600, rng)
+        truth = rng.random(1600) < probability
+        for name, options in DESIGNS.items():
+            plan = plan_survey(probability, 180, **options)
+            results = [plan.draw(rng).estimate_total(truth) for _ in range(20)]
+            covered = np.mean([abs(r.total - truth.sum()) <= 1.96 * r.se for r in results])
+            figures = plan.expected_detections(truth), plan.variance(truth), covered
+            rows.append((name, number, *figures))
+    table = pd.DataFrame(rows, columns=["design", "map", "detections", "variance", "coverage"])
+    table = table.set_index(["design", "map"])
+    print(table.groupby("design", sort=False).mean().round(3))
+    ratio = table.loc["top-stratum"] / table.loc["simple"]
+    print("\ntop-stratum over simple, map by map")
+    print(ratio[["detections", "variance"]].agg(["min", "median", "max"]).round(2))
+    return ratio["detections"].mean() >= 3 and ratio["variance"].mean() < 1
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", nargs="?", default="speed", choices=["speed", "designs"])
+    parser.add_argument("--cells", type=int, default=1_000_000)
+    parser.add_argument("--maps", type=int, default=100)
+    args = parser.parse_args()
+    met = speed(args.cells) if args.study == "speed" else designs(args.maps)
+    sys.exit(0 if met else "The target was missed.")

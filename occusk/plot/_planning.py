@@ -1,0 +1,52 @@
+"""Survey plans side by side."""
+
+from typing import TYPE_CHECKING, Any
+
+from occusk.planning import compare_plans
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKERS = "osD^vP*X"
+
+
+def plot_plans(plans: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the variance of each plan's total against its detections. The best are at lower right.
+
+    Parameters
+    ----------
+    plans : DataFrame, or plans
+        The result of `occusk.planning.compare_plans`, or the plans that it takes.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from occusk.planning import plan_survey
+    >>> probability = [0.05] * 80 + [0.9] * 20
+    >>> ax = plot_plans([plan_survey(probability, 20, name) for name in ("simple", "top-stratum")])
+    >>> ax.get_xlabel()
+    'Expected detections'
+    """
+    import matplotlib.pyplot as plt
+
+    is_table = {"detections", "variance"} <= set(getattr(plans, "columns", ()))
+    table = plans if is_table else compare_plans(plans)
+    if ax is None:
+        ax = plt.subplots(layout="constrained")[1]
+    for position, (name, row) in enumerate(table.iterrows()):
+        marker = _MARKERS[position % len(_MARKERS)]
+        ax.plot(row["detections"], row["variance"], marker, markersize=8, label=str(name))
+    # One design that gambles on tiny probabilities would flatten all the others.
+    if table["variance"].max() > 30 * table["variance"].min() > 0:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(0, 1.1 * table["variance"].max() or 1)
+    ax.set_xlim(0, 1.1 * table["detections"].max() or 1)
+    ax.set(xlabel="Expected detections", ylabel="Variance of the estimated total")
+    ax.legend(fontsize="small")
+    return ax
