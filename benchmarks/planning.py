@@ -2,16 +2,17 @@
 
 python benchmarks/planning.py speed [--cells 1000000]
 python benchmarks/planning.py designs [--maps 100]
+python benchmarks/planning.py level [--simulations 4000]
 """
 
 import argparse
 import sys
-import timeit
 
 import numpy as np
 import pandas as pd
+from harness import timed
 
-from occusk.planning import plan_survey
+from occusk.planning import plan_survey, power
 
 DESIGNS = {
     "simple": {"design": "simple"},
@@ -36,7 +37,7 @@ def speed(n_cells):
     probability = sharp_map(n_cells, np.random.default_rng(0))
 
     def seconds(work):
-        return min(timeit.repeat(work, number=1, repeat=5))
+        return timed(work, repeats=5)[1]
 
     unit = seconds(lambda: np.argsort(probability))
     times = pd.Series(
@@ -71,11 +72,45 @@ def designs(n_maps):
     return ratio["detections"].mean() >= 3 and ratio["variance"].mean() < 1
 
 
-if __name__ == "__main__":
+def level(n_simulations):
+    """Show how often each test rejects at 5% when there is no effect."""
+    rows = [
+        {"process": process, "n_sites": n_sites}
+        | {
+            test: power(
+                0,
+                n_sites,
+                4,
+                0.4,
+                0.4,
+                process=process,
+                test=test,
+                n_simulations=n_simulations,
+                random_state=0,
+            ).power
+            for test in ("likelihood-ratio", "wald")
+        }
+        for process in ("occupancy", "detection")
+        for n_sites in (30, 100, 300)
+    ]
+    print(pd.DataFrame(rows).round(3))
+    return all(abs(row["likelihood-ratio"] - 0.05) < 0.015 for row in rows if row["n_sites"] >= 100)
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", nargs="?", default="speed", choices=["speed", "designs"])
+    parser.add_argument("study", nargs="?", default="speed", choices=["speed", "designs", "level"])
     parser.add_argument("--cells", type=int, default=1_000_000)
     parser.add_argument("--maps", type=int, default=100)
+    parser.add_argument("--simulations", type=int, default=4000)
     args = parser.parse_args()
-    met = speed(args.cells) if args.study == "speed" else designs(args.maps)
-    sys.exit(0 if met else "The target was missed.")
+    study, size = {
+        "speed": (speed, args.cells),
+        "designs": (designs, args.maps),
+        "level": (level, args.simulations),
+    }[args.study]
+    sys.exit(0 if study(size) else "The target was missed.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,7 +1,6 @@
 """Checks of the plain numbers that functions without a survey table take."""
 
 import math
-from collections.abc import Collection
 from numbers import Real
 from typing import Any
 
@@ -36,10 +35,3 @@ def positive_number(name: str, value: Any, *, zero: bool = False) -> float:
         low = "of at least" if zero else "above"
         raise ValueError(f"{name} must be a finite number {low} 0, not {value!r}.")
     return number
-
-
-def one_of(name: str, value: Any, options: Collection[str | None]) -> None:
-    """Refuse a value that is not among the options, and list them."""
-    if not (value is None or isinstance(value, str)) or value not in options:
-        listed = ", ".join(map(repr, options))
-        raise ValueError(f"{name} must be one of {listed}, not {value!r}.")

@@ -11,7 +11,8 @@ from typing import Literal
 
 import numpy as np
 
-from occusk._arguments import one_of, proportion, whole_number
+from occusk._arguments import proportion, whole_number
+from occusk._encoding.arguments import check_choice
 from occusk._numerics import exact as _exact
 from occusk._typing import FloatArray
 
@@ -26,6 +27,7 @@ __all__ = [
     "plausible_bound",
 ]
 
+_CORRECTIONS = (None, "unconditional", "conditional")
 _MAX_SITES = 2_000
 _MAX_TOTAL_VISITS = 20_000
 
@@ -104,7 +106,7 @@ def estimate(
     n_sites, n_visits = _check_survey(n_sites, n_visits)
     detected = whole_number("n_detected_sites", n_detected_sites, 0)
     detections = whole_number("n_detections", n_detections, 0)
-    one_of("bias_correction", bias_correction, (None, "unconditional", "conditional"))
+    check_choice("bias_correction", bias_correction, _CORRECTIONS)
     if detected > n_sites:
         raise ValueError(f"n_detected_sites is {detected}, more than the {n_sites} sites.")
     if not detected <= detections <= detected * n_visits:
@@ -190,7 +192,8 @@ def moments(
             "With psi or p at 0 no survey detects anything, so there is nothing to condition on. "
             "Use conditional=False."
         )
-    mean, variance = _exact.mean_and_variance(psi, p, n_sites, n_visits, conditional)
+    means, covariance = _exact.mean_and_covariance(psi, p, n_sites, n_visits, conditional)
+    mean, variance = float(means[0]), float(covariance[0, 0])
     return Moments(mean, mean - psi, variance, variance + (mean - psi) ** 2, nothing)
 
 

@@ -94,24 +94,24 @@ def pmf_rows(
             yield detected, fewest, site_pmf[detected - 1] * row
 
 
-def mean_and_variance(
+def mean_and_covariance(
     psi: float, p: float, n_sites: int, n_visits: int, conditional: bool = False
-) -> tuple[float, float]:
-    """Return the moments of ψ̂, over all surveys or over those with a detection."""
+) -> tuple[FloatArray, FloatArray]:
+    """Return the moments of (ψ̂, p̂), over all surveys or over those with a detection."""
     nothing, something = chance_of_nothing_and_something(psi, p, n_sites, n_visits)
     if something == 0:
-        return 0.0, 0.0
+        return np.zeros(2), np.zeros((2, 2))
     rows = list(pmf_rows(psi, p, n_sites, n_visits, _NEGLIGIBLE))
     detected = np.concatenate([np.full(row.size, count) for count, _, row in rows])
     detections = np.concatenate([fewest + np.arange(row.size) for _, fewest, row in rows])
     probability = np.concatenate([row for _, _, row in rows])
     kept = probability > _NEGLIGIBLE * probability.max()
-    psi_hat, _ = maximum_likelihood(n_sites, n_visits, detected[kept], detections[kept])
-    mean = float(np.average(psi_hat, weights=probability[kept]))
-    variance = float(np.average((psi_hat - mean) ** 2, weights=probability[kept]))
+    estimates = np.array(maximum_likelihood(n_sites, n_visits, detected[kept], detections[kept]))
+    mean = np.average(estimates, axis=1, weights=probability[kept])
+    covariance = np.cov(estimates, aweights=probability[kept], ddof=0)
     if conditional:
-        return mean, variance
-    return something * mean, something * (variance + nothing * mean**2)
+        return mean, covariance
+    return something * mean, something * (covariance + nothing * np.outer(mean, mean))
 
 
 def asymptotic_variance(psi: float, p: float, n_sites: ArrayLike, n_visits: int) -> FloatArray:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from occusk._arguments import one_of
+from occusk._encoding.arguments import check_choice
 from occusk._typing import FloatArray, IntArray
 from occusk.planning._designs import FixedSizeDesign
 from occusk.planning._map import as_numbers
@@ -78,7 +78,7 @@ class Allocator:
     def allocate(self, rule: str | ArrayLike, limits: Limits) -> IntArray:
         ceilings = limits.ceilings()
         if isinstance(rule, str):
-            one_of("allocation", rule, RULES)
+            check_choice("allocation", rule, RULES)
             sizes = self._apportion(rule)
         else:
             sizes = self._check_sizes(rule)

@@ -5,8 +5,9 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from occusk._arguments import one_of, positive_number, proportion, whole_number
-from occusk._numerics.exact import mean_and_variance
+from occusk._arguments import positive_number, proportion, whole_number
+from occusk._encoding.arguments import check_choice
+from occusk._numerics.exact import mean_and_covariance
 from occusk._runtime import warn
 from occusk.exact import asymptotic_variance, is_plausible
 from occusk.exceptions import IdentifiabilityWarning
@@ -85,7 +86,7 @@ def plan_effort(
     psi, p = proportion("psi", psi, zero=False, one=False), proportion("p", p, zero=False)
     site_cost = positive_number("site_cost", site_cost, zero=True)
     visit_cost = positive_number("visit_cost", visit_cost)
-    one_of("method", method, ("auto", "asymptotic"))
+    check_choice("method", method, ("auto", "asymptotic"))
     if (rmse is None) == (budget is None):
         raise ValueError("Give either rmse, the precision wanted, or budget, but not both.")
 
@@ -144,8 +145,8 @@ class _Survey:
     def rmse(self, n_sites: int) -> float:
         if not self.is_small(n_sites):
             return math.sqrt(asymptotic_variance(self.psi, self.p, n_sites, self.n_visits))
-        mean, variance = mean_and_variance(self.psi, self.p, n_sites, self.n_visits)
-        return math.sqrt(variance + (mean - self.psi) ** 2)
+        mean, covariance = mean_and_covariance(self.psi, self.p, n_sites, self.n_visits)
+        return math.sqrt(covariance[0, 0] + (mean[0] - self.psi) ** 2)
 
     def fewest_sites(self, rmse: float) -> int:
         def enough(n_sites: int) -> bool:

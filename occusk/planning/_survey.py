@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from occusk._arguments import one_of, positive_number, proportion, whole_number
+from occusk._arguments import positive_number, proportion, whole_number
+from occusk._encoding.arguments import check_choice
 from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray
 from occusk.exceptions import DataWarning
@@ -95,8 +96,8 @@ def plan_survey(
     >>> int(plan.draw(random_state=0).sites.size)
     100
     """
-    one_of("design", design, DESIGNS)
-    one_of("estimator", estimator, ("expansion", "ratio"))
+    check_choice("design", design, DESIGNS)
+    check_choice("estimator", estimator, ("expansion", "ratio"))
     limits = {"max_variance": max_variance, "min_detections": min_detections, "max_cost": max_cost}
     if design != "top-stratum":
         _refuse_unused(design, '"top-stratum"', top_share=top_share, top_cut=top_cut)
@@ -106,7 +107,7 @@ def plan_survey(
         method = design
     else:
         method = "simple" if within is None else within
-        one_of("within", method, ("simple", "rhc"))
+        check_choice("within", method, ("simple", "rhc"))
     ratio = estimator == "ratio"
     if ratio and method not in ("simple", "poisson"):
         raise ValueError(
