@@ -1,9 +1,12 @@
 """Intervals and checks for fitted models."""
 
 from occusk.inference._occupied import occupied_sites
+from occusk.inference._posterior_check import PosteriorCheck, posterior_check
 from occusk.inference._profile import profile_interval
 
 __all__ = [
+    "PosteriorCheck",
     "occupied_sites",
+    "posterior_check",
     "profile_interval",
 ]

@@ -8,9 +8,11 @@ importance sampling before the chains start and then left alone, so the chains a
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+from scipy.special import gammaln
 
 from occusk._typing import FloatArray
 
@@ -67,19 +69,20 @@ class StudentMixture:
             points[component == k] = centre + points[component == k] @ factor.T
         return points
 
+    @cached_property
+    def _constants(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """For each component: the whitening matrix, the density's power, and its log height."""
+        scales = self.factors * np.sqrt(self.degrees)[:, None, None]
+        power = (self.degrees + self.centres.shape[1]) / 2
+        height = np.log(self.shares) + gammaln(power) - gammaln(self.degrees / 2)
+        height -= np.linalg.slogdet(scales * math.sqrt(math.pi))[1]
+        return np.linalg.inv(scales).mT.astype(float), power[:, None], height[:, None]
+
     def log_components(self, points: FloatArray) -> FloatArray:
         """Return the log of share times density, (k, n)."""
-        size = points.shape[1]
-        rows = []
-        for share, centre, inverse, degrees in zip(
-            self.shares, self.centres, np.linalg.inv(self.factors), self.degrees, strict=True
-        ):
-            white = (points - centre) @ inverse.T
-            power = (degrees + size) / 2
-            constant = math.log(share) + np.log(np.diag(inverse)).sum() + math.lgamma(power)
-            constant -= math.lgamma(degrees / 2) + size / 2 * math.log(degrees * math.pi)
-            rows.append(constant - power * np.log1p(np.einsum("ij,ij->i", white, white) / degrees))
-        return np.array(rows)
+        whitening, power, height = self._constants
+        white = (points - self.centres[:, None]) @ whitening
+        return np.asarray(height - power * np.log1p(np.einsum("kni,kni->kn", white, white)))
 
     def log_density(self, points: FloatArray) -> FloatArray:
         return log_sum_exp(self.log_components(points))
@@ -93,6 +96,8 @@ class Adapted:
     autocorrelation_time: float
     mean: FloatArray
     covariance: FloatArray
+    #: The proposal is near the posterior, tails included.
+    close: bool = False
 
 
 def autocorrelation_time(log_weights: FloatArray) -> float:
@@ -185,8 +190,9 @@ def adapt_proposal(
         pooled = log_sum_exp(np.array([each.log_density(points) for each in tried]))
         weights = _flattened(values - pooled)
         mean, covariance = _moments(points, weights, covariance)
-        if (time < _GOOD_ENOUGH and covered) or len(tried) == max_rounds:
-            return Adapted(proposal, time, mean, covariance)
+        close = bool(time < _GOOD_ENOUGH and covered)
+        if close or len(tried) == max_rounds:
+            return Adapted(proposal, time, mean, covariance, close)
         weights = _flattened(_TEMPERING * values - pooled)
         proposal = _fit_mixture(points, weights, _moments(points, weights, covariance)[1], rng)
 

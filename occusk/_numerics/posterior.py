@@ -1,0 +1,102 @@
+"""The posterior of one species' coefficients under normal priors, with occupancy summed out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from occusk._numerics.likelihood import log_likelihood, site_gradient
+from occusk._numerics.penalties import Penalty
+from occusk._numerics.problem import Problem
+from occusk._numerics.scaling import Scaled
+from occusk._numerics.search import search
+from occusk._typing import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class NormalPrior:
+    """A normal distribution of coefficients. Occupancy and detection are independent in it."""
+
+    mean: FloatArray
+    precision: FloatArray
+
+    @cached_property
+    def shift(self) -> FloatArray:
+        """Precision times mean, the prior's part in a normal conditional."""
+        return self.precision @ self.mean
+
+    def part(self, terms: slice) -> "NormalPrior":
+        """Return the prior of one process."""
+        return NormalPrior(self.mean[terms], self.precision[terms, terms])
+
+    def log_kernel(self, coefficients: FloatArray) -> FloatArray:
+        """Return the log-density of (..., n_coefficients), less `log_constant`."""
+        offset = coefficients - self.mean
+        return np.asarray(-0.5 * np.vecdot(offset @ self.precision, offset))
+
+    @property
+    def log_constant(self) -> float:
+        return float(np.linalg.slogdet(self.precision / (2 * np.pi))[1] / 2)
+
+    @property
+    def penalty(self) -> Penalty:
+        return Penalty(precision=self.precision[None], center=self.mean[None])
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A posterior and its modes, all in the solver's well-scaled coordinates."""
+
+    problem: Problem
+    prior: NormalPrior
+    #: The user's coefficients are `to_original @ coefficients`.
+    to_original: FloatArray
+    #: The local maxima, weightiest first, with the covariance and share of mass of a normal fit.
+    modes: FloatArray
+    covariances: FloatArray
+    shares: FloatArray
+
+    @classmethod
+    def of(cls, problem: Problem, prior: NormalPrior) -> "Posterior":
+        """Scale a problem and a prior that are in the user's units, and find the modes."""
+        scaled = Scaled.of(problem)
+        found = search(scaled, "auto", prior.penalty)
+        distinct = found.distinct_maxima()
+        ends = found.ends.select(distinct) if len(distinct) else found.best
+        curvatures, axes = np.linalg.eigh(ends.information)
+        curvatures = np.maximum(np.abs(curvatures), 1e-14 * curvatures[:, -1:])
+        log_mass = ends.value - np.log(curvatures).sum(axis=1) / 2
+        mass = np.exp(log_mass - log_mass.max())
+        kept = np.argsort(-mass)[: np.count_nonzero(mass > 1e-6)]
+        back = scaled.to_original
+        return cls(
+            scaled.problem,
+            NormalPrior(scaled.scaled(prior.mean), back.T @ prior.precision @ back),
+            back,
+            ends.coefficients[kept],
+            ((axes / curvatures[:, None]) @ axes.mT)[kept],
+            mass[kept] / mass[kept].sum(),
+        )
+
+    def log_density(self, coefficients: FloatArray) -> FloatArray:
+        """Return the log-density of each row, up to a constant."""
+        return log_likelihood(self.problem, coefficients) + self.prior.log_kernel(coefficients)
+
+    def log_density_and_gradient(self, coefficients: FloatArray) -> tuple[float, FloatArray]:
+        gradient = self.prior.shift - self.prior.precision @ coefficients
+        value = 0.5 * float(gradient @ (coefficients - self.prior.mean))
+        split = self.problem.n_occupancy
+        for block in self.problem.blocks:
+            site = site_gradient(block.histories, block.link, *block.predictors(coefficients))
+            value += float(site.log_likelihood @ block.weights)
+            gradient[:split] += (block.weights * site.occupancy) @ block.occupancy
+            gradient[split:] += (block.visits.spread(block.weights) * site.detection) @ (
+                block.detection
+            )
+        return value, gradient
+
+    def scattered_start(self, rng: np.random.Generator) -> FloatArray:
+        """Return a start drawn wider than the posterior, so that R-hat can see a slow chain."""
+        mode = rng.choice(len(self.modes), p=self.shares)
+        noise = rng.uniform(-2.0, 2.0, self.problem.n_coefficients)
+        return np.asarray(self.modes[mode] + np.linalg.cholesky(self.covariances[mode]) @ noise)

@@ -1,0 +1,160 @@
+"""Whole chains for one species. Each returns its draws in the posterior's scaled coordinates."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from occusk._numerics.likelihood import presence
+from occusk._numerics.mcmc.augmentation import Augmentation, draw_normal
+from occusk._numerics.mcmc.independence import (
+    Adapted,
+    StudentMixture,
+    adapt_proposal,
+    sample_independent,
+)
+from occusk._numerics.mcmc.metric import DenseMetric
+from occusk._numerics.mcmc.nuts import Nuts, Point
+from occusk._numerics.posterior import NormalPrior, Posterior
+from occusk._typing import BoolArray, FloatArray
+
+#: With more steps than this for each effective draw, gradients are the better bargain.
+SLOWEST_INDEPENDENCE = 12.0
+_LEAST_ROUND = 1000
+_N_JUMPS = 4
+
+
+class Chain(NamedTuple):
+    draws: FloatArray
+    #: Which draws ended a divergent trajectory; None for a sampler without trajectories.
+    diverged: BoolArray | None = None
+
+
+def warm_up(posterior: Posterior, n_warmup: int, rng: np.random.Generator) -> Adapted:
+    """Fit the independence proposal, from a normal fit at each mode."""
+    # A minor mode gets more than its apparent share, which is only a guess.
+    shares = np.maximum(posterior.shares, 0.05)
+    first = StudentMixture.guarded(shares / shares.sum(), posterior.modes, posterior.covariances)
+    n_points = max(n_warmup, _LEAST_ROUND)
+    adapted = adapt_proposal(posterior.log_density, first, n_points, rng)
+    if adapted.close or adapted.autocorrelation_time > 5 * SLOWEST_INDEPENDENCE:
+        return adapted
+    # A skewed posterior can have far shoulders that only a larger sample finds.
+    return adapt_proposal(posterior.log_density, adapted.proposal, 4 * n_points, rng, max_rounds=3)
+
+
+def mend(
+    posterior: Posterior, adapted: Adapted, draws: FloatArray, rng: np.random.Generator
+) -> Adapted:
+    """Fit the proposal again, with a component added where chains were held the longest."""
+    points, holds = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_counts=True)
+    missed, old = points[np.argsort(-holds)[:2]], adapted.proposal
+    wider = StudentMixture.guarded(
+        np.append(0.7 * old.shares[:-1] / old.shares[:-1].sum(), [0.3 / len(missed)] * len(missed)),
+        np.vstack([old.centres[:-1], missed]),
+        np.vstack([(old.factors @ old.factors.mT)[:-1], [adapted.covariance] * len(missed)]),
+    )
+    mended = adapt_proposal(posterior.log_density, wider, 8 * _LEAST_ROUND, rng, max_rounds=3)
+    return replace(mended, close=False)
+
+
+def independence_chain(
+    posterior: Posterior,
+    adapted: Adapted,
+    n_draws: int,
+    rng: np.random.Generator,
+    tick: Callable[[int], object],
+) -> Chain:
+    """Make as many steps for each draw as give about one effective draw in two."""
+    time = min(adapted.autocorrelation_time, SLOWEST_INDEPENDENCE)
+    thin = 1 if adapted.close else math.ceil(time)
+    draws, _ = sample_independent(
+        posterior.log_density, adapted.proposal, n_draws, rng, thin=thin, tick=tick
+    )
+    return Chain(draws)
+
+
+def nuts_chain(
+    posterior: Posterior,
+    adapted: Adapted,
+    n_warmup: int,
+    n_draws: int,
+    rng: np.random.Generator,
+    tick: Callable[[int], object],
+) -> Chain:
+    """Follow each no-U-turn step with a few independence proposals.
+
+    Each mends the other's fault: gradients lead out of a tail that the proposal misses, and
+    proposals cross between modes that no trajectory joins.
+    """
+    metric = DenseMetric(np.linalg.cholesky(adapted.covariance).astype(float))
+    kernel = Nuts(n_warmup, metric=metric, adapt="dense", target_acceptance=0.9)
+    proposal, n_steps = adapted.proposal, n_warmup + n_draws
+    offers = proposal.draw(n_steps * _N_JUMPS, rng)
+    log_weights = posterior.log_density(offers) - proposal.log_density(offers)
+    hurdles = log_weights + rng.standard_exponential(len(offers))
+
+    state: FloatArray | Point = posterior.scattered_start(rng)
+    draws, diverged = np.empty((n_steps, offers.shape[1])), np.empty(n_steps, dtype=bool)
+    for step in range(n_steps):
+        state = kernel.step(posterior.log_density_and_gradient, state, rng)
+        draws[step], diverged[step] = state.position, kernel.diverged
+        log_weight = state.log_density - proposal.log_density(state.position[None])[0]
+        for offer in range(step * _N_JUMPS, (step + 1) * _N_JUMPS):
+            if hurdles[offer] > log_weight:
+                state, log_weight = offers[offer], log_weights[offer]
+                draws[step] = offers[offer]
+        tick(1)
+    return Chain(draws[n_warmup:], diverged[n_warmup:])
+
+
+def draw_coefficients(
+    design: FloatArray,
+    outcome: FloatArray,
+    current: FloatArray,
+    prior: NormalPrior,
+    augment: Augmentation,
+    rng: np.random.Generator,
+) -> FloatArray:
+    """Make one Gibbs step of a binary regression: latent variables, then coefficients."""
+    weight, response = augment(design.dot(current), outcome, rng)
+    precision = (design.T * weight).dot(design) + prior.precision
+    return draw_normal(precision, response.dot(design) + prior.shift, rng)
+
+
+def gibbs_chain(
+    posterior: Posterior,
+    augment: Augmentation,
+    n_warmup: int,
+    n_draws: int,
+    rng: np.random.Generator,
+    tick: Callable[[int], object],
+) -> Chain:
+    """Draw occupancy states, then each process given them (Clark 2022). Weights must be whole."""
+    problem = posterior.problem
+    problem = problem.take(np.repeat(np.arange(len(problem.weights)), problem.weights.astype(int)))
+    split = problem.n_occupancy
+    occupancy, detection = slice(split), slice(split, None)
+    occupancy_prior, detection_prior = map(posterior.prior.part, (occupancy, detection))
+    in_doubt = np.flatnonzero(~problem.histories.detected)
+    doubtful = problem.take(in_doubt)
+    occupied, y = np.ones(len(problem.weights)), problem.histories.y.astype(float)
+    columns = np.ascontiguousarray(problem.detection.T)
+
+    state = posterior.scattered_start(rng)
+    draws = np.empty((n_warmup + n_draws, len(state)))
+    for step in range(len(draws)):
+        chance = presence(doubtful.histories, problem.link, *doubtful.predictors(state))
+        occupied[in_doubt] = rng.random(len(in_doubt)) < chance
+        state[occupancy] = draw_coefficients(
+            problem.occupancy, occupied, state[occupancy], occupancy_prior, augment, rng
+        )
+        rows = np.flatnonzero(problem.visits.spread(occupied > 0))
+        state[detection] = draw_coefficients(
+            columns.take(rows, axis=1).T, y[rows], state[detection], detection_prior, augment, rng
+        )
+        draws[step] = state
+        tick(1)
+    return Chain(draws[n_warmup:])

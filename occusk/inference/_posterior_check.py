@@ -1,0 +1,181 @@
+"""Posterior predictive checks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from occusk._encoding.arguments import check_choice, check_count
+from occusk._numerics.likelihood import site_log_likelihood
+from occusk._numerics.problem import Histories, Problem
+from occusk._protocol import final_step
+from occusk._runtime import as_generator
+from occusk._typing import BoolArray, FloatArray, Seed, TableLike
+
+_STATISTICS = ("frequencies", "sites", "visits", "deviance")
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorCheck:
+    """The result of `posterior_check`.
+
+    Attributes
+    ----------
+    statistic : str
+    p_value : float
+        The Bayesian p-value: the share of draws under which simulated data fit worse than the real.
+    sampled_p_value : float
+        The same share with every simulation made under one draw.
+    observed, replicated : ndarray of shape (n_draws,)
+        The discrepancies of the real and the simulated data under each draw.
+    """
+
+    statistic: str
+    p_value: float
+    sampled_p_value: float
+    observed: FloatArray
+    replicated: FloatArray
+
+    def __repr__(self) -> str:
+        return (
+            f"PosteriorCheck(statistic={self.statistic!r}, p_value={self.p_value:.3f}, "
+            f"sampled_p_value={self.sampled_p_value:.3f})"
+        )
+
+
+def posterior_check(
+    model: Any,
+    X: TableLike,
+    y: Any,
+    *,
+    statistic: str = "frequencies",
+    n_draws: int = 1000,
+    random_state: Seed = 0,
+) -> PosteriorCheck:
+    """Ask whether data simulated from a Bayesian fit resemble the real data.
+
+    A p-value below 0.05 says that the model fits badly; so does one above 0.95. The Bayesian
+    p-value uses the data twice, and so leans towards 0.5. The sampled one (Gosselin 2011, as used
+    by Clark 2022) is uniform when the model is right, but varies with `random_state`.
+
+    Parameters
+    ----------
+    model : fitted Bayesian estimator, or a pipeline or search that ends in one
+    X, y
+        The training data, or new data. Only the visits made are simulated.
+    statistic : {"frequencies", "sites", "visits", "deviance"}
+        The first three are Freeman–Tukey distances, Σ (√count − √expected)². "frequencies" counts
+        the sites with 0, 1, 2, … detections, and shows detection that varies among sites. "sites"
+        counts detections at each site, and "visits" on each occasion, which shows a seasonal
+        change. "deviance" is −2 times the log-likelihood. Occupancy is summed out of all of them,
+        and each is added up over species.
+    n_draws : int
+        Simulated surveys for each p-value.
+    random_state : int, generator or None
+
+    Returns
+    -------
+    PosteriorCheck
+        `p_value`, `sampled_p_value`, and the discrepancies `observed` and `replicated`.
+
+    Examples
+    --------
+    >>> from occusk import BayesianOccupancy
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> model = BayesianOccupancy(random_state=0).fit(X, y)
+    >>> 0.05 < posterior_check(model, X, y, statistic="visits").p_value < 0.95
+    True
+    """
+    check_choice("statistic", statistic, _STATISTICS)
+    check_count("n_draws", n_draws)
+    estimator, X = final_step(model, X)
+    if not hasattr(estimator, "_predictor_draws"):
+        raise ValueError(
+            f"{type(estimator).__name__} has no posterior to check. Use BayesianOccupancy, or "
+            "occusk.inference.goodness_of_fit."
+        )
+    encoded = estimator._encode_new(X, y)
+    surveyed = np.flatnonzero(encoded.problem.visits.counts)
+    if not len(surveyed):
+        raise ValueError("No site has a visit with all its covariates: nothing to check.")
+    problem, made = encoded.problem.take(surveyed), encoded.visits[encoded.sites][surveyed]
+    rng = as_generator(random_state)
+
+    states = estimator._pick_states(n_draws, rng)
+    pairs = []
+    for block in estimator._state_blocks(problem, states):
+        fit = _Discrepancy(statistic, problem, made, *estimator._predictor_draws(problem, block))
+        pairs.append([fit.of(problem.histories.y), fit.of(fit.simulate(len(block), rng))])
+    observed, replicated = np.concatenate(pairs, axis=1)
+
+    fit = _Discrepancy(statistic, problem, made, *estimator._predictor_draws(problem, states[:1]))
+    sizes = map(len, estimator._state_blocks(problem, states))
+    under_one = np.concatenate([fit.of(fit.simulate(size, rng)) for size in sizes])
+    p_values = _share_above(replicated, observed), _share_above(under_one, observed[:1])
+    return PosteriorCheck(statistic, *p_values, observed, replicated)
+
+
+def _share_above(replicated: FloatArray, observed: FloatArray) -> float:
+    """Counts tie often in a small survey, and a tie counts half."""
+    tied = np.isclose(replicated, observed, rtol=1e-10, atol=0)
+    return float(np.where(tied, 0.5, replicated > observed).mean())
+
+
+class _Discrepancy:
+    """How far detections are from what some draws expect. Axes: draws, any species, then rows."""
+
+    def __init__(
+        self,
+        statistic: str,
+        problem: Problem,
+        made: BoolArray,
+        occupancy: FloatArray,
+        detection: FloatArray,
+    ) -> None:
+        self.statistic, self.made = statistic, made
+        self.visits, self.link = problem.visits, problem.link
+        self.predictors = occupancy, detection
+        self.psi, self.p = map(self.link.probability, self.predictors)
+        if statistic == "frequencies":
+            self.expected = self._expected_frequencies()
+        elif statistic != "deviance":
+            self.expected = self._counts(self.visits.spread(self.psi) * self.p)
+
+    def simulate(self, n: int, rng: np.random.Generator) -> BoolArray:
+        occupied = rng.random((n, *self.psi.shape[1:])) < self.psi
+        detectable = rng.random((n, *self.p.shape[1:])) < self.p
+        return np.asarray(self.visits.spread(occupied) & detectable)
+
+    def of(self, y: BoolArray) -> FloatArray:
+        if self.statistic == "deviance":
+            histories = Histories.of(self.visits, y)
+            terms = -2 * site_log_likelihood(histories, self.link, *self.predictors)
+        else:
+            terms = (np.sqrt(self._counts(y.astype(float))) - np.sqrt(self.expected)) ** 2
+        return np.asarray(terms.reshape(len(terms), -1).sum(axis=1))
+
+    def _table(self, values: FloatArray) -> FloatArray:
+        """Lay visits out as (..., n_sites, n_occasions), with zero where none was made."""
+        table = np.zeros((*values.shape[:-1], *self.made.shape))
+        table[..., self.made] = values
+        return table
+
+    def _counts(self, y: FloatArray) -> FloatArray:
+        if self.statistic == "visits":
+            return np.asarray(self._table(y).sum(axis=-2))
+        by_site = self.visits.sum_by_site(y)
+        if self.statistic == "sites":
+            return by_site
+        return np.stack([(by_site == k).sum(axis=-1) for k in range(self.made.shape[1] + 1)], -1)
+
+    def _expected_frequencies(self) -> FloatArray:
+        """Return the expected number of sites with each number of detections, by convolution."""
+        chances = np.zeros((self.made.shape[1] + 1, *self.psi.shape))
+        chances[0] = self.psi
+        for occasion, p in enumerate(np.moveaxis(self._table(self.p), -1, 0), start=1):
+            gained = chances[:occasion] * p
+            chances[:occasion] -= gained
+            chances[1 : occasion + 1] += gained
+        chances[0] += 1 - self.psi
+        return np.asarray(np.moveaxis(chances.sum(axis=-1), 0, -1))

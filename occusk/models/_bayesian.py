@@ -1,0 +1,193 @@
+"""One species by Markov chain Monte Carlo."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from occusk._chains import Tick, one_thread, run_chains
+from occusk._encoding.arguments import check_choice
+from occusk._numerics import samplers
+from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
+from occusk._numerics.mcmc.diagnostics import Diagnostics, diagnose
+from occusk._numerics.posterior import Posterior
+from occusk._runtime import as_generator
+from occusk._typing import BoolArray, FloatArray, Seed, TableLike
+from occusk.models._diagnosis import warn_of_empty_data
+from occusk.models._posterior import McmcEstimator, check_gibbs
+from occusk.models._priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
+
+_MARGINAL = ("auto", "independence", "nuts")
+#: Independence chains are tuned to about one effective draw in two. With fewer than this they
+#: have stuck in a part of the posterior that the warm-up missed.
+_LEAST_EFFICIENCY = 0.15
+
+_Run = tuple[FloatArray, BoolArray | None, Diagnostics]
+
+
+class BayesianOccupancy(McmcEstimator):
+    """The single-season occupancy model with normal priors, by Markov chain Monte Carlo.
+
+    Predictions, scores and intervals average over the draws.
+
+    Parameters
+    ----------
+    occupancy, detection, visit_covariates, missing
+        As for `OccupancyMLE`.
+    sampler : {"auto", "independence", "nuts", "polya-gamma", "drum", "albert-chib"}
+        "auto" sums occupancy out of the likelihood and uses "independence", Metropolis–Hastings
+        with proposals fitted to the posterior, or where those fit badly "nuts", the no-U-turn
+        sampler. The others are the Gibbs samplers of Clark (2022): "polya-gamma" (which needs the
+        extra `gibbs`) and "drum" for the logit link, and "albert-chib" for the probit.
+    link : {"logit", "probit", "cloglog"}
+    prior_mean, prior_variance : float or dict
+        A number serves every coefficient. A dict has the keys "occupancy" and "detection", each
+        with a number, a list over the terms, a dict by term or, for the variance, a covariance
+        matrix. What a dict leaves out keeps the default. The default variance is nearly flat in
+        probability for a logit intercept; for the probit, 1 is exactly so.
+    n_draws, n_warmup : int
+        Draws kept, and draws made first and thrown away, in each chain. Independence proposals
+        are instead fitted once for all chains, in rounds of at least 1,000 or `n_warmup` points.
+    n_chains : int
+    n_jobs : int or None
+        Chains to run at once. It does not change the answer.
+    random_state : int, generator or None
+    verbose : bool or None
+        Whether to show a progress bar. None shows one on a terminal if the fit is slow.
+
+    Attributes
+    ----------
+    params_, standard_errors_ : Series
+        Posterior means and standard deviations, indexed by (process, term).
+    covariance_ : DataFrame
+    draws_ : DataFrame
+        A row for each (chain, draw).
+    sampler_ : str
+        The sampler that made the draws.
+    converged_ : bool
+        Whether the diagnostics of `summary` are good. If not, `fit` warns.
+    n_divergent_ : int
+        Divergent trajectories of the no-U-turn sampler.
+    log_likelihood_ : float
+        At the posterior mean.
+    n_sites_, n_visits_, n_iter_ : int
+
+    Examples
+    --------
+    >>> from occusk import BayesianOccupancy
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> model = BayesianOccupancy(random_state=0).fit(X, y)
+    >>> model.predict_interval(X).iloc[0].round(1).tolist()
+    [0.6, 0.1, 0.4, 0.7]
+    >>> model.sampler_, model.converged_
+    ('independence', True)
+    """
+
+    def __init__(
+        self,
+        occupancy: Any = None,
+        detection: Any = None,
+        *,
+        visit_covariates: Any = None,
+        missing: str = "drop",
+        sampler: str = "auto",
+        link: str = "logit",
+        prior_mean: PriorLike = 0,
+        prior_variance: PriorLike = DEFAULT_VARIANCE,
+        n_draws: int = 1000,
+        n_warmup: int = 500,
+        n_chains: int = 4,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool | None = None,
+    ) -> None:
+        self.occupancy = occupancy
+        self.detection = detection
+        self.visit_covariates = visit_covariates
+        self.missing = missing
+        self.sampler = sampler
+        self.link = link
+        self.prior_mean = prior_mean
+        self.prior_variance = prior_variance
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.n_chains = n_chains
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        X : frame, array or None
+            Covariates, with a row for each site.
+        y : array of shape (n_sites, n_visits)
+            1 for a detection, 0 for none, NaN for a visit not made.
+        sample_weight : array of shape (n_sites,) or None
+            A whole number counts as that many copies of the site. The Gibbs samplers take no other.
+        """
+        check_choice("sampler", self.sampler, [*_MARGINAL, *AUGMENTATIONS])
+        self._check_chain_arguments()
+        encoded = self._encode(X, y, sample_weight)
+        if self.sampler in AUGMENTATIONS:
+            check_gibbs(self.sampler, self.link, encoded.problem.weights)
+        prior = coefficient_prior(encoded, self.prior_mean, self.prior_variance)
+        warn_of_empty_data(encoded)
+
+        with one_thread():
+            posterior = Posterior.of(encoded.problem, prior)
+            self.sampler_, (draws, diverged, diagnostics) = self._draw(posterior)
+
+        remedy = "" if self.sampler == "auto" else "The default, sampler='auto', may mix better."
+        self._store_chains(
+            encoded, draws, diverged=diverged, diagnostics=diagnostics, remedy=remedy
+        )
+        return self
+
+    def _draw(self, posterior: Posterior) -> tuple[str, _Run]:
+        """Return the sampler that was used, and its chains."""
+        rng = as_generator(self.random_state)
+        lengths = self.n_warmup, self.n_draws
+        if self.sampler in AUGMENTATIONS:
+            augment = AUGMENTATIONS[self.sampler][0]
+            chain = partial(samplers.gibbs_chain, posterior, augment, *lengths)
+            return self.sampler, self._run(posterior, chain, sum(lengths), rng)
+
+        adapted = samplers.warm_up(posterior, self.n_warmup, rng)
+        forced = self.sampler == "independence"
+        for last_try in () if self.sampler == "nuts" else (False, True):
+            if adapted.autocorrelation_time > samplers.SLOWEST_INDEPENDENCE and not forced:
+                break
+            chain = partial(samplers.independence_chain, posterior, adapted, self.n_draws)
+            draws, _, found = run = self._run(posterior, chain, self.n_draws, rng)
+            efficiency = np.min([found.ess_bulk, found.ess_tail]) / draws[..., 0].size
+            if efficiency > _LEAST_EFFICIENCY or (forced and last_try):
+                return "independence", run
+            # That run becomes part of the warm-up.
+            scaled = draws @ np.linalg.inv(posterior.to_original).T
+            adapted = samplers.mend(posterior, adapted, scaled, rng)
+        chain = partial(samplers.nuts_chain, posterior, adapted, *lengths)
+        return "nuts", self._run(posterior, chain, sum(lengths), rng)
+
+    def _run(
+        self,
+        posterior: Posterior,
+        chain: Callable[[np.random.Generator, Tick], samplers.Chain],
+        n_iterations: int,
+        rng: np.random.Generator,
+    ) -> _Run:
+        chains = run_chains(
+            chain,
+            self.n_chains,
+            n_iterations,
+            random_state=rng,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+        draws = np.array([each.draws for each in chains]) @ posterior.to_original.T
+        diverged = None if chains[0].diverged is None else np.array([c.diverged for c in chains])
+        return draws, diverged, diagnose(draws)

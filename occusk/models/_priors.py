@@ -1,0 +1,103 @@
+"""Normal priors as the user gives them: a number, a value for each term, or a covariance."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from occusk._encoding.encoder import Encoded
+from occusk._numerics.posterior import NormalPrior
+from occusk._typing import FloatArray
+from occusk.models._diagnosis import warn_of_scale
+
+#: A number, or a mapping from process to a number, a list, a mapping by term or a matrix.
+PriorLike: TypeAlias = Any
+
+#: Nearly flat on the probability scale, for the intercept of a logit model.
+DEFAULT_VARIANCE = 2.72
+_DEFAULTS = {"prior_mean": 0.0, "prior_variance": DEFAULT_VARIANCE}
+
+
+def normal_prior(
+    mean: PriorLike, variance: PriorLike, terms: Mapping[str, Sequence[str]]
+) -> NormalPrior:
+    """Return the prior of all coefficients. `terms` lists each process's terms, in order."""
+    means = _by_process("prior_mean", mean, terms)
+    variances = _by_process("prior_variance", variance, terms)
+    centres, precisions = [], []
+    for process, names in terms.items():
+        centres.append(_values("prior_mean", process, means[process], list(names)))
+        spread = _values("prior_variance", process, variances[process], list(names))
+        precisions.append(_precision(process, spread))
+    return NormalPrior(np.concatenate(centres), block_diag(*precisions))
+
+
+def coefficient_prior(encoded: Encoded, mean: PriorLike, variance: PriorLike) -> NormalPrior:
+    """Return the prior of a survey's coefficients, and warn if a covariate's scale is odd."""
+    encoder, problem = encoded.encoder, encoded.problem
+    terms = {"occupancy": encoder.occupancy.names, "detection": encoder.detection.names}
+    prior = normal_prior(mean, variance, terms)
+    # A variance given for one term alone was chosen in that term's units: hide its column.
+    designs = {}
+    for process, given in _by_process("prior_variance", variance, terms).items():
+        by_name = isinstance(given, Mapping | pd.Series)
+        shared = [term not in given if by_name else np.ndim(given) == 0 for term in terms[process]]
+        designs[process] = getattr(problem, process) * shared
+    warn_of_scale(replace(encoded, problem=replace(problem, **designs)), "prior")
+    return prior
+
+
+def _by_process(name: str, given: PriorLike, terms: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+    if isinstance(given, pd.Series) and given.index.nlevels == 2:
+        given = {process: given[process] for process in given.index.unique(0)}
+    if isinstance(given, int | float | np.number):
+        return dict.fromkeys(terms, given)
+    if not isinstance(given, Mapping) or not set(given) <= set(terms):
+        raise ValueError(
+            f"{name} must be a number, or a dict with the keys {' or '.join(map(repr, terms))}, "
+            f"such as {{'occupancy': {{'Intercept': 1}}, 'detection': 2}}. Got {given!r}."
+        )
+    return {process: given.get(process, _DEFAULTS[name]) for process in terms}
+
+
+def _values(name: str, process: str, given: Any, terms: list[str]) -> FloatArray:
+    """Return a vector over the terms or, for a variance, perhaps a matrix."""
+    where = f"{name} for {process}"
+    if isinstance(given, Mapping | pd.Series):
+        if unknown := [term for term in dict(given) if term not in terms]:
+            raise ValueError(f"{where} names {unknown}, but the terms are {terms}.")
+        given = [given.get(term, _DEFAULTS[name]) for term in terms]
+    elif isinstance(given, pd.DataFrame):
+        if not set(given.index) == set(given.columns) == set(terms):
+            raise ValueError(f"The rows and columns of {where} must be named {terms}.")
+        given = given.loc[terms, terms]
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{where} must hold numbers. Got {given!r}.") from None
+    size = len(terms)
+    shapes = [(), (size,), (size, size)] if name == "prior_variance" else [(), (size,)]
+    if values.shape not in shapes:
+        raise ValueError(
+            f"{where} has shape {values.shape}, but there are {size} terms: {terms}. Give one "
+            "number, one for each term, or a dict by term."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"{where} must be finite. For a vague prior use a variance such as 100.")
+    return np.full(size, values) if values.ndim == 0 else values
+
+
+def _precision(process: str, spread: FloatArray) -> FloatArray:
+    covariance = np.diag(spread) if spread.ndim == 1 else spread
+    if (covariance.diagonal() <= 0).any():
+        raise ValueError(f"prior_variance for {process} must be positive.")
+    units = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+    correlation = covariance / units
+    if not np.allclose(correlation, correlation.T) or np.linalg.eigvalsh(correlation)[0] < 1e-12:
+        raise ValueError(
+            f"prior_variance for {process} must be a symmetric, positive definite matrix."
+        )
+    return np.asarray(np.linalg.inv((correlation + correlation.T) / 2) / units)

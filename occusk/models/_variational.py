@@ -1,0 +1,172 @@
+"""One species by variational Bayes."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from sklearn.exceptions import ConvergenceWarning
+
+from occusk._encoding.arguments import check_choice, check_count, check_non_negative
+from occusk._encoding.encoder import PROCESSES, Encoded
+from occusk._numerics.likelihood import log_likelihood
+from occusk._numerics.posterior import Posterior
+from occusk._numerics.variational import METHODS, Approximation, approximate
+from occusk._runtime import as_generator, warn
+from occusk._typing import Seed, TableLike
+from occusk.exceptions import IdentifiabilityWarning
+from occusk.models._diagnosis import term_names, warn_of_empty_data
+from occusk.models._posterior import PosteriorEstimator
+from occusk.models._priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
+
+#: Warn when the posterior's curvature shows a standard deviation this many times the fit's.
+_TOO_NARROW = 2.5
+
+
+class VariationalOccupancy(PosteriorEstimator):
+    """The single-season occupancy model with normal priors, by variational Bayes (Clark 2022).
+
+    The posterior is approximated as if the two processes and the sites' states were independent.
+    That understates the uncertainty: a little with three or more visits and fair detection, and
+    greatly where detection is poor. `BayesianOccupancy` is exact, and often about as fast.
+
+    Parameters
+    ----------
+    occupancy, detection, visit_covariates, missing
+        As for `OccupancyMLE`.
+    method : {"laplace", "tangent", "mixture"}
+        How each process is approximated: by a normal distribution at its mode; by a quadratic
+        lower bound on the logit likelihood, whose intervals are much too narrow; or by a mixture of
+        normals from iterated Laplace fits, which can follow a skewed posterior.
+    link : {"logit", "probit", "cloglog"}
+        "tangent" takes only the logit.
+    prior_mean, prior_variance : float or dict
+        As for `BayesianOccupancy`.
+    tol : float
+        Stop when the evidence bound moves by less than this, and the means have settled.
+    max_iter : int
+    n_draws : int
+        Draws from the approximation, over which predictions average.
+    random_state : int, generator or None
+        Seeds those draws. The coefficients and their intervals do not depend on it.
+
+    Attributes
+    ----------
+    params_, standard_errors_ : Series
+        Means and standard deviations of the approximation, indexed by (process, term).
+    covariance_ : DataFrame
+    draws_ : DataFrame
+    elbo_ : float
+        A lower bound on the log marginal likelihood.
+    elbo_trace_ : ndarray
+        The bound after each iteration. Only under "tangent" must it always rise.
+    n_components_ : Series
+        The number of normal distributions that approximate each process.
+    log_likelihood_ : float
+        At the mean.
+    converged_ : bool
+    n_sites_, n_visits_, n_iter_ : int
+
+    Examples
+    --------
+    >>> from occusk import VariationalOccupancy
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> model = VariationalOccupancy().fit(X, y)
+    >>> model.params_.round(2).tolist(), round(model.elbo_, 1)
+    ([0.22, 1.23], -53.3)
+    """
+
+    def __init__(
+        self,
+        occupancy: Any = None,
+        detection: Any = None,
+        *,
+        visit_covariates: Any = None,
+        missing: str = "drop",
+        method: str = "laplace",
+        link: str = "logit",
+        prior_mean: PriorLike = 0,
+        prior_variance: PriorLike = DEFAULT_VARIANCE,
+        tol: float = 1e-6,
+        max_iter: int = 2000,
+        n_draws: int = 4000,
+        random_state: Seed = 0,
+    ) -> None:
+        self.occupancy = occupancy
+        self.detection = detection
+        self.visit_covariates = visit_covariates
+        self.missing = missing
+        self.method = method
+        self.link = link
+        self.prior_mean = prior_mean
+        self.prior_variance = prior_variance
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_draws = n_draws
+        self.random_state = random_state
+
+    def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the approximation. The arguments are those of `OccupancyMLE.fit`."""
+        check_choice("method", self.method, METHODS)
+        check_non_negative("tol", self.tol)
+        check_count("max_iter", self.max_iter)
+        check_count("n_draws", self.n_draws, 2)
+        if self.method == "tangent" and self.link != "logit":
+            raise ValueError(
+                f"method='tangent' serves only the logit link, not {self.link!r}. Use 'laplace' or "
+                "'mixture'."
+            )
+        encoded = self._encode(X, y, sample_weight)
+        prior = coefficient_prior(encoded, self.prior_mean, self.prior_variance)
+
+        posterior = Posterior.of(encoded.problem, prior)
+        found = approximate(posterior, self.method, self.tol, self.max_iter)
+
+        self._store_approximation(encoded, found)
+        if not found.converged:
+            warn(
+                f"The evidence bound had not settled after {self.max_iter} iterations. Raise "
+                "max_iter, narrow the prior, or use BayesianOccupancy.",
+                ConvergenceWarning,
+            )
+        if not warn_of_empty_data(encoded):
+            self._warn_if_narrow(encoded, posterior)
+        return self
+
+    def _store_approximation(self, encoded: Encoded, found: Approximation) -> None:
+        self._parts = parts = found.occupancy, found.detection
+        rng = as_generator(self.random_state)
+        mean = np.concatenate([part.mean for part in parts])
+        self._store_draws(
+            encoded,
+            np.hstack([part.draw(self.n_draws, rng) for part in parts])[None],
+            converged=found.converged,
+            n_iter=len(found.bounds),
+            log_likelihood=log_likelihood(encoded.problem, mean[None])[0],
+        )
+        self._set_coefficients(mean, block_diag(*(part.covariance_root for part in parts)))
+        self.elbo_, self.elbo_trace_ = float(found.bounds[-1]), found.bounds
+        self.n_components_ = pd.Series([len(part.shares) for part in parts], index=list(PROCESSES))
+
+    def _warn_if_narrow(self, encoded: Encoded, posterior: Posterior) -> None:
+        """Compare with the curvature of the likelihood in which occupancy is summed out."""
+        back = posterior.to_original
+        ratio = (
+            np.sqrt((back @ posterior.covariances[0] @ back.T).diagonal()) / self.standard_errors_
+        )
+        if ratio.max() > _TOO_NARROW:
+            warn(
+                "The approximation is far too narrow for these data: the standard deviation of "
+                f"{term_names(encoded)[ratio.argmax()]} is about {ratio.max():.1f} times what it "
+                "reports. Use BayesianOccupancy.",
+                IdentifiabilityWarning,
+            )
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the approximation's means, standard deviations and equal-tailed intervals."""
+        table = super().summary(level)
+        table["estimate"], table["se"] = self.params_, self.standard_errors_
+        for column, probability in ("lower", (1 - level) / 2), ("upper", (1 + level) / 2):
+            table[column] = np.concatenate([part.quantile(probability) for part in self._parts])
+        return table
