@@ -1,0 +1,12 @@
+"""Ranking, searching and averaging models."""
+
+from occusk.comparison._average import ModelAverage, average_models
+from occusk.comparison._rank import rank_models
+from occusk.comparison._subsets import all_subsets
+
+__all__ = [
+    "ModelAverage",
+    "all_subsets",
+    "average_models",
+    "rank_models",
+]

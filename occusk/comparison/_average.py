@@ -1,0 +1,265 @@
+"""Predictions and coefficients averaged over models."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtr, ndtri
+
+from occusk._arguments import positive_number
+from occusk._encoding.arguments import check_level, listing
+from occusk._encoding.encoder import PROCESSES
+from occusk._protocol import final_estimator, final_step
+from occusk._typing import FloatArray, TableLike
+from occusk.comparison._candidates import name_all, term_label, terms_of, unpack
+from occusk.comparison._rank import rank_models
+
+#: Models that together have less than this weight are not asked to predict.
+_NEGLIGIBLE = 1e-9
+#: Models times sites held at once.
+_MOST_CELLS = 1_000_000
+_COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+class ModelAverage:
+    """Fitted models with weights, which predict as one. `average_models` makes it.
+
+    Attributes
+    ----------
+    models : dict
+        The fitted models by name.
+    weights : Series
+        They sum to 1.
+    c_hat : float
+        The factor on each model's variances.
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> fits = [OccupancyMLE("1", detection).fit(X, y) for detection in ("1", "visit")]
+    >>> average_models(fits, weights=[3, 1]).importance.tolist()
+    [0.25]
+    """
+
+    def __init__(self, models: dict[Any, Any], weights: pd.Series, c_hat: float) -> None:
+        self.models, self.weights, self.c_hat = models, weights, c_hat
+
+    def __repr__(self) -> str:
+        best = self.weights.idxmax()
+        return f"<ModelAverage of {len(self.models)} models; {best}: {self.weights.max():.3f}>"
+
+    def _members(self) -> list[tuple[float, Any]]:
+        weights = self.weights.to_numpy()
+        used = weights > _NEGLIGIBLE / len(weights)
+        pairs = zip(weights / weights[used].sum(), self.models.values(), used, strict=True)
+        return [(weight, model) for weight, model, counts in pairs if counts]
+
+    def _mean(self, method: str, X: TableLike, *more: Any) -> FloatArray:
+        parts = (weight * _call(model, method, X, *more) for weight, model in self._members())
+        return np.asarray(np.minimum(sum(parts), 1.0))
+
+    def predict(self, X: TableLike) -> FloatArray:
+        """Return the weighted mean of ψ, (n_sites,)."""
+        return self._mean("predict", X)
+
+    def predict_detection(self, X: TableLike) -> FloatArray:
+        """Return the weighted mean of p, (n_sites, n_visits)."""
+        return self._mean("predict_detection", X)
+
+    def predict_presence(self, X: TableLike, y: Any) -> FloatArray:
+        """Return the weighted mean of P(occupied given the history), (n_sites,)."""
+        # Averaging absence keeps a detected site at exactly 1.
+        parts = (w * (1 - _call(model, "predict_presence", X, y)) for w, model in self._members())
+        return np.asarray(1 - sum(parts))
+
+    def predict_interval(
+        self, X: TableLike, target: str = "occupancy", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return `estimate, se, lower, upper` for ψ or p, allowing for the choice of model.
+
+        The variance is the mean of the models' own, plus that between their estimates. At each
+        limit the models' tail areas average to the nominal one, on the logit scale.
+        """
+        check_level(level)
+        weights, models = zip(*self._members(), strict=True)
+        z, parts = ndtri((1 + level) / 2), []
+        for rows in _runs(X, max(1000, _MOST_CELLS // len(models))):
+            tables = [_call(model, "predict_interval", rows, target, level) for model in models]
+            estimate, se, *limits = np.stack([table[_COLUMNS].to_numpy().T for table in tables], 1)
+            lower, upper = logit(np.clip(limits, 1e-15, 1 - 1e-15))
+            normals = (lower + upper) / 2, (upper - lower) / (2 * z)
+            mean, error, low, high = self._combine(np.array(weights), estimate, se, *normals, z)
+            columns = [mean, error, np.minimum(expit(low), mean), np.maximum(expit(high), mean)]
+            parts.append(pd.DataFrame(np.column_stack(columns), tables[0].index, _COLUMNS))
+        if len(parts) == 1 or isinstance(X, pd.DataFrame):
+            return pd.concat(parts)
+        index = pd.RangeIndex(len(X))
+        if parts[0].index.nlevels > 1:
+            levels = [index, parts[0].index.unique(1)]
+            index = pd.MultiIndex.from_product(levels, names=parts[0].index.names)
+        return pd.concat(parts).set_axis(index)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the averaged coefficients, with 0 for a term in a model that lacks it.
+
+        `weight` is that of the models with the term. A coefficient means something else beside an
+        interaction or a correlated covariate, so averaged predictions are the safer summary.
+        """
+        check_level(level)
+        estimators = [final_estimator(model) for model in self.models.values()]
+        if len({estimator._encoder.link for estimator in estimators}) > 1:
+            raise ValueError("Coefficients of different links cannot be averaged. Use predictions.")
+        terms = list(dict.fromkeys(term for e in estimators for term in e.params_.index))
+        terms.sort(key=lambda term: PROCESSES.index(term[0]))
+        index = pd.MultiIndex.from_tuples(terms, names=["process", "term"])
+        estimate, se = np.zeros((2, len(estimators), len(index)))
+        present = np.zeros(estimate.shape)
+        for row, estimator in enumerate(estimators):
+            own = index.get_indexer(estimator.params_.index)
+            estimate[row, own], se[row, own] = estimator.params_, estimator.standard_errors_
+            present[row, own] = 1
+        weights, z = self.weights.to_numpy(), ndtri((1 + level) / 2)
+        columns = [*self._combine(weights, estimate, se, estimate, se, z), weights @ present]
+        return pd.DataFrame(np.column_stack(columns), index, [*_COLUMNS, "weight"])
+
+    @property
+    def importance(self) -> pd.Series:
+        """For each (process, term), the total weight of the models that have it."""
+        total: dict[tuple[str, str], float] = {}
+        for weight, model in zip(self.weights, self.models.values(), strict=True):
+            for process in PROCESSES:
+                for term in terms_of(getattr(final_estimator(model)._encoder.layout, process)):
+                    key = (process, term_label(term))
+                    total[key] = total.get(key, 0.0) + weight
+        index = pd.MultiIndex.from_tuples(list(total), names=["process", "term"])
+        importance = pd.Series(list(total.values()), index, dtype=float, name="importance")
+        return importance.sort_values(ascending=False, kind="stable")
+
+    def _combine(
+        self,
+        weights: FloatArray,
+        estimate: FloatArray,
+        se: FloatArray,
+        centre: FloatArray,
+        spread: FloatArray,
+        z: float,
+    ) -> tuple[FloatArray, ...]:
+        """Reduce (n_models, n) arrays to a mean, its error, and limits on the scale of `centre`."""
+        mean = weights @ estimate
+        variance = weights @ (self.c_hat * se**2 + (estimate - mean) ** 2)
+        spread = np.maximum(np.sqrt(self.c_hat) * spread, 1e-12)
+        lower = _lower_quantile(weights, centre, spread, z)
+        return mean, np.sqrt(variance), lower, -_lower_quantile(weights, -centre, spread, z)
+
+
+def _call(model: Any, method: str, X: TableLike, *more: Any) -> Any:
+    estimator, X = final_step(model, X)
+    return getattr(estimator, method)(X, *more)
+
+
+def _runs(X: TableLike, size: int) -> Iterator[TableLike]:
+    if not hasattr(X, "shape") or len(X) <= size:
+        yield X
+    else:
+        for first in range(0, len(X), size):
+            yield (X.iloc if isinstance(X, pd.DataFrame) else X)[first : first + size]
+
+
+def _lower_quantile(
+    weights: FloatArray, centre: FloatArray, spread: FloatArray, z: float
+) -> FloatArray:
+    """Return where each mixture of normals has the area that a standard one has below −z."""
+    own = centre - z * spread
+    low, high, point = own.min(axis=0), own.max(axis=0), weights @ own
+    unsettled = np.flatnonzero(high - low > 1e-10)
+    for _ in range(100):
+        at, scale = point[unsettled], spread[:, unsettled]
+        standard = (at - centre[:, unsettled]) / scale
+        excess = weights @ ndtr(standard) - ndtr(-z)
+        density = weights @ (np.exp(-0.5 * standard**2) / scale) / np.sqrt(2 * np.pi)
+        low[unsettled] = below = np.where(excess < 0, at, low[unsettled])
+        high[unsettled] = above = np.where(excess < 0, high[unsettled], at)
+        # Newton's step where it stays inside the bracket, and bisection elsewhere.
+        step = at - excess / np.maximum(density, 1e-100)
+        step = np.where((below < step) & (step < above), step, (below + above) / 2)
+        moving = (np.abs(excess) > 1e-11) & (above - below > 1e-10)
+        unsettled = unsettled[moving]
+        if not len(unsettled):
+            break
+        point[unsettled] = step[moving]
+    return point
+
+
+def average_models(
+    models: Any,
+    X: TableLike = None,
+    y: Any = None,
+    *,
+    weights: Any = None,
+    criterion: str | None = None,
+    c_hat: float | None = None,
+) -> ModelAverage:
+    """Average models, so that intervals allow for not knowing which is right.
+
+    Parameters
+    ----------
+    models : a table from `rank_models` or `all_subsets`, or a list or dict of estimators
+        The rows of a table keep its weights and its ĉ, so `table[table.delta < 4]` will do.
+    X, y : optional
+        With them the models are first fitted, as in `rank_models`.
+    weights : array, dict or Series, optional
+        Weights of your own for fitted models, such as posterior probabilities. A dict or Series is
+        matched to named models by name. They are scaled to sum to 1.
+    criterion : str, optional
+        As in `rank_models`; by default AICc.
+    c_hat : float, optional
+        As in `rank_models`. It also multiplies each model's variances.
+
+    Returns
+    -------
+    ModelAverage
+        It has `predict`, `predict_detection`, `predict_presence`, `predict_interval`, `summary`
+        and `importance`.
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> average = average_models([OccupancyMLE("1", "1"), OccupancyMLE("1", "visit")], X, y)
+    >>> average.predict_interval(X).iloc[0].round(2).tolist()
+    [0.56, 0.1, 0.37, 0.73]
+    """
+    to_fit = X is not None or y is not None
+    if weights is not None and (to_fit or criterion is not None):
+        raise ValueError("weights= is for fitted models. Leave out X, y and criterion.")
+    is_table = isinstance(models, pd.DataFrame)
+    asked = to_fit or criterion is not None or c_hat is not None
+    if c_hat is None and is_table and "c_hat" in models and len(models):
+        c_hat = models["c_hat"].iloc[0]
+    if weights is None:
+        if asked or not (is_table and "weight" in models):
+            models = rank_models(models, X, y, criterion=criterion or "aicc", c_hat=c_hat)
+        weights = models["weight"].to_numpy()
+    names, listed = unpack(models)
+    named = name_all(names, listed)
+    inflation = 1.0 if c_hat is None else max(1.0, positive_number("c_hat", c_hat))
+    return ModelAverage(named, _read_weights(weights, list(named)), inflation)
+
+
+def _read_weights(weights: Any, names: list[Any]) -> pd.Series:
+    counted = isinstance(weights, pd.Series) and weights.index.equals(pd.RangeIndex(len(names)))
+    if isinstance(weights, Mapping | pd.Series) and not (counted and 0 not in names):
+        if absent := [name for name in names if name not in weights]:
+            raise ValueError(f"weights has no value for {listing(map(repr, absent))}.")
+        weights = [weights[name] for name in names]
+    values = np.asarray(weights, dtype=float)
+    if values.shape != (len(names),) or not ((values >= 0).all() and 0 < values.sum() < np.inf):
+        raise ValueError(
+            f"weights must be {len(names)} finite numbers, one for each model, none negative and "
+            "not all zero."
+        )
+    return pd.Series(values / values.sum(), pd.Index(names, tupleize_cols=False), name="weight")

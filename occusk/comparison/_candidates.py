@@ -1,0 +1,169 @@
+"""A set of candidate models: their names, and fitting them all to the same visits."""
+
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from occusk._encoding.arguments import listing
+from occusk._encoding.formula import Formula, Term
+from occusk._protocol import final_estimator, final_step
+from occusk._runtime import progress, warn
+from occusk._typing import TableLike
+from occusk.exceptions import DataWarning
+
+#: The category and the text of each warning that a fit gave.
+Caught = list[tuple[type[Warning], str]]
+
+
+def terms_of(formula: Formula) -> list[Term]:
+    return [*formula.terms, *((basis,) for basis in formula.bases)]
+
+
+def term_label(term: Term) -> str:
+    return ":".join(factor.text for factor in term)
+
+
+def label(model: Any) -> str:
+    """Name a fitted model as the literature does: psi(elev + forest) p(.)."""
+    check_is_fitted(model)
+    layout = final_estimator(model)._encoder.layout
+    psi, p = (
+        " + ".join(["0"] * (not formula.intercept) + [*map(term_label, terms_of(formula))]) or "."
+        for formula in (layout.occupancy, layout.detection)
+    )
+    return f"psi({psi}) p({p})"
+
+
+def unpack(models: Any) -> tuple[list[Any] | None, list[Any]]:
+    """Return the names, if any were given, and the models of a dict, list or model table."""
+    if isinstance(models, pd.DataFrame) and "model" in models:
+        models = models["model"]
+    names = list(models.keys()) if isinstance(models, Mapping | pd.Series) else None
+    if isinstance(models, Mapping):
+        models = list(models.values())
+    listed = list(models) if isinstance(models, Sequence | pd.Series) else []
+    if not listed or not all(hasattr(model, "fit") for model in listed):
+        raise ValueError(
+            "models must be a list of estimators, a dict from names to estimators, or a table "
+            "from rank_models with its 'model' column, and must not be empty."
+        )
+    return names, listed
+
+
+def name_all(names: list[Any] | None, fitted: list[Any]) -> dict[Any, Any]:
+    """Return fitted models by name. Those that share a name are numbered."""
+    for model in fitted:
+        check_is_fitted(model)
+    seen: Counter[Any] = Counter()
+    named = {}
+    for name, model in zip(names or map(label, fitted), fitted, strict=True):
+        seen[name] += 1
+        named[name if seen[name] == 1 else f"{name} #{seen[name]}"] = model
+    return named
+
+
+def final_prefix(model: Any, *, through_searches: bool = True) -> str:
+    """Return what leads the name of an argument of the estimator inside a pipeline or search."""
+    if hasattr(model, "steps"):
+        name, last = model.steps[-1]
+        return f"{name}__{final_prefix(last, through_searches=through_searches)}"
+    if through_searches and hasattr(model, "refit") and hasattr(model, "estimator"):
+        return f"estimator__{final_prefix(model.estimator)}"
+    return ""
+
+
+def fit_quietly(model: Any, X: TableLike, y: Any, sample_weight: Any) -> tuple[Any, Caught]:
+    """Fit a copy, and return it with its warnings."""
+    key = final_prefix(model, through_searches=False) + "sample_weight"
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fitted = clone(model).fit(X, y, **({} if sample_weight is None else {key: sample_weight}))
+    return fitted, [(warning.category, str(warning.message)) for warning in caught]
+
+
+def fit_all(
+    models: list[Any],
+    X: TableLike,
+    y: Any,
+    sample_weight: Any,
+    n_jobs: int | None = None,
+    verbose: bool | None = None,
+) -> tuple[list[Any], list[Caught]]:
+    fitted, caught = [], []
+    jobs = (delayed(fit_quietly)(model, X, y, sample_weight) for model in models)
+    with progress(len(models), "Fitting models", verbose) as bar:
+        for model, raised in Parallel(n_jobs, return_as="generator")(jobs):
+            fitted.append(model)
+            caught.append(raised)
+            bar.update()
+    return fitted, caught
+
+
+def pass_on(names: list[Any], caught: list[Caught]) -> None:
+    """Repeat the warnings of many fits: those on the data once each, others once for each kind."""
+    groups: dict[tuple[type[Warning], str], dict[Any, str]] = {}
+    for name, raised in zip(names, caught, strict=True):
+        for category, text in raised:
+            key = (category, text if category is DataWarning else "")
+            groups.setdefault(key, {}).setdefault(name, text)
+    for (category, _), texts in groups.items():
+        first = "For the first: " if len(set(texts.values())) > 1 else ""
+        warn(
+            f"In {len(texts)} of {len(names)} models ({listing(texts, 4)}). "
+            f"{first}{next(iter(texts.values()))}",
+            category,
+        )
+
+
+def common_histories(fitted: list[Any], X: TableLike, y: Any) -> Any:
+    """Return y with NaN at each visit that some model cannot use; y itself if there is none."""
+    usable: Any = True
+    lacking: dict[str, None] = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        for model in fitted:
+            estimator, reaching = final_step(model, X)
+            encoded = estimator._encode_new(reaching, y)
+            usable = usable & encoded.visits
+            made, layout = ~np.isnan(encoded.y), encoded.encoder.layout
+            for columns, rows in (
+                (layout.site_variables(encoded.table), made.any(axis=1)),
+                (layout.visit_variables(encoded.table, made.shape[1]), made.ravel()),
+            ):
+                lacking |= {n: None for n, c in columns.items() if pd.isna(c)[rows].any()}
+    if not (lost := made & ~usable).any():
+        return y
+    if not usable.any():
+        raise ValueError(f"No visit has all of {listing(map(repr, lacking))}. Use fewer of them.")
+    warn(
+        f"Every model is fitted to the same {usable.sum()} of {made.sum()} visits, at "
+        f"{usable.any(axis=1).sum()} of {made.any(axis=1).sum()} sites: the others lack "
+        f"{listing(map(repr, lacking))}. Fill in the values to use them.",
+        DataWarning,
+    )
+    histories = np.where(lost, np.nan, encoded.y)
+    return pd.DataFrame(histories, y.index) if isinstance(y, pd.DataFrame) else histories
+
+
+def refuse_different_data(models: Mapping[Any, Any]) -> None:
+    """Raise unless the models were fitted to the same visits."""
+    (first_name, first), *others = ((n, final_estimator(m)) for n, m in models.items())
+    for name, other in others:
+        ours, theirs = (getattr(model, "_cells", (None,)) for model in (first, other))
+        counts = [(model.n_sites_, model.n_visits_) for model in (first, other)]
+        if counts[0] != counts[1] or (ours[0] == theirs[0] and ours != theirs):
+            alike = ", but not the same ones" if counts[0] == counts[1] else ""
+            raise ValueError(
+                "The models were fitted to different data, as when one drops sites that lack a "
+                f"covariate: {first_name!r} has {first.n_sites_} sites and {first.n_visits_} "
+                f"visits, and {name!r} has {other.n_sites_} and {other.n_visits_}{alike}. Their "
+                "likelihoods cannot be compared. Call rank_models(models, X, y) to refit them all "
+                "to the visits that they share."
+            )

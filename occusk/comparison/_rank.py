@@ -1,0 +1,136 @@
+"""Tables of models by an information criterion."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from occusk._arguments import positive_number
+from occusk._encoding.arguments import check_choice
+from occusk._protocol import final_estimator
+from occusk._typing import TableLike
+from occusk.comparison._candidates import (
+    common_histories,
+    fit_all,
+    name_all,
+    pass_on,
+    refuse_different_data,
+    unpack,
+)
+
+
+def rank_models(
+    models: Any,
+    X: TableLike = None,
+    y: Any = None,
+    *,
+    criterion: str = "aicc",
+    c_hat: float | None = None,
+    sample_weight: Any = None,
+) -> pd.DataFrame:
+    """Rank models by an information criterion, best first.
+
+    Parameters
+    ----------
+    models : list or dict of estimators, or a table from this function
+        Pipelines and searches count as their last step. Models in a list are named by their
+        formulas.
+    X, y : optional
+        With them, a copy of each model is fitted to the visits that all of them can use. Without
+        them the models must be fitted already, and are refused if their data differ.
+    criterion : {"aicc", "aic", "bic", "qaicc", "qaic"}
+        The sample size is the number of sites.
+    c_hat : float, optional
+        The overdispersion of the fullest model, from `goodness_of_fit`. It turns AIC and AICc into
+        QAIC and QAICc, in which it divides the log-likelihood and counts as a parameter. A value
+        below 1 is taken as 1, which changes nothing.
+    sample_weight : array of shape (n_sites,), optional
+
+    Returns
+    -------
+    DataFrame
+        A row for each model: `n_parameters`, `log_likelihood`, `aic`, `aicc`, the criterion if it
+        is another, `delta` from the best, the Akaike `weight`, `converged`, and the fitted `model`.
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> table = rank_models([OccupancyMLE("1", "1"), OccupancyMLE("1", "visit")], X, y)
+    >>> table["n_parameters"].to_dict() == {"psi(.) p(.)": 2, "psi(.) p(visit)": 5}
+    True
+    """
+    criterion, c_hat = settle_criterion(criterion, c_hat)
+    names, listed = unpack(models)
+    if y is None:
+        if X is not None or sample_weight is not None:
+            raise ValueError("Pass both X and y to fit the models, or neither to rank fitted ones.")
+        return tabulate(name_all(names, listed), criterion, c_hat)
+    fitted, caught = fit_all(listed, X, y, sample_weight)
+    refuse_without_criterion(name_all(names, fitted))
+    if (shared := common_histories(fitted, X, y)) is not y:
+        fitted, caught = fit_all(listed, X, shared, sample_weight)
+    named = name_all(names, fitted)
+    pass_on(list(named), caught)
+    return tabulate(named, criterion, c_hat)
+
+
+def settle_criterion(criterion: str, c_hat: float | None) -> tuple[str, float]:
+    """Return the criterion's column and the overdispersion to use."""
+    criterion = criterion.lower() if isinstance(criterion, str) else criterion
+    check_choice("criterion", criterion, ("aicc", "aic", "bic", "qaicc", "qaic"))
+    if c_hat is None:
+        if criterion.startswith("q"):
+            raise ValueError(f"{criterion} needs c_hat, from goodness_of_fit of the fullest model.")
+        return criterion, 1.0
+    if criterion == "bic":
+        raise ValueError("c_hat applies to AIC and AICc. Leave it out, or change the criterion.")
+    return "q" + criterion.removeprefix("q"), max(1.0, positive_number("c_hat", c_hat))
+
+
+def refuse_without_criterion(models: Mapping[Any, Any]) -> None:
+    for name, model in models.items():
+        if not hasattr(estimator := final_estimator(model), "aic_"):
+            raise ValueError(
+                f"{name!r} is a {type(estimator).__name__}, which has no AIC: that needs a "
+                "maximised likelihood. Compare it by its cross-validated score."
+            )
+
+
+def tabulate(models: Mapping[Any, Any], criterion: str, c_hat: float) -> pd.DataFrame:
+    """Return the table of fitted models."""
+    refuse_without_criterion(models)
+    refuse_different_data(models)
+    estimators = [final_estimator(model) for model in models.values()]
+    attributes = {"n_parameters": "_n_parameters", "log_likelihood": "log_likelihood_"}
+    attributes |= {
+        name: f"{name}_" for name in ("aic", "aicc", "bic") if name in ("aic", "aicc", criterion)
+    }
+    table = pd.DataFrame(
+        {column: [getattr(e, name) for e in estimators] for column, name in attributes.items()},
+        index=pd.Index(list(models), tupleize_cols=False),
+    )
+    if criterion.startswith("q"):
+        k = table["n_parameters"] + (c_hat > 1)
+        quasi = 2 * k - 2 * table["log_likelihood"] / c_hat
+        if criterion == "qaicc":
+            spare = estimators[0].n_sites_ - k - 1
+            quasi += (2 * k * (k + 1) / spare).where(spare > 0, np.inf)
+        table["c_hat"], table[criterion] = c_hat, quasi
+    if not np.isfinite(table[criterion]).any():
+        raise ValueError(
+            f"{estimators[0].n_sites_} sites are too few for the {criterion} of any of these "
+            "models. Use fewer terms, or criterion='aic'."
+        )
+    table["delta"] = table[criterion] - table[criterion].min()
+    support = np.exp(-table["delta"] / 2)
+    table["weight"] = support / support.sum()
+    table["converged"] = [estimator.converged_ for estimator in estimators]
+    # Filled one by one, since NumPy would take a pipeline for a sequence of steps.
+    column = np.empty(len(table), dtype=object)
+    for row, model in enumerate(models.values()):
+        column[row] = model
+    table["model"] = column
+    return table.sort_values("delta", kind="stable")
