@@ -3,10 +3,12 @@
 from occusk.inference._occupied import occupied_sites
 from occusk.inference._posterior_check import PosteriorCheck, posterior_check
 from occusk.inference._profile import profile_interval
+from occusk.inference._residuals import residuals
 
 __all__ = [
     "PosteriorCheck",
     "occupied_sites",
     "posterior_check",
     "profile_interval",
+    "residuals",
 ]

@@ -1,0 +1,89 @@
+"""Dunn–Smyth residuals of each process."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from occusk._protocol import final_step
+from occusk._runtime import spawn
+from occusk._typing import BoolArray, FloatArray, Seed, TableLike
+
+
+def residuals(model: Any, X: TableLike, y: Any, *, random_state: Seed = 0) -> pd.DataFrame:
+    """Return the Dunn–Smyth residuals of occupancy and of detection.
+
+    That of occupancy asks whether the species was ever detected at a site. That of detection asks
+    how often, given at least once, and so does not depend on the occupancy formula. Each is drawn
+    at random within its outcome's share of the distribution, so that under the right model it is
+    standard normal. Look at more than one seed before you believe a pattern.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+    X, y
+    random_state : int, generator or None
+
+    Returns
+    -------
+    DataFrame
+        `occupancy` and `detection`, with a row for each site. Both are NaN at a site without a
+        usable visit, and `detection` also at one without a detection.
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> residuals(OccupancyMLE().fit(X, y), X, y).count().to_dict()
+    {'occupancy': 27, 'detection': 15}
+    """
+    estimator, X = final_step(model, X)
+    encoded = estimator._encode_new(X, y)
+    made = encoded.visits
+    # Without covariates, X=None stands for the training sites, which may not be these.
+    X = np.empty((len(made), 0)) if X is None else X
+    psi, p = estimator.predict(X), estimator.predict_detection(X)
+    if psi.ndim != 1 or p.shape != made.shape:
+        raise ValueError("Residuals need a model of one species, and y with the visits of its fit.")
+    p = np.where(made, p, 0.0)
+    counts = (made & (encoded.y == 1)).sum(axis=1)
+    used, seen = made.any(axis=1), counts > 0
+    # A stream of its own, in case the same seed simulated the covariates.
+    jitter = spawn(random_state, 1)[0].random((2, len(made)))
+
+    with np.errstate(divide="ignore"):
+        ever = psi * -np.expm1(np.log1p(-p).sum(axis=1))
+    none = np.zeros(len(made))
+    shares = np.where(seen, [1 - ever, ever, none], [none, 1 - ever, ever])
+    table = np.full((len(made), 2), np.nan)
+    table[used, 0] = _normal_score(shares, jitter[0])[used]
+    table[seen, 1] = _normal_score(_count_shares(p[seen], counts[seen]), jitter[1, seen])
+    index = y.index if isinstance(y, pd.DataFrame | pd.Series) else encoded.table.index
+    if isinstance(X, pd.DataFrame) and index.equals(pd.RangeIndex(len(index))):
+        index = X.index
+    return pd.DataFrame(table, index, ["occupancy", "detection"])
+
+
+def _count_shares(p: FloatArray, counts: Any) -> FloatArray:
+    """Return the chances of fewer detections than seen (but one or more), as many, and more."""
+    chances = np.zeros((p.shape[1] + 1, len(p)))
+    chances[0] = 1
+    for visit, chance in enumerate(p.T, start=1):
+        gained = chances[:visit] * chance
+        chances[:visit] *= 1 - chance
+        chances[1 : visit + 1] += gained
+    totals = np.arange(1, len(chances))[:, None]
+    sides: list[BoolArray] = [totals < counts, totals == counts, totals > counts]
+    return np.array([(chances[1:] * side).sum(axis=0) for side in sides])
+
+
+def _normal_score(shares: FloatArray, jitter: FloatArray) -> FloatArray:
+    """Return the normal quantile of a point within the middle of three shares."""
+    below, own, above = shares
+    # The nearer tail keeps its precision, and an impossible outcome stays finite.
+    lower = np.maximum(below + jitter * own, 1e-300)
+    upper = np.maximum(above + (1 - jitter) * own, 1e-300)
+    size = ndtri(np.minimum(lower, upper) / (lower + upper))
+    return np.asarray(np.where(lower < upper, size, -size))
