@@ -1,0 +1,17 @@
+"""Figures. Each function takes `ax=` and returns the axes that it drew on."""
+
+from occusk.plot._coefficients import plot_coefficients
+from occusk.plot._effect import plot_effect
+from occusk.plot._histories import plot_histories
+from occusk.plot._map import plot_map
+from occusk.plot._planning import plot_plans
+from occusk.plot._residuals import plot_residuals
+
+__all__ = [
+    "plot_coefficients",
+    "plot_effect",
+    "plot_histories",
+    "plot_map",
+    "plot_plans",
+    "plot_residuals",
+]

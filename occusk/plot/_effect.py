@@ -1,0 +1,192 @@
+"""Occupancy or detection along one covariate."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from occusk._encoding.arguments import check_choice, listing
+from occusk._encoding.encoder import PROCESSES
+from occusk._encoding.layout import OCCASION, Layout, stem_columns
+from occusk._encoding.table import Column, Table, is_factor, is_missing, stack
+from occusk._protocol import final_estimator, final_step
+from occusk._typing import TableLike
+from occusk.plot._style import COLORS, PROBABILITY_LABELS, axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_N_POINTS = 100
+_MOST_RUG_MARKS = 500
+
+
+def plot_effect(
+    model: Any,
+    X: TableLike,
+    covariate: str | int,
+    *,
+    process: str | None = None,
+    at: dict[str, Any] | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+    label: str | None = None,
+    color: Any = None,
+) -> "Axes":
+    """Plot ψ or p over the range of one covariate, with a band where the model gives intervals.
+
+    The other covariates stay at their median, or at their commonest level. A visit covariate
+    takes one value on all the visits, and `visit` stays at the first.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline, search or model average
+    X : frame or array
+        The data that give the range and the typical values, in their own units.
+    covariate : str or int
+        A column, the stem of a visit covariate, or `"visit"`.
+    process : {"occupancy", "detection"}, optional
+        By default occupancy, unless only the detection formula has the covariate.
+    at : dict, optional
+        Other values at which to hold covariates, as in `{"habitat": "forest"}`.
+    level : float
+    ax : Axes, optional
+    label, color : optional
+        To tell several curves apart on the same axes.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import make_survey
+    >>> X, y = make_survey(random_state=0)
+    >>> plot_effect(OccupancyMLE("elev", "wind").fit(X, y), X, "wind").get_ylabel()
+    'Detection, p'
+    """
+    check_choice("process", process, (None, *PROCESSES))
+    members = model.models.values() if hasattr(model, "models") else [model]
+    layouts = [final_step(member, X)[0]._encoder.layout for member in members]
+    grid = _Grid(X, layouts, unchanged=all(final_estimator(m) is m for m in members))
+    name = grid.table.name_of(covariate, "covariate")
+    process = _process_of(name, process, layouts, grid)
+    if name in (at := dict(at or {})):
+        raise ValueError(f"{name!r} is the covariate that varies. Leave it out of at=.")
+    visit = at.pop(OCCASION, 1) if grid.is_occasion(OCCASION) else 1
+    if visit not in range(1, layouts[0].n_visits + 1):
+        raise ValueError(f"at= asks for visit {visit!r} of {layouts[0].n_visits}.")
+
+    observed = None if grid.is_occasion(name) else grid.observed(name)
+    values, discrete = np.arange(layouts[0].n_visits) + 1, True
+    if observed is not None:
+        values, discrete = _values(name, observed, layouts)
+    rows = grid.rows(at, 1) if observed is None else grid.rows(at | {name: values}, len(values))
+    estimator, rows = (model, rows) if hasattr(model, "models") else final_step(model, rows)
+    curve = estimator.predict_interval(rows, process, level)
+    if process == "detection" and observed is not None:
+        curve = curve.iloc[int(visit) - 1 :: layouts[0].n_visits]
+
+    ax, color = axes(ax), color or COLORS[process]
+    if discrete:
+        places = np.arange(len(values))
+        ax.vlines(places, curve["lower"], curve["upper"], color=color)
+        ax.plot(places, curve["estimate"].to_numpy(), "o", color=color, label=label)
+        step = 1 + len(values) // 30
+        labels = [literal(f"{v:g}" if isinstance(v, float) else v) for v in values[::step]]
+        ax.set_xticks(places[::step], labels, rotation=90 * (sum(map(len, labels)) > 40))
+        ax.set_xlim(-0.5, len(values) - 0.5)
+    elif observed is not None:
+        ax.fill_between(values, curve["lower"], curve["upper"], color=color, alpha=0.2, lw=0)
+        ax.plot(values, curve["estimate"].to_numpy(), color=color, label=label)
+        rug = np.sort(observed)[:: 1 + len(observed) // _MOST_RUG_MARKS]
+        ax.plot(rug, np.full(len(rug), 0.012), "|", color="black", alpha=0.25, markersize=5)
+    ax.set(xlabel=literal(name), ylabel=PROBABILITY_LABELS[process], ylim=(0, 1.01))
+    if label is not None:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+class _Grid:
+    """Makes tables like X in which some covariates are set and the others are typical."""
+
+    def __init__(self, X: TableLike, layouts: list[Layout], *, unchanged: bool) -> None:
+        self.X, self.unchanged = X, unchanged
+        self.table = layouts[0].table(X, "the model") if unchanged else Table.of(X)
+        self.groups = {
+            stem: columns
+            for layout in layouts
+            for stem, columns in layout.visit_columns.items()
+            if set(columns) <= set(self.table.names)
+        }
+
+    def is_occasion(self, name: str) -> bool:
+        return name == OCCASION and name not in (*self.table.names, *self.groups)
+
+    def columns(self, name: str) -> list[str]:
+        names = self.table.names
+        found = self.groups.get(name) or ([name] if name in names else stem_columns(name, names))
+        if not found:
+            raise ValueError(f"X has no covariate {name!r}. Its columns are {listing(names, 20)}.")
+        return found
+
+    def observed(self, name: str) -> Column:
+        column = stack(self.table, name, self.columns(name))
+        if is_missing(column).all():
+            raise ValueError(f"{name!r} has no value in X.")
+        return column[~is_missing(column)]
+
+    def rows(self, fixed: dict[str, Any], n_rows: int) -> TableLike:
+        values: dict[str, Any] = {}
+        for name in (*self.table.names, *self.groups):
+            try:
+                typical = _typical(self.observed(name))
+            except ValueError:  # A column that no model could use, such as one of dates.
+                typical = np.nan
+            values |= dict.fromkeys(self.columns(name), typical)
+        for name, value in fixed.items():
+            values |= dict.fromkeys(self.columns(name), value)
+        frame = pd.DataFrame(values, index=pd.RangeIndex(n_rows))
+        return frame if Table.of(self.X).named else frame.to_numpy()
+
+
+def _typical(column: Column) -> Any:
+    if is_factor(column):
+        return column.categories[np.bincount(column.codes).argmax()]
+    # A value that occurs, since a number may be the code of a level.
+    return np.quantile(column, 0.5, method="lower")
+
+
+def _process_of(name: str, process: str | None, layouts: list[Layout], grid: _Grid) -> str:
+    used = {
+        p: list(dict.fromkeys(v for layout in layouts for v in getattr(layout, p).variables))
+        for p in PROCESSES
+    }
+    having = [p for p in ([process] if process else PROCESSES) if name in used[p]]
+    if having:
+        return having[0]
+    if not grid.unchanged and not grid.is_occasion(name):
+        # The earlier steps of a pipeline may have renamed it.
+        return process or ("occupancy" if len(grid.columns(name)) == 1 else "detection")
+    raise ValueError(
+        f"{name!r} is not in the {process or 'occupancy or detection'} formula. Occupancy has "
+        f"{listing(used['occupancy']) or 'no covariate'}; detection has "
+        f"{listing(used['detection']) or 'no covariate'}."
+    )
+
+
+def _values(name: str, observed: Column, layouts: list[Layout]) -> tuple[Any, bool]:
+    """Return where to predict, and whether those are levels."""
+    if is_factor(observed):
+        return observed.remove_unused_categories().categories.to_numpy(), True
+    formulas = [getattr(layout, process) for layout in layouts for process in PROCESSES]
+    coded = any(
+        name in factor.variables and not factor.is_column and re.match(r"(C|re)\(", factor.text)
+        for formula in formulas
+        for factor in (*formula.factors, *formula.bases)
+    )
+    distinct = np.unique(observed)
+    if coded or len(distinct) <= 2:
+        return distinct, True
+    return np.linspace(distinct[0], distinct[-1], _N_POINTS), False

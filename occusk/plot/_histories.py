@@ -1,0 +1,74 @@
+"""Detection histories as a grid of sites and visits."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from occusk._encoding.histories import read_histories, site_index
+from occusk.plot._style import COLORS, axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FILLS = {"Not visited": "white", "Not detected": "#d4d4d4", "Detected": COLORS["occupancy"]}
+_MOST_NAMED_SITES = 40
+
+
+def plot_histories(y: Any, *, sort: bool = True, ax: "Axes | None" = None) -> "Axes":
+    """Draw each visit to each site: detected, not detected, or not made.
+
+    Parameters
+    ----------
+    y : array or frame of shape (n_sites, n_visits)
+    sort : bool
+        Whether to put the sites with the most detections at the top.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from occusk.datasets import load_frogs
+    >>> plot_histories(load_frogs()[1]).get_xlabel()
+    'Visit'
+    """
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+    from matplotlib.ticker import MaxNLocator
+
+    states = np.nan_to_num(read_histories(y) + 1)
+    (n_sites, n_visits), names = states.shape, site_index(y)
+    order = np.arange(n_sites)
+    if sort:
+        order = np.lexsort([*-states.T[::-1], -(states > 0).sum(1), -(states == 2).sum(1)])
+    ax = axes(ax, (5.5, 4.5))
+    ax.imshow(
+        states[order],
+        cmap=ListedColormap(list(_FILLS.values())),
+        vmin=0,
+        vmax=2,
+        aspect="auto",
+        interpolation="nearest",
+        extent=(0.5, n_visits + 0.5, n_sites + 0.5, 0.5),
+    )
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if n_visits <= 40:
+        ax.vlines(np.arange(1.5, n_visits), 0.5, n_sites + 0.5, color="white", linewidth=1)
+    if n_sites <= _MOST_NAMED_SITES:
+        ax.hlines(np.arange(1.5, n_sites), 0.5, n_visits + 0.5, color="white", linewidth=0.5)
+        labels = order + 1 if names is None else names[order]
+        ax.set_yticks(np.arange(n_sites) + 1, [*map(literal, labels)], fontsize="x-small")
+    ax.set(xlabel="Visit", ylabel="Sites, by number of detections" if sort else "Site")
+    keys = [Patch(facecolor=fill, edgecolor="grey", label=name) for name, fill in _FILLS.items()]
+    ax.legend(
+        handles=keys[::-1],
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+    )
+    return ax

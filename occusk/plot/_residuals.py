@@ -1,0 +1,122 @@
+"""Dunn–Smyth residuals against a covariate, the fitted values or normal quantiles."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from occusk._encoding.arguments import check_choice
+from occusk._encoding.encoder import PROCESSES
+from occusk._encoding.layout import stem_columns
+from occusk._encoding.table import Column, Table, is_factor, is_missing, stack
+from occusk._protocol import final_step
+from occusk._typing import BoolArray, FloatArray, Seed, TableLike
+from occusk.inference import residuals
+from occusk.plot._style import COLORS, GREY, axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_residuals(
+    model: Any,
+    X: TableLike,
+    y: Any,
+    *,
+    process: str = "occupancy",
+    against: str | int = "fitted",
+    random_state: Seed = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the Dunn–Smyth residuals of one process, with the means of groups of sites.
+
+    Under the right model about 95% of the bars cross zero. A run of them on one side points to a
+    missing term.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+    X, y
+    process : {"occupancy", "detection"}
+    against : str or int
+        `"fitted"`; `"normal"`, for a quantile plot; or any covariate of X, in the model or not. A
+        visit covariate, like fitted detection, is averaged over a site's visits.
+    random_state : int, generator or None
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import make_survey
+    >>> X, y = make_survey(random_state=0)
+    >>> model = OccupancyMLE("elev", "wind").fit(X, y)
+    >>> plot_residuals(model, X, y, against="forest").get_ylabel()
+    'Occupancy residual'
+    """
+    check_choice("process", process, PROCESSES)
+    values = residuals(model, X, y, random_state=random_state)[process].to_numpy()
+    shown = ~np.isnan(values)
+    if against != "normal":
+        name, along = _along(model, X, y, process, against)
+        shown &= ~is_missing(along)
+    if not shown.any():
+        raise ValueError(f"No site has a residual of {process}, which needs a visit that counts.")
+    values, color, ax = values[shown], COLORS[process], axes(ax)
+    points: dict[str, Any] = {"color": color, "alpha": 0.45, "markersize": 4, "markeredgewidth": 0}
+    if against == "normal":
+        name = "Normal quantile"
+        ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+        ax.plot(ndtri((np.arange(len(values)) + 0.5) / len(values)), np.sort(values), "o", **points)
+    else:
+        along = along[shown]
+        if by_level := is_factor(along):
+            along = along.remove_unused_categories()
+            ax.set_xticks(range(len(along.categories)), [*map(literal, along.categories)])
+            along = along.codes.astype(float)
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        ax.plot(along, values, "o", **points)
+        _draw_means(ax, along, values, by_level)
+    ax.set(xlabel=literal(name), ylabel=f"{process.capitalize()} residual")
+    return ax
+
+
+def _along(model: Any, X: TableLike, y: Any, process: str, against: Any) -> tuple[str, Column]:
+    """Return the name and the values, one a site, of the horizontal axis."""
+    estimator, reaching = final_step(model, X)
+    made = ~pd.isna(np.asarray(y)).reshape(len(y), -1)
+    if against == "fitted":
+        reaching = np.empty((len(made), 0)) if reaching is None else reaching
+        if process == "occupancy":
+            return "Fitted ψ", estimator.predict(reaching)
+        return "Fitted p, mean of visits", _mean(estimator.predict_detection(reaching), made)
+    table = Table.of(X)
+    name = table.name_of(against, "against")
+    columns = estimator._encoder.layout.visit_columns.get(name) or stem_columns(name, table.names)
+    if name in table.names or len(columns) != made.shape[1]:
+        table.require([name], "against=")
+        return name, table.column(name)
+    if is_factor(stacked := stack(table, name, columns)):
+        raise ValueError(f"{name!r} is text that varies by visit, and so has no mean for a site.")
+    return f"{name}, mean of visits", _mean(stacked.reshape(made.shape), made)
+
+
+def _mean(by_visit: FloatArray, made: BoolArray) -> FloatArray:
+    return np.asarray(pd.DataFrame(np.where(made, by_visit, np.nan)).mean(axis=1))
+
+
+def _draw_means(ax: "Axes", along: FloatArray, values: FloatArray, by_level: bool) -> None:
+    n_groups = int(np.clip(len(values) // 15, 1, 8))
+    # Rounding keeps sites whose fitted values differ only in the last bit together.
+    keys = np.round(
+        (along - along.min()) / max(np.ptp(along), 1e-3 * np.abs(along).max(), 1e-300), 9
+    )
+    if not by_level and len(np.unique(keys)) > max(n_groups, 2):
+        keys = np.searchsorted(np.quantile(keys, np.arange(1, n_groups) / n_groups), keys) * 1.0
+    _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    centres, means = (np.bincount(group, column) / sizes for column in (along, values))
+    ax.errorbar(centres, means, 1.96 / np.sqrt(sizes), fmt="s", color="black", markersize=4)
