@@ -19,7 +19,7 @@ from occusk.io._names import choose_species, fold, listed, match, visit_names
 from occusk.io._sites import finish, other_columns
 from occusk.io._survey import Reading, Survey, history_frame
 from occusk.io._table import Table, is_missing, load_table
-from occusk.io._values import Covariates, id_text, read_ids, site_index
+from occusk.io._values import Covariates, check_spelling, id_text, read_ids, site_index
 
 _DEPLOYMENT = ("deploymentid", "deployment")
 _SITE = ("locationid", "locationname", "placename", *_names.SITE[:-1], "camera", "cameraid")
@@ -56,6 +56,8 @@ def _moments(covariates: Covariates, name: str, optional: bool = False) -> Momen
     table = covariates.table
     cells = table.text(name)
     moments = _dates.parse_dates(cells, covariates.day_comes_first)
+    if pd.api.types.is_datetime64_any_dtype(table.columns[name]) and moments.has_time.any():
+        moments.has_time[:] = True  # Among times of day, midnight is a time too.
     clock_column = match(fold(name).replace("date", "time"), table.columns)
     if clock_column not in (None, name) and not moments.has_time.any():
         times = table.text(clock_column)
@@ -203,8 +205,7 @@ def from_camera_records(
     end: str | None = None,
     covariates: Any = None,
     utc_offset: float | None = None,
-    dayfirst: bool | None = None,
-    date_origin: Any = None,
+    **spelling: Any,
 ) -> Survey:
     """Cut camera-trap records into occasions: 1 with a record, 0 without, NaN with no camera.
 
@@ -236,8 +237,8 @@ def from_camera_records(
     utc_offset : float, optional
         The hours by which the local clock is ahead of UTC. By default, that of the start of each
         site's first deployment. It is needed if only some of the times have a zone.
-    dayfirst, date_origin
-        As in `read_survey`.
+    **spelling
+        The arguments of `read_survey` that say how dates, numbers and text are written.
 
     Returns
     -------
@@ -260,7 +261,7 @@ def from_camera_records(
     _check_number(occasion_days, "occasion_days", 0.001, 100_000)
     _check_number(min_effort, "min_effort", 0, 100_000)
     _check_number(utc_offset or 0, "utc_offset", -14, 14)
-    reading = Reading(dayfirst=dayfirst, date_origin=date_origin)
+    reading = Reading.of(spelling)
     if deployments is None:
         records, deployments = _package_tables(records)
     cameras = load_table(deployments, "the deployments", reading)
@@ -290,7 +291,9 @@ def from_camera_records(
     if n_occasions < 1:
         raise ValueError(f"Every deployment ends before first_occasion={first_occasion!r}.")
     names = table.text(species_column)
-    chosen, several = choose_species(species, sorted(set(names[~is_missing(names, reading)])))
+    found = sorted(set(names[~is_missing(names, reading)]))
+    check_spelling(found, species_column, reading)
+    chosen, several = choose_species(species, found)
     remedy = "Look for a mistyped year in the deployments, or raise occasion_days=."
     check_cells(len(ids) * len(chosen), n_occasions, "Sites × occasions", remedy)
     effort = _effort(period_site, begins, ends, (len(ids), n_occasions), length)

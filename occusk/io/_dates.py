@@ -149,7 +149,7 @@ def coded_dates(numbers: FloatArray) -> FloatArray | None:
     if len(known) and ((known > 25_000) & (known < 60_000)).all():
         return np.round((numbers - 25_569) * DAY)
     if len(known) and ((known > 19_000_000) & (known < 21_000_000)).all():
-        dates = pd.to_datetime(pd.Series(numbers), format="%Y%m%d", errors="coerce")
+        dates = pd.to_datetime(pd.Series(numbers).map(as_text), format="%Y%m%d", errors="coerce")
         if dates.count() == len(known):
             return np.asarray((dates - pd.Timestamp(0)).dt.total_seconds(), dtype=float)
     return None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from occusk._arguments import whole_number
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed
 from occusk.io import _dates, _names
@@ -16,14 +17,8 @@ from occusk.io._names import as_list, choose_species, listed, match, visit_names
 from occusk.io._sites import finish, other_columns
 from occusk.io._survey import Reading, Survey, history_frame
 from occusk.io._table import Table, is_missing, load_table
-from occusk.io._values import Covariates, read_detections, read_ids, site_index
-
-
-def check_count(value: Any, argument: str) -> None:
-    """Refuse anything but None or a whole number from 1 up."""
-    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    if value is not None and not (whole and value >= 1):
-        raise ValueError(f"{argument} must be a whole number, 1 or more, not {value!r}.")
+from occusk.io._values import Covariates, check_spelling, read_detections, read_ids, site_index
+from occusk.io._wide import detection_column
 
 
 def _visit_order(covariates: Covariates, name: str) -> tuple[FloatArray, bool]:
@@ -94,11 +89,10 @@ def _looks_like_a_slip(values: Any, site: IntArray, differs: BoolArray) -> bool:
         return False
     by_site = pd.Series(values).groupby(site).agg(["min", "max", "count"]).query("count > 1")
     spread = by_site["max"] - by_site["min"]
-    share = len(np.unique(site[differs])) / len(by_site)
-    slight = spread.max() < 0.1 * (by_site["max"].max() - by_site["min"].min())
-    return bool(
-        (slight and share <= 0.5) or (share <= 0.1 and by_site["min"].nunique() > len(by_site) / 2)
-    )
+    n_varying, n_sites = len(np.unique(site[differs])), len(by_site)
+    slight = spread.max() < 0.1 * (np.nanmax(values) - np.nanmin(values))
+    rare = n_varying <= n_sites / 10 and by_site["min"].nunique() > n_sites / 2
+    return bool(rare or (slight and n_varying <= max(n_sites / 2, 1)))
 
 
 def _stack(visits: Table, records: Table, keys: Sequence[str]) -> Table:
@@ -162,19 +156,19 @@ def long_survey(
     random_state: Seed,
 ) -> Survey:
     """Read a table with one row a visit, or one for each visit and species."""
-    check_count(max_visits, "max_visits")
+    if max_visits is not None:
+        max_visits = whole_number("max_visits", max_visits, 1)
     site = table.require(site, _names.SITE, "site", "the site ids")
     species_column = table.pick(species_column, _names.SPECIES, "species_column")
     if species_column or visits is not None:
         visit = table.require(visit, (*_names.VISIT, *_names.DATE), "visit", "the visits")
-        wanted = as_list(detections) or _names.usual(table.columns, _names.DETECTION)[:1]
+        wanted = as_list(detections) or detection_column(table, reading)
     else:
         asked, visit = visit, table.pick(visit, (*_names.VISIT, *_names.DATE), "visit")
         if asked is None and visit and is_missing(table.text(visit), reading).any():
             visit = visit if _names.usual([visit], _names.VISIT) else None
-        wanted = as_list(detections) or [
-            table.require(None, _names.DETECTION, "detections", "the detections")
-        ]
+        wanted = as_list(detections) or detection_column(table, reading)
+        wanted = wanted or [table.require(None, (), "detections", "the detections")]
     outcomes = [table.find(name, "detections") for name in wanted]
     if species_column and len(outcomes) > 1:
         raise ValueError(f"With species in {species_column!r}, detections= must be one column.")
@@ -198,6 +192,7 @@ def long_survey(
 
     covariates = Covariates(table, reading)
     row_site, ids = pd.factorize(read_ids(table, site))
+    check_spelling(ids, site, reading)
     order, dated = np.arange(len(table), dtype=float), False
     if visit:
         order, dated = _visit_order(covariates, visit)
@@ -218,7 +213,9 @@ def long_survey(
     visit_site = row_site[rows[new]]
 
     if species_column:
-        chosen, several = choose_species(species, sorted(set(names) - {""}))
+        found = sorted(set(names) - {""})
+        check_spelling(found, species_column, reading)
+        chosen, several = choose_species(species, found)
         seen = _count_by_species(counts[:, 0], names, row_visit, chosen)
         if not outcomes:
             seen = np.minimum(seen, 1)
@@ -290,7 +287,7 @@ def _spread_covariates(
         if name not in of_visit and not differs.any():
             columns[name] = first
             continue
-        free = name not in of_visit and name not in covariates.clocks
+        free = site_covariates is None and name not in (*of_visit, *covariates.clocks)
         if name in of_site or (free and _looks_like_a_slip(values, row_site, differs)):
             row = int(differs.argmax())
             shown = pd.unique(table.text(name)[row_site == row_site[row]])
@@ -299,6 +296,9 @@ def _spread_covariates(
                 f"({listed(filter(None, shown))}; see {table.where(row)}), but a site covariate "
                 "has one. Correct it, or list the column in visit_covariates= if it does change."
             )
+        varying = index[np.unique(row_site[differs])]
+        if free and visit_covariates is None and len(varying) <= len(index) / 20:
+            covariates.reading.note(f"{name!r} changes only within the sites {listed(varying)}.")
         first, differs = first_values(values, row_visit, int(row_visit.max()) + 1)
         if differs.any() and name in of_visit:
             row = int(differs.argmax())
@@ -344,9 +344,7 @@ def from_long(
     visits: Any = None,
     max_visits: int | None = None,
     random_state: Seed = 0,
-    dayfirst: bool | None = None,
-    date_origin: Any = None,
-    na_values: Any = None,
+    **spelling: Any,
 ) -> Survey:
     """Turn a table with one row a visit into one row a site.
 
@@ -368,8 +366,8 @@ def from_long(
         The column of species names. A species with no row for a visit was not detected on it.
     site_covariates, visit_covariates : list of str, optional
         By default a column that never changes within a site is a site covariate, and any other a
-        visit covariate. A site covariate with two values at one site is an error. Give both
-        lists to leave all other columns out.
+        visit covariate. A site covariate with two values at one site is an error. With
+        `visit_covariates`, other columns that change are left out; with both lists, all others.
     covariates : data frame, path or list of them, optional
         Tables with one row a site, joined by id. A site that is only there has no visits.
     visits : data frame or path, optional
@@ -379,8 +377,9 @@ def from_long(
         Keep at most this many visits of each site, drawn at random and left in their order.
     random_state : int or Generator, default=0
         Seeds that draw.
-    dayfirst, date_origin, na_values
-        As in `read_survey`.
+    **spelling
+        `dayfirst`, `date_origin`, `na_values`, `decimal`, `separator` and `encoding`, as in
+        `read_survey`.
 
     Returns
     -------
@@ -399,7 +398,7 @@ def from_long(
     >>> list(X.columns)
     ['wind1', 'wind2']
     """
-    reading = Reading(dayfirst=dayfirst, date_origin=date_origin, na_values=na_values)
+    reading = Reading.of(spelling)
     survey = long_survey(
         load_table(frame, "the table", reading),
         reading,

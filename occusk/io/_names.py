@@ -107,7 +107,8 @@ def choose_species(species: Any, found: Sequence[str]) -> tuple[list[str], bool]
         if len(found) > 1:
             raise ValueError(
                 f"There are several species: {listed(found)}. Choose one, as in "
-                f"species={found[0]!r}, or pass species='all'."
+                f"species={found[0]!r}, or pass species='all'. If a column of species is only a "
+                "covariate, pass species_column=False."
             )
         return list(found), False
     if isinstance(species, str) and species == "all":

@@ -8,10 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from occusk._arguments import whole_number
 from occusk._typing import Seed
 from occusk.io import _names
 from occusk.io._files import Grid, decode, read_bytes
-from occusk.io._long import check_count, long_survey
+from occusk.io._long import long_survey
 from occusk.io._names import as_list, listed, match, numbered
 from occusk.io._programs import read_inp, read_pao
 from occusk.io._sites import (
@@ -32,7 +33,7 @@ def _survey_sheet(grids: dict[str, Grid], reading: Reading, header: Any, **colum
     """Return the title of the only sheet in which detections can be found."""
     found, reasons = [], []
     for title, grid in grids.items():
-        trial = replace(reading, notes=[])
+        trial = replace(reading)  # with notes of its own
         try:
             table = grid_table(grid, trial, header)
             in_rows = table.pick(None, _names.SPECIES, "species_column")
@@ -54,7 +55,7 @@ def _survey_sheet(grids: dict[str, Grid], reading: Reading, header: Any, **colum
 def _join_other_sheets(survey: Survey, grids: Sequence[Grid], reading: Reading) -> Survey:
     """Join each sheet that has a row for every site of the survey, and say why others are not."""
     for grid in grids:
-        trial = replace(reading, notes=[])
+        trial = replace(reading)  # with notes of its own
         try:
             survey = join_sites(survey, grid_table(grid, trial), trial)
         except ValueError as error:
@@ -160,8 +161,8 @@ def read_survey(
     Detections: Visit 1, Visit 2.
     """
     reading = Reading(separator, decimal, encoding, dayfirst, date_origin, na_values)
-    check_count(n_visits, "n_visits")
-    check_count(n_groups, "n_groups")
+    n_visits = None if n_visits is None else whole_number("n_visits", n_visits, 1)
+    n_groups = None if n_groups is None else whole_number("n_groups", n_groups, 1)
     grids: dict[str, Grid] = {}
     title = ""
     if not isinstance(path, str | os.PathLike):
@@ -271,7 +272,7 @@ def read_sites(
     if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() in (".inp", ".pao"):
         survey = read_survey(path, **spelling)
         return survey.X, survey.notes
-    reading = Reading(**spelling)
+    reading = Reading.of(spelling)
     table: Table = load_table(path, "the sites", reading, sheet)
     known = pd.DataFrame() if like is None else like.X
     stems = {} if like is None else like.visit_covariates
@@ -292,9 +293,15 @@ def read_sites(
             like is None and stem and len(group) > 1 and list(group) == [*range(1, len(group) + 1)]
         ):
             groups[stem] = list(group.values())
-    text = [name for name in known.columns if not pd.api.types.is_numeric_dtype(known[name])]
+    levels = {
+        label: [
+            str(level) for level in pd.unique(known[columns].to_numpy().ravel()) if pd.notna(level)
+        ]
+        for label, columns in ({name: [name] for name in known.columns} | stems).items()
+        if not pd.api.types.is_numeric_dtype(known[columns[0]])
+    }
     reading.note(f"Site ids: {site}." if site else "There are no site ids: each row is a site.")
-    X, found = covariate_frame(Covariates(table, reading), names, index, groups, text)
+    X, found = covariate_frame(Covariates(table, reading), names, index, groups, levels)
     for stem in found.keys() & stems.keys():
         X = X.rename(columns=dict(zip(found[stem], stems[stem], strict=True)))
     return X, reading.notes

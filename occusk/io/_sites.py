@@ -88,9 +88,10 @@ def covariate_frame(
     names: Sequence[str],
     index: pd.Index,
     groups: Mapping[str, list[str]],
-    text: Collection[str] = (),
+    levels: Mapping[str, Sequence[str]] | None = None,
 ) -> tuple[pd.DataFrame, dict[str, list[str]]]:
     """Return typed columns, and the visit covariates under names that their stems find."""
+    levels = levels or {}
     values: dict[str, Any] = {}
     renamed: dict[str, str] = {}
     stems = {}
@@ -102,11 +103,12 @@ def covariate_frame(
         if not found:
             renamed.update(zip(group, stems[stem], strict=True))
             covariates.reading.note(f"{listed(group, 4)} are now {listed(stems[stem], 4)}.")
-        values.update(zip(group, covariates.read(group, stem, stems[stem][0] in text), strict=True))
+        values.update(zip(group, covariates.read(group, stem, levels.get(stem, ())), strict=True))
     for name in names:
         if name not in values:
-            values[name] = covariates.read([name], name, name in text)[0]
-    return pd.DataFrame({renamed.get(name, name): values[name] for name in names}, index), stems
+            values[name] = covariates.read([name], name, levels.get(name, ()))[0]
+    columns = {renamed.get(name, name): values[name] for name in names}
+    return pd.DataFrame(columns, index, pd.Index(list(columns), dtype=str)), stems
 
 
 def other_columns(table: Table, used: Collection[str | None]) -> list[str]:

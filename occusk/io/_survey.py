@@ -1,7 +1,7 @@
 """What every reader returns, and what it carries along while it reads."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import pandas as pd
@@ -70,7 +70,7 @@ class Reading:
     dayfirst: bool | None = None
     date_origin: Any = None
     na_values: Any = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -79,6 +79,14 @@ class Reading:
             raise ValueError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise ValueError(f"separator must be one character such as ';': {self.separator!r}.")
+
+    @classmethod
+    def of(cls, spelling: dict[str, Any]) -> "Reading":
+        """Return a reading from keyword arguments, none of which may be unknown."""
+        known = [option.name for option in fields(cls) if option.init]
+        if unknown := [name for name in spelling if name not in known]:
+            raise TypeError(f"Unexpected keyword argument {unknown[0]!r}.")
+        return cls(**spelling)
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:

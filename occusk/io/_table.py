@@ -120,20 +120,24 @@ def _find_header(top: Cells) -> int | None:
         values = [cell for cell in filled if _VALUE.fullmatch(cell)]
         # Visits may be headed by their numbers or their dates.
         counted = len(values) > 2 and values == [str(k + 1) for k in range(len(values))]
-        labelled = bool(usual(filled, _names.SITE)) and len(set(values)) == len(values)
+        labelled = bool(usual(filled[:1], _names.SITE)) and len(set(values)) == len(values)
+        labelled &= best is None or not usual(top[best], _names.SITE)
         if values and not (best is None and counted) and not labelled:
             if len(filled) > 2 or len(filled) == fullest:
                 break
             continue
-        size = len(set(filled)) + (not row[0] and all(row[1:]))
+        size = len(set(filled) - MISSING) + (not row[0] and all(row[1:]))
         if size > most:
             best, most = position, size
     return best
 
 
-def _is_units_row(body: Cells) -> bool:
-    """Say whether the first row has only words, and has them above numbers."""
+def _is_units_row(header: Cells, body: Cells) -> bool:
+    """Say whether the first row has only words, and has them above numbers, or only dashes."""
     first = body[0].tolist()
+    if not "".join(first).strip("-–—:"):
+        # Where there are only detections, dashes are a site that was never visited.
+        return len(_names.numbered(header)) != 1 or bool(usual(header, _names.SITE))
     if len(body) < 3 or _holds_values(first):
         return False
     above_numbers = sum(
@@ -165,7 +169,7 @@ def _rows_of_data(grid: Grid, header: int | None, reading: Reading) -> IntArray:
         again = (cells == cells[header]).all(axis=1)
         again[: header + 1] = keep[header] = False
         leave_out(again, "a repeat of the header")
-        if header + 1 < len(cells) and _is_units_row(cells[header + 1 :]):
+        if header + 1 < len(cells) and _is_units_row(cells[header], cells[header + 1 :]):
             leave_out([header + 1], "a row of units")
     for last in np.flatnonzero(keep)[:0:-1][:_TOP]:
         filled = [cell for cell in cells[last] if cell]
@@ -179,7 +183,10 @@ def _rows_of_data(grid: Grid, header: int | None, reading: Reading) -> IntArray:
 
 
 def _are_row_names(body: Cells) -> bool:
-    return bool(pd.Index(body[:, 0]).is_unique) and len(body) > 2
+    """Say whether the first fields are labels or count the rows, and so are not measurements."""
+    first = body[:, 0].tolist()
+    counted = first == [str(row + 1) for row in range(len(first))]
+    return 2 < len(first) == len(set(first)) and (counted or not _holds_values(first))
 
 
 def _check_distinct(names: Sequence[str], source: str) -> None:

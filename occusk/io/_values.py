@@ -12,6 +12,7 @@ import pandas as pd
 from occusk._typing import FloatArray
 from occusk.io import _dates
 from occusk.io._files import Cells
+from occusk.io._names import listed
 from occusk.io._survey import Reading
 from occusk.io._table import Table, is_missing
 
@@ -30,7 +31,7 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_NAMED_DATE = re.compile(r"(?<![a-z])(date|datum|fecha)(?![a-z])", re.I)
+_NAMED_DATE = re.compile(r"((?i:(?<![a-z])(date|datum|fecha))|Date)(?![a-z])")
 
 
 def _number(cell: str, mark: str) -> float:
@@ -97,6 +98,24 @@ def read_ids(table: Table, name: str, argument: str = "site") -> Cells:
             f"row, or name another column with {argument}=."
         )
     return cells
+
+
+def _label_key(label: str) -> str:
+    key = " ".join(unicodedata.normalize("NFKC", label).split()).rstrip(".")
+    # In short codes, such as Aa and AA, the case may be the meaning.
+    return key.casefold() if len(key) > 2 else key
+
+
+def check_spelling(ids: Sequence[str], name: str, reading: Reading) -> None:
+    """Warn of ids that were probably meant to be the same."""
+    seen: dict[str, str] = {}
+    for label in ids:
+        if (other := seen.setdefault(label.casefold().replace(" ", ""), label)) != label:
+            reading.doubt(
+                f"{name!r} has both {other!r} and {label!r}, which were kept apart. If they are "
+                "one, spell them alike."
+            )
+            return
 
 
 def site_index(ids: Any, name: str | None) -> pd.Index:
@@ -191,8 +210,21 @@ class Covariates:
             return np.array([_LOGICAL.get(cell.casefold(), np.nan) for cell in cells]), "yes or no"
         return self._numbers(cells, name), "numbers"
 
-    def read(self, names: Sequence[str], label: str, as_text: bool = False) -> list[Any]:
-        """Return the columns of one covariate, all of one type."""
+    def _respell(self, cells: Cells, label: str, levels: Sequence[str]) -> Cells:
+        """Give `wood`, `Wood` and `wood.` one spelling: that in `levels`, or the commonest."""
+        codes, distinct = pd.factorize(cells)
+        spelling: dict[str, str] = {}
+        for level in [*levels, *distinct[np.argsort(-np.bincount(codes), kind="stable")]]:
+            spelling.setdefault(_label_key(level), level)
+        same = set(levels)
+        new = [old if old in same else spelling[_label_key(old)] for old in distinct]
+        if changes := [f"{a!r} as {b!r}" for a, b in zip(distinct, new, strict=True) if a != b]:
+            self.reading.note(f"In {label!r}, read {listed(changes)}.")
+        return np.asarray(np.array(new, dtype=object)[codes])
+
+    def read(self, names: Sequence[str], label: str, levels: Sequence[str] = ()) -> list[Any]:
+        """Return the columns of one covariate, all of one type: text, if it has known `levels`."""
+        as_text = len(levels) > 0
         columns = [self.table.columns[name] for name in names]
         if all(map(self._is_typed, names)) and not as_text:
             return [self._typed(name) for name in names]
@@ -201,10 +233,14 @@ class Covariates:
         values = np.full(cells.shape, np.nan)
         if not known.any():
             return list(values.T)
-        # A frame's text is text on purpose, even where it is made of digits.
+        # A frame's text is text on purpose, even if made of digits, unless it is what pandas
+        # leaves of numbers with a decimal comma or a dash for a missing value.
         is_text = all(
             isinstance(column, pd.Series) and pd.api.types.infer_dtype(column) == "string"
             for column in columns
+        )
+        is_text = is_text and not (
+            (cells[~known] != "").any() or _marks_shown(cells[known][:200].tolist())
         )
         kind = "text"
         if not as_text:
@@ -222,6 +258,8 @@ class Covariates:
                     f"{label!r} was kept as text, because {cells[bad][0][:60]!r} is not a date "
                     "with a day, a month and a year. Write dates as in 2024-05-31."
                 )
+            if as_text or not isinstance(columns[0], pd.Series):
+                cells[known] = self._respell(cells[known], label, levels)
             return [pd.Series(column).array for column in np.where(known, cells, np.nan).T]
         if kind == "numbers" and _NAMED_DATE.search(label):
             clock = _dates.coded_dates(values.ravel())

@@ -149,7 +149,9 @@ def _guess_columns(
     if len(dated) > 1 and kind_of(table, dated, reading) in ("binary", "counts"):
         return dated
     named = [n for n in usual(single, _names.DETECTION) if single[n] in ("binary", "counts")]
-    if len(named) == 1 and (not options or sites_repeat(table, site)):
+    if named and sites_repeat(table, site):
+        return detection_column(table, reading)
+    if len(named) == 1 and not options and (fold(named[0]) != "count" and len(loose) < 3):
         return named
     if len(options) == 1 and len(loose) < 2 and not histories and not named:
         return next(iter(options.values()))
@@ -160,6 +162,15 @@ def _guess_columns(
         if len(varying) == 1:
             return varying
     raise _ask(table, options, loose)
+
+
+def detection_column(table: Table, reading: Reading) -> list[str]:
+    """Return the column of a long table that is named as detections are, if there is one."""
+    named = usual(table.columns, _names.DETECTION)
+    kinds = {name: kind_of(table, [name], reading) for name in named}
+    if usual(table.columns, ["x"]):  # Beside x, y is a coordinate unless it is all 0 and 1.
+        named = [name for name in named if fold(name) != "y" or kinds[name] == "binary"]
+    return sorted(named, key=lambda name: kinds[name] != "binary")[:1]
 
 
 def sites_repeat(table: Table, site: Any) -> bool:

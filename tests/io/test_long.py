@@ -115,3 +115,15 @@ def test_species_may_each_have_a_column():
 def test_records_with_no_absences_are_reported():
     with pytest.warns(DataWarning, match="visits="):
         from_long(pd.DataFrame({"site": ["A", "B"], "visit": [1, 2], "species": "fox"}))
+
+
+def test_a_coordinate_named_y_is_not_the_detections(read):
+    rows = ROWS.assign(x=[0, 0, 5, 5], y=[0, 0, 7, 7])
+    for survey in (from_long(rows), read(rows.to_csv())):
+        assert_array_equal(survey.y, [[0, 1, nan], [0, nan, 1]])
+        assert survey.X["y"].tolist() == [0, 7]
+
+
+def test_ids_that_differ_only_in_case_are_reported():
+    with pytest.warns(DataWarning, match="both 'A' and 'a'"):
+        from_long(ROWS.assign(site=["A", "a", "C", "C"]))

@@ -284,3 +284,32 @@ def test_a_frame_keeps_its_types_and_its_index():
     X, y = read_survey(frame)
     assert_frame_equal(X, frame[["code", "kind"]])
     assert_array_equal(y, np.array([[1, nan], [0, 1]]))
+
+
+def test_one_label_spelled_in_several_ways_is_one_level(read):
+    labels = ["wood", "WOOD", "wood.", "wood", "Aa", "AA"]
+    survey = read("y1,y2,kind\n" + "".join(f"0,1,{label}\n" for label in labels))
+    assert survey.X.kind.tolist() == ["wood"] * 4 + ["Aa", "AA"]
+    assert "In 'kind', read 'WOOD' as 'wood', 'wood.' as 'wood'." in survey.notes
+
+
+def test_numbers_that_pandas_left_as_text_are_numbers():
+    frame = pd.DataFrame({"y1": ["0", "1"], "y2": ["-", "1"], "a": ["3", "-"], "b": ["0,5", "2"]})
+    assert_array_equal(read_survey(frame).X, [[3, 0.5], [nan, 2]])
+
+
+def test_dashes_under_the_header_are_no_site_unless_there_are_only_detections(read):
+    assert len(read(f"{HEADER}\n-,-,-,-,\n{BODY}").y) == 3
+    assert_array_equal(read("y1,y2\n-,-\n0,1\n").y, [[nan, nan], [0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("site,may,june,count\nA,0,1,1\nB,1,1,2\nC,0,0,0\n", "detections="),
+        ("elev,y1,y2\n12,5,0,1\n13,5,1,1\n17,1,0,0\n", "more fields"),
+    ],
+)
+def test_a_tempting_wrong_reading_is_not_taken(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
