@@ -56,6 +56,10 @@ def _moments(covariates: Covariates, name: str, optional: bool = False) -> Momen
     table = covariates.table
     cells = table.text(name)
     moments = _dates.parse_dates(cells, covariates.day_comes_first)
+    if np.isnan(moments.clock).all():
+        serial = _dates.coded_dates(pd.to_numeric(cells, errors="coerce").astype(float))
+        if serial is not None:
+            moments.clock, moments.has_time = serial, np.full(len(serial), (serial % DAY > 0).any())
     if pd.api.types.is_datetime64_any_dtype(table.columns[name]) and moments.has_time.any():
         moments.has_time[:] = True  # Among times of day, midnight is a time too.
     clock_column = match(fold(name).replace("date", "time"), table.columns)

@@ -46,6 +46,8 @@ class Grid:
     widths: IntArray
     source: str
     separator: str | None = None
+    #: Lines of bare separators, which is how a row of missing values is written.
+    blank_lines: Sequence[int] = ()
 
 
 def read_bytes(path: Path) -> bytes:
@@ -132,6 +134,15 @@ def _find_separator(text: str) -> str:
     lines = [line for line in text[:1_000_000].split("\n", 200)[:200] if line.strip()]
     lines = [re.sub(r'"[^"]*"', "x", line) for line in lines]
 
+    decimals = [re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines[1:]]
+    if (
+        decimals
+        and all(decimals)
+        and "," not in lines[0]
+        and re.search("[2-9]", "".join(lines[1:]))
+    ):
+        return ";"  # One column, with decimal commas.
+
     def score(separator: str) -> float:
         counts = [count for line in lines if (count := line.count(separator))]
         return (len(counts) + max(Counter(counts).values(), default=0)) / max(len(lines), 1)
@@ -185,9 +196,11 @@ def make_grid(
 ) -> Grid:
     """Pad numbered rows to a rectangle, and leave out the empty ones."""
     flat: list[str] = []
+    blank_lines: list[int] = []
     lines, widths, widest = [], [], 0
     for line, row in rows:
         if not any(row):
+            blank_lines.extend([line] * bool(row))
             continue
         flat.extend(row)
         lines.append(line)
@@ -202,7 +215,9 @@ def make_grid(
     cells = np.full((len(lines), widest), "", dtype=object)
     cells[np.arange(widest) < width[:, None]] = np.array(flat, dtype=object)
     keep = (cells != "").any(axis=1)
-    return Grid(cells[keep], np.array(lines, dtype=np.intp)[keep], width[keep], source)
+    return Grid(
+        cells[keep], np.array(lines, dtype=np.intp)[keep], width[keep], source, None, blank_lines
+    )
 
 
 def as_text(value: Any) -> str:

@@ -18,7 +18,7 @@ from occusk.io._sites import finish, other_columns
 from occusk.io._survey import Reading, Survey, history_frame
 from occusk.io._table import Table, is_missing, load_table
 from occusk.io._values import Covariates, check_spelling, read_detections, read_ids, site_index
-from occusk.io._wide import detection_column
+from occusk.io._wide import detection_column, kind_of, varies_within
 
 
 def _visit_order(covariates: Covariates, name: str) -> tuple[FloatArray, bool]:
@@ -140,6 +140,21 @@ def _count_by_species(
     return np.where(made[:, None], total.reshape(n_visits, -1), np.nan)
 
 
+def _no_zeros(table: Table, site: str, visit: str, reading: Reading) -> list[str]:
+    """Return no detection column, unless some column could say that a row found nothing."""
+    ids, visits = table.text(site), table.text(visit)
+    one_row_each = pd.MultiIndex.from_arrays([ids, visits]).is_unique
+    for name in other_columns(table, [site, visit]):
+        if kind_of(table, [name], reading) in ("binary", "counts") and (
+            one_row_each or varies_within(table, name, ids, visits)
+        ):
+            raise ValueError(
+                f"Cannot tell whether {name!r} holds the detections. If so, pass "
+                f"detections={name!r}. If every row is a detection, pass detections=False."
+            )
+    return []
+
+
 def long_survey(
     table: Table,
     reading: Reading,
@@ -162,12 +177,14 @@ def long_survey(
     species_column = table.pick(species_column, _names.SPECIES, "species_column")
     if species_column or visits is not None:
         visit = table.require(visit, (*_names.VISIT, *_names.DATE), "visit", "the visits")
-        wanted = as_list(detections) or detection_column(table, reading)
+        wanted = [] if detections is False else as_list(detections)
+        if not wanted and detections is not False:
+            wanted = detection_column(table, reading) or _no_zeros(table, site, visit, reading)
     else:
         asked, visit = visit, table.pick(visit, (*_names.VISIT, *_names.DATE), "visit")
         if asked is None and visit and is_missing(table.text(visit), reading).any():
             visit = visit if _names.usual([visit], _names.VISIT) else None
-        wanted = as_list(detections) or detection_column(table, reading)
+        wanted = as_list(detections or None) or detection_column(table, reading)
         wanted = wanted or [table.require(None, (), "detections", "the detections")]
     outcomes = [table.find(name, "detections") for name in wanted]
     if species_column and len(outcomes) > 1:
@@ -320,7 +337,7 @@ def _spread_covariates(
         "Sites × columns of visit covariates",
         "Pass max_visits=, or list the few you need in visit_covariates=.",
     )
-    stems, frames, taken = {}, [pd.DataFrame(columns, index)], set(columns)
+    stems, frames, taken = {}, [pd.DataFrame(columns, index)], {*columns, *by_visit}
     for name, values in by_visit.items():
         stems[name] = visit_names(name, slots.shape[1], taken)
         taken.update(stems[name])
@@ -335,7 +352,7 @@ def from_long(
     *,
     site: str | None = None,
     visit: str | bool | None = None,
-    detections: str | Sequence[str] | None = None,
+    detections: str | Sequence[str] | bool | None = None,
     species: str | Sequence[str] | None = None,
     species_column: str | bool | None = None,
     site_covariates: Sequence[str] | None = None,
@@ -357,9 +374,9 @@ def from_long(
     visit : str or False, optional
         Numbers or labels that the sites share, so that a site without visit 2 has NaN there; or
         dates, which order each site's visits. Without one, or with False, the rows are in order.
-    detections : str or list of str, optional
+    detections : str, list of str or False, optional
         The column of 1 and 0, or a column for each species. With a column of species names or
-        with `visits` there need be none: each record is then a detection.
+        with `visits` there need be none (False): each record is then a detection.
     species : str or list of str, optional
         One species, several, or ``"all"``. The last two give `y` ``(species, visit)`` columns.
     species_column : str or False, optional

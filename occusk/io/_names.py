@@ -29,7 +29,8 @@ HISTORY = _words("history ch detectionhistory encounterhistory capturehistory hi
 DETECTION = _words("y detected detection detections det present presence seen observed count")
 VISIT_STEMS = (*_words("visit v survey occasion occ rep replicate visite visita"), "")
 
-_NUMBER_LAST = re.compile(r"(.*?)[ _.#(\[-]{0,3}(\d{1,9})[)\]]?", re.DOTALL)
+# A unit or a remark in brackets may follow the number.
+_NUMBER_LAST = re.compile(r"(.*?)[ _.#(\[-]{0,3}(\d{1,9})(?:[)\]]| ?[(\[][^()]{1,30}[)\]])?")
 _NUMBER_FIRST = re.compile(r"(?:visit|v|survey|occasion)[ _.]?(\d{1,9})[ _.-]+(\D.*)", re.I)
 
 

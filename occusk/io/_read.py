@@ -73,7 +73,7 @@ def _refuse(what: str, **arguments: Any) -> None:
 def read_survey(
     path: Any,
     *,
-    detections: str | Sequence[str | int] | None = None,
+    detections: str | Sequence[str | int] | bool | None = None,
     site: str | int | None = None,
     visit: str | bool | None = None,
     species: str | Sequence[str] | None = None,
@@ -106,7 +106,8 @@ def read_survey(
     detections : str or list, optional
         The prefix of the numbered detection columns (``"y"`` for ``y1, y2, …``), a list of their
         names or positions, or the one column that holds whole histories or, in a long table,
-        each visit's result. With `species`, a list gives the prefix of each species.
+        each visit's result. With `species`, a list gives the prefix of each species. False says
+        that every row of a list of species is a detection.
     site : str, int or False, optional
         The column of site ids. False says that there is none, and each row is a site.
     visit : str or False, optional
@@ -200,17 +201,17 @@ def read_survey(
     in_rows = table.pick(species_column, _names.SPECIES, "species_column")
     repeats = sites_repeat(table, site)
     try:
-        layout = find_layout(table, detections, site, None if in_rows else species, reading)
+        layout = None
+        if detections is not False:
+            layout = find_layout(table, detections, site, None if in_rows else species, reading)
     except ValueError:
         # A list of the species found on each visit needs no column of detections.
         is_list = in_rows and repeats and table.pick(visit, (*_names.VISIT, *_names.DATE), "visit")
         if detections is not None or not is_list:
             raise
-        layout = None
     if layout is not None and in_rows and detections is None and repeats:
         lone = len(layout.columns) == 1 and not holds_histories(table, layout.columns[0], reading)
-        if lone and not _names.usual(layout.columns, _names.DETECTION):
-            layout = None  # A 0/1 covariate of such a list is not its detections.
+        layout = None if lone else layout  # The reader of long tables has the better evidence.
     one_each = layout is None or all(
         len(group) == 1 and not n_visits and not holds_histories(table, group[0], reading)
         for group in layout.species.values()
@@ -221,7 +222,7 @@ def read_survey(
             reading,
             site=site,
             visit=visit,
-            detections=layout and [*layout.columns, *layout.left_out],
+            detections=[*layout.columns, *layout.left_out] if layout else detections,
             species=species,
             species_column=in_rows or False,
             visits=None,
@@ -304,4 +305,8 @@ def read_sites(
     X, found = covariate_frame(Covariates(table, reading), names, index, groups, levels)
     for stem in found.keys() & stems.keys():
         X = X.rename(columns=dict(zip(found[stem], stems[stem], strict=True)))
+    if site is None and table.blank_lines:
+        # Without ids only its position tells a row's result, so a row of missing values stays.
+        lines = sorted([*table.lines, *table.blank_lines])
+        X = X.set_axis(table.lines).reindex(lines).reset_index(drop=True)
     return X, reading.notes

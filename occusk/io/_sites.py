@@ -26,7 +26,7 @@ def find_site(table: Table, site: Any, skip: Collection[str] = ()) -> str | None
             return name
     if named and fold(named[0]) in _names.CERTAIN_SITE:
         return named[0]
-    if not names or names[0] != next(iter(table.columns)):
+    if len(table.columns) < 2 or names[:1] != list(table.columns)[:1] or names[0] == "x":
         return None
     # A first column by any other name must show that it is an id: all labels, or 1, 2, 3, …
     cells = id_text(table, names[0])

@@ -42,6 +42,7 @@ class Table:
     has_header: bool = True
     #: The first column, where it has no name: R and pandas write their row labels so.
     row_labels: str | None = None
+    blank_lines: Sequence[int] = ()
     _texts: dict[str, Cells] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
@@ -136,8 +137,8 @@ def _is_units_row(header: Cells, body: Cells) -> bool:
     """Say whether the first row has only words, and has them above numbers, or only dashes."""
     first = body[0].tolist()
     if not "".join(first).strip("-–—:"):
-        # Where there are only detections, dashes are a site that was never visited.
-        return len(_names.numbered(header)) != 1 or bool(usual(header, _names.SITE))
+        # Where sites have no ids, a dash in every column is a site of which nothing is known.
+        return set(first) != {"-"} or bool(usual(header, _names.SITE))
     if len(body) < 3 or _holds_values(first):
         return False
     above_numbers = sum(
@@ -261,6 +262,7 @@ def grid_table(grid: Grid, reading: Reading, header: Any = None, names: Any = No
         grid.separator,
         has_header=position is not None or names is not None,
         row_labels=final[0] if unnamed or fold(final[0]) == "unnamed0" else None,
+        blank_lines=[line for line in grid.blank_lines if line > grid.lines[position or 0]],
     )
 
 

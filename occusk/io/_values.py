@@ -110,7 +110,9 @@ def check_spelling(ids: Sequence[str], name: str, reading: Reading) -> None:
     """Warn of ids that were probably meant to be the same."""
     seen: dict[str, str] = {}
     for label in ids:
-        if (other := seen.setdefault(label.casefold().replace(" ", ""), label)) != label:
+        if (
+            other := seen.setdefault(_label_key(label).casefold().replace(" ", ""), label)
+        ) != label:
             reading.doubt(
                 f"{name!r} has both {other!r} and {label!r}, which were kept apart. If they are "
                 "one, spell them alike."

@@ -158,10 +158,16 @@ def _guess_columns(
     if not options and sites_repeat(table, site):
         # In a long table, a column that never changes within a site is not the detections.
         ids = table.text(table.require(site, _names.SITE, "site", "the site ids"))
-        varying = [n for n in loose if pd.Series(table.text(n)).groupby(ids).nunique().max() > 1]
-        if len(varying) == 1:
+        possible = [name for name, kind in single.items() if kind in ("binary", "counts")]
+        varying = [name for name in possible if varies_within(table, name, ids)]
+        if len(varying) == 1 and varying[0] in loose:
             return varying
     raise _ask(table, options, loose)
+
+
+def varies_within(table: Table, name: str, *keys: Cells) -> bool:
+    """Say whether a column differs between rows that share their keys."""
+    return bool(pd.Series(table.text(name)).groupby(list(keys)).nunique().max() > 1)
 
 
 def detection_column(table: Table, reading: Reading) -> list[str]:
@@ -285,6 +291,31 @@ def _unstack_species(
     return table.take(first), result, chosen if several else None
 
 
+def _check_histories(
+    table: Table, names: list[str], rest: list[str], histories: FloatArray, reading: Reading
+) -> None:
+    """Warn of signs that the histories are not all that the table means."""
+    if not (histories == 0).any() and 0 < np.isnan(histories).mean() < 1:
+        reading.doubt(
+            f"No detection in {table.source} is 0, and blanks were read as visits not made. "
+            "Where the species was looked for and not found, write 0."
+        )
+    packed = len(names) < histories.shape[2]
+    for name in usual(rest, ("freq", "frequency", "nsites", *("count", "n") * packed)):
+        if (table.text(name) != "1").any():
+            reading.doubt(
+                f"Each row was read as one site. If {name!r} counts the sites with that history, "
+                "pass it to fit as sample_weight, or write one row for each site."
+            )
+    for stem in filter(None, numbered(names)):
+        odd = [name for name in rest if re.fullmatch(rf"{re.escape(stem)}[ _.]?\d+\D{{1,2}}", name)]
+        if odd and kind_of(table, odd, reading) == "binary":
+            reading.doubt(
+                f"{listed(odd)} looks like a visit, but was read as a covariate. If it is one, "
+                "list every visit in detections=[...]."
+            )
+
+
 def wide_survey(
     table: Table,
     layout: Layout,
@@ -338,6 +369,7 @@ def wide_survey(
     if not dated and visits[-1] - visits[0] >= n_visits and visits[0] <= 1:
         reading.note(f"The visits are numbered with gaps: {listed(visits, 20)}.")
     rest = other_columns(table, [site, species_column, *used])
+    _check_histories(table, names, rest, histories, reading)
     covariates = Covariates(table, reading)
     groups = visit_groups(rest, visits, visit_covariates)
     X, stems = covariate_frame(covariates, rest, index, groups)

@@ -115,3 +115,8 @@ def test_a_record_outside_its_deployment_is_reported_and_left_out():
 def test_bad_input_is_refused_with_the_cause(seen, deployments, options, message):
     with pytest.raises(ValueError, match=message):
         from_camera_records(seen, deployments, **options)
+
+
+def test_times_may_be_spreadsheet_serial_numbers():
+    seen = records(("A", "fox", 45415.75))
+    assert_array_equal(from_camera_records(seen, WEEK, occasion_days=2).y, [[0, 1, 0, 0]])

@@ -127,3 +127,9 @@ def test_a_coordinate_named_y_is_not_the_detections(read):
 def test_ids_that_differ_only_in_case_are_reported():
     with pytest.warns(DataWarning, match="both 'A' and 'a'"):
         from_long(ROWS.assign(site=["A", "a", "C", "C"]))
+
+
+def test_a_list_of_species_can_be_declared_to_hold_only_detections(read):
+    text = "site,visit,species,adult\nA,1,fox,0\nA,1,owl,1\nA,2,owl,0\n"
+    assert_array_equal(read(text, species="fox", detections=False).y, [[1, 0]])
+    assert_array_equal(read(text, species="owl", detections="adult").y, [[1, 0]])

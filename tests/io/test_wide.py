@@ -307,9 +307,31 @@ def test_dashes_under_the_header_are_no_site_unless_there_are_only_detections(re
     ("text", "message"),
     [
         ("site,may,june,count\nA,0,1,1\nB,1,1,2\nC,0,0,0\n", "detections="),
+        ("site,visit,frog,rain\nA,1,0,1\nA,2,4,0\nB,1,0,0\n", "detections="),
+        ("site,visit,species,n\nA,1,fox,0\nA,2,fox,4\n", "detections='n'"),
+        ("site,visit,species,occ\nA,1,fox,0\nA,1,owl,1\n", "detections='occ'"),
         ("elev,y1,y2\n12,5,0,1\n13,5,1,1\n17,1,0,0\n", "more fields"),
     ],
 )
 def test_a_tempting_wrong_reading_is_not_taken(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("site,y1,y2\nA,1,\nB,,1\n", "write 0"),
+        ("ch,freq\n010,5\n000,20\n", "sample_weight"),
+        ("site,y1,y2,y2b\nA,0,1,1\n", "y2b looks like a visit"),
+    ],
+)
+def test_a_table_that_may_mean_more_than_was_read_is_reported(read, text, message):
+    with pytest.warns(DataWarning, match=message):
+        read(text)
+
+
+def test_a_unit_or_remark_may_follow_the_number_of_a_visit(read):
+    X, y = read("y1,y2 (night),Wind 1 (m/s),Wind 2 (m/s)\n0,1,3,4\n")
+    assert_array_equal(y, [[0, 1]])
+    assert X.to_dict("list") == {"Wind1": [3], "Wind2": [4]}

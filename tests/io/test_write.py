@@ -62,3 +62,12 @@ def test_new_sites_are_read_as_the_survey_was(read, save):
     path = save("WOOD;SOIL;date_1;date_2;Elev\n17;1;05.01.2023;13.02.2023;0,5\n", "new.csv")
     X, _ = read_sites(path, like=survey)
     assert X.to_dict("index") == {17: {"soil": "1", "Date1": 5, "Date2": 44, "elev": 0.5}}
+
+
+@pytest.mark.parametrize("text", ["a,b\n,\n0.5,1\n,\n2,3\n", 'a\n""\n0.5\nNA\n2\n'])
+def test_rows_of_missing_values_keep_their_place_among_sites_without_ids(save, text):
+    assert read_sites(save(text))[0].a.fillna(-1).tolist() == [-1, 0.5, -1, 2]
+
+
+def test_one_column_may_have_decimal_commas(save):
+    assert read_sites(save("depth\n0,5\n2\n1,25\n"))[0].depth.tolist() == [0.5, 2, 1.25]

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 
-from occusk.io import from_camera_records, read_survey
+from occusk import OccupancyMLE
+from occusk.io import from_camera_records, from_long, read_survey
 
 TROUT_NAMES = ["elev", "csa1", "csa2", "csa3"]
 WETA_NAMES = ["browsed", *(f"{stem}{k}" for stem in "AB" for k in range(1, 6))]
@@ -44,9 +46,48 @@ def test_raw_histories_equal_their_published_twins(data, name):
     assert_array_equal(read_survey(data / "raw" / name).y, twin.y)
 
 
+@pytest.mark.parametrize(
+    ("name", "names", "occupancy", "detection"),
+    [
+        ("brook_trout.inp", TROUT_NAMES, "elev", "csa"),
+        ("brook_trout.pao", None, "Elevation", "SampCov1"),
+        ("weta.inp", WETA_NAMES, "browsed", "visit + {1 - A - B} + B"),
+        ("weta.pao", None, "`Browse-UnBrowsed`", "visit + Observer_3 + Observer_2"),
+    ],
+)
+def test_raw_files_give_the_fits_of_their_twins(data, reference, name, names, occupancy, detection):
+    case = reference["mle"][name[:-4]]
+    twin = OccupancyMLE(case["occupancy"], case["detection"]).fit(*read_survey(data / case["data"]))
+    raw = OccupancyMLE(occupancy, detection).fit(*read_survey(data / "raw" / name, names=names))
+    assert_allclose(raw.log_likelihood_, case["log_likelihood"], atol=1e-6, rtol=0)
+    # The observers come in another order.
+    assert_allclose(np.sort(raw.params_), np.sort(twin.params_), atol=1e-7)
+    assert_allclose(np.sort(raw.standard_errors_), np.sort(twin.standard_errors_), atol=1e-7)
+
+
+def test_the_flycatcher_fit_maximises_a_likelihood_summed_card_by_card(data):
+    path = data / "raw" / "flycatcher_cards.csv"
+    cards = pd.read_csv(path)
+    survey = from_long(cards, site="QDGC", detections="Spp_On_Card")
+    model = OccupancyMLE("MTWA", "Total_Spp").fit(*survey)
+    cells = cards.groupby("QDGC").agg(warmth=("MTWA", "first"), seen=("Spp_On_Card", "max"))
+
+    def log_likelihood(params):
+        psi = expit(params[0] + params[1] * cells["warmth"])
+        p = expit(params[2] + params[3] * cards["Total_Spp"])
+        by_cell = np.log(p.where(cards["Spp_On_Card"] == 1, 1 - p)).groupby(cards["QDGC"]).sum()
+        return np.log(psi * np.exp(by_cell) + (1 - psi) * (1 - cells["seen"])).sum()
+
+    best = model.params_.to_numpy()
+    assert (model.n_sites_, model.n_visits_) == (192, 5242)
+    assert_allclose(model.log_likelihood_, log_likelihood(best), rtol=1e-10)
+    for step in np.diag(model.standard_errors_ / 100):
+        assert max(log_likelihood(best + step), log_likelihood(best - step)) < log_likelihood(best)
+
+
 def test_flycatcher_cards_are_counted_right(data):
     path = data / "raw" / "flycatcher_cards.csv"
-    X, y = read_survey(path, site="QDGC", visit_covariates=["Total_Spp"])
+    X, y = read_survey(path, site="QDGC", detections="Spp_On_Card", visit_covariates=["Total_Spp"])
     assert (len(y), y.count().sum(), y.sum().sum()) == (192, 5242, 1002)
     cards = pd.read_csv(path).groupby("QDGC", sort=False)
     assert_array_equal(y.sum(axis=1), cards["Spp_On_Card"].sum())
