@@ -262,7 +262,7 @@ class Covariates:
                 )
             if as_text or not isinstance(columns[0], pd.Series):
                 cells[known] = self._respell(cells[known], label, levels)
-            return [pd.Series(column).array for column in np.where(known, cells, np.nan).T]
+            return [pd.Series(column).values for column in np.where(known, cells, np.nan).T]
         if kind == "numbers" and _NAMED_DATE.search(label):
             clock = _dates.coded_dates(values.ravel())
             if clock is not None:
