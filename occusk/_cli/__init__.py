@@ -1,0 +1,46 @@
+"""The command line: a thin layer over the library."""
+
+import warnings
+from typing import Any
+
+import click
+
+from occusk import __version__
+from occusk._cli._demo import demo
+from occusk._cli._fit import fit
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    """Turns a warning into a line on standard error, and bad input into one message."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        shown: set[str] = set()
+
+        def show(message: Warning | str, *_: Any, **__: Any) -> None:
+            if str(message) not in shown:
+                shown.add(str(message))
+                click.echo(f"Warning: {message}", err=True)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = show
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError, ImportError) as error:
+                raise _BadInput(str(error)) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="occusk")
+def main() -> None:
+    """Fit site-occupancy models. Start with: occusk demo"""
+
+
+main.add_command(demo)
+main.add_command(fit)
