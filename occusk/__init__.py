@@ -4,7 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from occusk.models._constant import ConstantOccupancy as ConstantOccupancy
     from occusk.models._mle import OccupancyMLE as OccupancyMLE
+    from occusk.models._penalized import PenalizedOccupancy as PenalizedOccupancy
+    from occusk.models._penalized_cv import PenalizedOccupancyCV as PenalizedOccupancyCV
 
 __version__ = "0.1.0"
 

@@ -6,6 +6,7 @@ Every fitted estimator has `_encoder`, whose `encode(X, y)` gives the `Problem` 
 
 from typing import Any, NamedTuple
 
+from occusk._numerics.search import Search
 from occusk._typing import BoolArray, FloatArray, TableLike
 
 
@@ -20,19 +21,34 @@ class Refits(NamedTuple):
     diverged: BoolArray
     #: There is no usable estimate.
     failed: BoolArray
+    #: Other fitted attributes, by name.
+    attributes: dict[str, FloatArray] | None = None
+
+    @classmethod
+    def of(cls, found: Search, *, with_covariance: bool) -> "Refits":
+        """Report a search. A fit that is level without diverging has no unique estimate."""
+        return cls(
+            found.coefficients,
+            found.covariance_root if with_covariance else None,
+            found.log_likelihood,
+            found.diverged,
+            ~(found.best.finite | found.diverged),
+        )
 
 
-def final_step(model: Any, X: TableLike) -> tuple[Any, TableLike]:
+def final_step(model: Any, X: TableLike, stop_at: Any = None) -> tuple[Any, TableLike]:
     """Return the fitted estimator inside any pipelines and searches, and X as it reaches it."""
     from sklearn.pipeline import Pipeline
     from sklearn.utils.validation import check_is_fitted
 
     check_is_fitted(model)
+    if model is stop_at:
+        return model, X
     if isinstance(model, Pipeline):
         for _, step in model.steps[:-1]:
             if step is not None and step != "passthrough":
                 X = step.transform(X)
-        return final_step(model[-1], X)
+        return final_step(model[-1], X, stop_at)
     if hasattr(model, "best_estimator_"):
         return final_step(model.best_estimator_, X)
     return model, X

@@ -93,10 +93,11 @@ class Design:
             raise ValueError(f"Two {process} terms have one name: {listing(names)}. Rename one.")
         if spec is not None and not np.isfinite(matrix).all():
             bad = ~np.isfinite(matrix)
+            terms = listing(np.array(spec.column_names)[bad.any(axis=0)])
             raise ValueError(
-                f"The {process} term {listing(np.array(spec.column_names)[bad.any(axis=0)])} is "
-                f"not finite in {bad.any(axis=1).sum()} rows, as after the log of zero or the scaling "
-                "of a constant. Change the term, or make those values NaN."
+                f"The {process} term {terms} is not finite in {bad.any(axis=1).sum()} rows, as "
+                "after the log of zero or the scaling of a constant. "
+                "Change the term, or make those values NaN."
             )
         design = cls(process, formula, tuple(names), levels, spec, bases)
         return design, design._with_bases(matrix, used)

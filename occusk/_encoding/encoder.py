@@ -12,7 +12,7 @@ from occusk._encoding.arguments import check_choice
 from occusk._encoding.design import BasisLearner, Columns, Design, complete
 from occusk._encoding.histories import check_same_sites, read_histories, read_weights
 from occusk._encoding.layout import Layout
-from occusk._encoding.table import Table, is_missing
+from occusk._encoding.table import Column, Table, is_missing
 from occusk._numerics.links import LINKS, Link
 from occusk._numerics.problem import Histories, Problem, Visits
 from occusk._runtime import warn
@@ -57,6 +57,20 @@ class Encoded:
     sites: BoolArray
     #: (n_rows, n_visits): the cells that are the problem's visits.
     visits: BoolArray
+
+    def variables(self, process: str) -> dict[str, Column]:
+        """Return the variables of one formula, with a value for each row of its design."""
+        layout = self.encoder.layout
+        if process == "occupancy":
+            design, columns, rows = (
+                self.encoder.occupancy,
+                layout.site_variables(self.table),
+                self.sites,
+            )
+        else:
+            design, rows = self.encoder.detection, self.visits.ravel()
+            columns = layout.visit_variables(self.table, self.y.shape[1])
+        return {name: column[rows] for name, column in design.recode(columns, rows).items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from occusk._encoding.arguments import listing
 from occusk._runtime import warn
-from occusk._typing import FloatArray
+from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.exceptions import DataWarning
 
 _CODES = "Use 1 for a detection, 0 for none, and NaN for a visit not made."
@@ -108,6 +108,52 @@ def read_weights(sample_weight: Any, n_sites: int) -> FloatArray:
     if not weights.any():
         raise ValueError("sample_weight is zero at every site. Give some site a positive weight.")
     return weights
+
+
+def read_groups(groups: Any, n_sites: int, **paired: Any) -> IntArray | None:
+    """Return a code from 0 for the group of each site, in order of first appearance."""
+    if groups is None:
+        return None
+    labels = np.asarray(groups)
+    if labels.shape != (n_sites,):
+        raise ValueError(
+            f"groups must have one label for each of the {n_sites} sites, not shape {labels.shape}."
+        )
+    check_same_sites(**paired, groups=groups)
+    codes = pd.factorize(labels)[0]
+    if codes.min() < 0:
+        raise ValueError(f"groups is missing at position {codes.argmin()}. Give each site a group.")
+    return np.asarray(codes, dtype=np.intp)
+
+
+def fold_masks(splitter: Any, X: Any, y: Any, groups: Any) -> tuple[BoolArray, BoolArray]:
+    """Return which rows each fold trains on and tests on, each (n_folds, n_rows)."""
+    splits = list(splitter.split(np.empty((len(y), 0)) if X is None else X, y, groups))
+    if not splits:
+        raise ValueError("cv gave no folds. A generator is spent after one use: pass a list.")
+    train, test = np.zeros((2, len(splits), len(y)), dtype=bool)
+    for fold, (learn, check) in enumerate(splits):
+        train[fold, learn] = test[fold, check] = True
+    return train, test
+
+
+def site_outcomes(y: Any) -> tuple[BoolArray, BoolArray]:
+    """Return which sites were surveyed, and at which anything was detected, for any shape of y."""
+    if y is None:
+        raise ValueError("y is needed, to tell the sites with a detection from the rest.")
+    cells = np.asarray(y)
+    cells = cells.reshape(len(cells), -1)
+    values = cells.astype(float, copy=False) if cells.dtype.kind in "biuf" else _as_numbers(cells)
+    return np.asarray(~np.isnan(values).all(axis=1)), np.asarray((values > 0).any(axis=1))
+
+
+def like_histories(values: FloatArray, y: Any) -> Any:
+    """Return simulated histories with the labels of the observed ones."""
+    if not isinstance(y, pd.DataFrame):
+        return values
+    if values.ndim == 3:  # Columns are (species, visit), where the array has species last.
+        values = values.transpose(0, 2, 1).reshape(len(values), -1)
+    return pd.DataFrame(values, index=y.index, columns=y.columns)
 
 
 def check_same_sites(**named: Any) -> None:

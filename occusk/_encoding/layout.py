@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -115,14 +115,7 @@ class Layout:
     def table(self, X: TableLike, owner: str, n_rows_if_none: int | None = None) -> Table:
         """View new data: by name where both sides have names, and otherwise by position."""
         table = Table.of(X, self.n_rows if n_rows_if_none is None else n_rows_if_none)
-        if X is None or not self.names or (self.named and table.named):
-            return table
-        if len(table.names) != len(self.names):
-            raise ValueError(
-                f"X has {len(table.names)} features, but {owner} is expecting {len(self.names)} "
-                "features as input. Without column names, X needs every column it had in the fit."
-            )
-        return replace(table, names=self.names)
+        return table.aligned(self.names, self.named, owner)
 
     def site_variables(self, table: Table) -> dict[str, Column]:
         """Return the variables of the occupancy formula, with a value for each site."""

@@ -1,7 +1,7 @@
 """One view of X, whether pandas, polars or an array. A column is read only when it is used."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from occusk._encoding.arguments import listing
-from occusk._typing import BoolArray, TableLike
+from occusk._typing import BoolArray, FloatArray, TableLike
 
 #: A float array, or a `pandas.Categorical` for a factor.
 Column: TypeAlias = Any
@@ -68,6 +68,17 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
+    def aligned(self, names: tuple[str, ...], named: bool, owner: str) -> "Table":
+        """Match a training table: by name where both have names, and otherwise by position."""
+        if self.data is None or not names or (named and self.named):
+            return self
+        if len(self.names) != len(names):
+            raise ValueError(
+                f"X has {len(self.names)} features, but {owner} is expecting {len(names)} "
+                "features as input. Without column names, X needs every column it had in the fit."
+            )
+        return replace(self, names=names)
+
     def name_of(self, key: Any, argument: str) -> str:
         """Return the column name that a name or a position stands for."""
         if isinstance(key, str):
@@ -95,8 +106,7 @@ class Table:
             )
         raise ValueError(f"{purpose} needs {listing(map(repr, absent))}, not found in X. {has}.")
 
-    def column(self, name: str) -> Column:
-        """Return a column as numbers or as a factor."""
+    def _values(self, name: str) -> Any:
         if self.names.count(name) > 1:
             raise ValueError(f"X has more than one column called {name!r}. Rename one.")
         position = self.names.index(name)
@@ -109,11 +119,52 @@ class Table:
             values = series.to_numpy()
             if type(series.dtype).__name__ == "Enum":
                 values = pd.Categorical(values, categories=series.dtype.categories.to_list())
-        column = _convert(values, name)
+        return values
+
+    def column(self, name: str) -> Column:
+        """Return a column as numbers or as a factor."""
+        column = _convert(self._values(name), name)
         if not is_factor(column) and np.isinf(column).any():
             site = self.index[np.isinf(column).argmax()]
             raise ValueError(f"{name!r} is infinite at site {site}. Use NaN for a missing value.")
         return column
+
+    def numbers(self, name: str) -> FloatArray | None:
+        """Return a column if it is numeric, and None whatever else it holds."""
+        try:
+            column = _convert(self._values(name), name)
+        except ValueError:
+            return None
+        return None if is_factor(column) else np.asarray(column)
+
+    def points(self, coordinates: Sequence[Any]) -> FloatArray:
+        """Return the two coordinates of every row."""
+        if isinstance(coordinates, str) or len(coordinates) != 2:
+            raise ValueError(f"coordinates must name two columns, not {coordinates!r}.")
+        names = [self.name_of(key, "coordinates") for key in coordinates]
+        self.require(names, "coordinates")
+        columns = [self.column(name) for name in names]
+        for name, column in zip(names, columns, strict=True):
+            if is_factor(column) or is_missing(column).any():
+                site = self.index[is_missing(column).argmax()]
+                raise ValueError(f"The coordinate {name!r} is not a number at site {site}.")
+        return np.column_stack(columns)
+
+    def with_columns(self, columns: dict[int, FloatArray]) -> TableLike:
+        """Return a copy of X, of its own kind, with the columns at these positions replaced."""
+        if self.data is None:
+            return None
+        if isinstance(self.data, np.ndarray):
+            array = self.data.astype(object if self.data.dtype == object else float)
+            for position, values in columns.items():
+                array[:, position] = values
+            return array
+        if not isinstance(self.data, pd.DataFrame):
+            return self.data.with_columns(**{self.data.columns[i]: v for i, v in columns.items()})
+        frame = self.data.copy()
+        for position, values in columns.items():
+            frame.isetitem(position, values)
+        return frame
 
 
 def _convert(values: Any, name: str) -> Column:

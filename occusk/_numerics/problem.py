@@ -126,6 +126,11 @@ class Problem:
         batched = [len(a) for a in (self.weights, self.histories.sign) if a.ndim == 2]
         return batched[0] if batched else 1
 
+    @property
+    def typical_weight(self) -> float:
+        """The mean of the positive weights."""
+        return float(self.weights.sum() / max(1, np.count_nonzero(self.weights)))
+
     def predictors(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the linear predictors of occupancy and detection for (..., n_coefficients)."""
         split = self.n_occupancy

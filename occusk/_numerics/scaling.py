@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from occusk._numerics.likelihood import weighted_gram
+from occusk._numerics.newton import is_definite
 from occusk._numerics.penalties import Penalty
 from occusk._numerics.problem import Problem
-from occusk._typing import FloatArray
+from occusk._typing import BoolArray, FloatArray
 
 #: A column with less than this share of its variance left after the earlier ones is aliased.
 _ALIASED = 1e-12
@@ -54,6 +56,17 @@ def whiten(design: FloatArray, weights: FloatArray | None = None) -> Whitened:
             parts = np.abs(basis[:j, j]) * spread[:j]
             aliased[j] = np.flatnonzero(parts > 1e-6 * spread[j] + 1e-12 * abs(mean[j])).tolist()
     return Whitened(np.dot(basis.T, columns).T, centring @ basis, aliased)
+
+
+def loses_rank(batch: Problem) -> BoolArray:
+    """Say in which data sets the weighted sites leave a term aliased that all the sites do not."""
+    lost = np.zeros(batch.n_datasets, dtype=bool)
+    used = np.atleast_2d(batch.weights > 0).astype(float)
+    for design, rows in ((batch.occupancy, used), (batch.detection, batch.visits.spread(used))):
+        white = whiten(design)
+        kept = np.delete(white.design, list(white.aliased), axis=1)
+        lost |= ~is_definite(weighted_gram(kept, rows), 1e-9)
+    return lost
 
 
 def rescale(design: FloatArray) -> Whitened:

@@ -33,12 +33,11 @@ def climb(
     `datasets` says which of the problem's data sets each start belongs to; by default, its own row.
     """
     rows = np.arange(len(starts)) if datasets is None else datasets
-    unit = float(problem.weights.sum() / max(1, np.count_nonzero(problem.weights)))
     return maximize(
         lambda coefficients, members: derivatives(problem, coefficients, rows[members]),
         starts,
         penalty,
-        unit=unit,
+        unit=problem.typical_weight,
     )
 
 

@@ -1,6 +1,11 @@
 """A small real survey, and simulators."""
 
 from occusk.datasets._frogs import load_frogs
+from occusk.datasets._hutchinson import make_hutchinson
 from occusk.datasets._survey import make_survey
 
-__all__ = ["load_frogs", "make_survey"]
+__all__ = [
+    "load_frogs",
+    "make_hutchinson",
+    "make_survey",
+]

@@ -1,12 +1,15 @@
 """Intervals and checks for fitted models."""
 
+from occusk.inference._bootstrap import BootstrapResult, bootstrap
 from occusk.inference._occupied import occupied_sites
 from occusk.inference._posterior_check import PosteriorCheck, posterior_check
 from occusk.inference._profile import profile_interval
 from occusk.inference._residuals import residuals
 
 __all__ = [
+    "BootstrapResult",
     "PosteriorCheck",
+    "bootstrap",
     "occupied_sites",
     "posterior_check",
     "profile_interval",

@@ -1,6 +1,6 @@
 """What every occupancy estimator shares: encoding, storing a fit, predicting and scoring."""
 
-import copy
+import zlib
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from occusk._encoding.arguments import check_choice, check_level
 from occusk._encoding.encoder import PROCESSES, Encoded, Encoder, Rows, encode_training, scatter
 from occusk._numerics import likelihood
 from occusk._numerics.problem import BLOCK_SIZE
+from occusk._numerics.search import Search
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, IntArray, Seed, TableLike
 
@@ -76,6 +77,13 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             del self.feature_names_in_
         self.n_sites_ = _whole_if_possible(problem.weights @ (problem.visits.counts > 0))
         self.n_visits_ = _whole_if_possible(problem.weights @ problem.visits.counts)
+        # Likelihoods can be compared only between fits that agree in these.
+        self._cells = (
+            encoded.y.shape,
+            zlib.crc32(np.packbits(encoded.visits).data),
+            zlib.crc32(np.packbits(encoded.visits & (encoded.y == 1)).data),
+            zlib.crc32(problem.weights[problem.visits.counts > 0].data),
+        )
         self.log_likelihood_ = float(log_likelihood)
         self.converged_ = bool(converged)
         self.n_iter_ = int(n_iter)
@@ -97,9 +105,31 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.aicc_ = self.aic_ + 2 * k * (k + 1) / spare if spare > 0 else np.inf
         self.bic_ = float(k * np.log(self.n_sites_) - 2 * self.log_likelihood_)
 
-    def _with_coefficients(self, coefficients: FloatArray, root: FloatArray | None) -> Self:
-        """Return a copy that predicts from other coefficients."""
-        other = copy.copy(self)
+    def _store_search(self, encoded: Encoded, found: Search, *, with_covariance: bool) -> None:
+        """Store the single fit of a search."""
+        self._store(
+            encoded,
+            found.coefficients[0],
+            found.covariance_root[0] if with_covariance else None,
+            log_likelihood=found.log_likelihood[0],
+            converged=found.best.finite[0],
+            n_iter=found.best.n_iter[0],
+        )
+        self._diverged = bool(found.diverged[0])
+
+    def _replica(
+        self, coefficients: FloatArray, root: FloatArray | None = None, **attributes: Any
+    ) -> Self:
+        """Return a model that predicts from other coefficients.
+
+        It lacks every other fitted attribute, so that none can be read stale.
+        """
+        kept = ("_encoder", "n_features_in_", "feature_names_in_")
+        other = object.__new__(type(self))
+        for name, value in vars(self).items():
+            if name in kept or not (name.startswith("_") or name.endswith("_")):
+                setattr(other, name, value)
+        other.__dict__.update(attributes)
         other._set_coefficients(coefficients, root)
         return other
 
@@ -205,7 +235,10 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         estimate, se = self.params_, self.standard_errors_
         margin, z = normal_quantile(level) * se, estimate / se
         columns = [estimate, se, estimate - margin, estimate + margin, z, 2 * ndtr(-z.abs())]
-        return pd.DataFrame(dict(zip([*INTERVAL_COLUMNS, "z", "p_value"], columns, strict=True)))
+        table = pd.DataFrame(dict(zip([*INTERVAL_COLUMNS, "z", "p_value"], columns, strict=True)))
+        if self._covariance_root is None:
+            return table[INTERVAL_COLUMNS].assign(note="for intervals: occusk.inference.bootstrap")
+        return table
 
     # Hooks. They see only the rows that can be computed.
 

@@ -8,9 +8,9 @@ import pandas as pd
 from occusk._encoding.arguments import check_count
 from occusk._numerics.problem import Problem
 from occusk._numerics.scaling import Scaled
-from occusk._numerics.search import Search, Starts, search
+from occusk._numerics.search import Starts, search
 from occusk._protocol import Refits
-from occusk._typing import IntArray, TableLike
+from occusk._typing import TableLike
 from occusk.models._base import OccupancyEstimator
 from occusk.models._diagnosis import refuse_aliased, warn_of_search
 
@@ -99,14 +99,7 @@ class OccupancyMLE(OccupancyEstimator):
 
         found = search(scaled, self.n_starts)
 
-        self._store(
-            encoded,
-            found.coefficients[0],
-            found.covariance_root[0],
-            log_likelihood=found.log_likelihood[0],
-            converged=found.best.finite[0],
-            n_iter=found.best.n_iter[0],
-        )
+        self._store_search(encoded, found, with_covariance=True)
         self._store_criteria(len(self.params_))
         maxima = found.ends.select(found.distinct_maxima())
         self._maxima = np.column_stack([maxima.value, scaled.original(maxima.coefficients)])
@@ -117,20 +110,5 @@ class OccupancyMLE(OccupancyEstimator):
     def optima_(self) -> pd.DataFrame:
         return pd.DataFrame(self._maxima, columns=self._encoder.terms.insert(0, "log_likelihood"))
 
-    def _refit(
-        self, batch: Problem, rng: np.random.Generator, groups: IntArray | None = None
-    ) -> Refits:
-        """Fit each data set of a batch. `groups` marks sites that a fold must keep together."""
-        found = search(Scaled.of(batch), self.n_starts)
-        return as_refits(found, with_covariance=True)
-
-
-def as_refits(found: Search, *, with_covariance: bool) -> Refits:
-    """Report a batch of fits. One that is level without diverging has no unique estimate."""
-    return Refits(
-        found.coefficients,
-        found.covariance_root if with_covariance else None,
-        found.log_likelihood,
-        found.diverged,
-        ~(found.best.finite | found.diverged),
-    )
+    def _refit(self, batch: Problem, rng: np.random.Generator) -> Refits:
+        return Refits.of(search(Scaled.of(batch), self.n_starts), with_covariance=True)

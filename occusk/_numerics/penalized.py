@@ -1,0 +1,121 @@
+"""The penalised fits of Hutchinson et al. (2015), and the lasso, for a batch of data sets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from occusk._numerics.likelihood import bernoulli_derivatives, log_likelihood
+from occusk._numerics.newton import maximize
+from occusk._numerics.penalties import Penalty
+from occusk._numerics.problem import Problem
+from occusk._numerics.scaling import Scaled, whiten
+from occusk._numerics.search import Search, Starts, search
+from occusk._typing import BoolArray, FloatArray, IntArray
+
+PENALTIES = ("ridge", "bayes", "mpl", "lasso")
+
+
+@dataclass(frozen=True, eq=False)
+class NaiveFit:
+    """For each data set, the regression of "ever detected" on the occupancy terms."""
+
+    coefficients: FloatArray
+    #: False where the detected sites can be separated from the rest.
+    finite: BoolArray
+
+
+@dataclass(frozen=True, eq=False)
+class Penalized:
+    """A batch of data sets under one kind of penalty."""
+
+    problem: Problem
+    kind: str
+    #: Which coefficients are not intercepts.
+    slopes: BoolArray
+    n_starts: Starts
+
+    def _per_dataset(self, values: FloatArray) -> FloatArray:
+        return np.broadcast_to(values, (self.problem.n_datasets, values.shape[-1]))
+
+    @cached_property
+    def _scaled(self) -> Scaled:
+        return Scaled.of(self.problem, keep_axes=self.kind in ("mpl", "lasso"))
+
+    @cached_property
+    def naive(self) -> NaiveFit:
+        problem = self.problem
+        design, to_original, _ = whiten(problem.occupancy)
+        sign = self._per_dataset(problem.histories.detected * 2.0 - 1)
+        weights = self._per_dataset(problem.weights)
+        fit = maximize(
+            lambda at, rows: bernoulli_derivatives(
+                design, sign[rows], weights[rows], problem.link, at
+            ),
+            np.zeros((problem.n_datasets, problem.n_occupancy)),
+            unit=problem.typical_weight,
+        )
+        return NaiveFit(fit.coefficients @ to_original.T, fit.finite)
+
+    @property
+    def usable(self) -> BoolArray:
+        """Whether the penalty is defined for each data set."""
+        return self.naive.finite if self.kind == "mpl" else np.ones(self.problem.n_datasets, bool)
+
+    def mpl_weight(self) -> FloatArray:
+        """Return the weight of Moreno and Lele (2010); NaN where the MLE has no covariance.
+
+        It is √(Σ var of the detection coefficients) · (1 − (1 − p̄)^T) · (1 − mean naive ψ). Where
+        sites differ in their number of visits T, the middle factor is averaged over the sites.
+        """
+        problem, split = self.problem, self.problem.n_occupancy
+        mle = search(Scaled.of(problem), self.n_starts)
+        spread = np.linalg.norm(mle.covariance_root[:, split:], axis=(1, 2))
+        share = problem.weights / problem.weights.sum(axis=-1, keepdims=True)
+        p = problem.link.probability(problem.predictors(mle.coefficients)[1])
+        counts = problem.visits.counts
+        mean_p = np.vecdot(share, problem.visits.sum_by_site(p)) / np.vecdot(share, counts)
+        found = np.vecdot(share, 1 - (1 - mean_p[:, None]) ** counts)
+        naive_psi = problem.link.probability(self.naive.coefficients @ problem.occupancy.T)
+        weight = spread * found * (1 - np.vecdot(share, naive_psi))
+        return np.where(mle.best.finite, weight, np.nan)
+
+    def _penalty(self, alphas: FloatArray, datasets: IntArray) -> Penalty:
+        size, split = self.problem.n_coefficients, self.problem.n_occupancy
+        if self.kind == "mpl":
+            center = np.zeros((len(datasets), size))
+            center[:, :split] = self.naive.coefficients[datasets]
+            return Penalty(absolute=alphas[:, None] * (np.arange(size) < split), center=center)
+        if self.kind == "lasso":
+            return Penalty(absolute=alphas[:, None] * self.slopes)
+        penalised = self.slopes | (self.kind == "bayes")
+        return Penalty(precision=alphas[:, None, None] * np.diag(penalised))
+
+    def fit(self, alphas: FloatArray, datasets: IntArray | None = None) -> Search:
+        """Fit each data set, or each one listed, with its own weight."""
+        if datasets is None:
+            datasets = np.arange(self.problem.n_datasets)
+        if not alphas.any():
+            return search(Scaled.of(self.problem), self.n_starts, datasets=datasets)
+        return search(self._scaled, self.n_starts, self._penalty(alphas, datasets), datasets)
+
+    def held_out(self, alphas: FloatArray, train: BoolArray, test: BoolArray) -> FloatArray:
+        """Return mean held-out log-likelihoods, (n_datasets, n_folds, n_alphas).
+
+        `train` and `test` are (n_folds, n_sites). A fold that cannot be scored gives NaN.
+        """
+        n_datasets, n_folds = self.problem.n_datasets, len(train)
+        repeated = self.problem.select(np.repeat(np.arange(n_datasets), n_folds))
+        weights = self._per_dataset(self.problem.weights)[:, None]
+        learn, check = ((weights * sites).reshape(-1, train.shape[1]) for sites in (train, test))
+        scorable = np.flatnonzero(learn.any(axis=1) & check.any(axis=1))
+        scores = np.full((n_datasets * n_folds, len(alphas)), np.nan)
+        if len(scorable):
+            repeated, learn, check = repeated.select(scorable), learn[scorable], check[scorable]
+            folds = Penalized(repeated.with_weights(learn), self.kind, self.slopes, self.n_starts)
+            fold = np.repeat(np.arange(len(scorable)), len(alphas))
+            fits = folds.fit(np.tile(alphas, len(scorable)), fold)
+            total = log_likelihood(repeated.with_weights(check), fits.coefficients, fold)
+            means = total.reshape(-1, len(alphas)) / check.sum(axis=1, keepdims=True)
+            scores[scorable] = np.where(folds.usable[:, None], means, np.nan)
+        return scores.reshape(n_datasets, n_folds, len(alphas))

@@ -1,0 +1,250 @@
+"""The bootstrap, and five kinds of interval from it."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from occusk._encoding.arguments import check_choice, check_count, check_level
+from occusk._encoding.histories import read_groups
+from occusk._runtime import as_generator, warn
+from occusk._typing import FloatArray, Seed, TableLike
+from occusk.exceptions import BoundaryWarning, DataWarning
+from occusk.inference._resampling import Replicates, Resampler, Surveys, fit_clone
+from occusk.inference._statistic import Statistic
+
+_METHODS = ("percentile", "basic", "studentised", "normal", "bca")
+_INNER_RESAMPLES = 25
+_MOST_JACKKNIFE_FITS = 250
+
+
+def bootstrap(
+    estimator: Any,
+    X: TableLike,
+    y: Any,
+    *,
+    n_resamples: int = 1000,
+    statistic: Callable[[Any], Any] | None = None,
+    groups: Any = None,
+    parametric: bool = False,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    verbose: bool | None = None,
+) -> "BootstrapResult":
+    """Refit an estimator to many resamples of the sites.
+
+    A cross-validated penalty, or a search, is run afresh on each resample. The copies of a site
+    share the fold that the site has in the whole survey.
+
+    Parameters
+    ----------
+    estimator : estimator, pipeline or search
+        Fitted or not: a clone is fitted to X and y.
+    X, y
+    n_resamples : int
+    statistic : callable or None
+        Takes a fitted model and returns a number, array or Series, as in
+        `lambda model: model.predict(new_sites)`. None gives the coefficients.
+    groups : array of shape (n_sites,) or None
+        Clusters, such as transects, to resample whole.
+    parametric : bool
+        Simulate new histories from the fit, for the visits that were made, in place of resampling.
+    random_state : int, generator or None
+        One seed gives one answer at any `n_jobs`.
+    n_jobs : int or None
+    verbose : bool or None
+        Whether to show a progress bar. None shows one on a terminal if the run is long.
+
+    Returns
+    -------
+    BootstrapResult
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> psi = lambda model: model.predict(X)[0]
+    >>> result = bootstrap(OccupancyMLE(), X, y, n_resamples=200, statistic=psi, random_state=0)
+    >>> result.interval().round(2)
+       estimate    se  lower  upper
+    0      0.56   0.1   0.37   0.74
+    """
+    check_count("n_resamples", n_resamples, 2)
+    if parametric and groups is not None:
+        raise ValueError(
+            "A parametric bootstrap simulates independent sites, so it cannot use groups."
+        )
+    codes = read_groups(groups, len(y), X=X, y=y)
+    model = fit_clone(estimator, X, y, groups)
+    resampler = Resampler(model, X, y, codes, n_jobs, verbose)
+    if resampler.units.max() < 1:
+        raise ValueError("The bootstrap needs at least two surveyed sites, or groups.")
+    if sum(name.split("__")[-1] == "cv" for name in model.get_params()) > 1:
+        warn(
+            "The estimator cross-validates at two levels. Copies of a site stay together only in "
+            "the outer folds, so the inner ones will flatter weak penalties.",
+            DataWarning,
+        )
+    seed = int(as_generator(random_state).integers(2**63))
+    return BootstrapResult(resampler, Statistic.of(model, statistic), n_resamples, parametric, seed)
+
+
+class BootstrapResult:
+    """The replicates that `bootstrap` drew.
+
+    Attributes
+    ----------
+    estimate : Series
+        The statistic on the whole survey.
+    samples : DataFrame
+        A row for each resample, NaN if its refit failed, and a column for each value.
+    diverged, failed : ndarray of bool
+        Which refits ran to the boundary, and which gave no estimate. Intervals use the first, since
+        leaving them out would hide how little the data say, and cannot use the second.
+    n_diverged, n_failed : int
+    """
+
+    def __init__(
+        self, resampler: Resampler, statistic: Statistic, total: int, parametric: bool, seed: int
+    ) -> None:
+        self._resampler, self._statistic = resampler, statistic
+        self._total, self._parametric, self._seed = total, parametric, seed
+        found = resampler.run(self._surveys(), total, statistic.measure(), "Bootstrap")
+        self.estimate = statistic.estimate
+        self.samples = pd.DataFrame(found.values, columns=self.estimate.index)
+        self.diverged, self.failed = found.diverged, found.failed
+        self.n_diverged, self.n_failed = int(found.diverged.sum()), int(found.failed.sum())
+        _report(found)
+
+    def __repr__(self) -> str:
+        return (
+            f"<BootstrapResult: {self._total} resamples, {self.n_diverged} diverged, "
+            f"{self.n_failed} failed>"
+        )
+
+    def _surveys(self) -> Iterator[Surveys]:
+        draw = self._resampler.simulated if self._parametric else self._resampler.resampled
+        return draw(self._total, np.random.default_rng(self._seed))
+
+    def interval(self, method: str = "percentile", level: float = 0.95) -> pd.DataFrame:
+        """Return `estimate, se, lower, upper` for each value; `se` is the sd of the replicates.
+
+        Parameters
+        ----------
+        method : {"percentile", "basic", "studentised", "normal", "bca"}
+            Percentile and BCa intervals of a probability stay within 0 and 1; the others need not.
+            "normal" is the estimate ± z · se. "studentised" needs a standard error for each
+            replicate: the model's own if it has one, and otherwise one from 25 inner resamples.
+            "bca" adds a jackknife of at most 250 fits.
+        level : float
+        """
+        if isinstance(method, str):
+            method = method.lower().replace("studentized", "studentised")
+        check_choice("method", method, _METHODS)
+        check_level(level)
+        estimate, samples = self.estimate.to_numpy(), self.samples.to_numpy()
+        tails = np.array([[1 - level], [1 + level]]) / 2
+        se = self.samples.std().to_numpy()
+        if method == "percentile":
+            limits = _quantiles(samples, tails)
+        elif method == "basic":
+            limits = 2 * estimate - _quantiles(samples, 1 - tails)
+        elif method == "normal":
+            limits = estimate + ndtri(tails) * se
+        elif method == "bca":
+            limits = _quantiles(samples, self._bca_tails(tails))
+        else:
+            own, each = self._errors
+            with np.errstate(divide="ignore", invalid="ignore"):
+                pivots = np.where(samples == estimate, 0.0, (samples - estimate) / each)
+                limits = estimate - own * _quantiles(np.clip(pivots, -1e100, 1e100), 1 - tails)
+        columns = {"estimate": estimate, "se": se, "lower": limits[0], "upper": limits[1]}
+        return pd.DataFrame(columns, index=self.estimate.index)
+
+    @cached_property
+    def _errors(self) -> tuple[FloatArray, FloatArray]:
+        """The standard error of the estimate, and that of each replicate."""
+        resampler, statistic = self._resampler, self._statistic
+        if statistic.has_error():
+            each = resampler.run(self._surveys(), self._total, statistic.measure(errors=True))
+            return statistic.error(resampler.model), each.values
+
+        def inner() -> Iterator[Surveys]:
+            rng = np.random.default_rng([self._seed, 1])
+            for block in self._surveys():
+                for i, copies in enumerate(block.copies):
+                    for part in resampler.resampled(_INNER_RESAMPLES, rng, copies):
+                        same = None if block.y is None else block.y[[i] * len(part.copies)]
+                        yield Surveys(part.copies, same)
+
+        total = self._total * _INNER_RESAMPLES
+        values = resampler.run(inner(), total, statistic.measure(), "Inner bootstrap").values
+        spread = pd.DataFrame(values).groupby(np.arange(total) // _INNER_RESAMPLES).std()
+        return self.samples.std().to_numpy(), spread.to_numpy()
+
+    @cached_property
+    def _acceleration(self) -> FloatArray:
+        """From the skewness of a jackknife, which leaves out several units at once if many."""
+        resampler = replace(self._resampler, verbose=False)
+        order = np.random.default_rng([self._seed, 2]).permutation(resampler.units.max() + 1)
+        parts = order % _MOST_JACKKNIFE_FITS
+        found = resampler.run(resampler.left_out(parts), parts.max() + 1, self._statistic.measure())
+        values = pd.DataFrame(found.values)
+        influence = values.mean() - values
+        return np.asarray(((influence**3).sum() / (6 * (influence**2).sum() ** 1.5)).fillna(0.0))
+
+    def _bca_tails(self, tails: FloatArray) -> FloatArray:
+        samples, estimate = self.samples.to_numpy(), self.estimate.to_numpy()
+        n = np.maximum(np.count_nonzero(~np.isnan(samples), axis=0), 1)
+        tied = np.isclose(samples, estimate, rtol=1e-9, atol=0)
+        below = (((samples < estimate) & ~tied).sum(axis=0) + tied.sum(axis=0) / 2) / n
+        bias = ndtri(np.clip(below, 0.5 / n, 1 - 0.5 / n))
+        shifted = bias + ndtri(tails)
+        return np.asarray(ndtr(bias + shifted / np.maximum(1 - self._acceleration * shifted, 1e-9)))
+
+
+def _quantiles(samples: FloatArray, probabilities: FloatArray) -> FloatArray:
+    """Return the (R + 1)·p-th of each column's R values in order, for p of shape (2, 1 or n)."""
+    ordered = np.sort(samples, axis=0)
+    last = np.maximum(np.count_nonzero(~np.isnan(samples), axis=0) - 1, 0)
+    position = np.clip((last + 2) * probabilities - 1, 0, last)
+    low = position.astype(np.intp)
+    below, above = (
+        np.take_along_axis(ordered, i, axis=0) for i in (low, np.minimum(low + 1, last))
+    )
+    return np.asarray(below + (position - low) * (above - below))
+
+
+def _report(found: Replicates) -> None:
+    total = len(found.failed)
+    common = Counter(found.errors).most_common(1)
+    cause = f"The commonest error: {common[0][0]}" if common else "They have no unique estimate."
+    if found.incomplete.any():
+        cause = "Some lacked a term, as when a rare factor level is not drawn: merge rare levels."
+    if found.failed.all():
+        raise ValueError(f"All {total} refits failed. {cause}")
+    if found.failed.any():
+        warn(
+            f"{found.failed.sum()} of {total} refits failed. They are NaN in `samples` and are "
+            f"left out of the intervals, which may so be too narrow. {cause}",
+            DataWarning,
+        )
+    if kept := (found.incomplete & ~found.failed).sum():
+        warn(
+            f"{kept} of {total} resamples lacked a term, as when a rare factor level is not drawn. "
+            "They were kept, with its coefficient set by the penalty alone. Merge rare levels.",
+            DataWarning,
+        )
+    if found.diverged.any():
+        warn(
+            f"{found.diverged.sum()} of {total} refits diverged to the boundary. They are kept, "
+            "and their coefficients are arbitrarily large: prefer percentile intervals of "
+            "probabilities, or a penalty such as PenalizedOccupancy(penalty='bayes').",
+            BoundaryWarning,
+        )

@@ -1,0 +1,255 @@
+"""Refitting a model to many resampled or simulated surveys.
+
+An estimator of ours that has `_refit` takes each block of surveys as one batch. Anything else is
+cloned and fitted to each survey. Both see the same surveys, whose seeds do not depend on `n_jobs`.
+"""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing, resample
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import has_fit_parameter
+
+from occusk._encoding.encoder import Encoded
+from occusk._encoding.histories import fold_masks, like_histories, site_outcomes
+from occusk._numerics.problem import Problem
+from occusk._numerics.scaling import loses_rank
+from occusk._protocol import Refits, final_estimator, final_step
+from occusk._runtime import progress
+from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
+from occusk.exceptions import BoundaryWarning, DataWarning, OccuskWarning
+
+
+class Surveys(NamedTuple):
+    """A block of surveys, as variations on the observed one."""
+
+    #: (n_surveys, n_rows): how many times each row appears.
+    copies: IntArray
+    #: (n_surveys, n_rows, n_visits): simulated histories in place of y, if any.
+    y: FloatArray | None = None
+
+    def pick(self, members: Any) -> "Surveys":
+        return Surveys(self.copies[members], None if self.y is None else self.y[members])
+
+
+class Measure(NamedTuple):
+    """What to record of each refit: a row of numbers, by either path."""
+
+    #: Takes the refitted model and the X and y that it was fitted to.
+    single: Callable[[Any, TableLike, Any], FloatArray]
+    #: Takes a batch and its refits. None forces the path through `clone`.
+    batch: Callable[[Problem, Refits], FloatArray] | None
+    width: int
+
+
+class Replicates(NamedTuple):
+    """A row for each survey."""
+
+    #: NaN where the refit failed.
+    values: FloatArray
+    diverged: BoolArray
+    failed: BoolArray
+    #: Some term could not be learnt from the survey, as when a factor level is not in it.
+    incomplete: BoolArray
+    #: The messages of any errors.
+    errors: list[str]
+
+
+def fit_clone(estimator: Any, X: TableLike, y: Any, groups: Any = None) -> Any:
+    """Fit a clone, handing `groups` to whichever part of it cross-validates."""
+    model = clone(estimator)
+    path, holder = _cv_holder(model)
+    if groups is None or holder is None:
+        return model.fit(X, y)
+    if hasattr(holder, "estimator") or has_fit_parameter(holder, "groups"):
+        with config_context(enable_metadata_routing=False):
+            return model.fit(X, y, **{path + "groups": groups})
+    return model.fit(X, y)
+
+
+def _cv_holder(model: Any) -> tuple[str, Any]:
+    """Return the outermost part that has a `cv`, if any, and the prefix of its parameters."""
+    if hasattr(model, "steps"):
+        name, last = model.steps[-1]
+        path, holder = _cv_holder(last)
+        return f"{name}__{path}", holder
+    return "", model if hasattr(model, "cv") else None
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """A fitted model, or a pipeline or search, with the data that it was fitted to."""
+
+    model: Any
+    X: TableLike
+    y: Any
+    #: Cluster codes from 0, one for each row.
+    groups: IntArray | None = None
+    n_jobs: int | None = None
+    verbose: bool | None = None
+
+    @property
+    def can_batch(self) -> bool:
+        # A user's subclass may fit in its own way, which `_refit` would not know.
+        return hasattr(self.model, "_refit") and type(self.model).__module__.startswith("occusk.")
+
+    @cached_property
+    def encoded(self) -> Encoded:
+        """The observed survey as the final estimator sees it."""
+        estimator, X = final_step(self.model, self.X)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # The fit has said it all.
+            return estimator._encoder.encode(X, self.y, keep_unsurveyed=False)  # type: ignore[no-any-return]
+
+    @cached_property
+    def units(self) -> IntArray:
+        """The site or cluster of each row, from 0; or -1 for a row without a visit."""
+        surveyed = site_outcomes(self.y)[0]
+        labels = np.arange(len(surveyed)) if self.groups is None else self.groups
+        units = np.full(len(surveyed), -1)
+        units[surveyed] = np.unique(labels[surveyed], return_inverse=True)[1]
+        return units
+
+    def _sizes(self, total: int) -> list[int]:
+        size = int(np.clip(1_000_000 // np.asarray(self.y).size, 1, 250))
+        return [min(size, total - first) for first in range(0, total, size)]
+
+    def _by_row(self, counts: IntArray) -> IntArray:
+        return np.where(self.units < 0, 1, counts[:, self.units])
+
+    def resampled(
+        self, total: int, rng: np.random.Generator, within: IntArray | None = None
+    ) -> Iterator[Surveys]:
+        """Yield resamples of the sites or clusters, or of the copies in one such resample."""
+        n_units = int(self.units.max()) + 1
+        pool = np.arange(n_units)
+        if within is not None:
+            counts = np.zeros(n_units, dtype=np.intp)
+            counts[self.units[self.units >= 0]] = within[self.units >= 0]
+            pool = pool.repeat(counts)
+        for size in self._sizes(total):
+            seed = int(rng.integers(2**32))
+            drawn = resample(pool, n_samples=size * len(pool), random_state=seed)
+            cells = drawn.reshape(size, -1) + n_units * np.arange(size)[:, None]
+            counts = np.bincount(cells.ravel(), minlength=size * n_units)
+            yield Surveys(self._by_row(counts.reshape(size, n_units)))
+
+    def simulated(self, total: int, rng: np.random.Generator) -> Iterator[Surveys]:
+        """Yield surveys simulated from the model, with the visits that were really made."""
+        estimator, X = final_step(self.model, self.X)
+        for size in self._sizes(total):
+            if hasattr(estimator, "_refit"):
+                encoded = self.encoded
+                y = np.full((size, *encoded.y.shape), np.nan)
+                y[:, encoded.visits] = encoded.problem.simulate(estimator._coefficients, rng, size)
+            else:
+                y = np.stack([estimator.sample(X, random_state=rng) for _ in range(size)])
+                y[:, np.isnan(estimator._encode_new(X, self.y).y)] = np.nan
+            yield Surveys(np.ones(y.shape[:2], dtype=np.intp), y)
+
+    def left_out(self, parts: IntArray) -> Iterator[Surveys]:
+        """Yield the survey without each part in turn. `parts` gives the part of each unit."""
+        first = 0
+        for size in self._sizes(int(parts.max()) + 1):
+            kept = parts != np.arange(first, first + size)[:, None]
+            first += size
+            yield Surveys(self._by_row(kept.astype(np.intp)))
+
+    def run(
+        self, surveys: Iterable[Surveys], total: int, measure: Measure, label: str = "Refitting"
+    ) -> Replicates:
+        """Refit to each of `total` surveys and measure the result."""
+        if self.can_batch and measure.batch is not None:
+            refit = delayed(_refit_batch)
+            tasks = (refit(self.model, self.batch(block), measure) for block in surveys)
+        else:
+            refit, shared = delayed(_refit_clone), (self._blank, self.X, self.y, self._folds)
+            singles = (block.pick([i]) for block in surveys for i in range(len(block.copies)))
+            tasks = (refit(*shared, survey, measure) for survey in singles)
+        parts = []
+        with progress(total, label, self.verbose) as bar:
+            for part in Parallel(n_jobs=self.n_jobs, return_as="generator")(tasks):
+                parts.append(part)
+                bar.update(len(part.values))
+        values, diverged, failed, incomplete = (
+            np.concatenate([part[field] for part in parts]) for field in range(4)
+        )
+        values[failed] = np.nan
+        errors = [error for part in parts for error in part.errors]
+        return Replicates(values, diverged & ~failed, failed, incomplete, errors)
+
+    def batch(self, surveys: Surveys) -> Problem:
+        """Return a block of surveys as one problem."""
+        problem = self.encoded.problem.with_weights(
+            surveys.copies[:, self.encoded.sites].astype(float)
+        )
+        if surveys.y is None:
+            return problem
+        return problem.with_detections(surveys.y[:, self.encoded.visits] == 1)
+
+    @cached_property
+    def _blank(self) -> Any:
+        return clone(self.model)
+
+    @cached_property
+    def _folds(self) -> tuple[BoolArray, BoolArray] | None:
+        """The rows that each fold trains and tests on, if the model cross-validates."""
+        holder, X = _cv_holder(self.model)[1], self.X
+        if holder is None or hasattr(holder, "_row_folds"):
+            return getattr(holder, "_row_folds", None)
+        X = final_step(self.model, X, stop_at=holder)[1]
+        return fold_masks(check_cv(holder.cv), X, self.y, self.groups)
+
+
+def _refit_batch(model: Any, batch: Problem, measure: Measure) -> Replicates:
+    assert measure.batch is not None
+    refits = model._refit(batch, np.random.default_rng(0))
+    incomplete = loses_rank(batch)
+    if refits.covariance_root is not None:  # Without a penalty, nothing settles the lost term.
+        refits = refits._replace(failed=refits.failed | incomplete)
+    values = np.array(measure.batch(batch, refits), dtype=float)
+    return Replicates(values, refits.diverged, refits.failed, incomplete, [])
+
+
+def _refit_clone(
+    blank: Any,
+    X: TableLike,
+    y: Any,
+    folds: tuple[BoolArray, BoolArray] | None,
+    survey: Surveys,
+    measure: Measure,
+) -> Replicates:
+    rows = np.arange(survey.copies.shape[1]).repeat(survey.copies[0])
+    if survey.y is not None:
+        y = like_histories(survey.y[0], y)
+    X, y = (None if data is None else _safe_indexing(data, rows) for data in (X, y))
+    model = clone(blank)
+    if folds is not None:  # Copies of a site inherit its fold, and so never straddle two.
+        pairs = zip(*(side[:, rows] for side in folds), strict=True)
+        splits = [(np.flatnonzero(a), np.flatnonzero(b)) for a, b in pairs if a.any() and b.any()]
+        model.set_params(**{_cv_holder(model)[0] + "cv": splits})
+
+    values, diverged, errors = np.full(measure.width, np.nan), False, []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", OccuskWarning)
+        try:
+            last = final_estimator(model.fit(X, y))
+            stopped = not getattr(last, "converged_", True)
+            warned = any(warning.category is BoundaryWarning for warning in caught)
+            diverged = getattr(last, "_diverged", stopped and warned)
+            if stopped and not diverged:
+                raise ValueError("The fit did not converge to a unique estimate.")
+            values = measure.single(model, X, y)
+        except (ValueError, ArithmeticError, KeyError) as error:
+            errors.append(str(error))
+    flags = np.array([[diverged], [bool(errors)], [False]])
+    return Replicates(np.array([values], dtype=float), flags[0], flags[1], flags[2], errors)

@@ -1,0 +1,92 @@
+"""Scorers for `scoring=`, which accept NaN in y, and measures against a known truth.
+
+Occupancy is never observed, so the Brier and AUC scorers judge what is: whether the species was
+detected at a site, against the model's probability of that in the visits that were made.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import roc_auc_score
+
+from occusk._protocol import final_step
+from occusk._typing import FloatArray, TableLike
+
+__all__ = ["auc_scorer", "log_likelihood_scorer", "neg_brier_scorer", "sensitivity", "specificity"]
+
+
+def log_likelihood_scorer(model: Any, X: TableLike, y: Any, sample_weight: Any = None) -> float:
+    """Return the mean log-likelihood of the sites, which is also every estimator's `score`."""
+    estimator, X = final_step(model, X)
+    return float(estimator.score(X, y, sample_weight))
+
+
+def _forecasts(model: Any, X: TableLike, y: Any, sample_weight: Any) -> tuple[FloatArray, ...]:
+    """Return, for the sites with data: detected or not, its probability, and the site's weight."""
+    estimator, X = final_step(model, X)
+    encoded = estimator._encode_new(X, y, sample_weight)
+    problem = encoded.problem
+    surveyed = problem.visits.counts > 0
+    if not surveyed.any():
+        raise ValueError("No site has a visit with all its covariates: nothing to score.")
+    blank = problem.with_detections(np.zeros(problem.histories.sign.shape, dtype=bool))
+    chance = -np.expm1(estimator._site_scores(replace(encoded, problem=blank)))
+    # A community model has a last axis of species, which are pooled.
+    arrays = np.broadcast_arrays(problem.histories.detected, chance.T, problem.weights)
+    return tuple(array[..., surveyed].ravel().astype(float) for array in arrays)
+
+
+def neg_brier_scorer(model: Any, X: TableLike, y: Any, sample_weight: Any = None) -> float:
+    """Return minus the Brier score of "detected at the site", so that higher is better.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import make_survey
+    >>> X, y = make_survey(400, missed=0.2, random_state=0)
+    >>> scores = cross_val_score(OccupancyMLE("elev", "wind"), X, y, scoring=neg_brier_scorer)
+    >>> print(f"{-scores.mean():.2f}")
+    0.21
+    """
+    detected, chance, weights = _forecasts(model, X, y, sample_weight)
+    return -float(np.average((detected - chance) ** 2, weights=weights))
+
+
+def auc_scorer(model: Any, X: TableLike, y: Any, sample_weight: Any = None) -> float:
+    """Return the area under the ROC curve of "detected at the site".
+
+    It is NaN, with a warning, if the species was detected at all of the sites or at none.
+    """
+    detected, chance, weights = _forecasts(model, X, y, sample_weight)
+    return float(roc_auc_score(detected, chance, sample_weight=weights))
+
+
+def _share_right(truth: Any, probability: Any, threshold: float, state: int) -> float:
+    truth, probability = np.asarray(truth, dtype=float), np.asarray(probability, dtype=float)
+    if truth.shape != probability.shape:
+        raise ValueError(f"truth has shape {truth.shape} but probability {probability.shape}.")
+    if not np.isin(truth, (0, 1)).all():
+        raise ValueError("truth must be 1 at each occupied site and 0 at each empty one.")
+    if np.isnan(probability).any():
+        raise ValueError("probability holds NaN. Leave those sites out of both arguments.")
+    if not (truth == state).any():
+        raise ValueError(f"No site is {'occupied' if state else 'empty'} in truth.")
+    return float(np.mean((probability[truth == state] >= threshold) == state))
+
+
+def sensitivity(truth: Any, probability: Any, threshold: float = 0.5) -> float:
+    """Return the share of truly occupied sites whose probability reaches the threshold.
+
+    Examples
+    --------
+    >>> sensitivity([1, 1, 0], [0.9, 0.2, 0.1])
+    0.5
+    """
+    return _share_right(truth, probability, threshold, 1)
+
+
+def specificity(truth: Any, probability: Any, threshold: float = 0.5) -> float:
+    """Return the share of truly empty sites whose probability is below the threshold."""
+    return _share_right(truth, probability, threshold, 0)

@@ -1,0 +1,162 @@
+"""Penalised likelihood with a given weight."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from occusk._encoding.arguments import check_choice, check_count, check_non_negative
+from occusk._encoding.encoder import Encoded, Encoder
+from occusk._numerics.penalized import PENALTIES, Penalized
+from occusk._numerics.problem import Problem
+from occusk._numerics.scaling import Scaled
+from occusk._numerics.search import Starts
+from occusk._protocol import Refits
+from occusk._typing import FloatArray, TableLike
+from occusk.models._base import OccupancyEstimator
+from occusk.models._diagnosis import refuse_aliased, warn_of_scale, warn_of_search
+
+_INSTEAD_OF_MPL = "Use PenalizedOccupancyCV with penalty='bayes' or 'ridge'"
+
+
+class PenalizedBase(OccupancyEstimator):
+    """What the penalised estimators share. They differ in how they come by the weight."""
+
+    penalty: str
+    n_starts: Starts
+
+    def _penalized(self, problem: Problem, encoder: Encoder) -> Penalized:
+        slopes = np.array(encoder.occupancy.names + encoder.detection.names) != "Intercept"
+        return Penalized(problem, self.penalty, slopes, self.n_starts)
+
+    def _prepare(
+        self, X: TableLike, y: Any, sample_weight: Any, *, unpenalised: bool
+    ) -> tuple[Encoded, Penalized]:
+        check_choice("penalty", self.penalty, PENALTIES)
+        check_count("n_starts", self.n_starts, auto=True)
+        encoded = self._encode(X, y, sample_weight)
+        if unpenalised or self.penalty == "mpl":
+            refuse_aliased(encoded, Scaled.of(encoded.problem))
+        penalized = self._penalized(encoded.problem, encoded.encoder)
+        if not penalized.usable[0]:
+            raise ValueError(
+                "MPL shrinks towards the logistic regression of 'ever detected', which has no "
+                "finite estimate here: the detected sites are separated from the rest, or are all "
+                f"or none of the sites. {_INSTEAD_OF_MPL}."
+            )
+        return encoded, penalized
+
+    def _fit_with(self, encoded: Encoded, penalized: Penalized, alpha: float) -> Self:
+        found = penalized.fit(np.array([alpha], dtype=float))
+        self._store_search(encoded, found, with_covariance=False)
+        self.alpha_ = float(alpha)
+        if alpha > 0:
+            warn_of_scale(encoded, "penalty")
+        remedy = "Use a larger alpha"
+        if self.penalty != "bayes":
+            remedy += ", or penalty='bayes', which holds back every coefficient"
+        warn_of_search(encoded, found, remedy + ".")
+        return self
+
+    def _weights_for(self, penalized: Penalized) -> FloatArray:
+        """Return the penalty's weight for each data set, NaN where there is none."""
+        raise NotImplementedError
+
+    def _refit(self, batch: Problem, rng: np.random.Generator) -> Refits:
+        penalized = self._penalized(batch, self._encoder)
+        alphas = self._weights_for(penalized)
+        usable = penalized.usable & ~np.isnan(alphas)
+        refits = Refits.of(penalized.fit(np.where(usable, alphas, 1.0)), with_covariance=False)
+        return refits._replace(
+            failed=refits.failed | ~usable,
+            diverged=refits.diverged & usable,
+            attributes={"alpha_": alphas},
+        )
+
+    def _draw_coefficients(
+        self, encoded: Encoded, n_draws: int, rng: np.random.Generator
+    ) -> FloatArray:
+        """Draw by the bootstrap at the fitted weight, since there is no covariance."""
+        problem = encoded.problem.take(np.flatnonzero(encoded.problem.visits.counts))
+        n_sites, n_refits = len(problem.weights), min(n_draws, 400)
+        if not np.isclose(self._site_scores(encoded).sum(), self.log_likelihood_, rtol=1e-7):
+            raise ValueError(
+                "A penalised model has no covariance, so its uncertainty comes from resampling "
+                "the data that it was fitted to. Pass those, unweighted, or use bootstrap."
+            )
+        weights = rng.multinomial(n_sites, np.full(n_sites, 1 / n_sites), n_refits)
+        penalized = self._penalized(problem.with_weights(weights.astype(float)), self._encoder)
+        draws = penalized.fit(np.full(n_refits, self.alpha_)).coefficients[penalized.usable]
+        return np.resize(draws, (n_draws, draws.shape[1]))
+
+
+class PenalizedOccupancy(PenalizedBase):
+    """An occupancy model with a penalty that keeps a small survey off the boundary.
+
+    It maximises the summed log-likelihood less a penalty on the coefficients θ, as the formulas
+    give them, so standardise the covariates (Hutchinson et al. 2015).
+
+    Parameters
+    ----------
+    occupancy, detection, visit_covariates, missing, link, n_starts
+        As for `OccupancyMLE`.
+    penalty : {"ridge", "bayes", "mpl", "lasso"}
+        "ridge" is alpha/2 · Σθ² over the slopes, and "bayes" the same over all coefficients.
+        "lasso" is alpha · Σ|θ| over the slopes. "mpl" is alpha · Σ|θ − naive θ| over the occupancy
+        coefficients, where the naive ones are those of a regression that ignores detection.
+    alpha : float or "auto"
+        The penalty's weight. "auto" is the rule of Moreno and Lele (2010) for "mpl", and else 1.
+
+    Attributes
+    ----------
+    alpha_ : float
+    params_, log_likelihood_, n_sites_, n_visits_, converged_, n_iter_
+        As for `OccupancyMLE`. The log-likelihood is without the penalty. Standard errors are NaN:
+        use `occusk.inference.bootstrap`.
+
+    Examples
+    --------
+    >>> from occusk import PenalizedOccupancy
+    >>> y = [[1, 0, 0], [0, 1, 0], [0, 0, 1]] + [[0, 0, 0]] * 7
+    >>> model = PenalizedOccupancy(penalty="bayes").fit(None, y)
+    >>> print(f"{model.predict(None)[0]:.2f}")
+    0.50
+    """
+
+    def __init__(
+        self,
+        occupancy: Any = None,
+        detection: Any = None,
+        *,
+        visit_covariates: Any = None,
+        missing: str = "drop",
+        penalty: str = "ridge",
+        alpha: float | Literal["auto"] = "auto",
+        link: str = "logit",
+        n_starts: Starts = "auto",
+    ) -> None:
+        self.occupancy = occupancy
+        self.detection = detection
+        self.visit_covariates = visit_covariates
+        self.missing = missing
+        self.penalty = penalty
+        self.alpha = alpha
+        self.link = link
+        self.n_starts = n_starts
+
+    def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. The arguments are those of `OccupancyMLE.fit`."""
+        if not (isinstance(self.alpha, str) and self.alpha == "auto"):
+            check_non_negative("alpha, if not 'auto',", self.alpha)
+        encoded, penalized = self._prepare(X, y, sample_weight, unpenalised=self.alpha == 0)
+        alpha = self._weights_for(penalized)[0]
+        if np.isnan(alpha):
+            raise ValueError(
+                "MPL's rule for alpha needs the covariance of the maximum-likelihood fit, which "
+                f"has no finite maximum here. {_INSTEAD_OF_MPL}, or give alpha a number."
+            )
+        return self._fit_with(encoded, penalized, alpha)
+
+    def _weights_for(self, penalized: Penalized) -> FloatArray:
+        if self.alpha == "auto" and self.penalty == "mpl":
+            return penalized.mpl_weight()
+        return np.full(penalized.problem.n_datasets, 1.0 if self.alpha == "auto" else self.alpha)

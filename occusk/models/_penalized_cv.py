@@ -1,0 +1,183 @@
+"""Penalised likelihood with its weight chosen by cross-validation."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from sklearn import model_selection
+
+from occusk._encoding.arguments import check_non_negative, listing
+from occusk._encoding.encoder import Encoded
+from occusk._encoding.histories import fold_masks, read_groups
+from occusk._numerics.penalized import Penalized
+from occusk._numerics.scaling import Scaled, loses_rank
+from occusk._numerics.search import Starts
+from occusk._runtime import warn
+from occusk._typing import BoolArray, FloatArray, Seed, TableLike
+from occusk.exceptions import BoundaryWarning, DataWarning
+from occusk.model_selection import StratifiedSiteKFold
+from occusk.models._diagnosis import term_names
+from occusk.models._penalized import PenalizedBase
+
+_PAPER_GRID = (0.02, 0.1, 0.2, 0.33, 1, 2)
+#: Splitters that stratify on a single label, for which they get "ever detected".
+_ONE_LABEL = (
+    model_selection.StratifiedKFold,
+    model_selection.StratifiedGroupKFold,
+    model_selection.StratifiedShuffleSplit,
+    model_selection.RepeatedStratifiedKFold,
+)
+
+
+class PenalizedOccupancyCV(PenalizedBase):
+    """`PenalizedOccupancy` with the weight that predicts held-out sites best.
+
+    All folds and weights are fitted in one batch. They share the design matrices, so `scale(x)`
+    and spline knots are learnt once, from all the sites.
+
+    Parameters
+    ----------
+    occupancy, detection, visit_covariates, missing, link, n_starts
+        As for `OccupancyMLE`.
+    penalty : {"ridge", "bayes", "mpl", "lasso"}
+    alphas : sequence of float
+        The weights to try. The default is the grid of Hutchinson et al. (2015).
+    cv : int, splitter or iterable of (train, test)
+        An integer is the number of folds of `StratifiedSiteKFold`.
+    random_state : int, generator or None
+        With an integer `cv`, shuffles the sites first. None deals them out in their given order.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The weight with the highest mean over folds of the held-out log-likelihood per site.
+    cv_results_ : dict
+        `alpha`, `mean_test_score`, `std_test_score`, `rank_test_score` and `split0_test_score`, …,
+        ready for `pandas.DataFrame`.
+    params_, log_likelihood_, n_sites_, n_visits_, converged_, n_iter_
+        As for `PenalizedOccupancy`, from all the sites at `alpha_`.
+
+    Examples
+    --------
+    >>> from occusk import PenalizedOccupancyCV
+    >>> from occusk.datasets import make_hutchinson
+    >>> X, y = make_hutchinson("ideal", random_state=0)
+    >>> PenalizedOccupancyCV("x", "w", penalty="bayes").fit(X, y).alpha_
+    2.0
+    """
+
+    def __init__(
+        self,
+        occupancy: Any = None,
+        detection: Any = None,
+        *,
+        visit_covariates: Any = None,
+        missing: str = "drop",
+        penalty: str = "ridge",
+        alphas: Any = _PAPER_GRID,
+        cv: Any = 5,
+        link: str = "logit",
+        n_starts: Starts = "auto",
+        random_state: Seed = None,
+    ) -> None:
+        self.occupancy = occupancy
+        self.detection = detection
+        self.visit_covariates = visit_covariates
+        self.missing = missing
+        self.penalty = penalty
+        self.alphas = alphas
+        self.cv = cv
+        self.link = link
+        self.n_starts = n_starts
+        self.random_state = random_state
+
+    def fit(self, X: TableLike, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Choose the weight and fit. `groups`, one for each site, goes to the splitter."""
+        alphas = self._grid()
+        encoded, penalized = self._prepare(X, y, sample_weight, unpenalised=not alphas.all())
+        train, test = self._split(X, encoded, read_groups(groups, len(encoded.y), X=X, y=y))
+        folds = train[:, encoded.sites], test[:, encoded.sites]
+
+        scores = penalized.held_out(alphas, *folds)[0]
+        _check_folds(encoded, folds[0], scores)
+        mean = np.nanmean(scores, axis=0)
+        best = alphas[_first_best(mean)]
+
+        self._fit_with(encoded, penalized, best)
+        self._row_folds, self._folds = (train, test), folds
+        self.cv_results_ = {
+            "alpha": alphas,
+            "mean_test_score": mean,
+            "std_test_score": np.nanstd(scores, axis=0),
+            "rank_test_score": 1 + (mean > mean[:, None]).sum(axis=1),
+            **{f"split{fold}_test_score": row for fold, row in enumerate(scores)},
+        }
+        own_grid = len(alphas) > 1 and tuple(alphas) != _PAPER_GRID
+        if own_grid and best > 0 and best in (alphas.min(), alphas.max()) and np.ptp(mean) > 1e-9:
+            side = "largest" if best == alphas.max() else "smallest"
+            warn(
+                f"The best alpha, {best:g}, is the {side} in alphas, so a better one may lie "
+                "beyond. Extend the grid on that side.",
+                BoundaryWarning,
+            )
+        return self
+
+    def _grid(self) -> FloatArray:
+        if np.ndim(self.alphas) != 1 or len(self.alphas) == 0:
+            raise ValueError(f"alphas must be a list of weights, not {self.alphas!r}.")
+        for alpha in self.alphas:
+            check_non_negative("Each of alphas", alpha)
+        return np.array(self.alphas, dtype=float)
+
+    def _split(self, X: TableLike, encoded: Encoded, groups: Any) -> tuple[BoolArray, BoolArray]:
+        """Return which input rows each fold trains on and tests on."""
+        if isinstance(self.cv, Integral):
+            shuffle = self.random_state is not None
+            splitter = StratifiedSiteKFold(
+                int(self.cv), shuffle=shuffle, random_state=self.random_state
+            )
+            y = np.where(encoded.visits, encoded.y, np.nan)
+        else:
+            splitter, y = model_selection.check_cv(self.cv), encoded.y
+            if isinstance(splitter, _ONE_LABEL):
+                y = (y == 1).any(axis=1)
+        return fold_masks(splitter, X, y, groups)
+
+    def _weights_for(self, penalized: Penalized) -> FloatArray:
+        """Choose afresh for each data set. A site keeps its fold, and so its copies share it."""
+        if self._folds[0].shape[1] != len(penalized.problem.occupancy):
+            raise ValueError("A cross-validated model can be refitted only on its own sites.")
+        alphas = self._grid()
+        scores = penalized.held_out(alphas, *self._folds)
+        scored = ~np.isnan(scores).all(axis=(1, 2))
+        return np.where(scored, alphas[_first_best(np.nansum(scores, axis=1))], np.nan)
+
+
+def _first_best(scores: FloatArray) -> Any:
+    """Return the position of the highest score, without letting rounding break a tie."""
+    return (scores >= scores.max(axis=-1, keepdims=True) - 1e-11).argmax(axis=-1)
+
+
+def _check_folds(encoded: Encoded, train: BoolArray, scores: FloatArray) -> None:
+    """Say what was done about folds that could not be scored, or could not learn a term."""
+    skipped = np.isnan(scores).all(axis=1)
+    reason = "they leave no site to fit or to test, or for MPL, no finite naive regression"
+    if skipped.all():
+        raise ValueError(f"No fold can be scored: {reason}. Change cv or the penalty.")
+    if skipped.any():
+        warn(f"Left out {skipped.sum()} of {len(train)} folds: {reason}.", DataWarning)
+    problem = encoded.problem
+    thin = loses_rank(problem.with_weights(train[~skipped].astype(float)))
+    if thin.any():
+        lost = {
+            term
+            for sites in train[~skipped][thin]
+            for term in Scaled.of(problem.take(np.flatnonzero(sites))).aliased
+        }
+        names = listing(np.array(term_names(encoded))[sorted(lost)])
+        warn(
+            f"In {thin.sum()} of {len(train)} folds the training sites say nothing of {names}, as "
+            "when a factor level lies wholly in one fold. There the penalty alone set the "
+            "coefficient, so the level was predicted as if it had no effect. Merge rare levels.",
+            DataWarning,
+        )

@@ -1,0 +1,131 @@
+"""Transformers that respect visit covariates."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from occusk._encoding.arguments import listing
+from occusk._encoding.histories import read_weights
+from occusk._encoding.layout import declared_columns, stem_columns
+from occusk._encoding.table import Table
+from occusk._runtime import warn
+from occusk._typing import TableLike
+from occusk.exceptions import DataWarning
+
+__all__ = ["VisitScaler"]
+
+
+class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """Standardise numeric columns, with one mean and sd for all the columns of a visit covariate.
+
+    `StandardScaler` would scale `date1` and `date2` apart, and so change the model. Like `scale()`
+    in a formula, this divides by the sample standard deviation. NaN and text pass through, and a
+    frame stays a frame.
+
+    Parameters
+    ----------
+    visit_covariates : list of stems, dict of column lists, or None
+        With None, columns that differ only in a final number are pooled, with a warning. Pass `[]`
+        if they are all site covariates.
+    exclude : list of column names or positions
+        Columns to leave as they are, such as coordinates.
+
+    Attributes
+    ----------
+    mean_, scale_ : Series
+        By the name of each scaled column.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> X = pd.DataFrame({"date1": [0.0, 2.0], "date2": [4.0, 6.0]})
+    >>> VisitScaler(["date"]).fit(X).mean_.tolist()
+    [3.0, 3.0]
+    """
+
+    def __init__(self, visit_covariates: Any = None, *, exclude: Sequence[Any] = ()) -> None:
+        self.visit_covariates = visit_covariates
+        self.exclude = exclude
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _pools(self, table: Table, numeric: list[str]) -> list[list[str]]:
+        stems = self.visit_covariates
+        if isinstance(stems, Mapping):
+            pools = declared_columns(table, stems)
+            table.require([name for pool in pools.values() for name in pool], "visit_covariates")
+            return list(pools.values())
+        if stems is None:
+            matches = [re.fullmatch(r"(.*?\D)[_.]?\d+", name) for name in numeric if table.named]
+            counts = Counter(match[1] for match in matches if match)
+            stems = [stem for stem, count in counts.items() if count > 1]
+            if stems:
+                warn(
+                    f"VisitScaler took {listing(map(repr, stems))} for visit covariates and pooled "
+                    f"their columns. Confirm with visit_covariates={stems}, or pass [] for none.",
+                    DataWarning,
+                )
+        pools = {
+            s: stem_columns(s, table.names) for s in ([stems] if isinstance(stems, str) else stems)
+        }
+        table.require([f"{stem}1" for stem, pool in pools.items() if not pool], "visit_covariates")
+        return list(pools.values())
+
+    def fit(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn the means and standard deviations."""
+        table = Table.of(X)
+        weights = read_weights(sample_weight, len(table))
+        excluded = [table.name_of(key, "exclude") for key in self.exclude]
+        table.require(excluded, "exclude")
+        columns = {name: table.numbers(name) for name in table.names if name not in excluded}
+        numeric = {name: column for name, column in columns.items() if column is not None}
+        pools = [[n for n in pool if n in numeric] for pool in self._pools(table, list(numeric))]
+        pooled = {name for pool in pools for name in pool}
+        mean: dict[str, float] = {}
+        scale: dict[str, float] = {}
+        for pool in filter(None, pools + [[name] for name in numeric if name not in pooled]):
+            values = np.stack([numeric[name] for name in pool])
+            known = np.isfinite(values) & (weights > 0)
+            values, share = values[known], np.broadcast_to(weights, known.shape)[known]
+            center = float(np.average(values, weights=share)) if len(values) else 0.0
+            sd = 1.0
+            if len(values) and np.ptp(values) > 0:
+                freedom = share.sum() - 1 if share.sum() >= 2 else share.sum()
+                sd = np.sqrt(share @ (values - center) ** 2 / freedom)
+            mean |= dict.fromkeys(pool, center)
+            scale |= dict.fromkeys(pool, sd)
+        self.mean_, self.scale_ = pd.Series(mean, dtype=float), pd.Series(scale, dtype=float)
+        self._names, self._named = table.names, table.named
+        self.n_features_in_ = len(table.names)
+        if table.named:
+            self.feature_names_in_ = np.array(table.names, dtype=object)
+        return self
+
+    def transform(self, X: TableLike) -> TableLike:
+        """Return X standardised. A frame may hold just some of the training columns."""
+        return self._map(X, lambda name, x: (x - self.mean_[name]) / self.scale_[name])
+
+    def inverse_transform(self, X: TableLike) -> TableLike:
+        """Return X in its original units."""
+        return self._map(X, lambda name, x: x * self.scale_[name] + self.mean_[name])
+
+    def _map(self, X: TableLike, change: Any) -> TableLike:
+        check_is_fitted(self)
+        table = Table.of(X).aligned(self._names, self._named, type(self).__name__)
+        changed = {}
+        for position, name in enumerate(table.names):
+            if name in self.mean_.index:
+                column = table.numbers(name)
+                if column is None:
+                    raise ValueError(f"{name!r} was numeric in the fit but is not now.")
+                changed[position] = change(name, column)
+        return table.with_columns(changed)
