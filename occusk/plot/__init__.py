@@ -5,13 +5,16 @@ from occusk.plot._effect import plot_effect
 from occusk.plot._histories import plot_histories
 from occusk.plot._map import plot_map
 from occusk.plot._planning import plot_plans
+from occusk.plot._posterior import plot_density, plot_trace
 from occusk.plot._residuals import plot_residuals
 
 __all__ = [
     "plot_coefficients",
+    "plot_density",
     "plot_effect",
     "plot_histories",
     "plot_map",
     "plot_plans",
     "plot_residuals",
+    "plot_trace",
 ]

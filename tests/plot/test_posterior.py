@@ -5,7 +5,7 @@ import pytest
 
 from occusk import BayesianOccupancy, OccupancyMLE
 from occusk.datasets import make_survey
-from occusk.plot._posterior import plot_density, plot_trace
+from occusk.plot import plot_density, plot_trace
 
 matplotlib.use("Agg")
 X, Y = make_survey(100, random_state=0)
