@@ -8,6 +8,7 @@ import click
 from occusk import __version__
 from occusk._cli._demo import demo
 from occusk._cli._fit import fit
+from occusk._cli._plan import plan
 
 
 class _BadInput(click.ClickException):
@@ -44,3 +45,4 @@ def main() -> None:
 
 main.add_command(demo)
 main.add_command(fit)
+main.add_command(plan)

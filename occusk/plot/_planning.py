@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from occusk.planning import compare_plans
+from occusk.plot._style import axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,15 +33,12 @@ def plot_plans(plans: Any, *, ax: "Axes | None" = None) -> "Axes":
     >>> ax.get_xlabel()
     'Expected detections'
     """
-    import matplotlib.pyplot as plt
-
     is_table = {"detections", "variance"} <= set(getattr(plans, "columns", ()))
     table = plans if is_table else compare_plans(plans)
-    if ax is None:
-        ax = plt.subplots(layout="constrained")[1]
+    ax = axes(ax)
     for position, (name, row) in enumerate(table.iterrows()):
         marker = _MARKERS[position % len(_MARKERS)]
-        ax.plot(row["detections"], row["variance"], marker, markersize=8, label=str(name))
+        ax.plot(row["detections"], row["variance"], marker, markersize=8, label=literal(name))
     # One design that gambles on tiny probabilities would flatten all the others.
     if table["variance"].max() > 30 * table["variance"].min() > 0:
         ax.set_yscale("log")

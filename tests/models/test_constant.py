@@ -8,6 +8,7 @@ from sklearn.model_selection import cross_val_score
 from occusk import ConstantOccupancy, OccupancyMLE, exact
 from occusk.datasets import load_frogs
 from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
+from occusk.inference import bootstrap
 
 FROGS = np.asarray(load_frogs()[1], dtype=float)
 
@@ -65,6 +66,14 @@ def test_it_can_ignore_covariates_to_serve_as_the_null_model():
     X = pd.DataFrame({"x": np.arange(27.0)})
     scores = cross_val_score(ConstantOccupancy("1"), X, FROGS, cv=9)
     assert scores == pytest.approx(cross_val_score(OccupancyMLE("1"), X, FROGS, cv=9))
+
+
+def test_its_bootstrap_equals_that_of_the_general_solver():
+    ours, general = (
+        bootstrap(model, None, FROGS, n_resamples=40, random_state=0).samples
+        for model in (ConstantOccupancy(), OccupancyMLE())
+    )
+    assert np.asarray(ours) == pytest.approx(np.asarray(general), abs=1e-6)
 
 
 def test_an_estimate_outside_the_plausible_region_warns():

@@ -2,7 +2,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from occusk.planning import compare_plans, plan_survey
-from occusk.plot._planning import plot_plans
+from occusk.plot import plot_plans
 
 
 def test_each_plan_is_a_named_point_of_detections_and_variance():
