@@ -9,6 +9,7 @@ import numpy as np
 from occusk._chains import Tick, one_thread, run_chains
 from occusk._encoding.arguments import check_choice
 from occusk._numerics import samplers
+from occusk._numerics.likelihood import log_likelihood
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.diagnostics import Diagnostics, diagnose
 from occusk._numerics.posterior import Posterior
@@ -142,11 +143,17 @@ class BayesianOccupancy(McmcEstimator):
             posterior = Posterior.of(encoded.problem, prior)
             self.sampler_, (draws, diverged, diagnostics) = self._draw(posterior)
 
+        self._prior = prior
         remedy = "" if self.sampler == "auto" else "The default, sampler='auto', may mix better."
         self._store_chains(
             encoded, draws, diverged=diverged, diagnostics=diagnostics, remedy=remedy
         )
         return self
+
+    def _log_joint(self, coefficients: FloatArray) -> FloatArray:
+        """Return the log of likelihood times prior, constants included, for each row."""
+        log_prior = self._prior.log_kernel(coefficients) + self._prior.log_constant
+        return log_likelihood(self._problem, coefficients) + log_prior
 
     def _draw(self, posterior: Posterior) -> tuple[str, _Run]:
         """Return the sampler that was used, and its chains."""
