@@ -211,8 +211,8 @@ def average_models(
     X, y : optional
         With them the models are first fitted, as in `rank_models`.
     weights : array, dict or Series, optional
-        Weights of your own for fitted models, such as posterior probabilities. A dict or Series is
-        matched to named models by name. They are scaled to sum to 1.
+        Weights of your own for fitted models, or a table of them with a `probability` column. A
+        dict, Series or table is matched to the models by name. They are scaled to sum to 1.
     criterion : str, optional
         As in `rank_models`; by default AICc.
     c_hat : float, optional
@@ -240,6 +240,8 @@ def average_models(
     asked = to_fit or criterion is not None or c_hat is not None
     if c_hat is None and is_table and "c_hat" in models and len(models):
         c_hat = models["c_hat"].iloc[0]
+    if weights is None and is_table and "probability" in models and not asked:
+        weights = models["probability"].to_numpy()
     if weights is None:
         if asked or not (is_table and "weight" in models):
             models = rank_models(models, X, y, criterion=criterion or "aicc", c_hat=c_hat)
@@ -251,6 +253,8 @@ def average_models(
 
 
 def _read_weights(weights: Any, names: list[Any]) -> pd.Series:
+    if isinstance(weights, pd.DataFrame) and "probability" in weights:
+        weights = weights["probability"]
     counted = isinstance(weights, pd.Series) and weights.index.equals(pd.RangeIndex(len(names)))
     if isinstance(weights, Mapping | pd.Series) and not (counted and 0 not in names):
         if absent := [name for name in names if name not in weights]:

@@ -156,7 +156,7 @@ def refuse_different_data(models: Mapping[Any, Any]) -> None:
     """Raise unless the models were fitted to the same visits."""
     (first_name, first), *others = ((n, final_estimator(m)) for n, m in models.items())
     for name, other in others:
-        ours, theirs = (getattr(model, "_cells", (None,)) for model in (first, other))
+        ours, theirs = first._cells, other._cells
         counts = [(model.n_sites_, model.n_visits_) for model in (first, other)]
         if counts[0] != counts[1] or (ours[0] == theirs[0] and ours != theirs):
             alike = ", but not the same ones" if counts[0] == counts[1] else ""

@@ -4,7 +4,7 @@ import pytest
 from scipy.special import logit
 from scipy.stats import norm
 
-from occusk import OccupancyMLE
+from occusk import OccupancyMLE, VariationalOccupancy
 from occusk.comparison import _average, average_models, rank_models
 from occusk.datasets import make_survey
 
@@ -64,3 +64,14 @@ def test_long_tables_keep_their_order_and_their_gaps(monkeypatch, target):
 def test_bad_weights_are_refused(weights):
     with pytest.raises(ValueError, match="weights"):
         average_models(FITS, weights=weights)
+
+
+def test_bayesian_fits_are_averaged_by_a_table_of_probabilities():
+    fits = [VariationalOccupancy(formula, "1", n_draws=200).fit(X, y) for formula in ("1", "elev")]
+    with pytest.raises(ValueError, match="has no AIC"):
+        average_models(fits)
+    table = pd.DataFrame({"probability": [0.8, 0.2]}, ["psi(elev) p(.)", "psi(.) p(.)"])
+    average = average_models(fits, weights=table)
+    expected = 0.2 * fits[0].predict(X) + 0.8 * fits[1].predict(X)
+    np.testing.assert_allclose(average.predict_interval(X).estimate, expected)
+    assert average.summary().weight["occupancy", "elev"] == pytest.approx(0.8)

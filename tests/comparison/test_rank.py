@@ -111,3 +111,13 @@ def test_warnings_of_many_fits_come_once():
         table = all_subsets(OccupancyMLE("elev + forest", "1"), X, np.ones((12, 2)))
     assert len(caught) == 1
     assert not table.converged.any()
+
+
+def test_equally_many_but_different_sites_are_refused(survey):
+    X, y = survey
+    y[:2] = 0
+    X.loc[0, "elev"] = X.loc[1, "forest"] = np.nan
+    with pytest.warns(DataWarning):
+        fits = [model.fit(X, y) for model in candidates()[1:]]
+    with pytest.raises(ValueError, match="but not the same ones"):
+        rank_models(fits)
