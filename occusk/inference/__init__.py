@@ -1,6 +1,7 @@
 """Intervals and checks for fitted models."""
 
 from occusk.inference._bootstrap import BootstrapResult, bootstrap
+from occusk.inference._goodness import GoodnessOfFit, goodness_of_fit
 from occusk.inference._occupied import occupied_sites
 from occusk.inference._posterior_check import PosteriorCheck, posterior_check
 from occusk.inference._profile import profile_interval
@@ -8,8 +9,10 @@ from occusk.inference._residuals import residuals
 
 __all__ = [
     "BootstrapResult",
+    "GoodnessOfFit",
     "PosteriorCheck",
     "bootstrap",
+    "goodness_of_fit",
     "occupied_sites",
     "posterior_check",
     "profile_interval",

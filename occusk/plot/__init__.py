@@ -2,8 +2,10 @@
 
 from occusk.plot._coefficients import plot_coefficients
 from occusk.plot._effect import plot_effect
+from occusk.plot._goodness import plot_goodness_of_fit
 from occusk.plot._histories import plot_histories
 from occusk.plot._map import plot_map
+from occusk.plot._penalty import plot_penalty_path
 from occusk.plot._planning import plot_plans
 from occusk.plot._posterior import plot_density, plot_trace
 from occusk.plot._residuals import plot_residuals
@@ -12,8 +14,10 @@ __all__ = [
     "plot_coefficients",
     "plot_density",
     "plot_effect",
+    "plot_goodness_of_fit",
     "plot_histories",
     "plot_map",
+    "plot_penalty_path",
     "plot_plans",
     "plot_residuals",
     "plot_trace",

@@ -68,6 +68,7 @@ def plot_residuals(
         raise ValueError(f"No site has a residual of {process}, which needs a visit that counts.")
     values, color, ax = values[shown], COLORS[process], axes(ax)
     points: dict[str, Any] = {"color": color, "alpha": 0.45, "markersize": 4, "markeredgewidth": 0}
+    points["rasterized"] = len(values) > 2000
     if against == "normal":
         name = "Normal quantile"
         ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)

@@ -24,7 +24,7 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (5.5, 3.8)) -> "Axes":
 
 def literal(name: Any) -> str:
     """Return a name from the user's data as a label, which is never read as mathematics."""
-    text = " ".join(str(name).split())
+    text = " ".join("".join(c if c.isprintable() else " " for c in str(name)).split())
     if len(text) > _LONGEST_LABEL:
         text = text[: _LONGEST_LABEL - 1] + "…"
     return text.replace("$", r"\$")

@@ -7,7 +7,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from occusk import OccupancyMLE, plot
+from occusk import OccupancyMLE, PenalizedOccupancy, PenalizedOccupancyCV, plot
 from occusk.comparison import average_models
 from occusk.datasets import make_survey
 from occusk.inference import residuals
@@ -109,3 +109,15 @@ def test_names_are_never_read_as_mathematics():
         ax.figure.draw_without_rendering()
         texts = [ax.xaxis.label, *ax.get_xticklabels(), *ax.get_yticklabels()]
         assert any("broken" in text.get_text() for text in texts)
+
+
+def test_the_penalty_path_runs_through_the_fits_at_each_weight():
+    model = PenalizedOccupancyCV("elev", "wind", penalty="lasso").fit(X, y)
+    ax = plot.plot_penalty_path(model, X, y, alphas=[500, 0, 3], ax=new())
+    path = np.array([line.get_ydata() for line in ax.lines[1:-1]]).T
+    np.testing.assert_allclose(path[0], OccupancyMLE("elev", "wind").fit(X, y).params_, atol=1e-6)
+    at_three = PenalizedOccupancy("elev", "wind", penalty="lasso", alpha=3).fit(X, y)
+    np.testing.assert_allclose(path[1], at_three.params_)
+    assert path[2, 1] == path[2, 3] == 0
+    scores, chosen = plot.plot_penalty_path(model, X, y, quantity="score", ax=new()).lines
+    assert scores.get_xdata()[scores.get_ydata().argmax()] == chosen.get_xdata()[0] == model.alpha_

@@ -1,0 +1,47 @@
+"""A test of fit: the real survey among the simulated ones."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from occusk.plot._style import COLORS, axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_goodness_of_fit(test: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the chi-squares of the simulated surveys, with a line at that of the real one.
+
+    Parameters
+    ----------
+    test : the result of `occusk.inference.goodness_of_fit`
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import load_frogs
+    >>> from occusk.inference import goodness_of_fit
+    >>> X, y = load_frogs()
+    >>> test = goodness_of_fit(OccupancyMLE().fit(X, y), X, y, n_resamples=99, random_state=0)
+    >>> plot_goodness_of_fit(test).get_xlabel()
+    'Chi-square'
+    """
+    if not hasattr(test, "c_hat"):
+        raise ValueError("Pass the result of occusk.inference.goodness_of_fit(model, X, y).")
+    values, title = np.append(test.statistic, test.samples), "Chi-square"
+    # A long tail would squeeze all the rest into one bar.
+    if values.max() > 10 * np.median(values) > 1:
+        values, title = np.log10(np.clip(values, 0.01, 1e308)), "Chi-square, log₁₀"
+    ax = axes(ax)
+    ax.hist(values[1:], bins=35, color="#bdbdbd", label="Simulated from the model")
+    ax.axvline(values[0], color=COLORS["detection"], linewidth=2, label="Observed")
+    c_hat = f", ĉ = {test.c_hat:.2f}" if test.c_hat_reliable else ""
+    ax.set(xlabel=title, ylabel="Surveys", title=f"p = {test.p_value:.2g}{c_hat}")
+    ax.legend(framealpha=0.9, edgecolor="none", fontsize="small")
+    return ax

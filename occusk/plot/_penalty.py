@@ -1,0 +1,105 @@
+"""Coefficients and held-out scores along the weight of a penalty."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import occusk
+from occusk._encoding.arguments import check_choice
+from occusk._protocol import final_step
+from occusk._typing import FloatArray, TableLike
+from occusk.plot._style import GREY, axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_IN_LEGEND = 15
+
+
+def plot_penalty_path(
+    model: Any,
+    X: TableLike,
+    y: Any,
+    *,
+    quantity: str = "coefficients",
+    alphas: Any = None,
+    sample_weight: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot how a penalised fit changes with the penalty's weight, with a line at its own `alpha_`.
+
+    Parameters
+    ----------
+    model : fitted PenalizedOccupancy or PenalizedOccupancyCV, or a pipeline that ends in one
+    X, y, sample_weight
+        The data that it was fitted to.
+    quantity : {"coefficients", "score"}
+        The coefficients, solid for occupancy and dashed for detection, with a gap where a fit
+        diverges; or the held-out score of `PenalizedOccupancyCV` at each weight that it tried.
+    alphas : sequence of float, optional
+        The weights at which to fit the coefficients. By default 30, from 0.01 to 100 or beyond.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from occusk import PenalizedOccupancy
+    >>> from occusk.datasets import make_survey
+    >>> X, y = make_survey(60, random_state=0)
+    >>> model = PenalizedOccupancy("elev", "wind").fit(X, y)
+    >>> plot_penalty_path(model, X, y, alphas=[0.1, 1, 10]).get_xscale()
+    'log'
+    """
+    check_choice("quantity", quantity, ("coefficients", "score"))
+    estimator, X = final_step(model, X)
+    if not hasattr(estimator, "alpha_"):
+        raise ValueError(f"{type(estimator).__name__} has no penalty. Use PenalizedOccupancy.")
+    if quantity == "score":
+        if not hasattr(estimator, "cv_results_") or alphas is not None:
+            raise ValueError("Scores are those of a PenalizedOccupancyCV, at its own alphas.")
+        order = np.argsort(estimator.cv_results_["alpha"])
+        grid, score = (estimator.cv_results_[key][order] for key in ("alpha", "mean_test_score"))
+        ax = axes(ax)
+        ax.plot(grid, score, "o-", color="black")
+        ax.set_ylabel("Held-out log-likelihood per site")
+    else:
+        if alphas is None:
+            own = estimator.alpha_ or 1.0
+            alphas = np.geomspace(min(0.01, own / 3), max(100, 3 * own), 30)
+        if np.ndim(alphas) != 1 or not len(alphas):
+            raise ValueError(f"alphas must be a list of weights, not {alphas!r}.")
+        grid = np.sort(alphas)
+        path = _path(estimator, X, y, sample_weight, grid)
+        ax = axes(ax, (7, 3.8))
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        for (process, term), values in zip(estimator.params_.index, path.T, strict=True):
+            symbol, style = ("ψ", "-") if process == "occupancy" else ("p", "--")
+            ax.plot(grid, values, style, label=f"{symbol}: {literal(term)}")
+        ax.set_ylabel("Coefficient")
+        if path.shape[1] <= _MOST_IN_LEGEND:
+            ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+    ax.axvline(estimator.alpha_, color=GREY, linestyle=":")
+    if min(grid[0], estimator.alpha_) > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=min(grid[grid > 0], default=1))
+    ax.set_xlabel(f"Weight of the {estimator.penalty} penalty, alpha")
+    return ax
+
+
+def _path(estimator: Any, X: TableLike, y: Any, sample_weight: Any, alphas: Any) -> FloatArray:
+    model = occusk.PenalizedOccupancy()
+    shared = model.get_params().keys() & estimator.get_params().keys()
+    model.set_params(**{name: getattr(estimator, name) for name in shared})
+    path = np.full((len(alphas), len(estimator.params_)), np.nan)
+    with warnings.catch_warnings():
+        # The model's own fit has given those about the data, and a gap shows the rest.
+        warnings.simplefilter("ignore", UserWarning)
+        for row, alpha in enumerate(alphas):
+            if model.set_params(alpha=alpha).fit(X, y, sample_weight).converged_:
+                path[row] = model.params_
+    return path
