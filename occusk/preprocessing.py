@@ -83,6 +83,8 @@ class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
     def fit(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn the means and standard deviations."""
         table = Table.of(X)
+        if X is not None and len(table) == 0:
+            raise ValueError("X has no rows to learn from.")
         weights = read_weights(sample_weight, len(table))
         excluded = [table.name_of(key, "exclude") for key in self.exclude]
         table.require(excluded, "exclude")

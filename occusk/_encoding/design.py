@@ -249,14 +249,14 @@ def _learn_spec(
         methods = {factor.text: "lookup" if factor.is_column else "python" for factor in term}
         terms.append(types.Term([types.Factor(text, eval_method=m) for text, m in methods.items()]))
     blank = ModelSpec(formula=SimpleFormula(terms), output="numpy", na_action="ignore")
-    spec, matrix = _evaluate(process, blank, columns, len(weights))
-
     copies = weights.astype(np.intp)
     if (copies == weights).all() and len(weights) < copies.sum() <= _MOST_REPEATED_ROWS:
         # A whole weight stands for copies of the row, in the means and knots too.
         repeated = {name: column.repeat(copies) for name, column in columns.items()}
         spec, matrix = _evaluate(process, blank, repeated, int(copies.sum()))
         matrix = np.asfortranarray(matrix[np.cumsum(copies) - 1])
+    else:
+        spec, matrix = _evaluate(process, blank, columns, len(weights))
 
     doubtful = [factor.text for factor in formula.factors if not factor.row_wise]
     for row in {0, len(matrix) // 2, len(matrix) - 1} if doubtful else ():

@@ -133,7 +133,7 @@ class Table:
         """Return a column if it is numeric, and None whatever else it holds."""
         try:
             column = _convert(self._values(name), name)
-        except ValueError:
+        except (ValueError, TypeError):
             return None
         return None if is_factor(column) else np.asarray(column)
 
@@ -180,7 +180,12 @@ def _convert(values: Any, name: str) -> Column:
     if kind in "mM":
         raise ValueError(f"{name!r} holds dates or times. Turn them into numbers, such as days.")
 
-    codes, distinct = pd.factorize(np.asarray(values, dtype=object))
+    try:
+        codes, distinct = pd.factorize(np.asarray(values, dtype=object))
+    except TypeError as error:
+        raise TypeError(
+            f"{name!r} holds an {error}. Each cell of the X argument must be a string or a number."
+        ) from None
     text = [value for value in distinct if isinstance(value, str)]
     if len(text) == len(distinct) > 0:
         levels = sorted(value for value in text if value.strip())

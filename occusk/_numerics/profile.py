@@ -36,7 +36,7 @@ def profile_limits(
     inside = np.tile(peak, (2 * size, 1))
     near, near_root = axes @ peak, np.zeros(2 * size)
     far, far_root = np.full(2 * size, np.inf), np.full(2 * size, np.inf)
-    limits = np.full(2 * size, np.nan)
+    give, limits = np.zeros(2 * size), np.full(2 * size, np.nan)
     for attempt in range(200):
         live = np.flatnonzero(np.isnan(limits))
         if not len(live):
@@ -47,11 +47,13 @@ def profile_limits(
         share = (goal - near_root[known]) / (far_root[known] - near_root[known])
         share = np.full_like(share, 0.5) if attempt % 4 == 3 else share
         target[closing] = near[known] + share * (far[known] - near[known])
+        target += give[live]
 
         axis = axes[live]
         hold = stiffness[live, None, None] * axis[:, :, None] * axis[:, None]
         ends = climb(problem, inside[live], Penalty(hold, center=target[:, None] * axis))
         reached = np.vecdot(ends.coefficients, axis)
+        give[live] = target - reached
         root = np.sqrt(2 * np.maximum(top - log_likelihood(problem, ends.coefficients), 0.0))
         within = root < goal
         inside[live[within]] = ends.coefficients[within]
@@ -59,11 +61,11 @@ def profile_limits(
         far[live[~within]], far_root[live[~within]] = reached[~within], root[~within]
         stride[live] *= 1.4
 
-        narrow = far[live] - near[live] < 1e-4 * np.sqrt(1e4 / stiffness[live])
+        narrow = far[live] - near[live] < 1e-7 * np.sqrt(1e4 / stiffness[live])
         found = (np.abs(root - goal) < 1e-6) | narrow
         limits[live[found]] = reached[found]
         endless = np.isinf(far[live]) & (reached > _FARTHEST + np.abs(peak).max())
         limits[live[endless]] = np.inf
-    # A limit still open has been pinned as closely as the give in the penalty allows.
+    # A limit still open lies where the profile jumps from one ridge to another.
     limits = np.where(np.isnan(limits), (near + far) / 2, limits)
     return np.asarray(limits.reshape(size, 2) * [-1, 1] * norms[:, None])

@@ -245,7 +245,7 @@ def _refit_clone(
             last = final_estimator(model.fit(X, y))
             stopped = not getattr(last, "converged_", True)
             warned = any(warning.category is BoundaryWarning for warning in caught)
-            diverged = getattr(last, "_diverged", stopped and warned)
+            diverged = getattr(last, "_at_boundary", stopped and warned)
             if stopped and not diverged:
                 raise ValueError("The fit did not converge to a unique estimate.")
             values = measure.single(model, X, y)

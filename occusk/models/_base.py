@@ -115,7 +115,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             converged=found.best.finite[0],
             n_iter=found.best.n_iter[0],
         )
-        self._diverged = bool(found.diverged[0])
+        self._at_boundary = bool(found.diverged[0])
 
     def _replica(
         self, coefficients: FloatArray, root: FloatArray | None = None, **attributes: Any

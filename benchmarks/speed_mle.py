@@ -1,0 +1,87 @@
+"""A whole maximum-likelihood fit, standard errors included, beside unmarked's occu."""
+
+import numpy as np
+from harness import has_peer, peak_megabytes, run_r, show, timed, wide
+
+from occusk import OccupancyMLE
+from occusk.datasets import make_survey
+
+TARGETS = {(267, 3): 3, (10_000, 5): 40, (100_000, 5): 50}
+OCCU = """
+library(unmarked)
+frame <- unmarkedFrameOccu(columns("y"), d[c("elev", "forest")],
+                           list(wind = columns("wind"), date = columns("date")))
+run <- timed(function() occu(~ wind + date ~ elev + forest, frame), %d)
+result <- list(seconds = run$seconds, log_likelihood = -run$value@negLogLike)
+"""
+
+
+def survey(n_sites, n_visits, seed=0):
+    detection = {"Intercept": -0.2, "wind": -0.7, "date": 0.4}
+    return make_survey(n_sites, n_visits, detection=detection, random_state=seed)
+
+
+def fit(X, y):
+    return OccupancyMLE("elev + forest", "wind + date").fit(X, y)
+
+
+def beside_unmarked():
+    rows = []
+    for (n_sites, n_visits), target in TARGETS.items():
+        # A small fit's time depends on how its starts fare, so several surveys are summed.
+        ours = theirs = gap = 0.0
+        seeds = range(5 if n_sites < 1000 else 1)
+        for seed in seeds:
+            X, y = survey(n_sites, n_visits, seed)
+            model, seconds = timed(lambda X=X, y=y: fit(X, y), 15)
+            ours += seconds / len(seeds)
+            if has_peer("unmarked"):
+                peer = run_r(OCCU % (15 if n_sites < 1000 else 3), wide(X, y))
+                theirs += peer["seconds"] / len(seeds)
+                gap = max(gap, abs(model.log_likelihood_ - peer["log_likelihood"]))
+        row = {"sites": n_sites, "visits": n_visits, "occusk s": ours}
+        if theirs:
+            row |= {"occu s": theirs, "ratio": theirs / ours, "target": target}
+            row |= {"log-likelihood gap": gap, "same answer": gap < 0.01}
+        rows.append(row)
+    show("OccupancyMLE, 3 + 3 coefficients", rows)
+
+
+def floor_seconds(n_sites, n_visits, passes):
+    """Time the exp and log1p of each visit and, twice, of each site, in arrays that fit in cache."""
+    block = np.random.default_rng(0).normal(size=15_000)
+    out = np.empty_like(block)
+
+    def transcendentals():
+        for _ in range(passes * n_sites * (n_visits + 2) // len(block)):
+            np.log1p(np.exp(block, out=out), out=out)
+
+    return timed(transcendentals, 5)[1]
+
+
+def growth():
+    rows = []
+    for n_sites in (10_000, 100_000, 1_000_000):
+        X, y = survey(n_sites, 5)
+        model, seconds = timed(lambda X=X, y=y: fit(X, y), 7)
+        floor = floor_seconds(n_sites, 5, model.n_iter_)
+        rows.append(
+            {
+                "sites": n_sites,
+                "seconds": seconds,
+                "peak MB": peak_megabytes(lambda X=X, y=y: fit(X, y)),
+                "passes": model.n_iter_,
+                "floor s": floor,
+                "times the floor": seconds / floor,
+            }
+        )
+    show("Growth at 5 visits, and the floor of exp and log1p calls", rows)
+
+
+def main():
+    beside_unmarked()
+    growth()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+import json
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+
+matplotlib.use("Agg")
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def survey():
+    """A simulated survey: 300 sites × 4, with elev, the factor habitat, wind, and missed visits."""
+    table = pd.read_csv(DATA / "survey.csv", index_col="site")
+    y = table.filter(regex=r"^y\d")
+    return table.drop(columns=y.columns), y
+
+
+@pytest.fixture(scope="session")
+def survey_results():
+    """What unmarked 1.5.0 gives on that survey."""
+    return json.loads((DATA / "survey_results.json").read_text(encoding="utf-8"))

@@ -1,0 +1,192 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from sklearn.base import BaseEstimator
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+
+from occusk import OccupancyMLE, PenalizedOccupancy, PenalizedOccupancyCV
+from occusk.datasets import load_frogs, make_hutchinson, make_survey
+from occusk.exceptions import BoundaryWarning, DataWarning
+from occusk.inference import bootstrap
+
+quiet = pytest.mark.filterwarnings("ignore::occusk.exceptions.OccuskWarning")
+
+
+def first_psi(model):
+    return model.predict(None)[0]
+
+
+@pytest.fixture(scope="module")
+def frogs():
+    with pytest.warns(BoundaryWarning):  # A few resamples have no miss at a detected site.
+        return bootstrap(OccupancyMLE(), *load_frogs(), statistic=first_psi, random_state=0)
+
+
+@pytest.mark.parametrize(
+    ("method", "printed"),
+    [
+        ("normal", (0.368, 0.744)),
+        ("basic", (0.371, 0.777)),
+        ("studentised", (0.347, 0.787)),
+        ("percentile", (0.337, 0.742)),
+    ],
+)
+def test_the_frogs_intervals_are_those_of_karavarsamis(frogs, method, printed):
+    assert_allclose(frogs.interval(method).iloc[0][["lower", "upper"]], printed, atol=0.05)
+
+
+class Mean(BaseEstimator):
+    def fit(self, X, y):
+        self.mean_ = np.mean(X)
+        return self
+
+
+@pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
+def test_intervals_agree_with_scipy_on_the_same_replicates(method):
+    X = np.random.default_rng(0).exponential(size=(25, 1)) ** 2
+    result = bootstrap(Mean(), X, np.ones(25), statistic=lambda m: m.mean_, random_state=0)
+    earlier = type("Earlier", (), {"bootstrap_distribution": result.samples[0].to_numpy()})
+    expected = stats.bootstrap(
+        (X[:, 0],),
+        np.mean,
+        n_resamples=0,
+        bootstrap_result=earlier,
+        method=method,
+        confidence_level=0.8,
+    ).confidence_interval
+    # SciPy takes the 1 + (R - 1)p-th value where we take the (R + 1)p-th.
+    assert_allclose(result.interval(method, 0.8).iloc[0][["lower", "upper"]], expected, rtol=0.01)
+
+
+@quiet
+@pytest.mark.parametrize("parametric", [False, True])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        OccupancyMLE("elev", "wind"),
+        PenalizedOccupancy("elev", "wind", penalty="mpl"),
+        PenalizedOccupancyCV("elev", "wind", penalty="lasso", cv=KFold(3)),
+        PenalizedOccupancyCV("elev", "wind", penalty="bayes"),
+    ],
+    ids=["mle", "mpl", "lasso-cv", "bayes-cv"],
+)
+def test_the_batched_and_the_cloning_path_agree(estimator, parametric):
+    X, y = make_survey(60, 3, missed=0.25, random_state=0)
+    X.iloc[3, 0] = np.nan
+    options = {"n_resamples": 12, "parametric": parametric, "random_state": 1}
+    batched = bootstrap(estimator, X, y, **options)
+    cloned = bootstrap(make_pipeline(estimator), X, y, **options)
+    assert_array_equal(batched.diverged, cloned.diverged)
+    assert_array_equal(batched.failed, cloned.failed)
+    finite = ~batched.diverged & ~batched.failed
+    assert finite.sum() > 8
+    assert_allclose(batched.samples[finite], cloned.samples[finite], atol=1e-6)
+
+
+@quiet
+def test_the_penalty_is_chosen_afresh_as_a_search_would_choose_it():
+    X, y = make_survey(50, 3, random_state=2)
+    alphas, options = [0.1, 1.0, 10.0], {"n_resamples": 10, "random_state": 0}
+    ours = PenalizedOccupancyCV("elev", "wind", penalty="bayes", alphas=alphas, cv=KFold(3))
+    search = GridSearchCV(
+        PenalizedOccupancy("elev", "wind", penalty="bayes"), {"alpha": alphas}, cv=3
+    )
+    chosen = bootstrap(ours, X, y, statistic=lambda m: m.alpha_, **options).samples
+    searched = bootstrap(search, X, y, statistic=lambda m: m.best_params_["alpha"], **options)
+    assert chosen[0].nunique() > 1
+    assert_array_equal(chosen, searched.samples)
+
+
+class Straddlers(BaseEstimator):
+    """Counts the sites that a fold both trains and tests on."""
+
+    def __init__(self, cv=4):
+        self.cv = cv
+
+    def fit(self, X, y):
+        folds = KFold(self.cv).split(X) if isinstance(self.cv, int) else self.cv
+        self.count_ = sum(len(np.intersect1d(X[train], X[test])) for train, test in folds)
+        return self
+
+
+def test_copies_of_a_site_never_straddle_a_fold():
+    sites = np.arange(40.0)[:, None]
+    result = bootstrap(
+        Straddlers(), sites, np.ones(40), n_resamples=30, statistic=lambda m: m.count_
+    )
+    assert (result.samples == 0).all(axis=None)
+
+
+def test_resampling_clusters_undoes_pseudoreplication():
+    _, y = make_survey(150, 4, random_state=0)
+    rows = np.arange(150).repeat(4)
+    honest = bootstrap(OccupancyMLE(), None, y, n_resamples=100, random_state=0)
+    clustered = bootstrap(
+        OccupancyMLE(), None, y[rows], groups=rows, n_resamples=100, random_state=0
+    )
+    assert_allclose(clustered.samples, honest.samples, atol=1e-7)
+
+
+@pytest.mark.parametrize("parametric", [False, True])
+def test_a_large_survey_gives_the_asymptotic_errors(survey, parametric):
+    model = OccupancyMLE("elev", "wind", n_starts=1).fit(*survey)
+    result = bootstrap(model, *survey, n_resamples=400, parametric=parametric, random_state=0)
+    assert_allclose(result.interval()["se"], model.standard_errors_, rtol=0.15)
+    wald = model.summary()[["lower", "upper"]]
+    for method in ("percentile", "basic", "studentised", "normal", "bca"):
+        gap = (result.interval(method)[["lower", "upper"]] - wald).abs().max(axis=1)
+        assert (gap < 0.6 * model.standard_errors_).all()
+
+
+def test_a_penalised_fit_is_studentised_by_an_inner_bootstrap():
+    _, y = make_survey(100, 3, random_state=0)
+    model = PenalizedOccupancy(penalty="bayes", n_starts=1)
+    result = bootstrap(model, None, y, n_resamples=120, random_state=0)
+    gap = (result.interval("studentised") - result.interval("normal")).abs().max(axis=1)
+    assert (gap < result.interval()["se"]).all()
+    assert gap.min() > 0
+
+
+def test_a_statistic_is_never_read_from_the_original_fit(survey):
+    model = OccupancyMLE("elev", "wind")
+    result = bootstrap(model, *survey, n_resamples=5, statistic=lambda m: m.aic_, random_state=0)
+    assert result.samples[0].nunique() == 5
+
+
+def test_diverged_refits_are_counted_and_kept_at_any_n_jobs():
+    X, y = make_hutchinson("sparse", random_state=0)
+    results = []
+    for n_jobs in (1, 2):
+        with pytest.warns(BoundaryWarning, match=r"\d+ of 300 refits diverged"):
+            results.append(
+                bootstrap(
+                    OccupancyMLE("x", "w"), X, y, n_resamples=300, random_state=0, n_jobs=n_jobs
+                )
+            )
+    serial, parallel = results
+    assert 30 < serial.n_diverged == parallel.n_diverged
+    assert np.isfinite(serial.samples[serial.diverged]).all(axis=None)
+    assert_array_equal(serial.samples, parallel.samples)
+
+
+@pytest.mark.filterwarnings("ignore::occusk.exceptions.BoundaryWarning")
+def test_a_level_that_misses_a_resample_is_reported(survey):
+    X, y = survey
+    X.loc[[y.index[y["y1"] == 1][0], y.index[(y == 0).all(axis=1)][0]], "habitat"] = "zone"
+    options = {"n_resamples": 25, "random_state": 0}
+    with pytest.warns(DataWarning, match="refits failed.*rare factor level"):
+        batched = bootstrap(OccupancyMLE("habitat"), X, y, **options)
+    with pytest.warns(DataWarning, match=r"refits failed.*habitat\[T.zone\]"):
+        cloned = bootstrap(make_pipeline(OccupancyMLE("habitat")), X, y, **options)
+    assert batched.n_failed > 0
+    assert_array_equal(batched.failed, cloned.failed)
+    assert_array_equal(batched.samples.isna().all(axis=1), batched.failed)
+    with pytest.warns(DataWarning, match=f"{batched.n_failed} of 25 resamples lacked a term"):
+        assert bootstrap(PenalizedOccupancy("habitat"), X, y, **options).n_failed == 0
+
+
+def test_a_progress_bar_counts_the_refits(capsys):
+    bootstrap(OccupancyMLE(), *load_frogs(), n_resamples=20, random_state=0, verbose=True)
+    assert "20/20" in capsys.readouterr().err

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from scipy.stats import chi2
+from sklearn.pipeline import make_pipeline
+
+from occusk import OccupancyMLE, PenalizedOccupancy
+from occusk.exceptions import BoundaryWarning
+from occusk.inference import profile_interval
+from occusk.preprocessing import VisitScaler
+
+
+def fall_at(model, X, y, position, value):
+    """Maximise over the other coefficients with another optimiser."""
+    encoded = model._encode_new(X, y)
+
+    def loss(rest):
+        return -model._replica(np.insert(rest, position, value))._site_scores(encoded).sum()
+
+    return model.log_likelihood_ + minimize(loss, np.delete(model.params_.to_numpy(), position)).fun
+
+
+@pytest.mark.parametrize(("link", "level"), [("logit", 0.95), ("cloglog", 0.8)])
+def test_the_likelihood_falls_by_the_right_amount_at_each_limit(survey, link, level):
+    X, y = (part.head(120) for part in survey)
+    model = OccupancyMLE("elev", "1", link=link).fit(X, y)
+    limits = profile_interval(model, X, y, level=level)
+    assert ((limits["lower"] < limits["estimate"]) & (limits["estimate"] < limits["upper"])).all()
+    for position, (_, row) in enumerate(limits.iterrows()):
+        for value in row[["lower", "upper"]]:
+            fall = fall_at(model, X, y, position, value)
+            assert fall == pytest.approx(chi2.ppf(level, 1) / 2, abs=1e-5)
+
+
+def test_a_side_that_the_data_do_not_bound_is_infinite():
+    y = np.vstack([np.eye(3), np.zeros((7, 3))])
+    with pytest.warns(BoundaryWarning):
+        model = OccupancyMLE().fit(None, y)
+    limits = profile_interval(model, None, y).iloc[0]
+    assert limits["upper"] == np.inf
+    assert fall_at(model, None, y, 0, limits["lower"]) == pytest.approx(1.920729, abs=1e-5)
+
+
+def test_limits_follow_the_units_through_a_pipeline(survey):
+    X, y = survey
+    X["elev"] *= 1000
+    plain = profile_interval(OccupancyMLE("elev").fit(X, y), X, y).iloc[1]
+    pipeline = make_pipeline(VisitScaler(["wind"]), OccupancyMLE("elev")).fit(X, y)
+    scaled = profile_interval(pipeline, X, y).iloc[1]
+    assert scaled.to_numpy() == pytest.approx(plain.to_numpy() * X["elev"].std(), rel=1e-5)
+
+
+def test_other_data_and_other_estimators_are_refused(survey):
+    X, y = survey
+    with pytest.raises(ValueError, match="do not maximise"):
+        profile_interval(OccupancyMLE("elev").fit(X, y), X[:100], y[:100])
+    with pytest.raises(ValueError, match="bootstrap"):
+        profile_interval(PenalizedOccupancy("elev").fit(X, y), X, y)

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from occusk._encoding.encoder import encode_training
+from occusk._numerics.likelihood import Derivatives
+from occusk._numerics.newton import is_definite, maximize
+from occusk._numerics.penalties import Penalty
+from occusk._numerics.scaling import Scaled
+from occusk._numerics.search import climb, search
+from occusk.datasets import make_survey
+
+
+def small_problem(seed):
+    X, y = make_survey(40, 3, missed=0.1, random_state=seed)
+    return encode_training(X, y, occupancy="elev + forest", detection="wind").problem
+
+
+@pytest.mark.parametrize("kind", ["none", "quadratic", "absolute"])
+def test_a_batch_equals_its_members_solved_singly(kind):
+    problem, rng = small_problem(0), np.random.default_rng(0)
+    batch = problem.with_weights(rng.poisson(1.0, (30, len(problem.weights))).astype(float))
+    starts, strength = rng.normal(size=(30, 5)), rng.uniform(0.1, 2, (30, 5))
+    penalty = {
+        "none": Penalty(),
+        "quadratic": Penalty(precision=strength[:, None] * np.eye(5)),
+        "absolute": Penalty(absolute=strength, center=rng.normal(size=(30, 5))),
+    }[kind]
+    together = climb(batch, starts, penalty)
+    assert together.finite.sum() >= 15
+    for i in range(30):
+        alone = climb(problem.with_weights(batch.weights[i]), starts[[i]], penalty.select([i]))
+        assert alone.finite[0] == together.finite[i]
+        assert alone.value[0] == pytest.approx(together.value[i], abs=1e-6)
+        if alone.finite[0]:
+            assert_allclose(alone.coefficients[0], together.coefficients[i], atol=1e-7)
+
+
+def test_simulated_data_sets_are_fitted_as_if_one_by_one():
+    problem = small_problem(1)
+    y = problem.simulate(np.array([0.3, 1, -0.6, 0.2, -0.7]), np.random.default_rng(0), 12)
+    together = search(Scaled.of(problem.with_detections(y)))
+    alone = [search(Scaled.of(problem.with_detections(row))).log_likelihood[0] for row in y]
+    assert_allclose(together.log_likelihood, alone, atol=1e-6)
+
+
+def test_a_start_on_a_saddle_finds_a_maximum():
+    def two_hills(at, _):
+        x, y = at.T
+        information = np.zeros((len(at), 2, 2))
+        information[:, 0, 0], information[:, 1, 1] = 12 * x**2 - 4, 2
+        gradient = np.column_stack([4 * x * (1 - x**2), -2 * y])
+        return Derivatives(-((x**2 - 1) ** 2) - y**2, gradient, information)
+
+    end = maximize(two_hills, np.zeros((1, 2)))
+    assert end.finite[0]
+    assert_allclose(np.abs(end.coefficients[0]), [1, 0], atol=1e-10)
+
+
+def test_an_objective_that_rises_for_ever_is_flat_and_not_finite():
+    def rising(at, _):
+        tail = np.exp(-at)
+        return Derivatives(-tail[:, 0], tail, tail[:, :, None])
+
+    end = maximize(rising, np.zeros((1, 1)))
+    assert (end.finite[0], end.flat[0]) == (False, True)
+    assert end.value[0] > -1e-7
+
+
+def test_definiteness_is_judged_for_each_matrix():
+    matrices = np.random.default_rng(0).normal(size=(200, 4, 4))
+    matrices = matrices + matrices.mT + 4 * np.eye(4)
+    expected = np.linalg.eigvalsh(matrices)[:, 0] > 0
+    assert 0 < expected.sum() < 200
+    assert_array_equal(is_definite(matrices), expected)
