@@ -310,7 +310,7 @@ class McmcEstimator(PosteriorEstimator):
         n_iter = self.n_warmup + self.n_draws
         self._store_draws(encoded, draws, converged=True, n_iter=n_iter, **options)
         self._diagnostics = diagnostics or diagnose(self._draws)
-        self._diverged = diverged
+        self._divergent_draws = diverged
         self.n_divergent_ = 0 if diverged is None else int(diverged.sum())
         faults = chain_faults(self._diagnostics, self._names)
         if diverged is not None and diverged.mean() > _MOST_DIVERGENT:
@@ -339,8 +339,8 @@ class McmcEstimator(PosteriorEstimator):
 
     def _arviz_groups(self) -> tuple[dict[str, Variables], dict[str, Any]]:
         groups, coords = super()._arviz_groups()
-        if self._diverged is not None:
-            groups["sample_stats"] = {"diverging": ([], self._diverged[:, :: self._thin])}
+        if self._divergent_draws is not None:
+            groups["sample_stats"] = {"diverging": ([], self._divergent_draws[:, :: self._thin])}
         return groups, coords
 
 

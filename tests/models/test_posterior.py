@@ -76,7 +76,9 @@ def test_summary_and_waic_are_those_of_arviz(model, by_hand):
         model.summary()[["estimate", "se", "mcse", "ess_bulk", "r_hat"]],
         theirs[["mean", "sd", "mcse_mean", "ess_bulk", "r_hat"]],
     )
-    assert model.waic().waic == pytest.approx(-2 * az.loo(data).elpd_loo, abs=0.2)
+    loo = az.loo(data)
+    elpd = loo.elpd_loo if az.__version__.startswith("0.") else loo.elpd
+    assert model.waic().waic == pytest.approx(-2 * elpd, abs=0.2)
     assert "log_likelihood" not in model.to_arviz(log_likelihood=False)
 
 
