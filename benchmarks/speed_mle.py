@@ -48,7 +48,7 @@ def beside_unmarked():
 
 
 def floor_seconds(n_sites, n_visits, passes):
-    """Time the exp and log1p of each visit and, twice, of each site, in arrays that fit in cache."""
+    """Time the exp and log1p of each visit and, twice, of each site, in cache-sized arrays."""
     block = np.random.default_rng(0).normal(size=15_000)
     out = np.empty_like(block)
 

@@ -52,7 +52,7 @@ def test_absolute_penalties_meet_their_optimality_conditions(penalty, seed):
     effects = {"Intercept": 0.3, "a": 1.5, "b": 0.0, "c": 0.1, "d": 0.0}
     X, y = make_survey(120, 3, occupancy=effects, missed=0.15, random_state=seed)
     X["b"] += X["a"]
-    alpha = 5.0 if penalty == "lasso" else 0.8
+    alpha = 8.0 if penalty == "lasso" else 0.8
     model = PenalizedOccupancy("a + b + c + d", "wind", penalty=penalty, alpha=alpha).fit(X, y)
     center, weight = np.zeros(7), alpha * np.array([0, 1, 1, 1, 1, 0, 1])
     if penalty == "mpl":
