@@ -34,14 +34,15 @@ def plot_goodness_of_fit(test: Any, *, ax: "Axes | None" = None) -> "Axes":
     """
     if not hasattr(test, "c_hat"):
         raise ValueError("Pass the result of occusk.inference.goodness_of_fit(model, X, y).")
-    values, title = np.append(test.statistic, test.samples), "Chi-square"
+    values, title = np.minimum(np.append(test.statistic, test.samples), 1e300), "Chi-square"
     # A long tail would squeeze all the rest into one bar.
-    if values.max() > 10 * np.median(values) > 1:
-        values, title = np.log10(np.clip(values, 0.01, 1e308)), "Chi-square, log₁₀"
+    if values.max() > min(1e6, 10 * np.median(values)) > 1:
+        values, title = np.log10(np.maximum(values, 0.01)), "Chi-square, log₁₀"
     ax = axes(ax)
     ax.hist(values[1:], bins=35, color="#bdbdbd", label="Simulated from the model")
-    ax.axvline(values[0], color=COLORS["detection"], linewidth=2, label="Observed")
+    ax.margins(y=0.2)
+    ax.axvline(values[0], ymax=0.8, color=COLORS["detection"], linewidth=2, label="Observed")
     c_hat = f", ĉ = {test.c_hat:.2f}" if test.c_hat_reliable else ""
     ax.set(xlabel=title, ylabel="Surveys", title=f"p = {test.p_value:.2g}{c_hat}")
-    ax.legend(framealpha=0.9, edgecolor="none", fontsize="small")
+    ax.legend(loc="upper right", frameon=False, fontsize="small")
     return ax
