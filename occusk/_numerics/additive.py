@@ -1,0 +1,136 @@
+"""An occupancy problem with penalised terms, and its fit by the full likelihood."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from occusk._numerics.likelihood import derivatives
+from occusk._numerics.newton import Solution
+from occusk._numerics.penalties import NO_PENALTY
+from occusk._numerics.problem import Problem
+from occusk._numerics.scaling import Scaled, Whitened, whiten
+from occusk._numerics.search import BOUNDARY, Search, starting_points
+from occusk._numerics.smoothing import Roughness, degrees_of_freedom, inverse_root, smooth
+from occusk._typing import BoolArray, FloatArray
+
+
+class AdditiveFit(NamedTuple):
+    """A fit with any number of penalised terms, in the user's units."""
+
+    #: The ends of its starts, for the coefficients and for diagnosis.
+    found: Search
+    covariance_root: FloatArray
+    log_likelihood: float
+    #: The effective degrees of freedom of each coefficient.
+    edf: FloatArray
+    #: These three are as in `Smoothed`.
+    weights: FloatArray
+    settled: bool
+    vanished: BoolArray
+    #: There is known to be no finite estimate, wherever the solver stopped.
+    unbounded: bool = False
+
+    @property
+    def diverged(self) -> bool:
+        return bool(self.unbounded or self.found.diverged[0] or self.vanished.any())
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.found.best.finite[0] and self.settled and not self.diverged)
+
+
+def scale_design(design: FloatArray, weights: FloatArray, roughness: Roughness) -> Whitened:
+    """Whiten the unpenalised columns, and only rescale the rest, whose penalty stays diagonal."""
+    size = (weights @ design**2 + roughness.fixed_precision) / weights.sum()
+    factor = 1 / np.sqrt(np.maximum(size, 1e-8))
+    scaled, to_original = np.multiply(design, factor, order="F"), np.diag(factor)
+    plain = np.flatnonzero(~roughness.penalized)
+    if not len(plain):
+        return Whitened(scaled, to_original, {})
+    white = whiten(design[:, plain], weights)
+    scaled[:, plain], to_original[np.ix_(plain, plain)] = white.design, white.to_original
+    aliased = {int(plain[j]): plain[others].tolist() for j, others in white.aliased.items()}
+    return Whitened(scaled, to_original, aliased)
+
+
+@dataclass(frozen=True, eq=False)
+class Additive:
+    """A single data set and its penalties, in the solver's coordinates."""
+
+    scaled: Scaled
+    roughness: Roughness
+
+    @classmethod
+    def of(cls, problem: Problem, roughness: Roughness) -> "Additive":
+        split = problem.n_occupancy
+        first, second = slice(0, split), slice(split, None)
+        by_site = scale_design(problem.occupancy, problem.weights, roughness.part(first))
+        by_visit = scale_design(
+            problem.detection, problem.visits.spread(problem.weights), roughness.part(second)
+        )
+        later = {j + split: [i + split for i in rest] for j, rest in by_visit.aliased.items()}
+        scaled = Scaled(
+            replace(problem, occupancy=by_site.design, detection=by_visit.design),
+            block_diag(by_site.to_original, by_visit.to_original),
+            by_site.aliased | later,
+        )
+        shapes = roughness.shapes * scaled.to_original.diagonal() ** 2
+        return cls(scaled, Roughness(shapes, roughness.fixed))
+
+    @property
+    def unit(self) -> float:
+        return self.scaled.problem.typical_weight
+
+    def runaway(self, coefficients: FloatArray) -> BoolArray:
+        """Say which free weights let their terms drive most probabilities to 0 or 1."""
+        problem = self.scaled.problem
+
+        def sizes(of: FloatArray) -> FloatArray:
+            return np.array([np.median(np.abs(part), axis=-1) for part in problem.predictors(of)])
+
+        own = sizes(coefficients * (self.roughness.shapes > 0))
+        extreme = np.minimum(own, sizes(coefficients)) > problem.link.predictor(
+            np.array(1 - BOUNDARY)
+        )
+        return np.asarray(extreme.any(axis=0) & self.roughness.free)
+
+    def starts(self) -> FloatArray:
+        """Return the starts of the model without its penalised columns: more where it is cheap."""
+        problem, plain = self.scaled.problem, ~self.roughness.penalized
+        split = problem.n_occupancy
+        # A start needs a column in each process, even where all are penalised.
+        plain[[0, split]] = True
+        linear = replace(
+            problem,
+            occupancy=problem.occupancy[:, plain[:split]],
+            detection=problem.detection[:, plain[split:]],
+        )
+        cheap = len(problem.weights) <= 2000 and problem.n_coefficients <= 80
+        n_starts = 2 + cheap * min(4 * (linear.n_occupancy - 1), 14)
+        starts = np.zeros((n_starts, problem.n_coefficients))
+        starts[:, plain] = starting_points(linear, n_starts)[0]
+        return starts
+
+    def search(self, ends: Solution) -> Search:
+        """View these ends as the starts of one fit."""
+        return Search(self.scaled, ends, len(ends.value), np.zeros(1, dtype=np.intp), NO_PENALTY)
+
+
+def fit_full_likelihood(model: Additive) -> AdditiveFit:
+    """Maximise the penalised likelihood, with weights chosen by Laplace marginal likelihood."""
+    log_likelihood = partial(derivatives, model.scaled.problem)
+    fit = smooth(log_likelihood, model.starts(), model.roughness, "reml", model.unit)
+    found = model.search(fit.ends)
+    at = log_likelihood(found.best.coefficients)
+    return AdditiveFit(
+        found,
+        model.scaled.to_original @ inverse_root(at.information[0], fit.precision),
+        at.value[0],
+        degrees_of_freedom(at.information[0], fit.precision),
+        fit.weights,
+        fit.settled,
+        fit.vanished | model.runaway(found.best.coefficients),
+    )
