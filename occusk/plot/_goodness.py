@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 def plot_goodness_of_fit(test: Any, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the chi-squares of the simulated surveys, with a line at that of the real one.
 
+    The last bar holds any outliers among the highest 1%.
+
     Parameters
     ----------
     test : the result of `occusk.inference.goodness_of_fit`
@@ -36,10 +38,13 @@ def plot_goodness_of_fit(test: Any, *, ax: "Axes | None" = None) -> "Axes":
         raise ValueError("Pass the result of occusk.inference.goodness_of_fit(model, X, y).")
     values, title = np.minimum(np.append(test.statistic, test.samples), 1e300), "Chi-square"
     # A long tail would squeeze all the rest into one bar.
-    if values.max() > min(1e6, 10 * np.median(values)) > 1:
+    if max(values[0], np.quantile(values, 0.99)) > min(1e6, 10 * np.median(values)) > 1:
         values, title = np.log10(np.maximum(values, 0.01)), "Chi-square, log₁₀"
     ax = axes(ax)
-    ax.hist(values[1:], bins=35, color="#bdbdbd", label="Simulated from the model")
+    edge = 1.1 * max(values[0], np.quantile(values, 0.99), 0.1)
+    ax.hist(
+        np.minimum(values[1:], edge), bins=35, color="#bdbdbd", label="Simulated from the model"
+    )
     ax.margins(y=0.2)
     ax.axvline(values[0], ymax=0.8, color=COLORS["detection"], linewidth=2, label="Observed")
     c_hat = f", ĉ = {test.c_hat:.2f}" if test.c_hat_reliable else ""
