@@ -8,6 +8,7 @@ import click
 from occusk import __version__
 from occusk._cli._demo import demo
 from occusk._cli._fit import fit
+from occusk._cli._messages import in_options, show_warning
 from occusk._cli._plan import plan
 
 
@@ -19,22 +20,17 @@ class _Commands(click.Group):
     """Turns a warning into a line on standard error, and bad input into one message."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        shown: set[str] = set()
-
-        def show(message: Warning | str, *_: Any, **__: Any) -> None:
-            if str(message) not in shown:
-                shown.add(str(message))
-                click.echo(f"Warning: {message}", err=True)
-
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = show
+            warnings.showwarning = show_warning
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:
                 raise
             except (ValueError, OSError, ImportError) as error:
-                raise _BadInput(str(error)) from error
+                raise _BadInput(in_options(error)) from error
+            except MemoryError as error:
+                raise _BadInput("There is not enough memory. Use fewer sites or terms.") from error
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

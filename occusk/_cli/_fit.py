@@ -1,42 +1,136 @@
 """occusk fit"""
 
 import json
-import math
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from occusk._cli._messages import tell, warnings_shown
+from occusk._cli._models import MODELS, arguments_of, build
+from occusk._cli._options import (
+    ESTIMATOR,
+    MODEL,
+    OUTPUT,
+    READING,
+    SPELLING,
+    SectionedCommand,
+    values_of,
+)
 
-@click.command()
-@click.argument("file", type=click.Path(exists=True, dir_okay=False))
-@click.option("--occupancy", default="1", metavar="FORMULA", help='Such as "elev + I(elev^2)".')
-@click.option("--detection", default="1", metavar="FORMULA", help="date stands for date1, date2, …")
-@click.option("--detections", metavar="PREFIX", help="The detection columns: y for y1, y2, …")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def fit(file: str, occupancy: str, detection: str, detections: str | None, as_json: bool) -> None:
-    """Fit an occupancy model to the survey in FILE."""
-    from occusk import OccupancyMLE
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from occusk._cli._results import Results
+    from occusk.io import Survey
+
+
+@click.command(
+    cls=SectionedCommand,
+    params=[
+        click.Argument(["file"], type=click.Path(exists=True, dir_okay=False)),
+        *MODEL,
+        *OUTPUT,
+        *READING,
+        *SPELLING,
+        *ESTIMATOR,
+    ],
+)
+def fit(file: str, name: str, seed: int | None, level: float, **options: Any) -> None:
+    """Fit an occupancy model to the survey in FILE.
+
+    FILE is CSV, TSV, xlsx, MARK's .inp or PRESENCE's .pao. Standard error says which columns were
+    taken for what.
+    """
+    from occusk._cli import _files
+    from occusk._cli._results import Results
     from occusk._cli._text import describe
+    from occusk._encoding.arguments import check_level
+    from occusk.io._write import open_whole, write_csv
+
+    report, predict, output = options["report"], options["predict"], options["output"]
+    if (predict is None) != (output is None) or (options["predict_sheet"] and not predict):
+        raise ValueError("Predictions need both --predict SITES and --output OUT.csv.")
+    check_level(level)
+    inputs = [file, predict, *options["covariates"]]
+    _files.check_outputs({"--report": report, "--output": output}, inputs)
+    formulas = {process: options[process] for process in ("occupancy", "detection")}
+    arguments = values_of(ESTIMATOR, options)
+    if "coordinates" not in arguments_of(name) and arguments.pop("coordinates") and not report:
+        raise ValueError(f"With --model {name}, --coordinates only places the maps of --report.")
+    model = build(name, formulas | arguments, seed)
+    if options["bootstrap"] and hasattr(model, "waic"):
+        raise ValueError("A Bayesian model has intervals of its own. Leave out --bootstrap.")
+
+    survey = _read(file, options, seed)
+    coordinates = options["coordinates"] or getattr(model, "coordinates", ())
+    aliases = _files.find_aliases(survey.X, formulas, coordinates)
+    X = _files.with_aliases(survey.X, aliases)
+    sites = None if predict is None else _sites(predict, file, survey, options)
+    cells = X if sites is None else _files.with_aliases(sites, aliases)
+
+    results = Results(model.fit(X, survey.y), X, survey.y, level, seed or 0, options["bootstrap"])
+    predictions = None if sites is None else _predict(results, cells, predict)
+    test = None
+    if report is not None or options["fit_test"] or options["n_resamples"]:
+        test = results.test_fit(options["n_resamples"], MODELS[name].n_resamples)
+    if options["as_json"]:
+        record = {"model": name} | results.record()
+        record |= {} if test is None else {"fit_test": test.record or None}
+        text = json.dumps(record | {"warnings": list(warnings_shown())}, indent=2, allow_nan=False)
+    else:
+        text = describe(results, test)
+
+    # Nothing is written until everything is computed.
+    if report is not None and test is not None:
+        from occusk._cli._report import render
+
+        page = render(results, test, Path(file).name, name, survey.notes, cells, coordinates)
+        with open_whole(report) as stream:
+            stream.write(page)
+        tell(f"Wrote the report to {report}.")
+    if sites is not None:
+        write_csv(_files.prediction_table(sites, predictions), output, index=False)
+        tell(f"Wrote {len(sites):,} predictions to {output}.")
+    click.echo(text)
+
+
+def _read(file: str, options: dict[str, Any], seed: int | None) -> "Survey":
     from occusk.io import read_survey
 
-    survey = read_survey(file, detections=detections)
+    reading = values_of(READING + SPELLING, options)
+    reading["covariates"] = list(reading["covariates"]) or None
+    survey = read_survey(file, **reading, random_state=seed or 0)
+    if survey.y.columns.nlevels > 1:
+        first = survey.y.columns[0][0]
+        raise ValueError(f"occusk fit takes one species at a time, as in species={first!r}.")
     for note in survey.notes:
-        click.echo(note, err=True)
-    X, y = survey
-    model = OccupancyMLE(occupancy, detection).fit(X, y)
-    click.echo(json.dumps(_record(model), indent=2) if as_json else describe(model, X, y))
+        tell(note)
+    return survey
 
 
-def _record(model: Any) -> dict[str, Any]:
-    table = model.summary()[["estimate", "se", "lower", "upper"]]
-    return {
-        "log_likelihood": model.log_likelihood_,
-        "n_sites": model.n_sites_,
-        "n_visits": model.n_visits_,
-        "converged": model.converged_,
-        "params": [
-            {"process": process, "term": term}
-            | {name: value if math.isfinite(value) else None for name, value in row.items()}
-            for (process, term), row in table.iterrows()
-        ],
-    }
+def _sites(path: str, file: str, survey: "Survey", options: dict[str, Any]) -> "pd.DataFrame":
+    from occusk._cli._files import same_file, sites_to_predict
+
+    if same_file(path, file) and options["predict_sheet"] is None:
+        return survey.X
+    site = False if options["site"] is False else None
+    spelling = values_of(SPELLING, options)
+    return sites_to_predict(path, survey, site=site, sheet=options["predict_sheet"], **spelling)
+
+
+def _predict(results: "Results", cells: "pd.DataFrame", path: str) -> "pd.DataFrame":
+    from occusk._runtime import warn
+    from occusk.exceptions import DataWarning
+
+    try:
+        predictions = results.intervals(cells)
+    except ValueError as error:
+        raise ValueError(f"Cannot predict for {path}. {error}") from error
+    if blank := predictions["estimate"].isna().sum():
+        warn(
+            f"{blank:,} of the {len(cells):,} sites in {path} lack a covariate, so their "
+            "predictions are blank.",
+            DataWarning,
+        )
+    return predictions

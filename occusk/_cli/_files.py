@@ -1,0 +1,108 @@
+"""The files of a command: the user's spelling of columns, the sites to predict, and outputs."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from occusk._cli._messages import in_options, tell
+from occusk._encoding.formula import parse
+from occusk._encoding.layout import OCCASION, stem_columns
+from occusk.io import Survey
+from occusk.io._names import match, numbered, visit_names
+from occusk.io._read import read_sites
+
+
+def same_file(first: str, second: str) -> bool:
+    one, other = (os.path.realpath(os.path.expanduser(path)) for path in (first, second))
+    return one == other or (
+        os.path.exists(one) and os.path.exists(other) and Path(one).samefile(other)
+    )
+
+
+def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None]) -> None:
+    """Refuse, before any work, an output that has no folder or would replace another file used."""
+    taken = {path: "is an input" for path in inputs if path is not None}
+    for option, path in outputs.items():
+        if path is None:
+            continue
+        for other, use in taken.items():
+            if same_file(path, other):
+                raise ValueError(f"{option} would replace {other}, which {use}. Choose another.")
+        target = Path(path).expanduser()
+        if target.is_dir() or not target.parent.is_dir():
+            raise ValueError(
+                f"Cannot write {path!r}: {option} needs a file in a folder that exists."
+            )
+        taken[path] = f"is the {option}"
+
+
+def find_aliases(
+    X: pd.DataFrame, formulas: Mapping[str, str], others: Iterable[str]
+) -> dict[str, str]:
+    """Return the column behind each name that the user typed in another case or without accents.
+
+    The columns take the user's spelling, so that no text from the file enters a formula.
+    """
+    columns, wanted = list(X.columns), list(others)
+    for process, formula in formulas.items():
+        try:
+            wanted += parse(formula, columns, process).variables
+        except ValueError:
+            # Several words can be one name. Anything else is a slip in a formula.
+            if not re.fullmatch(r"[\w ]+", formula) or match(formula, columns) is None:
+                raise
+            wanted.append(formula)
+    aliases = {}
+    groups = numbered(columns)
+    for name in dict.fromkeys(wanted):
+        if name in (*columns, OCCASION) or stem_columns(name, columns):
+            continue
+        if (found := match(name, columns)) is not None:
+            aliases[name] = found
+        elif (found := match(name, groups)) is not None:
+            group = groups[found].values()
+            aliases.update(zip(visit_names(name, len(group), columns), group, strict=True))
+        if found is not None:
+            tell(f"Took {name!r} to mean {found!r}.")
+    return aliases
+
+
+def with_aliases(X: pd.DataFrame, aliases: Mapping[str, str]) -> pd.DataFrame:
+    copies = {alias: X[column] for alias, column in aliases.items() if column in X}
+    return pd.concat([X, pd.DataFrame(copies, X.index)], axis=1) if copies else X
+
+
+def sites_to_predict(path: str, survey: Survey, **options: Any) -> pd.DataFrame:
+    try:
+        sites, notes = read_sites(path, like=survey, **options)
+    except ValueError as error:
+        reason = in_options(error).replace("--sheet", "--predict-sheet")
+        raise ValueError(f"Cannot read the sites of --predict. {reason}") from error
+    for note in notes:
+        tell(f"{Path(path).name}: {note}")
+    return sites
+
+
+def prediction_table(sites: pd.DataFrame, predictions: pd.DataFrame) -> pd.DataFrame:
+    """Return the site ids, the sites' own columns, and then the predictions."""
+    ids = sites.index
+    if ids.name is None:
+        ids = pd.RangeIndex(1, len(ids) + 1, name="row" if "site" in sites else "site")
+    own = pd.concat([ids.to_frame(index=False), sites.reset_index(drop=True)], axis=1)
+    for name in own.select_dtypes(float):
+        values = own[name].dropna()
+        if ((values % 1 == 0) & (values.abs() < 2**53)).all():
+            own[name] = own[name].astype("Int64")  # 450 comes back as 450, not 450.0.
+    names: list[str] = []
+    for original in own.columns:
+        name = original
+        while name in (*predictions.columns, *names) or (name != original and name in own):
+            name += "_input"
+        if name != original:
+            tell(f"The sites' own column {original!r} is written as {name!r}.")
+        names.append(name)
+    return pd.concat([own.set_axis(names, axis=1), predictions.reset_index(drop=True)], axis=1)

@@ -1,0 +1,51 @@
+"""The models that `--model` names, and building one from the options."""
+
+import inspect
+from typing import Any, NamedTuple
+
+import occusk
+
+
+class Model(NamedTuple):
+    class_name: str
+    description: str
+    #: Simulated surveys in its test of fit: fewer where a refit is slow, none where it has no test.
+    n_resamples: int = 1000
+
+
+MODELS = {
+    "mle": Model("OccupancyMLE", "Maximum likelihood"),
+    "penalized": Model("PenalizedOccupancy", "Penalised likelihood"),
+    "penalized-cv": Model("PenalizedOccupancyCV", "Penalised likelihood, cross-validated", 200),
+    "two-stage": Model("TwoStageOccupancy", "Two stages: detection, then occupancy", 200),
+    "gam": Model("OccupancyGAM", "Smooth terms and random intercepts", 200),
+    "constant": Model("ConstantOccupancy", "No covariates, with exact errors", 200),
+    "variational": Model("VariationalOccupancy", "Variational Bayes"),
+    "bayesian": Model("BayesianOccupancy", "Bayesian, by Markov chains"),
+}
+
+
+def _estimator_class(name: str) -> Any:
+    return getattr(occusk, MODELS[name].class_name)
+
+
+def arguments_of(name: str) -> set[str]:
+    return set(inspect.signature(_estimator_class(name)).parameters)
+
+
+def build(name: str, options: dict[str, Any], seed: int | None) -> Any:
+    """Return the estimator. An option that it has no use for is an error, never ignored."""
+    accepted = arguments_of(name)
+    given = {key: value for key, value in options.items() if value is not None}
+    for key in [key for key in given if key not in accepted]:
+        if key == "detection" and given.pop(key) == "1":
+            continue
+        takers = " or ".join(other for other in MODELS if key in arguments_of(other))
+        raise ValueError(
+            f"--{key.replace('_', '-')} does not apply to --model {name}. Leave it out, or use "
+            f"--model {takers}."
+        )
+    # The same command gives the same answer. Cross-validation needs no seed for that.
+    if "random_state" in accepted and (seed is not None or "cv" not in accepted):
+        given["random_state"] = seed or 0
+    return _estimator_class(name)(**given)

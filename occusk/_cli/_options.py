@@ -1,0 +1,163 @@
+"""The options of `occusk fit`. Each is named after the argument in Python that it sets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from occusk._cli._models import MODELS
+
+
+class Option(click.Option):
+    """An option that `--help` lists under a heading."""
+
+    def __init__(self, heading: str, *names: str, **settings: Any) -> None:
+        super().__init__(names, **settings)
+        self.heading = heading
+
+
+class SectionedCommand(click.Command):
+    """A command whose help groups its options, and lists the models."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for option in self.get_params(ctx):
+            if isinstance(option, click.Option) and (record := option.get_help_record(ctx)):
+                sections.setdefault(getattr(option, "heading", "Help"), []).append(record)
+        sections["Models"] = [(name, model.description) for name, model in MODELS.items()]
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
+def _typed(text: str) -> Any:
+    """Return a number where the text is one."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return text
+
+
+def _or_false(convert: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda text: False if text.lower() == "false" else convert(text)
+
+
+def _list_of(convert: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    return lambda text: [convert(part.strip()) for part in text.split(",")]
+
+
+def _separator(text: str) -> str:
+    return {"tab": "\t", r"\t": "\t", "space": " "}.get(text.lower(), text)
+
+
+def _group(heading: str, *rows: tuple[str, str, Any, str]) -> list[Option]:
+    """Make options from (name, what stands for its value in the help, type, help)."""
+    return [
+        Option(heading, f"--{name}", metavar=value, type=kind, help=text)
+        for name, value, kind, text in rows
+    ]
+
+
+_FILE = click.Path(exists=True, dir_okay=False)
+_NEW_FILE = click.Path(dir_okay=False)
+
+MODEL = [
+    Option("Model", "--occupancy", default="1", metavar="FORMULA", help='As "elev + I(elev^2)".'),
+    Option("Model", "--detection", default="1", metavar="FORMULA", help="date is date1, date2, …"),
+    Option(
+        "Model",
+        "--model",
+        "name",
+        default="mle",
+        metavar="NAME",
+        type=click.Choice(list(MODELS), case_sensitive=False),
+        help="One of the models below. Default: mle.",
+    ),
+    Option("Model", "--seed", type=click.IntRange(min=0), metavar="N", help="Default: 0."),
+]
+
+OUTPUT = [
+    Option("Output", "--json", "as_json", is_flag=True, help="Print one JSON object."),
+    Option("Output", "--fit-test", is_flag=True, help="Test the fit by simulation."),
+    Option("Output", "--level", type=float, default=0.95, help="Of the intervals. Default: 0.95."),
+    *_group(
+        "Output",
+        ("report", "OUT.html", _NEW_FILE, "Write a report, with the fit test and figures."),
+        ("n-resamples", "N", click.IntRange(min=0), "Simulations in the fit test; 0 skips it."),
+        ("bootstrap", "N", click.IntRange(min=2), "Get intervals from this many resamples."),
+        ("predict", "SITES", _FILE, "Predict occupancy for the rows of this file."),
+        ("predict-sheet", "NAME", str, "The sheet of SITES, in a workbook."),
+        ("output", "OUT.csv", _NEW_FILE, "Where the predictions go."),
+    ),
+]
+
+READING = [
+    *_group(
+        "Reading",
+        ("detections", "PREFIX", _or_false(str), "y for y1, y2, …; or the columns, as a,b,c."),
+        ("site", "COLUMN", _or_false(str), "The site ids; false if there are none."),
+        ("visit", "COLUMN", _or_false(str), "In a long table, the visit numbers or dates."),
+        ("species", "NAME", str, "The species, where the file has several."),
+        ("species-column", "COLUMN", _or_false(str), "The species' names; false if none."),
+        ("visit-covariates", "A,B", _list_of(str), "The covariates that vary by visit."),
+        ("sheet", "NAME", str, "The sheet with the detections."),
+        ("header", "LINE", _or_false(int), "The line of the column names; false if none."),
+        ("names", "A,B", _list_of(str), "Names for the columns, or an .inp file's covariates."),
+        ("n-visits", "N", int, "The length of a history in one cell."),
+        ("n-groups", "N", int, "The frequency columns of an .inp file."),
+        ("max-visits", "N", int, "In a long table, thin sites to this many visits."),
+    ),
+    Option(
+        "Reading",
+        "--covariates",
+        multiple=True,
+        metavar="FILE",
+        help="A file or sheet to join by site id. May be repeated.",
+    ),
+]
+
+#: These apply to the file of --predict too.
+SPELLING = [
+    *_group(
+        "Reading",
+        ("separator", "CHARACTER", _separator, "Between fields, as ';' or tab."),
+        ("decimal", "MARK", str, "'.' or ','."),
+        ("encoding", "NAME", str, "As cp1250."),
+        ("date-origin", "DATE", str, "Count days from this date, and not from New Year."),
+        ("na-values", "A,B", _list_of(_typed), "More values that mean missing, as -999."),
+    ),
+    Option("Reading", "--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
+]
+
+ESTIMATOR = [
+    *_group(
+        "Model options",
+        ("link", "NAME", str, "logit, probit or cloglog."),
+        ("missing", "RULE", str, "drop, or raise, where a covariate is missing."),
+        ("n-starts", "N", _typed, "Starting points of the search."),
+        ("penalty", "NAME", str, "ridge, bayes, mpl or lasso (penalized, penalized-cv)."),
+        ("alpha", "X", _typed, "The penalty's weight (penalized)."),
+        ("alphas", "X,Y", _list_of(float), "The weights to try (penalized-cv)."),
+        ("cv", "N", int, "The number of folds (penalized-cv)."),
+        ("first-stage", "NAME", str, "partial or conditional (two-stage)."),
+        ("second-stage", "NAME", str, "direct, offset or ratio (two-stage)."),
+        ("smoothing", "NAME", str, "reml or gcv (two-stage)."),
+        ("bias-correction", "NAME", str, "unconditional or conditional (constant)."),
+        ("method", "NAME", str, "laplace, tangent or mixture (variational)."),
+        ("sampler", "NAME", str, "auto, nuts, polya-gamma, drum or albert-chib."),
+        ("prior-mean", "X", float, "Of every coefficient."),
+        ("prior-variance", "X", float, "Of every coefficient."),
+        ("n-draws", "N", int, "Draws kept in each chain."),
+        ("n-warmup", "N", int, "Draws thrown away first."),
+        ("n-chains", "N", int, "Markov chains."),
+        ("n-jobs", "N", int, "Chains to run at once."),
+        ("coordinates", "EAST,NORTH", _list_of(str), "For spatial models, and the report's map."),
+    ),
+]
+
+
+def values_of(group: list[Option], options: dict[str, Any]) -> dict[str, Any]:
+    """Return the values of one group of options."""
+    return {option.name: options[option.name] for option in group if option.name}

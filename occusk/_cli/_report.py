@@ -1,0 +1,162 @@
+"""The report: one HTML file that needs nothing else."""
+
+import base64
+import io
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from importlib import resources
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from sklearn.exceptions import ConvergenceWarning
+
+from occusk import __version__, plot
+from occusk._cli._messages import in_options, printable, warnings_shown
+from occusk._cli._models import MODELS
+from occusk._cli._results import FitTest, Results, number
+from occusk._encoding.encoder import PROCESSES
+from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
+
+_MEANINGS: dict[type[Warning], str] = {
+    BoundaryWarning: "An estimate is at the edge of what is possible.",
+    IdentifiabilityWarning: "The data cannot choose between different answers.",
+    ConvergenceWarning: "The computation did not settle.",
+    DataWarning: "Check the data.",
+}
+_MOST_EFFECTS = 12
+#: Text stays text, for the browser to set in any script, and the same fit gives the same file.
+_STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "occusk", "text.usetex": False}
+
+
+class Picture(NamedTuple):
+    caption: str
+    #: An SVG in base64, or None with the reason in the caption.
+    image: str | None
+
+
+def _picture(caption: str, draw: Any, *arguments: Any, height: float = 3.3) -> Picture:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure, drawing = Figure((4.8, height), layout="constrained"), io.BytesIO()
+        try:
+            draw(*arguments, ax=figure.subplots())
+        except ValueError as error:
+            return Picture(f"{caption} Not drawn: {in_options(error)}", None)
+        figure.savefig(drawing, format="svg", dpi=150, metadata={"Date": None})
+    return Picture(caption, base64.b64encode(drawing.getvalue()).decode())
+
+
+def _effects(results: Results) -> list[Picture]:
+    pictures = []
+    for process in PROCESSES if results.has_detection else PROCESSES[:1]:
+        draw = partial(plot.plot_effect, results.model, process=process, level=results.level)
+        names = getattr(results.model._encoder.layout, process).variables
+        for name in names[:_MOST_EFFECTS]:
+            caption = f"{process.capitalize()} against {name}."
+            pictures.append(_picture(caption, draw, results.X[results.used.any(axis=1)], name))
+        if len(names) > _MOST_EFFECTS:
+            more = len(names) - _MOST_EFFECTS
+            pictures.append(Picture(f"{more} more {process} covariates are not drawn.", None))
+    return pictures
+
+
+def _checks(results: Results, test: FitTest) -> list[Picture]:
+    pictures = []
+    if test.result is not None:
+        caption = "The real survey among surveys simulated from the model."
+        pictures.append(_picture(caption, plot.plot_goodness_of_fit, test.result))
+    for process in PROCESSES if results.has_detection else ():
+        caption = f"Residuals of {process}. Under a good model most black bars cross zero."
+        draw = partial(plot.plot_residuals, process=process)
+        pictures.append(_picture(caption, draw, results.model, results.X, results.y))
+    return pictures
+
+
+def _maps(results: Results, cells: pd.DataFrame, coordinates: Sequence[str]) -> list[Picture]:
+    if not coordinates:
+        return []
+    table = results.intervals(cells)
+    maps = {"estimate": ("Occupancy", "viridis"), "se": ("Standard error", "magma")}
+    return [
+        _picture(
+            f"{label} at {len(cells):,} sites.",
+            partial(plot.plot_map, table[column], quantity=column, label=label, cmap=colors),
+            cells,
+            coordinates,
+            height=4,
+        )
+        for column, (label, colors) in maps.items()
+        if table[column].notna().any()
+    ]
+
+
+def _facts(results: Results) -> dict[str, str]:
+    y = np.asarray(results.y, dtype=float)
+    visits = (~np.isnan(y)).sum(axis=1)
+    made = visits[visits > 0]
+    return {
+        "Sites in the file": f"{len(y):,}",
+        "Sites visited": f"{len(made):,}",
+        "Sites with a detection": f"{(y > 0).any(axis=1).sum():,}",
+        "Visits made": f"{made.sum():,}",
+        "Visits to a site": f"{made.min():,}" + f" to {made.max():,}" * (len(set(made)) > 1),
+        "Visits with a detection": f"{(y > 0).sum():,}",
+        "Visits used in the fit": f"{results.used.sum():,}",
+    }
+
+
+def _settings(results: Results, name: str) -> dict[str, str]:
+    model = results.model
+    settings = {"Model": MODELS[name].description, "Occupancy": model.occupancy}
+    if results.has_detection:
+        settings["Detection"] = model.detection
+    usual = type(model)().get_params(deep=False)
+    changed = [
+        f"{key} = {value}"
+        for key, value in model.get_params(deep=False).items()
+        if key not in PROCESSES and value != usual[key]
+    ]
+    return settings | ({"Options": ", ".join(changed)} if changed else {})
+
+
+def render(
+    results: Results,
+    test: FitTest,
+    source: str,
+    name: str,
+    notes: Sequence[str],
+    cells: pd.DataFrame,
+    coordinates: Sequence[str],
+) -> str:
+    """Return the page. `cells` are the sites to map, if there are `coordinates`."""
+    content: dict[str, Any] = {
+        "source": source,
+        "version": __version__,
+        "settings": _settings(results, name),
+        "facts": _facts(results),
+        "notes": [in_options(note) for note in notes],
+        "histories": _picture("Detection histories.", plot.plot_histories, results.y, height=3.8),
+        "headline": results.headline(),
+        "percent": results.percent,
+        "tables": results.tables(),
+        "remarks": results.remarks(),
+        "test": test.text,
+        "checks": _checks(results, test),
+        "effects": _effects(results),
+        "maps": _maps(results, cells, coordinates),
+    }
+    # Last, so that it has the warnings of all the rest.
+    content["warnings"] = [(_MEANINGS.get(kind, ""), s) for s, kind in warnings_shown().items()]
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["number"] = number
+    template = resources.files("occusk._cli").joinpath("report.html").read_text(encoding="utf-8")
+    page = printable(environment.from_string(template).render(content))
+    # A file's name may hold bytes that are no characters.
+    return page.encode(errors="replace").decode()
