@@ -1,0 +1,1 @@
+"""Graphs of cells, spatial fields on them, and their samplers."""

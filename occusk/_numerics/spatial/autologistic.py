@@ -1,0 +1,233 @@
+"""The Gibbs–Hastings sampler of Leecaster (1999) for the autologistic model.
+
+A cell's logit of being occupied, given the others, is its covariates' part plus a positive
+coefficient times the sum over its neighbours. The states' joint distribution has a constant that
+cannot be computed, so the coefficients are drawn from the pseudolikelihood, the product of those
+conditionals, which is the likelihood of an ordinary logistic regression.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from occusk._numerics.likelihood import bernoulli_derivatives
+from occusk._numerics.links import LOGIT
+from occusk._numerics.posterior import NormalPrior
+from occusk._numerics.problem import Problem
+from occusk._numerics.spatial.graph import Graph
+from occusk._typing import BoolArray, FloatArray, IntArray
+
+#: The C-index counts the cells whose probability moved by more than this in one sweep.
+_MOVED = 0.05
+_N_OFFERS, _DEGREES = 3, 4.0
+#: A squared distance from the mode, in standard deviations, from which one more step reaches it.
+_CLOSE = 0.01
+
+#: A design, and +1 or -1 for each of its rows.
+_Data = tuple[FloatArray, FloatArray]
+
+
+class Sweep:
+    """Updates of the cells in doubt, a whole colour class at a time.
+
+    No two cells of a class are neighbours, so they are independent given the rest.
+    """
+
+    def __init__(self, graph: Graph, in_doubt: BoolArray) -> None:
+        classes = [cells[in_doubt[cells]] for cells in graph.colour_classes()]
+        self.classes = [(cells, graph.adjacency[cells]) for cells in classes if len(cells)]
+
+    def __call__(
+        self,
+        logit: FloatArray,
+        coefficient: float,
+        states: FloatArray,
+        chances: FloatArray,
+        summed: FloatArray,
+        rng: np.random.Generator,
+    ) -> None:
+        """Update `states` and their conditional `chances` in place.
+
+        `logit` holds all but the neighbours' part, a cell's own visits included. `summed` is what
+        the neighbour term adds up: one of the other two arrays.
+        """
+        for cells, neighbours in self.classes:
+            chance = LOGIT.probability(logit[cells] + coefficient * (neighbours @ summed))
+            chances[cells] = chance
+            states[cells] = rng.random(len(cells)) < chance
+
+
+class Regression:
+    """The posterior of a logistic regression whose data change with every sweep.
+
+    With `gamma`, a shape and a rate, the last coefficient is positive and has that prior.
+    """
+
+    def __init__(self, prior: NormalPrior, gamma: tuple[float, float] | None = None) -> None:
+        self.prior, self.gamma = prior, gamma
+        if gamma is not None:
+            self.prior = NormalPrior(np.append(prior.mean, 0.0), np.pad(prior.precision, (0, 1)))
+        self.mode = np.zeros(len(self.prior.mean))
+        self.mode[len(prior.mean) :] = 0.1
+        self.coefficients = self.mode.copy()
+
+    def update(self, data: _Data, rng: np.random.Generator) -> FloatArray:
+        """Make a few Metropolis–Hastings steps with proposals about the mode, as the thesis does.
+
+        All coefficients move together, and the proposals have Student tails: a smooth map all but
+        separates the data, which leaves a long ridge where normal proposals stick.
+        """
+        factor = self._climb(data)
+        size = len(self.mode)
+        white = rng.standard_normal((_N_OFFERS + 1, size))
+        white /= np.sqrt(rng.chisquare(_DEGREES, (_N_OFFERS + 1, 1)) / _DEGREES)
+        white[0] = factor @ (self.coefficients - self.mode)
+        points = self.mode + lapack.dtrtrs(factor, white.T)[0].T
+        log_weights = self._log_density(data, points)
+        log_weights += (_DEGREES + size) / 2 * np.log1p(np.vecdot(white, white) / _DEGREES)
+        hurdles, held = log_weights + rng.standard_exponential(len(points)), 0
+        for offer in range(1, len(points)):
+            if hurdles[offer] > log_weights[held]:
+                held = offer
+        if held:
+            self.coefficients = points[held]
+        return self.coefficients
+
+    def _log_density(self, data: _Data, points: FloatArray) -> FloatArray:
+        design, sign = data
+        value = LOGIT.log_probability(np.dot(points, design.T), sign).sum(axis=1)
+        value += self.prior.log_kernel(points)
+        if self.gamma is not None:
+            (shape, rate), last = self.gamma, points[:, -1]
+            prior = (shape - 1) * np.log(np.maximum(last, 1e-300)) - rate * last
+            value += np.where(last > 0, prior, -np.inf)
+        return np.asarray(value)
+
+    def _derivatives(self, data: _Data, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        fit = bernoulli_derivatives(*data, np.ones(len(data[1])), LOGIT, point[None])
+        pull = self.prior.shift - self.prior.precision @ point
+        value = fit.value[0] + 0.5 * pull @ (point - self.prior.mean)
+        gradient, information = fit.gradient[0] + pull, fit.information[0] + self.prior.precision
+        if self.gamma is not None:
+            # A shape below 2 could put the mode at zero, which is no centre for proposals.
+            power, rate, last = max(self.gamma[0] - 1, 1.0), self.gamma[1], point[-1]
+            if last <= 0:
+                return -math.inf, gradient, information
+            value += power * math.log(last) - rate * last
+            gradient[-1] += power / last - rate
+            information[-1, -1] += power / last**2
+        return float(value), gradient, information
+
+    def _climb(self, data: _Data) -> FloatArray:
+        """Move `mode` from the last data's to these, and return U with Uᵀ U the information.
+
+        The objective is concave and the start is near, so a bare Newton loop will do; the batched
+        solver's bookkeeping would cost more than the sweep.
+        """
+        value, gradient, information = self._derivatives(data, self.mode)
+        for _ in range(200):
+            factor: FloatArray = lapack.dpotrf(information)[0]
+            step = lapack.dpotrs(factor, gradient)[0]
+            if gradient @ step < _CLOSE:
+                self.mode = self.mode + step * (self.gamma is None or step[-1] > -self.mode[-1])
+                break
+            while (there := self._derivatives(data, self.mode + step))[0] < value:
+                step /= 2
+            self.mode, (value, gradient, information) = self.mode + step, there
+        return factor
+
+
+class AutologisticChain(NamedTuple):
+    #: (n_draws, n_coefficients), occupancy and then any for detection.
+    coefficients: FloatArray
+    #: The coefficient of the neighbour sum.
+    neighbors: FloatArray
+    n_occupied: FloatArray
+    #: The neighbour term of every cell at every `thin`-th draw, in single precision.
+    terms: FloatArray
+    #: At every draw, those of the warm-up included.
+    c_index: IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Autologistic:
+    """A model and its data. The problem's sites are the graph's cells, in the same order."""
+
+    problem: Problem
+    graph: Graph
+    prior: NormalPrior
+    #: Of the gamma prior on the neighbour coefficient.
+    shape: float
+    rate: float
+    perfect_detection: bool
+    sum_probabilities: bool
+    #: The cells that count in the pseudolikelihood.
+    counted: BoolArray
+    #: A first guess at the states.
+    guess: BoolArray
+
+    def in_doubt(self) -> BoolArray:
+        if self.perfect_detection:
+            return np.asarray(self.problem.visits.counts == 0)
+        return ~self.problem.histories.detected
+
+
+def autologistic_chain(
+    model: Autologistic,
+    n_warmup: int,
+    n_draws: int,
+    n_sweeps: int,
+    thin: int,
+    rng: np.random.Generator,
+    tick: Callable[[int], object],
+) -> AutologisticChain:
+    """Cycle through the states and both sets of coefficients, `n_sweeps` times for each draw."""
+    problem, adjacency, in_doubt = model.problem, model.graph.adjacency, model.in_doubt()
+    sweep, counted = Sweep(model.graph, in_doubt), np.flatnonzero(model.counted)
+    # Chains start from maps spoilt to different degrees, so that R-hat can see a slow one.
+    spoilt = rng.random(len(in_doubt)) < rng.uniform(0.0, 0.3)
+    guess = np.where(spoilt, rng.permutation(model.guess), model.guess)
+    states = np.where(in_doubt, guess, problem.histories.detected).astype(float)
+    chances = states.copy()
+    summed = chances if model.sum_probabilities else states
+    sums = adjacency @ summed
+    design = np.asfortranarray(np.column_stack([problem.occupancy, sums])[counted])
+    first, second = slice(problem.n_occupancy), slice(problem.n_occupancy, None)
+    pseudo = Regression(model.prior.part(first), (model.shape, model.rate))
+    detecting = Regression(model.prior.part(second))
+
+    def update_coefficients() -> tuple[FloatArray, FloatArray]:
+        design[:, -1] = sums[counted]
+        occupancy = pseudo.update((design, 2 * states[counted] - 1), rng)
+        if model.perfect_detection:
+            return occupancy, np.zeros(0)
+        # Every visit to a cell that is now occupied informs detection, a miss as much as a find.
+        rows = problem.visits.spread(states > 0)
+        data = problem.detection[rows], problem.histories.sign[rows]
+        return occupancy, detecting.update(data, rng)
+
+    occupancy, detection = update_coefficients()
+    draws = np.empty((n_draws, len(occupancy) + len(detection) + 1))
+    terms = np.empty((math.ceil(n_draws / thin), len(states)), dtype=np.float32)
+    c_index = np.empty(n_warmup + n_draws, dtype=np.intp)
+    for draw in range(-n_warmup, n_draws):
+        for _ in range(n_sweeps):
+            logit, before = np.dot(problem.occupancy, occupancy[:-1]), chances.copy()
+            if not model.perfect_detection:
+                missed = LOGIT.log_probability(np.dot(problem.detection, detection), -1.0)
+                logit += problem.visits.sum_by_site(missed)
+            sweep(logit, occupancy[-1], states, chances, summed, rng)
+            sums = adjacency @ summed
+            occupancy, detection = update_coefficients()
+        c_index[draw + n_warmup] = np.count_nonzero(np.abs(chances - before) > _MOVED)
+        if draw >= 0:
+            draws[draw] = *occupancy[:-1], *detection, occupancy[-1], states.sum()
+            if draw % thin == 0:
+                terms[draw // thin] = occupancy[-1] * sums
+        tick(1)
+    kept: FloatArray = terms  # type: ignore[assignment]
+    return AutologisticChain(draws[:, :-2], draws[:, -2], draws[:, -1], kept, c_index)

@@ -1,0 +1,176 @@
+"""The two Gaussian fields, behind one interface.
+
+A field is K v / √τ, where v is normal with mean zero and a fixed, proper precision Q. The samplers
+need K and Kᵀ at the surveyed sites, Q v, and a square root of (Q + Kᵀ diag(weights) K)⁻¹.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import blas, cholesky, cholesky_banded, solve_triangular
+
+from occusk._numerics.mcmc.metric import Metric
+from occusk._numerics.spatial.graph import Graph
+from occusk._typing import FloatArray, IntArray
+
+
+class Field(Protocol):
+    """A field as the surveyed sites see it."""
+
+    size: int
+
+    def at_sites(self, v: FloatArray, /) -> FloatArray:
+        """Return K v."""
+
+    def gather(self, by_site: FloatArray, /) -> FloatArray:
+        """Return Kᵀ by_site."""
+
+    def precision_times(self, v: FloatArray, /) -> FloatArray:
+        """Return Q v."""
+
+    def root(self, weights: FloatArray, /) -> Metric:
+        """Return R, with R Rᵀ the inverse of Q + Kᵀ diag(weights) K."""
+
+    def record(self, v: FloatArray, /) -> FloatArray:
+        """Return what to store of a draw: coefficients of the basis, or the field itself."""
+
+
+def whitened_basis(graph: Graph, vectors: FloatArray) -> FloatArray:
+    """Recombine Moran eigenvectors so that their ICAR prior has the identity as its precision."""
+    factor = cholesky(vectors.T @ (graph.laplacian @ vectors), lower=True)
+    return np.ascontiguousarray(solve_triangular(factor, vectors.T, lower=True).T)
+
+
+@dataclass(frozen=True, eq=False)
+class _InverseFactor:
+    """R = U⁻¹, for a precision Uᵀ U."""
+
+    upper: FloatArray
+
+    def stretch(self, momentum: FloatArray, /) -> FloatArray:
+        return np.asarray(blas.dtrsv(self.upper, momentum))
+
+    def pull(self, gradient: FloatArray, /) -> FloatArray:
+        return np.asarray(blas.dtrsv(self.upper, gradient, trans=1))
+
+
+class RestrictedField:
+    """A combination of a few smooth patterns: the rows of `whitened_basis` at the sites."""
+
+    def __init__(self, basis: FloatArray) -> None:
+        self.basis, self.size = basis, int(basis.shape[1])
+
+    def at_sites(self, v: FloatArray, /) -> FloatArray:
+        return self.basis @ v
+
+    def gather(self, by_site: FloatArray, /) -> FloatArray:
+        return by_site @ self.basis
+
+    def precision_times(self, v: FloatArray, /) -> FloatArray:
+        return v
+
+    def root(self, weights: FloatArray, /) -> Metric:
+        precision = blas.dsyrk(1.0, (self.basis * np.sqrt(weights)[:, None]).T)
+        precision[np.diag_indices(self.size)] += 1.0
+        return _InverseFactor(cholesky(precision, overwrite_a=True, check_finite=False))
+
+    def record(self, v: FloatArray, /) -> FloatArray:
+        return v
+
+
+class IntrinsicField:
+    """The ICAR field, which sums to zero in each piece of the graph.
+
+    v has a value for every cell. Its mean in each piece, about which the ICAR prior is silent,
+    gets a normal prior of its own and is removed by K. So the prior is proper and the constraint
+    is exact.
+    """
+
+    def __init__(self, graph: Graph, cells: IntArray) -> None:
+        self.graph, self.cells, self.size = graph, cells, len(graph)
+        self.order, self.bandwidth = graph.narrow_order()
+        self.place = np.argsort(self.order)
+
+    def at_sites(self, v: FloatArray, /) -> FloatArray:
+        return self.graph.centre(v)[self.cells]
+
+    def gather(self, by_site: FloatArray, /) -> FloatArray:
+        return self.graph.centre(self._by_cell(by_site))
+
+    def precision_times(self, v: FloatArray, /) -> FloatArray:
+        graph = self.graph
+        return np.asarray(graph.laplacian @ v + graph.piece_total(v) / graph.piece_size)
+
+    def root(self, weights: FloatArray, /) -> Metric:
+        edges = self.graph.adjacency.tocoo()
+        rows, columns = self.place[edges.row], self.place[edges.col]
+        below = rows > columns
+        band = np.zeros((self.bandwidth + 1, self.size), order="F")
+        band[(rows - columns)[below], columns[below]] = -1.0
+        # The small ridge lets a piece without a surveyed site be factored.
+        band[0] = (self.graph.degree + self._by_cell(weights) + 1e-10)[self.order]
+        factor = cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+        return _ConstrainedRoot(self, factor)
+
+    def record(self, v: FloatArray, /) -> FloatArray:
+        return self.graph.centre(v)
+
+    def _by_cell(self, by_site: FloatArray) -> FloatArray:
+        return np.asarray(np.bincount(self.cells, by_site, self.size), dtype=float)
+
+
+class _ConstrainedRoot:
+    """A banded solve, conditioned on zero sums by kriging (Rue and Held 2005).
+
+    What the conditioning removes from each piece is independent of what it leaves, and so can
+    serve as the piece's mean.
+    """
+
+    def __init__(self, field: IntrinsicField, factor: FloatArray) -> None:
+        self.field, self.factor, self.total = field, factor, field.graph.piece_total
+        covariance = self._solve(self._solve(np.ones(field.size), 0), 1)
+        variance = self.total(covariance)
+        self.correction = covariance / variance - (field.graph.piece_size * variance) ** -0.5
+
+    def _solve(self, values: FloatArray, transposed: int) -> FloatArray:
+        field = self.field
+        solved = blas.dtbsv(
+            field.bandwidth, self.factor, values[field.order], lower=1, trans=transposed
+        )
+        return np.asarray(solved[field.place])
+
+    def stretch(self, momentum: FloatArray, /) -> FloatArray:
+        free = self._solve(momentum, 1)
+        return free - self.correction * self.total(free)
+
+    def pull(self, gradient: FloatArray, /) -> FloatArray:
+        return self._solve(gradient - self.total(self.correction * gradient), 0)
+
+
+class BorderedRoot:
+    """The root of the joint covariance of a few leading parameters and a field's v.
+
+    The precision is `corner` among the leading ones, Q + Kᵀ diag(weights) K within v, and
+    Kᵀ `border` between them, where `border` has a row for each site.
+    """
+
+    def __init__(
+        self, field: Field, weights: FloatArray, border: FloatArray, corner: FloatArray
+    ) -> None:
+        self.inner, self.split = field.root(weights), len(corner)
+        self.coupling = np.array([self.inner.pull(field.gather(column)) for column in border.T])
+        remainder = corner - self.coupling @ self.coupling.T
+        # Equilibrated, since under vague priors the diagonal spans many orders of magnitude.
+        scale = corner.diagonal() ** -0.5
+        curvatures, axes = np.linalg.eigh(remainder * np.outer(scale, scale))
+        self.outer = scale[:, None] * axes / np.sqrt(np.maximum(curvatures, 1e-14))
+
+    def stretch(self, momentum: FloatArray, /) -> FloatArray:
+        leading = self.outer @ momentum[: self.split]
+        rest = self.inner.stretch(momentum[self.split :] - leading @ self.coupling)
+        return np.concatenate([leading, rest])
+
+    def pull(self, gradient: FloatArray, /) -> FloatArray:
+        rest = self.inner.pull(gradient[self.split :])
+        return np.concatenate([(gradient[: self.split] - self.coupling @ rest) @ self.outer, rest])
