@@ -2,10 +2,14 @@
 
 from occusk.datasets._frogs import load_frogs
 from occusk.datasets._hutchinson import make_hutchinson
+from occusk.datasets._spatial import make_autologistic_survey, make_patches, make_spatial_survey
 from occusk.datasets._survey import make_survey
 
 __all__ = [
     "load_frogs",
+    "make_autologistic_survey",
     "make_hutchinson",
+    "make_patches",
+    "make_spatial_survey",
     "make_survey",
 ]

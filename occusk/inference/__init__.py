@@ -2,6 +2,7 @@
 
 from occusk.inference._bootstrap import BootstrapResult, bootstrap
 from occusk.inference._goodness import GoodnessOfFit, goodness_of_fit
+from occusk.inference._moran import MoransI, morans_i
 from occusk.inference._occupied import occupied_sites
 from occusk.inference._posterior_check import PosteriorCheck, posterior_check
 from occusk.inference._profile import profile_interval
@@ -10,9 +11,11 @@ from occusk.inference._residuals import residuals
 __all__ = [
     "BootstrapResult",
     "GoodnessOfFit",
+    "MoransI",
     "PosteriorCheck",
     "bootstrap",
     "goodness_of_fit",
+    "morans_i",
     "occupied_sites",
     "posterior_check",
     "profile_interval",

@@ -1,0 +1,133 @@
+"""Moran's I of occupancy residuals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from occusk._encoding.arguments import check_count
+from occusk._encoding.encoder import scatter
+from occusk._encoding.histories import read_histories
+from occusk._encoding.neighbors import coordinate_names, learn_cells, read_points
+from occusk._encoding.table import Table
+from occusk._numerics.spatial.graph import Graph
+from occusk._protocol import final_step
+from occusk._runtime import as_generator
+from occusk._typing import FloatArray, Seed, TableLike
+
+_BLOCK = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class MoransI:
+    """The result of `morans_i`.
+
+    Attributes
+    ----------
+    statistic : float
+        Near 0 if neighbours' residuals are unrelated, and towards 1 as they are more alike.
+    p_value : float
+        One-sided: the share of simulations with a statistic at least as large.
+    simulated : ndarray of shape (n_resamples,)
+    residuals : ndarray of shape (n_sites,)
+        P(occupied | history) − ψ, and NaN where a site has no data.
+    neighbors : str
+        The rule that joined the surveyed sites.
+    """
+
+    statistic: float
+    p_value: float
+    simulated: FloatArray
+    residuals: FloatArray
+    neighbors: str
+
+    def __repr__(self) -> str:
+        return (
+            f"MoransI(statistic={self.statistic:.3f}, p_value={self.p_value:.3f}, "
+            f"neighbors={self.neighbors!r})"
+        )
+
+
+def morans_i(
+    model: Any,
+    X: TableLike,
+    y: Any,
+    *,
+    coordinates: Any = None,
+    neighbors: Any = "auto",
+    n_resamples: int = 999,
+    random_state: Seed = 0,
+) -> MoransI:
+    """Test whether nearby sites are more alike in occupancy than a fitted model explains.
+
+    A small p-value calls for a spatial model, or for a covariate that is missing. The residual is
+    P(occupied | history) − ψ. Its null distribution is simulated from the fit, and not permuted,
+    so that uneven survey effort does not pass for a pattern.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+    X, y
+        The survey. Only surveyed sites count, and those at one coordinate are added together.
+    coordinates : sequence or None
+        The names or positions of the coordinate columns of X. None takes the model's own, or
+        else ("x", "y").
+    neighbors : {"auto", "queen", "rook"}, int, float, matrix or pair
+        As for `SpatialOccupancy`, among the surveyed sites.
+    n_resamples : int
+    random_state : int, generator or None
+
+    Returns
+    -------
+    MoransI
+        `statistic`, `p_value`, `simulated`, `residuals` and `neighbors`.
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.datasets import make_spatial_survey
+    >>> X, y = make_spatial_survey(random_state=0)
+    >>> morans_i(OccupancyMLE("elev", "wind").fit(X, y), X, y).p_value
+    0.001
+    """
+    check_count("n_resamples", n_resamples)
+    estimator, seen = final_step(model, X)
+    table = Table.of(X)
+    if coordinates is None and hasattr(estimator, "coordinates"):
+        table, coordinates = Table.of(seen), estimator.coordinates
+    names = coordinate_names(table, ("x", "y") if coordinates is None else coordinates)
+
+    psi = estimator.predict(seen)
+    if psi.ndim > 1:
+        raise ValueError("Moran's I is for one species. Fit a model to each, and test it.")
+    residuals = estimator.predict_presence(seen, y) - psi
+    histories = read_histories(y)
+    # Whatever the history, the residual is one of two values, and their mean is zero.
+    if_seen, if_unseen = 1 - psi, estimator.predict_presence(seen, 0 * histories) - psi
+    used = ~np.isnan(histories).all(axis=1) & (if_seen > 0) & (if_unseen < -1e-12 * psi)
+    if used.sum() < 3 or np.ptp(residuals[used]) < 1e-6:
+        raise ValueError(
+            "Moran's I needs at least three surveyed sites whose residuals differ. Check that the "
+            "species was detected at some sites and not at others."
+        )
+    if_seen, if_unseen = if_seen[used], if_unseen[used]
+    cells, cell = learn_cells(read_points(table, names, used), neighbors, used)
+
+    def statistics(rows: FloatArray) -> FloatArray:
+        return _moran(cells.graph, np.array([np.bincount(cell, row) for row in rows]))
+
+    rng, chance = as_generator(random_state), -if_unseen / (if_seen - if_unseen)
+    size, blocks = max(1, _BLOCK // len(cell)), []
+    for first in range(0, n_resamples, size):
+        detected = rng.random((min(size, n_resamples - first), len(cell))) < chance
+        blocks.append(statistics(np.where(detected, if_seen, if_unseen)))
+    simulated, observed = np.concatenate(blocks), float(statistics(residuals[None, used])[0])
+    p_value = (1 + int((simulated >= observed - 1e-12).sum())) / (1 + n_resamples)
+    return MoransI(observed, p_value, simulated, scatter(residuals[used], used), cells.rule)
+
+
+def _moran(graph: Graph, values: FloatArray) -> FloatArray:
+    """Return Moran's I of each row, with a weight of one for every pair of neighbours."""
+    centred = values - values.mean(axis=1, keepdims=True)
+    together = np.vecdot(centred, (graph.adjacency @ centred.T).T) / graph.degree.mean()
+    return np.asarray(together / np.maximum(np.vecdot(centred, centred), 1e-20))

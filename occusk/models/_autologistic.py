@@ -1,0 +1,310 @@
+"""The autologistic model for a sample of cells."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from occusk._chains import run_chains
+from occusk._encoding.arguments import check_choice, check_count, listing
+from occusk._encoding.encoder import Encoded, Encoder
+from occusk._encoding.neighbors import Cells
+from occusk._numerics.likelihood import site_log_likelihood
+from occusk._numerics.problem import Problem
+from occusk._numerics.spatial.autologistic import Autologistic, autologistic_chain
+from occusk._numerics.spatial.draws import FieldDraws
+from occusk._runtime import spawn, warn
+from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
+from occusk.exceptions import IdentifiabilityWarning
+from occusk.models._diagnosis import warn_of_empty_data
+from occusk.models._mapped import MappedEstimator, gamma_prior
+from occusk.models._priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
+
+#: The intercept must offset a full set of occupied neighbours, so it can be far from zero.
+_VARIANCES = {"occupancy": 100.0, "detection": DEFAULT_VARIANCE}
+#: A logit of detection at which a miss has probability zero, to the last digit.
+_CERTAIN = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class _OccupancyOnly(Encoder):
+    """An encoder for perfect detection, which has no coefficient."""
+
+    @cached_property
+    def terms(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product(
+            [["occupancy"], self.occupancy.names], names=["process", "term"]
+        )
+
+
+class AutologisticOccupancy(MappedEstimator):
+    """The autologistic model of Leecaster (1999): occupied neighbours make occupancy likelier.
+
+    The logit of a cell's occupancy, given all the others, is its covariates' part plus a positive
+    coefficient times its number of occupied neighbours. Give one row for every cell of the map:
+    an unsampled cell is a row whose y is all NaN. The coefficients are drawn from a
+    pseudolikelihood, so their posterior is approximate; the model is for maps, not for tests.
+
+    `predict` averages that conditional probability over the draws, which at an unsampled cell is
+    the probability that it is occupied. `predict_presence` also uses a cell's own visits. A place
+    that was not in the fit takes its neighbour term by the rule of `SpatialOccupancy`.
+
+    Parameters
+    ----------
+    occupancy, detection, visit_covariates, missing
+        As for `OccupancyMLE`. `occupancy=None` leaves out the coordinates, and `occupancy="1"` is
+        the basic model without covariates.
+    coordinates, neighbors
+        As for `SpatialOccupancy`. Two rows at one coordinate are an error.
+    perfect_detection : bool
+        Whether a sampled cell without a detection is known to be empty.
+    neighbor_prior : (float, float)
+        The shape and rate of the gamma prior on the neighbour coefficient. The default is the
+        thesis's, with shape 2 and scale 1.5.
+    neighbor_sum : {"states", "probabilities"}
+        What is added up over the neighbours: their 0/1 states, as the model defines, or their
+        current probabilities, the thesis's approximation.
+    pseudolikelihood : {"sampled", "interior", "all"}
+        The cells whose conditional probabilities inform the coefficients. "interior", those with
+        at least the median number of neighbours, is the thesis's choice. It and "all" count
+        imputed cells as data, and so mix more slowly. Every cell is mapped either way.
+    prior_mean, prior_variance : float or dict
+        As for `BayesianOccupancy`, but by default the occupancy coefficients have variance 100.
+    n_sweeps : int
+        Passes over the map and the coefficients for each draw.
+    n_draws, n_warmup, n_chains, n_jobs, random_state, verbose
+        As for `BayesianOccupancy`.
+
+    Attributes
+    ----------
+    params_, standard_errors_, covariance_, draws_, converged_
+        As for `BayesianOccupancy`. `summary` and `draws_` also hold ("spatial", "neighbors"), the
+        neighbour coefficient, and ("spatial", "occupied"), the number of occupied cells.
+    neighbor_coefficient_ : float
+        Its posterior mean.
+    c_index_ : ndarray of shape (n_chains, n_warmup + n_draws)
+        The number of cells whose probability moved by more than 0.05 in the draw's last sweep. It
+        levels off once the map has converged.
+    field_, field_se_ : ndarray of shape (n_rows,)
+        The posterior mean and standard deviation of the neighbour term, on the logit scale.
+    neighbors_, adjacency_, cells_
+        As for `SpatialOccupancy`.
+    log_likelihood_ : float
+        The log-pseudolikelihood of the visits, at the posterior mean.
+    n_sites_, n_visits_, n_iter_ : int
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from occusk import AutologisticOccupancy
+    >>> from occusk.datasets import make_patches
+    >>> X, y, truth = make_patches((20, 20), 2, n_sampled=200, return_truth=True, random_state=0)
+    >>> quick = {"n_chains": 1, "n_warmup": 50, "n_draws": 100, "random_state": 0}
+    >>> with warnings.catch_warnings(action="ignore"):  # So few draws earn a warning.
+    ...     model = AutologisticOccupancy(perfect_detection=True, **quick).fit(X, y)
+    >>> mapped = model.predict_presence(X, y) > 0.5
+    >>> bool((mapped == truth.occupied).mean() > 0.95)
+    True
+    """
+
+    def __init__(
+        self,
+        occupancy: Any = None,
+        detection: Any = None,
+        *,
+        visit_covariates: Any = None,
+        missing: str = "drop",
+        coordinates: Any = ("x", "y"),
+        neighbors: Any = "auto",
+        perfect_detection: bool = False,
+        neighbor_prior: tuple[float, float] = (2.0, 2 / 3),
+        neighbor_sum: str = "states",
+        pseudolikelihood: str = "sampled",
+        prior_mean: PriorLike = 0,
+        prior_variance: PriorLike = None,
+        n_sweeps: int = 5,
+        n_draws: int = 1000,
+        n_warmup: int = 300,
+        n_chains: int = 4,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool | None = None,
+    ) -> None:
+        self.occupancy = occupancy
+        self.detection = detection
+        self.visit_covariates = visit_covariates
+        self.missing = missing
+        self.coordinates = coordinates
+        self.neighbors = neighbors
+        self.perfect_detection = perfect_detection
+        self.neighbor_prior = neighbor_prior
+        self.neighbor_sum = neighbor_sum
+        self.pseudolikelihood = pseudolikelihood
+        self.prior_mean = prior_mean
+        self.prior_variance = prior_variance
+        self.n_sweeps = n_sweeps
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.n_chains = n_chains
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
+        """Draw the map and the coefficients.
+
+        Parameters
+        ----------
+        X : frame or array
+            Coordinates and covariates, with one row for each cell, sampled or not.
+        y : array of shape (n_cells,) or (n_cells, n_visits)
+            1 for a detection, 0 for none, NaN for a visit not made.
+        sample_weight : array of shape (n_cells,) or None
+            Only 1, or 0 to take a cell off the map: a cell has one state and cannot be copied.
+        """
+        self._check_arguments()
+        neighbor_prior = gamma_prior("neighbor_prior", self.neighbor_prior)
+        encoded, cells, cell = self._encode_cells(X, y, sample_weight)
+        _refuse_copies(encoded, cell)
+        prior = coefficient_prior(encoded, self.prior_mean, self._variances(encoded.encoder))
+        self._perfect = bool(self.perfect_detection)
+        self._warn_of_data(encoded)
+        if self._perfect:
+            encoded = _as_certain(replace(encoded, encoder=_without_detection(encoded.encoder)))
+
+        problem = encoded.problem.take(np.argsort(cell))
+        degree = cells.graph.degree
+        counted = {
+            "sampled": problem.visits.counts > 0,
+            "interior": degree >= np.median(degree),
+            "all": degree >= 0,
+        }
+        model = Autologistic(
+            problem,
+            cells.graph,
+            prior,
+            *neighbor_prior,
+            perfect_detection=self._perfect,
+            sum_probabilities=self.neighbor_sum == "probabilities",
+            counted=counted[self.pseudolikelihood],
+            guess=_nearest_outcome(problem, cells),
+        )
+        thin, (sampling, mapping) = self._thinning(len(cell)), spawn(self.random_state, 2)
+        chains = run_chains(
+            partial(autologistic_chain, model, self.n_warmup, self.n_draws, self.n_sweeps, thin),
+            self.n_chains,
+            self.n_warmup + self.n_draws,
+            random_state=sampling,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+
+        draws = np.array([c.coefficients for c in chains])
+        extra = {
+            ("spatial", "neighbors"): np.array([c.neighbors for c in chains]),
+            ("spatial", "occupied"): np.array([c.n_occupied for c in chains]),
+        }
+        terms = FieldDraws(np.concatenate([c.terms for c in chains]))
+        widened, mean_term = self._store_map(encoded, cells, cell, terms, mapping)
+        self.neighbor_coefficient_ = float(extra["spatial", "neighbors"].mean())
+        self.c_index_ = np.array([c.c_index for c in chains])
+        self._store_chains(
+            widened,
+            draws,
+            remedy="More n_sweeps helps too. The map settles much sooner than the coefficients.",
+            extra=extra,
+            thin=thin,
+            log_likelihood=self._at_mean(encoded.problem, draws.mean(axis=(0, 1)), mean_term),
+        )
+        return self
+
+    def _check_arguments(self) -> None:
+        check_choice("neighbor_sum", self.neighbor_sum, ("states", "probabilities"))
+        check_choice("pseudolikelihood", self.pseudolikelihood, ("sampled", "interior", "all"))
+        check_count("n_sweeps", self.n_sweeps)
+        if not isinstance(self.perfect_detection, bool | np.bool_):
+            raise ValueError(
+                f"perfect_detection must be True or False, not {self.perfect_detection!r}."
+            )
+
+    def _variances(self, encoder: Encoder) -> PriorLike:
+        """Fill in this model's defaults, for a process or for a term that is not named."""
+        given = {} if self.prior_variance is None else self.prior_variance
+        if not isinstance(given, dict):
+            return given
+        filled = _VARIANCES | given
+        if isinstance(by_term := filled["occupancy"], dict):
+            defaults = dict.fromkeys(encoder.occupancy.names, _VARIANCES["occupancy"])
+            filled |= {"occupancy": defaults | by_term}
+        return filled
+
+    def _warn_of_data(self, encoded: Encoded) -> None:
+        problem = encoded.problem
+        if self._perfect and len(encoded.encoder.detection.names) > 1:
+            raise ValueError(
+                "With perfect_detection=True there is no detection to model, but it has the terms "
+                f"{listing(encoded.encoder.detection.names[1:])}. Pass detection='1', or "
+                "perfect_detection=False."
+            )
+        if not problem.histories.detected.any():
+            warn_of_empty_data(encoded)
+        elif not self._perfect and problem.visits.counts.max() < 2:
+            warn(
+                "No cell has more than one visit, so detection is learnt only from misses among "
+                "occupied neighbours, and rests on the model's form. Add repeat visits, or pass "
+                "perfect_detection=True if a visit always finds the species.",
+                IdentifiabilityWarning,
+            )
+
+    def _at_mean(self, problem: Problem, mean: FloatArray, term: FloatArray) -> float:
+        occupancy, detection = problem.predictors(np.append(mean, [_CERTAIN] * self._perfect))
+        by_site = site_log_likelihood(problem.histories, problem.link, occupancy + term, detection)
+        return float(by_site.sum())
+
+    def _encode_new(self, X: TableLike, y: Any, sample_weight: Any = None) -> Encoded:
+        encoded = super()._encode_new(X, y, sample_weight)
+        return _as_certain(encoded) if self._perfect else encoded
+
+    def _predictor(self, design: FloatArray, process: str, states: IntArray | slice) -> FloatArray:
+        if process == "detection" and self._perfect:
+            return np.full((len(self._states[states]), len(design)), _CERTAIN)
+        return super()._predictor(design, process, states)
+
+
+def _without_detection(encoder: Encoder) -> Encoder:
+    parts = encoder.layout, encoder.occupancy, encoder.detection, encoder.link
+    return _OccupancyOnly(*parts, encoder.missing, encoder.owner)
+
+
+def _as_certain(encoded: Encoded) -> Encoded:
+    """Let a cell's visits count together as one sure search: any detection stands for them all."""
+    problem = encoded.problem
+    seen = problem.visits.spread(problem.histories.detected)
+    return replace(encoded, problem=problem.with_detections(seen))
+
+
+def _refuse_copies(encoded: Encoded, cell: IntArray) -> None:
+    if (encoded.problem.weights != 1).any():
+        raise ValueError(
+            "In the autologistic model a cell has one state and cannot be copied, so "
+            "sample_weight may hold only 0 and 1. SpatialOccupancy takes any weights."
+        )
+    shared = np.flatnonzero(np.bincount(cell) > 1)
+    if len(shared):
+        names = encoded.table.index[encoded.sites]
+        groups = (" and ".join(map(str, names[cell == each][:4])) for each in shared[:3])
+        raise ValueError(
+            f"Some sites have the same coordinates, such as sites {'; '.join(groups)}. "
+            "In the autologistic model a cell has one state: put all its visits in one row, or "
+            "use SpatialOccupancy, in which such sites share the field."
+        )
+
+
+def _nearest_outcome(problem: Problem, cells: Cells) -> BoolArray:
+    """Guess each cell's state from the nearest sampled cell."""
+    sampled, places = np.flatnonzero(problem.visits.counts), cells.tree.data
+    nearest = KDTree(places[sampled]).query(places)[1]
+    return np.asarray(problem.histories.detected[sampled[nearest]])
