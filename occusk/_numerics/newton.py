@@ -15,17 +15,22 @@ from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: Takes coefficients, (n, n_coefficients), and which n members of the batch they belong to.
 Objective = Callable[[FloatArray, IntArray], Derivatives]
+#: Takes members that are closing on a maximum, with where they are headed and their present
+#: value, and says which of them are not worth finishing.
+Abandon = Callable[[IntArray, FloatArray, FloatArray], BoolArray]
 
 _STEP_TOLERANCE = 1e-6
 _GAIN_TOLERANCE = 1e-5
 _FLAT_GAIN = 1e-8
 _LEAST_CURVATURE = 1e-10
 _FIRST_RADIUS = 2.0
+_DRIFT_GAIN = 0.01
+_LEAP = 16.0
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Where each member stopped. A member that is neither `finite` nor `flat` has failed."""
+    """Where each member stopped. One neither `finite` nor `flat` failed or was abandoned."""
 
     coefficients: FloatArray
     #: The penalised objective.
@@ -134,6 +139,7 @@ def maximize(
     *,
     unit: float = 1.0,
     max_iter: int = 300,
+    abandon: Abandon | None = None,
 ) -> Solution:
     """Maximise `objective` less `penalty` from each row of `starts`.
 
@@ -151,7 +157,7 @@ def maximize(
     per_block = max(1, min(8192, 2_000_000 // size**2))
     for first in range(0, n_members, per_block):
         members = np.arange(first, min(first + per_block, n_members))
-        _climb(objective, penalty.select(members), members, result, unit, max_iter)
+        _climb(objective, penalty.select(members), members, result, unit, max_iter, abandon)
     return result
 
 
@@ -162,12 +168,14 @@ def _climb(
     result: Solution,
     unit: float,
     max_iter: int,
+    abandon: Abandon | None,
 ) -> None:
     """Run these members to their ends and write them into `result`."""
     coefficients = result.coefficients[members]
     at = penalty.subtract_from(objective(coefficients, members), coefficients)
     radius = np.full(len(members), _FIRST_RADIUS)
     was_level = np.zeros(len(members), dtype=bool)
+    last_step, may_leap = np.zeros_like(coefficients), np.ones(len(members), dtype=bool)
     for iteration in range(1, max_iter + 1):
         if penalty.absolute is None:
             step, gain, definite = _step(at.gradient, at.information, radius, unit)
@@ -185,6 +193,8 @@ def _climb(
         finite = definite & near & settled
         flat = ~finite & ((level & was_level) | (near & stuck))
         done = finite | flat | stuck | (iteration == max_iter)
+        if abandon is not None and (closing := definite & (gain < unit)).any():
+            done |= closing & abandon(members, coefficients + step, at.value)
         was_level = level
         if done.any():
             ended = members[done]
@@ -198,15 +208,24 @@ def _climb(
                 return
             members, coefficients, step = members[going], coefficients[going], step[going]
             length, radius, was_level = length[going], radius[going], was_level[going]
+            gain, last_step, may_leap = gain[going], last_step[going], may_leap[going]
             at, penalty = Derivatives(*(a[going] for a in at)), penalty.select(going)
 
         longest = length.max(axis=1)
-        trial = _advance(coefficients, step, radius / np.maximum(longest, radius), penalty)
+        fraction = radius / np.maximum(longest, radius)
+        # A drift to the boundary repeats one step while the gain falls by a constant factor, for
+        # twenty rounds. Try them all at once; a leap that does harm is not taken, nor tried again.
+        repeats = np.abs(step - last_step).max(axis=1) < 0.1 * longest
+        leap = repeats & may_leap & (gain < _DRIFT_GAIN * unit) & (fraction == 1) & ~was_level
+        fraction[leap] = _LEAP
+        trial = _advance(coefficients, step, fraction, penalty)
         there = penalty.subtract_from(objective(trial, members), trial)
         better = there.value >= at.value - 1e-13 * (np.abs(at.value) + unit)
         taken = np.minimum(longest, radius)
-        radius = np.where(better, np.maximum(radius, 2 * taken), taken / 4)
+        radius = np.where(better | leap, np.maximum(radius, 2 * taken), taken / 4)
+        last_step = step
         if not better.all():
             for new, old in zip((trial, *there), (coefficients, *at), strict=True):
                 new[~better] = old[~better]
+            may_leap &= better | ~leap
         coefficients, at = trial, there

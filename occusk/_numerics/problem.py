@@ -18,6 +18,11 @@ from occusk._typing import BoolArray, FloatArray, IntArray
 BLOCK_SIZE = 15_000
 
 
+def _mixing(size: int) -> Any:
+    """Return complex numbers near the unit circle, with no simple relation among their parts."""
+    return np.exp(1j * np.sqrt(2.0 + np.pi * np.arange(size))) + (0.123456789 + 0.987654321j)
+
+
 @dataclass(frozen=True, eq=False)
 class Visits:
     """Which visits belong to which site. A site may have none."""
@@ -38,12 +43,16 @@ class Visits:
     def _range(self) -> tuple[int, int]:
         return (int(self.counts.min()), int(self.counts.max())) if len(self.counts) else (0, 0)
 
+    @cached_property
+    def _ones(self) -> FloatArray:
+        return np.ones(self._range[1])
+
     def sum_by_site(self, values: Any) -> FloatArray:
         """Sum (..., n_visits) to (..., n_sites)."""
         fewest, most = self._range
         shape = (*values.shape[:-1], len(self.counts))
         if fewest == most > 0:
-            return np.asarray(values.reshape(-1, most) @ np.ones(most)).reshape(shape)
+            return np.asarray(np.dot(values.reshape(-1, most), self._ones)).reshape(shape)
         if fewest > 0:
             return np.asarray(np.add.reduceat(values, self.edges[:-1], axis=-1, dtype=float))
         total = np.zeros(shape)
@@ -156,6 +165,31 @@ class Problem:
         visits = Visits(self.visits.counts[sites])
         offsets = visits.spread(self.visits.edges[sites] - visits.edges[:-1])
         return self._part(sites, offsets + np.arange(visits.edges[-1]), visits)
+
+    def merged(self) -> "Problem":
+        """Return a well-scaled problem with each set of identical sites as one weighted site.
+
+        With factors, or no covariates, a few kinds of site make up a survey of any size.
+        """
+        n_sites, split = self.occupancy.shape
+        mix = _mixing(self.n_coefficients + 1)
+        if self.histories.sign.ndim > 1 or any(
+            len(np.unique(design[:200] @ part.real)) > 0.9 * min(200, len(design))
+            for design, part in ((self.occupancy, mix[:split]), (self.detection, mix[split:-1]))
+        ):
+            return self
+        # Two unrelated checksums, each blind to the order of a site's visits.
+        keys = []
+        for part in (mix.real, mix.imag):
+            by_visit = np.sin(self.detection @ part[split:-1] + self.histories.sign + part[-1])
+            keys.append(self.occupancy @ part[:split] + self.visits.sum_by_site(by_visit))
+        key = np.round(keys[0] + 1j * keys[1], 12)
+        order = np.argsort(key, kind="stable")
+        firsts = np.flatnonzero(np.r_[True, key[order[1:]] != key[order[:-1]]])
+        if len(firsts) > 0.8 * n_sites:
+            return self
+        weights = np.add.reduceat(self.weights[..., order], firsts, axis=-1)
+        return self.take(order[firsts]).with_weights(weights)
 
     def _part(self, sites: Any, rows: Any, visits: Visits) -> "Problem":
         whole = self.histories

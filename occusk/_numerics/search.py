@@ -1,6 +1,6 @@
 """The search for the highest maximum of the likelihood, from several starts, for many fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from typing import Literal
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from occusk._numerics.likelihood import derivatives
-from occusk._numerics.newton import Solution, maximize
+from occusk._numerics.newton import Abandon, Solution, is_definite, maximize
 from occusk._numerics.penalties import NO_PENALTY, Penalty
 from occusk._numerics.problem import Problem
 from occusk._numerics.scaling import Scaled
@@ -20,6 +20,7 @@ Starts = int | Literal["auto"]
 BOUNDARY = 1e-4
 _STEEPNESS = (4.0, 2.0, 8.0, 4.0, 16.0)
 _PILOT_SITES = 3000
+_SETTLED = 1 / 3
 
 
 def climb(
@@ -27,6 +28,7 @@ def climb(
     starts: FloatArray,
     penalty: Penalty = NO_PENALTY,
     datasets: IntArray | None = None,
+    abandon: Abandon | None = None,
 ) -> Solution:
     """Maximise the penalised likelihood of a well-scaled problem from each start.
 
@@ -38,6 +40,7 @@ def climb(
         starts,
         penalty,
         unit=problem.typical_weight,
+        abandon=abandon,
     )
 
 
@@ -98,15 +101,39 @@ def starting_points(problem: Problem, n_starts: int) -> FloatArray:
 
 
 def _auto_starts(problem: Problem) -> int:
-    """Return how many starts a small survey gets: more for each occupancy slope."""
-    return 2 + min(4 * (problem.n_occupancy - 1), 14)
+    """Return how many starts a doubtful fit gets: more for each occupancy slope, few if large."""
+    return 2 + min(4 * (problem.n_occupancy - 1), 14, 2 * (500_000 // len(problem.detection)))
 
 
-def _is_small(problem: Problem) -> bool:
-    """Say whether a data set has so few sites, or detected sites, that rival maxima are likely."""
-    detected = np.vecdot(problem.weights, problem.histories.detected)
-    few_sites = problem.weights.sum(axis=-1).max() <= 2000 and len(problem.occupancy) <= 2000
-    return bool(few_sites or detected.min() <= 20 * problem.n_coefficients)
+def _needs_more_starts(problem: Problem, first: Solution, *, alone: bool) -> BoolArray:
+    """Say which fits leave occupancy uncertain enough for another maximum to be likely.
+
+    The measure is the largest standard error of the occupancy predictor, in logits, along any
+    direction of the whitened covariates. The limits come from benchmarks/study_starts.py. A fit
+    on its own also reports lower maxima, and so looks further than a refit needs to.
+    """
+    split, link = problem.n_occupancy, problem.link
+    limit = _SETTLED if alone else max(_SETTLED, 1 / max(1, split - 1))
+    limit /= 4 * link.density(link.predictor(np.array([0.5])))[0]
+    design = problem.occupancy[:: 1 + len(problem.occupancy) // _PILOT_SITES]
+    # The covariance is within the limit in every direction just where this stays definite.
+    margin = first.information.copy()
+    margin[:, :split, :split] -= design.T @ design / (len(design) * limit**2)
+    return ~(first.finite & is_definite(margin))
+
+
+def _same_or_hopeless(first: Solution, fit: IntArray, unit: float) -> Abandon:
+    """Drop a start that is closing on the first one's maximum, or is stalling far below it."""
+    peak, information = first.coefficients[fit], first.information[fit]
+    top = np.where(first.finite, first.value, -np.inf)[fit]
+
+    def abandon(members: IntArray, headed: FloatArray, value: FloatArray) -> BoolArray:
+        offset = headed - peak[members]
+        distance = np.einsum("ni,nij,nj->n", offset, information[members], offset)
+        fall = (top[members] - value) / unit
+        return np.asarray(((distance < 0.02 * unit) & (fall >= 0)) | (fall > 10))
+
+    return abandon
 
 
 def _pilot(problem: Problem, start: FloatArray, penalty: Penalty) -> FloatArray:
@@ -196,23 +223,32 @@ def search(
 
     The penalty has one row, or one for each fit.
     """
-    problem = scaled.problem
+    problem = scaled.problem.merged()
     fits = np.arange(problem.n_datasets) if datasets is None else datasets
     inner = scaled.penalty(penalty)
 
-    def run(n: int) -> Search:
-        starts = starting_points(problem, n)[fits].reshape(len(fits) * n, -1)
+    def run(starts: FloatArray, chosen: IntArray, first: Solution | None = None) -> Solution:
+        fit = chosen.repeat(starts.shape[1])
+        drop = None if first is None else _same_or_hopeless(first, fit, problem.typical_weight)
+        starts = starts[fits[chosen]].reshape(len(fit), -1)
         if problem.n_datasets == 1:
             starts = _pilot(problem, starts, inner)
-        fit = np.repeat(np.arange(len(fits)), n)
-        return Search(
-            scaled, climb(problem, starts, inner.select(fit), fits[fit]), n, fits, penalty
-        )
+        return climb(problem, starts, inner.select(fit), fits[fit], drop)
 
+    everyone = np.arange(len(fits))
     if n_starts != "auto":
-        return run(n_starts)
-    if not _is_small(problem):
-        single = run(1)
-        if single.ends.finite.all():
-            return single
-    return run(_auto_starts(problem))
+        ends = run(starting_points(problem, n_starts), everyone)
+        return Search(scaled, ends, n_starts, fits, penalty)
+
+    first = run(starting_points(problem, 1), everyone)
+    doubtful = np.flatnonzero(_needs_more_starts(scaled.problem, first, alone=len(fits) == 1))
+    if not len(doubtful):
+        return Search(scaled, first, 1, fits, penalty)
+    n = _auto_starts(problem)
+    rest = run(starting_points(problem, n)[:, 1:], doubtful, first)
+    # A fit that needs no more starts has its first end in every place.
+    ends = first.select(everyone.repeat(n))
+    places = (doubtful[:, None] * n + np.arange(1, n)).ravel()
+    for field in fields(ends):
+        getattr(ends, field.name)[places] = getattr(rest, field.name)
+    return Search(scaled, ends, n, fits, penalty)

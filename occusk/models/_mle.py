@@ -34,8 +34,8 @@ class OccupancyMLE(OccupancyEstimator):
     link : {"logit", "probit", "cloglog"}
         The link of both processes.
     n_starts : int or "auto"
-        The number of deterministic starting points. "auto" uses several for a small survey, and
-        one for a large one.
+        The number of deterministic starting points. "auto" starts from the constant model, and
+        tries up to 15 more if that leaves occupancy uncertain, as it does in a small survey.
 
     Attributes
     ----------
