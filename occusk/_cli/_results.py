@@ -212,7 +212,7 @@ def _conclusion(fits: bool) -> str:
     if fits:
         return "There is no sign of a bad fit, though a small survey can hide one."
     return (
-        "The model does not account for the histories, so its intervals are likely too narrow. "
+        "So poor a fit is rare if the model is right, and its intervals may be too narrow. "
         "Often detection varies among sites or visits in a way that the formula lacks."
     )
 

@@ -122,7 +122,10 @@ class ModelAverage:
             estimate[row, own], se[row, own] = estimator.params_, estimator.standard_errors_
             present[row, own] = 1
         weights, z = self.weights.to_numpy(), ndtri((1 + level) / 2)
-        columns = [*self._combine(weights, estimate, se, estimate, se, z), weights @ present]
+        mean, error, *limits = self._combine(weights, estimate, se, estimate, se, z)
+        # A limit that falls on the models without the term must not seem to exclude zero.
+        on_zero = (np.abs(limits) < 1e-9) & ~present.all(axis=0)
+        columns = [mean, error, *np.where(on_zero, 0.0, limits), weights @ present]
         return pd.DataFrame(np.column_stack(columns), index, [*_COLUMNS, "weight"])
 
     @property

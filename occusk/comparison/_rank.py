@@ -39,8 +39,8 @@ def rank_models(
     X, y : optional
         With them, a copy of each model is fitted to the visits that all of them can use. Without
         them the models must be fitted already, and are refused if their data differ.
-    criterion : {"aicc", "aic", "bic", "qaicc", "qaic"}
-        The sample size is the number of sites.
+    criterion : {"aicc", "aic", "bic", "qaicc", "qaic", "waic"}
+        The sample size is the number of sites. WAIC is for Bayesian models.
     c_hat : float, optional
         The overdispersion of the fullest model, from `goodness_of_fit`. It turns AIC and AICc into
         QAIC and QAICc, in which it divides the log-likelihood and counts as a parameter. A value
@@ -52,6 +52,7 @@ def rank_models(
     DataFrame
         A row for each model: `n_parameters`, `log_likelihood`, `aic`, `aicc`, the criterion if it
         is another, `delta` from the best, the Akaike `weight`, `converged`, and the fitted `model`.
+        Under WAIC the first columns are `p_waic`, `waic` and `waic_se`.
 
     Examples
     --------
@@ -69,7 +70,7 @@ def rank_models(
             raise ValueError("Pass both X and y to fit the models, or neither to rank fitted ones.")
         return tabulate(name_all(names, listed), criterion, c_hat)
     fitted, caught = fit_all(listed, X, y, sample_weight)
-    refuse_without_criterion(name_all(names, fitted))
+    refuse_without_criterion(name_all(names, fitted), criterion)
     if (shared := common_histories(fitted, X, y)) is not y:
         fitted, caught = fit_all(listed, X, shared, sample_weight)
     named = name_all(names, fitted)
@@ -80,38 +81,46 @@ def rank_models(
 def settle_criterion(criterion: str, c_hat: float | None) -> tuple[str, float]:
     """Return the criterion's column and the overdispersion to use."""
     criterion = criterion.lower() if isinstance(criterion, str) else criterion
-    check_choice("criterion", criterion, ("aicc", "aic", "bic", "qaicc", "qaic"))
+    check_choice("criterion", criterion, ("aicc", "aic", "bic", "qaicc", "qaic", "waic"))
     if c_hat is None:
         if criterion.startswith("q"):
             raise ValueError(f"{criterion} needs c_hat, from goodness_of_fit of the fullest model.")
         return criterion, 1.0
-    if criterion == "bic":
+    if criterion in ("bic", "waic"):
         raise ValueError("c_hat applies to AIC and AICc. Leave it out, or change the criterion.")
     return "q" + criterion.removeprefix("q"), max(1.0, positive_number("c_hat", c_hat))
 
 
-def refuse_without_criterion(models: Mapping[Any, Any]) -> None:
+def refuse_without_criterion(models: Mapping[Any, Any], criterion: str) -> None:
     for name, model in models.items():
-        if not hasattr(estimator := final_estimator(model), "aic_"):
+        estimator = final_estimator(model)
+        if not hasattr(estimator, "waic" if criterion == "waic" else "aic_"):
+            lack = "WAIC: that needs a posterior"
+            if criterion != "waic":
+                lack = "AIC: that needs a maximised likelihood"
+            other = "criterion='waic', or " * hasattr(estimator, "waic")
             raise ValueError(
-                f"{name!r} is a {type(estimator).__name__}, which has no AIC: that needs a "
-                "maximised likelihood. Compare it by its cross-validated score."
+                f"{name!r} is a {type(estimator).__name__}, which has no {lack}. Compare by "
+                f"{other}the cross-validated score."
             )
+
+
+def _criteria(estimator: Any, criterion: str) -> dict[str, float]:
+    if criterion == "waic":
+        waic = estimator.waic()
+        return {"p_waic": waic.p_waic, "waic": waic.waic, "waic_se": waic.se}
+    names = ["log_likelihood", "aic", "aicc", *["bic"] * (criterion == "bic")]
+    values = {name: getattr(estimator, f"{name}_") for name in names}
+    return {"n_parameters": estimator._n_parameters, **values}
 
 
 def tabulate(models: Mapping[Any, Any], criterion: str, c_hat: float) -> pd.DataFrame:
     """Return the table of fitted models."""
-    refuse_without_criterion(models)
+    refuse_without_criterion(models, criterion)
     refuse_different_data(models)
     estimators = [final_estimator(model) for model in models.values()]
-    attributes = {"n_parameters": "_n_parameters", "log_likelihood": "log_likelihood_"}
-    attributes |= {
-        name: f"{name}_" for name in ("aic", "aicc", "bic") if name in ("aic", "aicc", criterion)
-    }
-    table = pd.DataFrame(
-        {column: [getattr(e, name) for e in estimators] for column, name in attributes.items()},
-        index=pd.Index(list(models), tupleize_cols=False),
-    )
+    rows = [_criteria(estimator, criterion) for estimator in estimators]
+    table = pd.DataFrame(rows, index=pd.Index(list(models), tupleize_cols=False))
     if criterion.startswith("q"):
         k = table["n_parameters"] + (c_hat > 1)
         quasi = 2 * k - 2 * table["log_likelihood"] / c_hat

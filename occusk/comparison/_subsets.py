@@ -99,7 +99,7 @@ def all_subsets(
     if max_terms is not None:
         check_count("max_terms", max_terms, 0)
     full = fit_quietly(estimator, X, y, sample_weight)[0]
-    refuse_without_criterion({label(full): full})
+    refuse_without_criterion({label(full): full}, criterion)
     layout = final_estimator(full)._encoder.layout
     choices = [_Choice(p, term) for p in PROCESSES for term in terms_of(getattr(layout, p))]
     kept = _kept(choices, keep)

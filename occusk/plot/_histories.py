@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FILLS = {"Not visited": "white", "Not detected": "#d4d4d4", "Detected": COLORS["occupancy"]}
-_MOST_NAMED_SITES = 40
+_MOST_NAMED_SITES = 30
 
 
 def plot_histories(y: Any, *, sort: bool = True, ax: "Axes | None" = None) -> "Axes":

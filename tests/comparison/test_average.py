@@ -45,6 +45,11 @@ def test_an_absent_term_counts_as_zero():
     average = average_models(FITS, weights=WEIGHTS)
     term = ("occupancy", "forest")
     assert average.summary().estimate[term] == pytest.approx(0.3 * FITS["b"].params_[term])
+    assert (
+        average.summary().upper["occupancy", "elev"]
+        > 0
+        == average.summary().lower["occupancy", "elev"]
+    )
     assert average.importance[term] == pytest.approx(0.3)
 
 

@@ -4,7 +4,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from occusk import OccupancyMLE
+from occusk import OccupancyMLE, VariationalOccupancy
 from occusk.comparison import all_subsets, rank_models
 from occusk.datasets import make_survey
 from occusk.exceptions import BoundaryWarning, DataWarning
@@ -121,3 +121,11 @@ def test_equally_many_but_different_sites_are_refused(survey):
         fits = [model.fit(X, y) for model in candidates()[1:]]
     with pytest.raises(ValueError, match="but not the same ones"):
         rank_models(fits)
+
+
+def test_bayesian_models_are_ranked_by_waic(survey):
+    table = all_subsets(VariationalOccupancy("elev", "1", n_draws=300), *survey, criterion="waic")
+    assert table.index.tolist() == ["psi(elev) p(.)", "psi(.) p(.)"]
+    assert table.waic.tolist() == [model.waic().waic for model in table.model]
+    with pytest.raises(ValueError, match="has no WAIC"):
+        rank_models(candidates(), *survey, criterion="waic")
