@@ -22,6 +22,8 @@ MODELS = {
     "constant": Model("ConstantOccupancy", "No covariates, with exact errors", 200),
     "variational": Model("VariationalOccupancy", "Variational Bayes"),
     "bayesian": Model("BayesianOccupancy", "Bayesian, by Markov chains"),
+    "spatial": Model("SpatialOccupancy", "Bayesian, with a spatial field"),
+    "autologistic": Model("AutologisticOccupancy", "Bayesian, with occupied neighbours"),
 }
 
 

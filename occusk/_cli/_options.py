@@ -154,6 +154,16 @@ ESTIMATOR = [
         ("n-chains", "N", int, "Markov chains."),
         ("n-jobs", "N", int, "Chains to run at once."),
         ("coordinates", "EAST,NORTH", _list_of(str), "For spatial models, and the report's map."),
+        ("neighbors", "RULE", _typed, "queen, rook, a number of cells, or a radius such as 2.5."),
+        ("field", "NAME", str, "rsr or icar (spatial)."),
+        ("n-basis", "N", _typed, "Spatial patterns, or their share of the cells (spatial)."),
+    ),
+    Option(
+        "Model options",
+        "--perfect-detection",
+        is_flag=True,
+        default=None,
+        help="A visited cell without a detection is empty (autologistic).",
     ),
 ]
 

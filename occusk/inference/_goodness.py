@@ -131,15 +131,16 @@ def goodness_of_fit(
 
     simulated = refits.values[~np.isnan(refits.values)]
     n_failed = n_resamples - len(simulated)
+    remedy = "Use fewer terms, or a penalty."
+    if hasattr(estimator, "_predictor_draws"):
+        remedy = "Use posterior_check, which needs no refits."
     cause = f" The first error: {refits.errors[0]}" if refits.errors else ""
     if len(simulated) < 2:
-        raise ValueError(
-            f"The simulated surveys could not be refitted. Use fewer terms, or a penalty.{cause}"
-        )
+        raise ValueError(f"The simulated surveys could not be refitted. {remedy}{cause}")
     if n_failed > 0.01 * n_resamples:
         warn(
             f"{n_failed} of {n_resamples} simulated surveys could not be refitted, and the test "
-            f"rests on the others. Use fewer terms, or a penalty.{cause}",
+            f"rests on the others. {remedy}{cause}",
             ConvergenceWarning,
         )
     # Small surveys repeat themselves, and the solver's rounding must not break those ties.

@@ -36,7 +36,8 @@ def plot_effect(
     """Plot ψ or p over the range of one covariate, with a band where the model gives intervals.
 
     The other covariates stay at their median, or at their commonest level. A visit covariate
-    takes one value on all the visits, and `visit` stays at the first.
+    takes one value on all the visits, and `visit` stays at the first. A spatial model's curve is
+    that of the place with the median coordinates.
 
     Parameters
     ----------

@@ -36,6 +36,8 @@ ARGUMENTS = {
     "constant": {"occupancy": "1", "detection": "1", "bias_correction": "conditional"},
     "variational": {"method": "tangent", "n_draws": 100},
     "bayesian": {"prior_variance": 1, **CHAINS},
+    "spatial": {"n_basis": 5, "neighbors": "rook", **CHAINS},
+    "autologistic": CHAINS,
 }
 
 
@@ -90,7 +92,7 @@ def test_every_model_gives_what_python_gives(name):
 
 
 def test_every_option_sets_an_argument_and_every_reading_argument_has_an_option():
-    assert {o.name for o in _options.ESTIMATOR} - {"coordinates"} <= {
+    assert {o.name for o in _options.ESTIMATOR} <= {
         a for name in MODELS for a in arguments_of(name)
     }
     reading = set(inspect.signature(read_survey).parameters) - {"path", "random_state"}
