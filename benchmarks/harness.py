@@ -101,3 +101,10 @@ def show(title, rows):
     """Print a list of dicts as a table."""
     table = pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format, na_rep="")
     print(f"\n{title}\n{table}", flush=True)
+
+
+def markdown(title, rows):
+    """Print a list of dicts as a section of a docs page."""
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    print(f"\n## {title}\n\n{table}", flush=True)

@@ -4,7 +4,7 @@ import argparse
 import warnings
 
 import numpy as np
-from harness import show
+from harness import markdown
 
 from occusk import OccupancyMLE
 from occusk._numerics.scaling import Scaled
@@ -56,7 +56,7 @@ def main(n):
         }
         misses = {label: (value < best - 1e-4).sum() for label, value in found.items()}
         rows.append({"survey": name, **misses})
-    show(f"Surveys of {n} in which 40 starts find a higher finite maximum", rows)
+    markdown(f"Surveys of {n} in which 40 starts find a higher finite maximum", rows)
 
 
 if __name__ == "__main__":

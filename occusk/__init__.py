@@ -4,10 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from occusk.models._autologistic import AutologisticOccupancy as AutologisticOccupancy
+    from occusk.models._bayesian import BayesianOccupancy as BayesianOccupancy
     from occusk.models._constant import ConstantOccupancy as ConstantOccupancy
+    from occusk.models._gam import OccupancyGAM as OccupancyGAM
     from occusk.models._mle import OccupancyMLE as OccupancyMLE
     from occusk.models._penalized import PenalizedOccupancy as PenalizedOccupancy
     from occusk.models._penalized_cv import PenalizedOccupancyCV as PenalizedOccupancyCV
+    from occusk.models._spatial import SpatialOccupancy as SpatialOccupancy
+    from occusk.models._two_stage import TwoStageOccupancy as TwoStageOccupancy
+    from occusk.models._variational import VariationalOccupancy as VariationalOccupancy
 
 __version__ = "0.1.0"
 

@@ -1,5 +1,6 @@
 """From X and y to a `Problem`, in training and again for new data."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,9 +40,12 @@ def scatter(values: FloatArray, known: BoolArray) -> FloatArray:
     """Place the leading axis of `values` where `known` is true, with NaN elsewhere."""
     if len(values) == known.size:
         return values.reshape(*known.shape, *values.shape[1:])
-    full = np.full((*known.shape, *values.shape[1:]), np.nan)
-    full[known] = values
-    return full
+    # Column by column, since a mask over short rows is slow.
+    columns = values.reshape(len(values), math.prod(values.shape[1:])).T
+    full = np.full((len(columns), known.size), np.nan)
+    for into, column in zip(full, columns, strict=True):
+        into[known.ravel()] = column
+    return full.T.reshape(*known.shape, *values.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +137,7 @@ class Encoder:
             self.detection.build(by_visit, visits.ravel()),
         )
         for process, design in zip(PROCESSES, designs, strict=True):
-            if broken := np.isnan(design[:, 0]).sum():
+            if broken := np.isnan(design.sum(axis=1)).sum():
                 raise ValueError(
                     f"The {process} formula is not finite in {broken} rows, as after the log of "
                     "zero. Make those values NaN."

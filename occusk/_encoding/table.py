@@ -181,11 +181,12 @@ def _convert(values: Any, name: str) -> Column:
         raise ValueError(f"{name!r} holds dates or times. Turn them into numbers, such as days.")
 
     try:
-        codes, distinct = pd.factorize(np.asarray(values, dtype=object))
+        codes, distinct = pd.factorize(values)
     except TypeError as error:
         raise TypeError(
             f"{name!r} holds an {error}. Each cell of the X argument must be a string or a number."
         ) from None
+    distinct = np.asarray(distinct, dtype=object)
     text = [value for value in distinct if isinstance(value, str)]
     if len(text) == len(distinct) > 0:
         levels = sorted(value for value in text if value.strip())

@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from occusk._encoding.arguments import check_choice, check_count, check_level
 from occusk._encoding.histories import read_groups
+from occusk._protocol import final_estimator
 from occusk._runtime import as_generator, warn
 from occusk._typing import FloatArray, Seed, TableLike
 from occusk.exceptions import BoundaryWarning, DataWarning
@@ -79,6 +80,11 @@ def bootstrap(
     if parametric and groups is not None:
         raise ValueError(
             "A parametric bootstrap simulates independent sites, so it cannot use groups."
+        )
+    if hasattr(final_estimator(estimator), "neighbors"):
+        raise ValueError(
+            "The bootstrap takes sites to be independent, and a spatial model says that they are "
+            "not. Use the posterior intervals of its summary and predict_interval."
         )
     codes = read_groups(groups, len(y), X=X, y=y)
     model = fit_clone(estimator, X, y, groups)

@@ -49,16 +49,20 @@ def profile_interval(
     """
     check_level(level)
     estimator, X = final_step(model, X)
+    if not estimator._is_maximum_likelihood:
+        raise ValueError(
+            f"A profile needs a maximum-likelihood fit such as OccupancyMLE, not a "
+            f"{type(estimator).__name__}. Use its summary, or occusk.inference.bootstrap."
+        )
     encoded = estimator._encoder.encode(X, y, sample_weight, keep_unsurveyed=False)
     estimate, errors = estimator.params_.to_numpy(), estimator.standard_errors_.to_numpy()
     scaled = Scaled.of(encoded.problem)
     at = derivatives(scaled.problem, scaled.scaled(estimate)[None])
     newton_step = np.linalg.lstsq(at.information[0], at.gradient[0])[0]
-    if not np.isfinite(errors).all() or abs(newton_step @ at.gradient[0]) > 1e-4:
+    if abs(newton_step @ at.gradient[0]) > 1e-4:
         raise ValueError(
-            "The model's coefficients do not maximise the likelihood of these data. A profile "
-            "needs an OccupancyMLE, with the X, y and sample_weight that it was fitted to. For "
-            "other estimators use occusk.inference.bootstrap."
+            "The model's coefficients do not maximise the likelihood of these data. Pass the X, y "
+            "and sample_weight that it was fitted to, without any bias correction."
         )
     limits = profile_limits(scaled, estimate, errors, ndtri((1 + level) / 2) ** 2 / 2)
     columns = {"estimate": estimate, "lower": limits[:, 0], "upper": limits[:, 1]}

@@ -86,7 +86,7 @@ class Statistic:
         if getattr(final_estimator(self.model), "_covariance_root", None) is None:
             return False
         try:
-            return bool(np.isfinite(self.error(self.model)).any())
+            return bool(np.isfinite(self.error(self.model))[self.estimate.notna()].all())
         except AttributeError:  # It depends on more than the coefficients.
             return False
 

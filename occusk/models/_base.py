@@ -1,6 +1,7 @@
 """What every occupancy estimator shares: encoding, storing a fit, predicting and scoring."""
 
 import zlib
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -43,6 +44,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     detection: Any
     visit_covariates: Any
     missing: str
+    _is_maximum_likelihood = False
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -50,6 +52,9 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         tags.input_tags.allow_nan = True
         tags.regressor_tags.poor_score = True
         return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_encoder")
 
     def _encode(self, X: TableLike, y: Any, sample_weight: Any, **options: Any) -> Encoded:
         """Encode training data. `options` go to `encode_training`, and override the arguments."""
@@ -90,12 +95,27 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self._set_coefficients(coefficients, covariance_root)
 
     def _set_coefficients(self, coefficients: FloatArray, root: FloatArray | None) -> None:
-        terms = self._encoder.terms
         self._coefficients, self._covariance_root = coefficients, root
-        covariance = np.full((len(terms),) * 2, np.nan) if root is None else root @ root.T
-        self.params_ = pd.Series(coefficients, index=terms, name="estimate", copy=True)
-        self.standard_errors_ = pd.Series(np.sqrt(covariance.diagonal()), index=terms, name="se")
-        self.covariance_ = pd.DataFrame(covariance, index=terms, columns=terms)
+        for name in ("params_", "covariance_", "standard_errors_"):
+            self.__dict__.pop(name, None)
+            getattr(self, name)
+
+    # A fit computes these at once. A replica, of which there are thousands, only if asked.
+
+    @cached_property
+    def params_(self) -> pd.Series:
+        return pd.Series(self._coefficients, self._encoder.terms, name="estimate", copy=True)
+
+    @cached_property
+    def covariance_(self) -> pd.DataFrame:
+        terms, root = self._encoder.terms, self._covariance_root
+        values = np.full((len(terms),) * 2, np.nan) if root is None else root @ root.T
+        return pd.DataFrame(values, index=terms, columns=terms)
+
+    @cached_property
+    def standard_errors_(self) -> pd.Series:
+        variances = self.covariance_.to_numpy().diagonal()
+        return pd.Series(np.sqrt(variances), self._encoder.terms, name="se")
 
     def _store_criteria(self, n_parameters: float) -> None:
         """Set AIC, AICc and BIC, whose sample size is the number of sites."""
@@ -129,8 +149,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         for name, value in vars(self).items():
             if name in kept or not (name.startswith("_") or name.endswith("_")):
                 setattr(other, name, value)
-        other.__dict__.update(attributes)
-        other._set_coefficients(coefficients, root)
+        other.__dict__.update(attributes, _coefficients=coefficients, _covariance_root=root)
         return other
 
     def _rows(self, X: TableLike, process: str) -> Rows:

@@ -66,6 +66,8 @@ class ConstantOccupancy(OccupancyEstimator):
     (0.5568, 0.0959, 0.7815)
     """
 
+    _is_maximum_likelihood = True
+
     def __init__(
         self,
         occupancy: Any = None,

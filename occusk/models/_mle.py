@@ -63,6 +63,8 @@ class OccupancyMLE(OccupancyEstimator):
     [0.557, 0.096, 0.37, 0.729]
     """
 
+    _is_maximum_likelihood = True
+
     def __init__(
         self,
         occupancy: Any = None,
