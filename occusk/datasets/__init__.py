@@ -1,5 +1,6 @@
 """A small real survey, and simulators."""
 
+from occusk.datasets._community import make_community
 from occusk.datasets._frogs import load_frogs
 from occusk.datasets._hutchinson import make_hutchinson
 from occusk.datasets._spatial import make_autologistic_survey, make_patches, make_spatial_survey
@@ -8,6 +9,7 @@ from occusk.datasets._survey import make_survey
 __all__ = [
     "load_frogs",
     "make_autologistic_survey",
+    "make_community",
     "make_hutchinson",
     "make_patches",
     "make_spatial_survey",

@@ -1,0 +1,176 @@
+"""Many species' histories, and the groups that the species belong to."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from occusk._encoding.arguments import listing
+from occusk._encoding.encoder import Encoded
+from occusk._encoding.histories import check_same_sites, read_histories, site_index
+from occusk._numerics.community.survey import NOT_RECORDED
+from occusk._runtime import warn
+from occusk._typing import FloatArray, IntArray, TableLike
+from occusk.exceptions import DataWarning
+
+_FORMS = (
+    "y must be an array of shape (n_sites, n_visits, n_species), a frame with (species, visit) "
+    "columns, or a dict from each species to its histories"
+)
+
+
+class SpeciesHistories(NamedTuple):
+    """The y of a community."""
+
+    #: (n_sites, n_visits, n_species) of 1, 0 and NaN.
+    values: FloatArray
+    #: Those of an array count from 0.
+    names: pd.Index
+    named: bool
+    sites: pd.Index | None
+
+    @property
+    def pooled(self) -> Any:
+        """The histories of any species at all, which say which visits were made."""
+        pooled = np.fmax.reduce(self.values, axis=2)
+        return pooled if self.sites is None else pd.DataFrame(pooled, index=self.sites)
+
+    def spread_over(self, encoded: Encoded) -> Encoded:
+        """Give the encoding of `pooled` a species axis."""
+        cells = self.values[encoded.visits].T
+        problem = encoded.problem.with_detections(cells == 1)
+        problem.histories.sign[np.isnan(cells)] = NOT_RECORDED
+        return replace(encoded, problem=problem, y=self.values)
+
+    def ordered_as(self, names: pd.Index, named: bool) -> "SpeciesHistories":
+        """Match the species of a fit: by name if both have names, and otherwise by position."""
+        if not (named and self.named):
+            if len(names) != len(self.names):
+                raise ValueError(
+                    f"y has {len(self.names)} species, but the model was fitted to {len(names)}."
+                )
+            return self
+        if len(new := self.names.difference(names, sort=False)):
+            raise ValueError(f"The model was not fitted to {listing(new)}. Drop them from y.")
+        if len(absent := names.difference(self.names, sort=False)):
+            raise ValueError(
+                f"y lacks {listing(absent)}. Add them: 0 where they were not detected, or NaN "
+                "where they were not looked for."
+            )
+        return self._replace(values=self.values[..., self.names.get_indexer(names)], names=names)
+
+
+def _split_frame(y: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+    if y.columns.names[1] == "species":
+        y = y.swaplevel(axis=1)
+    if y.columns.has_duplicates:
+        raise ValueError(f"y has the column {y.columns[y.columns.duplicated()][0]} more than once.")
+    tables = {name: y[name] for name in y.columns.unique(0)}
+    visits = max((table.columns for table in tables.values()), key=len)
+    for name, table in tables.items():
+        if len(odd := table.columns.difference(visits, sort=False)):
+            raise ValueError(
+                f"The species of y must share their visits, but {name!r} has {listing(odd)} where "
+                f"another has {listing(visits)}. Give them the same labels."
+            )
+    return {name: table.reindex(columns=visits) for name, table in tables.items()}
+
+
+def _split(y: Any, X: TableLike) -> tuple[dict[Any, Any], bool]:
+    """Return each species' histories, unchecked, and whether the names are the user's."""
+    if isinstance(y, Mapping):
+        return dict(y), True
+    if isinstance(y, pd.DataFrame) and y.columns.nlevels == 2 and y.shape[1]:
+        return _split_frame(y), True
+    if y is None:
+        raise ValueError("An occupancy model requires y to be passed, but the target y is None.")
+    try:
+        cells = np.asanyarray(y)
+    except ValueError as error:
+        raise ValueError(f"{_FORMS}. Pad short histories with NaN.") from error
+    if cells.ndim != 3:
+        raise ValueError(
+            f"{_FORMS}, not shape {cells.shape}. For one species use BayesianOccupancy."
+        )
+    n_rows = getattr(X, "shape", (len(cells),))[0]
+    if n_rows != len(cells) and n_rows == cells.shape[1]:
+        raise ValueError(
+            f"X has {n_rows} rows but y has shape {cells.shape}. Sites come first and species "
+            "last: for (species, sites, visits), pass y.transpose(1, 2, 0)."
+        )
+    return dict(enumerate(np.moveaxis(cells, 2, 0))), False
+
+
+def _without_counts(table: Any) -> tuple[Any, int]:
+    """Make each count a detection, so that one warning serves all the species."""
+    cells = np.asarray(table) if isinstance(table, pd.DataFrame) else table
+    if not isinstance(cells, np.ndarray) or cells.dtype.kind not in "iuf":
+        return table, 0
+    counts = np.ma.filled((cells > 1) & (cells == np.floor(cells)) & np.isfinite(cells), False)
+    if not counts.any():
+        return table, 0
+    table = table.copy()
+    table[counts] = 1
+    return table, int(counts.sum())
+
+
+def read_species(y: Any, X: TableLike = None) -> SpeciesHistories:
+    """Check a community's y. `X` only serves to explain axes in the wrong order."""
+    tables, named = _split(y, X)
+    if not tables:
+        raise ValueError(f"{_FORMS}, but it holds no species.")
+    values: list[FloatArray] = []
+    counted = {}
+    for name, table in tables.items():
+        table, counted[name] = _without_counts(table)
+        try:
+            values.append(read_histories(table))
+        except ValueError as error:
+            raise ValueError(f"For species {name!r}: {error}") from None
+        if values[-1].shape != values[0].shape:
+            raise ValueError(
+                f"The species of y must share their sites and visits, but {name!r} has shape "
+                f"{values[-1].shape} and the first {values[0].shape}. Pad with NaN."
+            )
+    labelled = {f"y[{name!r}]": t for name, t in tables.items() if site_index(t) is not None}
+    first = dict(list(labelled.items())[:1])
+    for label, table in labelled.items():
+        check_same_sites(**first | {label: table})
+    if total := sum(counted.values()):
+        warn(
+            f"y holds {total} counts above 1, for {listing(n for n in counted if counted[n])}. "
+            "Each is taken as one detection. Use 1 for a detection, 0 for none, and NaN for a "
+            "visit not made.",
+            DataWarning,
+        )
+    names = pd.Index(list(tables), name="species", tupleize_cols=False)
+    sites = next(map(site_index, first.values()), None)
+    return SpeciesHistories(np.stack(values, axis=2), names, named, sites)
+
+
+def read_groups(groups: Any, species: pd.Index) -> tuple[IntArray | None, pd.Index]:
+    """Return the position of each species' group, and the groups."""
+    if groups is None:
+        return None, pd.Index([], name="group")
+    if isinstance(groups, pd.Series) and not pd.api.types.is_numeric_dtype(species):
+        groups = list(groups) if groups.index.equals(pd.RangeIndex(len(groups))) else groups
+    if isinstance(groups, Mapping | pd.Series):
+        given = dict(groups.items())
+        if any(isinstance(value, list | set) for value in given.values()):
+            raise ValueError("groups must map each species to its group, not groups to species.")
+        labels = [given.get(name) for name in species]
+    elif np.ndim(groups) == 1 and len(groups) == len(species):
+        labels = list(groups)
+    else:
+        raise ValueError(
+            f"groups must give a label for each of the {len(species)} species, in order, or be a "
+            f"dict from species to label. Got {groups!r}."
+        )
+    codes, names = pd.factorize(pd.Series(labels, dtype=object))
+    if (codes < 0).any():
+        raise ValueError(f"groups gives no group for the species {listing(species[codes < 0])}.")
+    if len(names) < 2:
+        raise ValueError(f"groups puts every species in {names[0]!r}. For one group, pass None.")
+    return codes, pd.Index(list(names), name="group")

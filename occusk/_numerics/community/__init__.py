@@ -1,0 +1,1 @@
+"""The community model: species drawn around shared means, and its samplers."""

@@ -1,0 +1,104 @@
+"""Start a chain of the community model, run it, and keep its draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from occusk._numerics.community.gibbs import GibbsSampler
+from occusk._numerics.community.hierarchy import Hierarchy, State
+from occusk._numerics.community.marginal import MarginalSampler
+from occusk._numerics.community.survey import CommunitySurvey
+from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
+from occusk._numerics.penalties import Penalty
+from occusk._numerics.problem import Problem
+from occusk._numerics.scaling import Scaled
+from occusk._numerics.search import search
+from occusk._typing import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The fields of `State` for the recorded species, with leading axes (n_chains, n_draws)."""
+
+    species: FloatArray
+    centres: FloatArray
+    mean: FloatArray
+    spread: FloatArray
+    group_spread: FloatArray
+    inclusion: FloatArray
+    #: How many unseen species belong.
+    n_unseen: FloatArray
+    #: 1 where the trajectory of the community's parameters diverged.
+    diverged: FloatArray
+    #: (sum of n_unseen, n_terms): their coefficients, draw after draw.
+    unseen: FloatArray
+
+    @classmethod
+    def join(cls, chains: "list[Draws]") -> "Draws":
+        return cls(*(np.concatenate([getattr(c, f.name) for c in chains]) for f in fields(cls)))
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A call runs one chain."""
+
+    survey: CommunitySurvey
+    hierarchy: Hierarchy
+    sampler: str
+    n_warmup: int
+    n_draws: int
+    #: Each species' mode under a wide prior, and the root of its covariance.
+    modes: FloatArray
+    roots: FloatArray
+
+    @classmethod
+    def of(
+        cls, problem: Problem, hierarchy: Hierarchy, sampler: str, n_warmup: int, n_draws: int
+    ) -> "Chain":
+        survey = CommunitySurvey.of(problem)
+        wide = Penalty(precision=np.diag((1.5 * survey.units) ** -2)[None])
+        found = search(Scaled.of(problem, keep_axes=True), 1, wide)
+        if sampler != "auto":
+            sites = np.repeat(np.arange(len(problem.weights)), problem.weights.astype(np.intp))
+            survey = CommunitySurvey.of(problem.take(sites).with_weights(np.ones(len(sites))))
+        if sampler in ("auto", "polya-gamma"):
+            survey = survey.binomial()
+        starts = found.coefficients, found.covariance_root
+        return cls(survey, hierarchy, sampler, n_warmup, n_draws, *starts)
+
+    def _start(self, rng: np.random.Generator) -> State:
+        """Return a scattered start, so that R-hat can see a slow chain."""
+        hierarchy, units = self.hierarchy, self.survey.units
+        scatter = np.vecdot(self.roots, rng.uniform(-2.0, 2.0, self.modes.shape)[:, None])
+        species = self.modes + np.clip(scatter, -2 * units, 2 * units)
+        mean = species.mean(axis=0)
+        squares = hierarchy.by_pool(species.var(axis=0) + (0.1 * units) ** 2)
+        spread = np.sqrt(squares / hierarchy.pool_sizes)
+        groups = np.zeros(len(species), np.intp) if hierarchy.groups is None else hierarchy.groups
+        centres = np.tile(mean, (max(hierarchy.n_groups, 1), 1))
+        state = State(species, groups, centres, mean, spread, spread)
+        hierarchy.update_community(state, rng)
+        return state
+
+    def __call__(self, rng: np.random.Generator, tick: Callable[[int], object]) -> Draws:
+        survey, hierarchy, state = self.survey, self.hierarchy, self._start(rng)
+        kernel = (
+            MarginalSampler(survey, hierarchy, state, self.n_warmup)
+            if self.sampler == "auto"
+            else GibbsSampler(survey, hierarchy, AUGMENTATIONS[self.sampler][0])
+        )
+        n_recorded, kept, unseen = survey.n_species, [], []
+        for iteration in range(self.n_warmup + self.n_draws):
+            # A trajectory may run off to infinity, and is then refused.
+            with np.errstate(all="ignore"):
+                diverged = kernel.step(state, rng)
+            hierarchy.update_unseen(state, survey, rng)
+            hierarchy.update_community(state, rng)
+            if iteration >= self.n_warmup:
+                unseen.append(state.species[n_recorded:])
+                above = state.centres, state.mean, state.spread, state.group_spread, state.inclusion
+                kept.append((state.species[:n_recorded].copy(), *above, len(unseen[-1]), diverged))
+            tick(1)
+        parts = [np.array(part, dtype=float)[None] for part in zip(*kept, strict=True)]
+        return Draws(*[*parts, np.concatenate(unseen)])

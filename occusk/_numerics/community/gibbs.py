@@ -1,0 +1,51 @@
+"""The Gibbs sampler of Clark (2022), with all the species updated at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from occusk._numerics.community.hierarchy import Hierarchy, State
+from occusk._numerics.community.survey import CommunitySurvey
+from occusk._numerics.likelihood import presence, weighted_gram
+from occusk._numerics.mcmc.augmentation import Augmentation, draw_normal, polya_gamma
+
+
+@dataclass(frozen=True, eq=False)
+class GibbsSampler:
+    """A kernel that draws occupancy, latent variables and then coefficients.
+
+    The survey has unit weights, and takes the binomial form only for Pólya-Gamma variables.
+    """
+
+    survey: CommunitySurvey
+    hierarchy: Hierarchy
+    scheme: Augmentation
+
+    def step(self, state: State, rng: np.random.Generator) -> bool:
+        """Update the species, and say that nothing diverged."""
+        problem, split = self.survey.problem, self.survey.problem.n_occupancy
+        prior = state.spread[self.hierarchy.pools] ** -2
+        shift = state.centres[state.groups] * prior
+        precision = np.tile(np.diag(prior), (len(shift), 1, 1))
+        for rows, histories in self.survey.blocks(len(shift)):
+            occupancy, detection = problem.predictors(state.species[rows])
+            chance = presence(histories, problem.link, occupancy, detection)
+            occupied = (rng.random(chance.shape) < chance).astype(np.float64)
+            weight, response = self.scheme(occupancy, occupied, rng)
+            precision[rows, :split, :split] += weighted_gram(problem.occupancy, weight)
+            shift[rows, :split] += response @ problem.occupancy
+
+            # Only visits to occupied sites tell of detection.
+            trials = histories.visits.spread(occupied)
+            told = trials > 0
+            hits = (trials * histories.y)[told]
+            weight, response = np.zeros((2, *trials.shape))
+            weight[told], response[told] = (
+                polya_gamma(detection[told], hits, rng, trials[told])
+                if self.survey.trials is not None
+                else self.scheme(detection[told], hits, rng)
+            )
+            precision[rows, split:, split:] += weighted_gram(problem.detection, weight)
+            shift[rows, split:] += response @ problem.detection
+        state.species = draw_normal(precision, shift, rng)
+        return False

@@ -1,0 +1,176 @@
+"""Coordinates in which species follow their community as far as their own data let them.
+
+Were a species' likelihood normal, its coefficient given the community would be normal too. Its
+standardised value, called white here, is then independent of the community's parameters, whether
+the species is common (the coefficient stays put) or rare (it moves with the mean and spread). Any
+normal stand-in gives exact coordinates: a poor one only gives less independence.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from occusk._numerics.community.hierarchy import Hierarchy, State
+from occusk._numerics.community.survey import CommunitySurvey
+from occusk._typing import FloatArray, IntArray
+
+
+class Placed(NamedTuple):
+    """Values, and what their derivatives need."""
+
+    values: FloatArray
+    #: The normal prior's log-density, less its constant, plus the log of the Jacobian.
+    log_density: float
+    #: The slope of that log-density in the values.
+    pull: FloatArray
+    offset: FloatArray
+    #: The slopes of the values in their parent, and in the logarithm of the spread.
+    follow: FloatArray
+    stretch: FloatArray
+
+    def slopes(self, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Carry a gradient in the values back to each parent, and to each log spread."""
+        total = gradient + self.pull
+        by_spread = total * self.stretch - self.pull * self.offset + self.follow
+        return total * self.follow - self.pull, by_spread.sum(axis=0) - len(total)
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """Normal stand-ins for the likelihoods of some coefficients, each (n_rows, n_terms)."""
+
+    precision: FloatArray
+    #: Precision times mean.
+    shift: FloatArray
+
+    def padded(self, n_rows: int) -> "Level":
+        """Return the level with further rows, of which nothing is known."""
+        if n_rows == len(self.shift):
+            return self
+        nothing = np.zeros((n_rows - len(self.shift), self.shift.shape[1]))
+        return Level(np.vstack([self.precision, nothing]), np.vstack([self.shift, nothing]))
+
+    def whiten(self, values: FloatArray, parent: FloatArray, sd: FloatArray) -> FloatArray:
+        precision = self.precision + sd**-2
+        drift = (self.shift - self.precision * parent) / precision
+        return np.asarray((values - parent - drift) * np.sqrt(precision))
+
+    def place(self, white: FloatArray, parent: FloatArray, sd: FloatArray) -> Placed:
+        """Undo `whiten`."""
+        variance = sd * sd
+        follow = 1 / (1 + self.precision * variance)
+        drift = (self.shift - self.precision * parent) * (follow * variance)
+        offset = drift + np.sqrt(follow) * sd * white
+        pull = offset / -variance
+        log_density = float(np.log(follow).sum() + np.vdot(pull, offset)) / 2
+        return Placed(parent + offset, log_density, pull, offset, follow, follow * (drift + offset))
+
+
+def average_curvature(
+    survey: CommunitySurvey, draws: list[FloatArray]
+) -> tuple[FloatArray, FloatArray]:
+    """Return each species' mean gradient and information over draws, the latter made positive."""
+    gradient, information = (
+        np.mean(parts, axis=0) for parts in zip(*map(survey.curvature, draws), strict=True)
+    )
+    units = np.outer(survey.units, survey.units)
+    values, axes = np.linalg.eigh(information * units)
+    return gradient, (axes * np.maximum(values, 0.0)[:, None]) @ axes.mT / units
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """The white coordinates of a community. A position is (mean, log spread, log group spread)."""
+
+    hierarchy: Hierarchy
+    species: Level
+    groups: Level | None
+
+    @classmethod
+    def of(
+        cls,
+        hierarchy: Hierarchy,
+        centre: FloatArray,
+        gradient: FloatArray,
+        information: FloatArray,
+        spread: FloatArray,
+    ) -> "Pooling":
+        """Build from each species' typical coefficients and the likelihood's shape about them."""
+        precision = information.diagonal(axis1=1, axis2=2).copy()
+        species = Level(precision, precision * centre + gradient)
+        if hierarchy.groups is None:
+            return cls(hierarchy, species, None)
+        follow = 1 / (1 + precision * spread[hierarchy.pools] ** 2)
+        add = hierarchy.membership(hierarchy.groups)
+        groups = Level(add @ (follow * precision), add @ (follow * species.shift))
+        return cls(hierarchy, species, groups)
+
+    def position(self, state: State) -> FloatArray:
+        spreads = [state.spread] if self.groups is None else [state.spread, state.group_spread]
+        return np.concatenate([state.mean, *np.log(spreads)])
+
+    def whiten(self, state: State) -> "White":
+        pools, level = self.hierarchy.pools, self.species.padded(len(state.species))
+        species = level.whiten(state.species, state.centres[state.groups], state.spread[pools])
+        centres = np.empty((0, len(pools)))
+        if self.groups is not None:
+            centres = self.groups.whiten(state.centres, state.mean, state.group_spread[pools])
+        return White(self, level, state.groups, species, centres)
+
+
+@dataclass(frozen=True, eq=False)
+class White:
+    """A state's white values, held fixed while the community's parameters move."""
+
+    pooling: Pooling
+    level: Level
+    groups: IntArray
+    species: FloatArray
+    centres: FloatArray
+
+    def _place(self, position: FloatArray) -> tuple[FloatArray, Placed, Placed | None]:
+        pools, above = self.pooling.hierarchy.pools, self.pooling.groups
+        mean = position[: len(pools)]
+        sd = np.exp(position[len(pools) :]).reshape(1 if above is None else 2, -1)
+        centres = None if above is None else above.place(self.centres, mean, sd[1, pools])
+        parent = mean if centres is None else centres.values[self.groups]
+        return sd, self.level.place(self.species, parent, sd[0, pools]), centres
+
+    def move(self, state: State, position: FloatArray) -> None:
+        """Put the state at this position."""
+        sd, species, centres = self._place(position)
+        state.mean = position[: len(state.mean)]
+        state.species, state.spread, state.group_spread = species.values, sd[0], sd[-1]
+        state.centres = state.mean[None] if centres is None else centres.values
+
+    def log_prior(self, position: FloatArray) -> tuple[FloatArray, float]:
+        """Return the species' coefficients, and the log prior density of these coordinates."""
+        hierarchy = self.pooling.hierarchy
+        _, species, centres = self._place(position)
+        mean, log_sd = np.split(position, [len(hierarchy.pools)])
+        total = species.log_density + (0.0 if centres is None else centres.log_density)
+        total -= (self.species.size + self.centres.size) * np.log(2 * np.pi) / 2
+        total += hierarchy.mean.log_kernel(mean) + hierarchy.mean.log_constant
+        return species.values, float(total + hierarchy.spread.log_density(log_sd)[0].sum())
+
+    def log_density(
+        self, survey: CommunitySurvey, position: FloatArray
+    ) -> tuple[float, FloatArray]:
+        """Return the log joint density, less its normal constants, and its gradient."""
+        hierarchy = self.pooling.hierarchy
+        prior, n_terms = hierarchy.mean, len(hierarchy.pools)
+        _, species, centres = self._place(position)
+        likelihood, by_species = survey.gradient(species.values)
+        by_parent, by_spread = species.slopes(by_species)
+        value, by_spreads = likelihood.sum() + species.log_density, [hierarchy.by_pool(by_spread)]
+        if centres is not None:
+            by_parent, by_spread = centres.slopes(hierarchy.membership(self.groups) @ by_parent)
+            value += centres.log_density
+            by_spreads.append(hierarchy.by_pool(by_spread))
+        offset = position[:n_terms] - prior.mean
+        pull = prior.precision @ offset
+        log_prior, slope = hierarchy.spread.log_density(position[n_terms:])
+        gradient = np.concatenate([by_parent.sum(axis=0) - pull, *by_spreads])
+        gradient[n_terms:] += slope
+        return float(value + log_prior.sum() - pull @ offset / 2), gradient

@@ -1,0 +1,162 @@
+"""Many species' histories at shared sites, laid out for the likelihood.
+
+Coefficients have a row for each species. Rows past the recorded species stand for unseen ones,
+whose histories are blank.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from occusk._numerics.likelihood import site_gradient, site_log_likelihood
+from occusk._numerics.problem import BLOCK_SIZE, Histories, Problem, Visits
+from occusk._typing import FloatArray, IntArray
+
+#: The sign of a visit on which one species was not looked for. Being negative, it is no detection.
+NOT_RECORDED = -2.0
+
+
+@dataclass(frozen=True, eq=False)
+class CountedVisits(Visits):
+    """Visits that each stand for some number of like ones, which may be none."""
+
+    #: (..., n_visits)
+    copies: FloatArray
+
+    def sum_by_site(self, values: Any) -> FloatArray:
+        return super().sum_by_site(values * self.copies)
+
+    def spread(self, values: Any) -> Any:
+        return super().spread(values) * self.copies
+
+
+@dataclass(frozen=True, eq=False)
+class CommunitySurvey:
+    """A problem with a leading species axis on its histories."""
+
+    problem: Problem
+    #: (n_species, n_visits): how many visits each stands for. None where that is always one.
+    copies: FloatArray | None = None
+    #: In the binomial form, (n_sites,): the visits made.
+    trials: IntArray | None = None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "CommunitySurvey":
+        """Return the survey of a problem whose signs may include `NOT_RECORDED`."""
+        recorded = problem.histories.sign != NOT_RECORDED
+        return cls(problem, None if recorded.all() else 1.0 * recorded)
+
+    def binomial(self) -> "CommunitySurvey":
+        """Return the same likelihood from counts, if no covariate changes between visits.
+
+        A site then has two visits, a detection and a miss, counted as often as each happened.
+        """
+        problem, visits = self.problem, self.problem.visits
+        n_sites = len(visits.counts)
+        if len(problem.detection) <= 2 * n_sites:
+            return self
+        by_site = problem.detection.take(visits.edges[:-1], axis=0, mode="clip")
+        if not np.array_equal(by_site[visits.site], problem.detection):
+            return self
+        y, copies = problem.histories.y, 1.0 if self.copies is None else self.copies
+        counts = np.stack([visits.sum_by_site(copies * y), visits.sum_by_site(copies * ~y)], -1)
+        histories = Histories(
+            Visits(np.full(n_sites, 2)),
+            np.tile([1.0, -1.0], (len(y), n_sites)),
+            problem.histories.log_if_empty,
+        )
+        design = np.asfortranarray(by_site.repeat(2, axis=0))
+        paired = Problem(problem.occupancy, design, histories, problem.weights, problem.link)
+        return CommunitySurvey(paired, counts.reshape(len(y), -1), visits.counts)
+
+    def select(self, species: IntArray) -> "CommunitySurvey":
+        """Return the survey of these species."""
+        copies = None if self.copies is None else self.copies[species]
+        return CommunitySurvey(self.problem.select(species), copies, self.trials)
+
+    @property
+    def n_species(self) -> int:
+        return len(self.problem.histories.sign)
+
+    @property
+    def block_size(self) -> int:
+        """How many rows of coefficients to work on at once."""
+        return max(1, 2 * BLOCK_SIZE // (len(self.problem.detection) + len(self.problem.weights)))
+
+    def histories(self, species: slice) -> Histories:
+        """Return the histories of some recorded species."""
+        whole = self.problem.histories
+        visits = whole.visits
+        if self.copies is not None:
+            visits = CountedVisits(visits.counts, self.copies[species])
+        return Histories(visits, whole.sign[species], whole.log_if_empty[species])
+
+    @cached_property
+    def blank(self) -> Histories:
+        """The history of a species missed on every visit."""
+        visits = self.problem.visits
+        sign, log_if_empty = np.full(len(visits.site), -1.0), np.zeros(len(visits.counts))
+        if self.trials is not None:
+            visits = CountedVisits(visits.counts, np.repeat(self.trials / 2, 2))
+        return Histories(visits, sign, log_if_empty)
+
+    @cached_property
+    def _recorded(self) -> list[tuple[slice, Histories]]:
+        size, total = self.block_size, self.n_species
+        rows = [slice(first, min(first + size, total)) for first in range(0, total, size)]
+        return [(part, self.histories(part)) for part in rows]
+
+    def blocks(self, n_rows: int, *, unseen: bool = False) -> Iterator[tuple[slice, Histories]]:
+        """Yield runs of rows with their histories. With `unseen`, every row is blank."""
+        if not unseen:
+            yield from self._recorded
+        for first in range(0 if unseen else self.n_species, n_rows, self.block_size):
+            yield slice(first, first + self.block_size), self.blank
+
+    def log_likelihood(self, coefficients: FloatArray, *, unseen: bool = False) -> FloatArray:
+        """Return the log-likelihood of each species."""
+        problem, total = self.problem, np.empty(len(coefficients))
+        for rows, histories in self.blocks(len(coefficients), unseen=unseen):
+            predictors = problem.predictors(coefficients[rows])
+            total[rows] = (
+                site_log_likelihood(histories, problem.link, *predictors) @ problem.weights
+            )
+        return total
+
+    @cached_property
+    def _weighted(self) -> tuple[FloatArray, FloatArray]:
+        problem = self.problem
+        return (
+            problem.occupancy * problem.weights[:, None],
+            problem.detection * problem.visits.spread(problem.weights)[:, None],
+        )
+
+    def gradient(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the log-likelihood of each species, and its gradient."""
+        problem, split = self.problem, self.problem.n_occupancy
+        total, gradient = np.empty(len(coefficients)), np.empty(coefficients.shape)
+        occupancy, detection = self._weighted
+        for rows, histories in self.blocks(len(coefficients)):
+            site = site_gradient(histories, problem.link, *problem.predictors(coefficients[rows]))
+            total[rows] = site.log_likelihood @ problem.weights
+            gradient[rows, :split] = np.dot(site.occupancy, occupancy)
+            gradient[rows, split:] = np.dot(site.detection, detection)
+        return total, gradient
+
+    @cached_property
+    def units(self) -> FloatArray:
+        """For each term, a coefficient that changes its linear predictor by about one."""
+        designs = self.problem.occupancy, self.problem.detection
+        size = np.concatenate([np.sqrt(np.mean(design**2, axis=0)) for design in designs])
+        return np.asarray(1 / np.where(size > 0, size, 1.0))
+
+    def curvature(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return each species' gradient and, by differences, its observed information."""
+        gradient = self.gradient(coefficients)[1]
+        steps = np.diag(1e-6 * self.units)
+        columns = [(gradient - self.gradient(coefficients + h)[1]) / h.sum() for h in steps]
+        information = np.stack(columns, axis=-1)
+        return gradient, (information + information.mT) / 2

@@ -1,0 +1,302 @@
+"""Many species at once, with the richness of the community."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
+from occusk._arguments import positive_number
+from occusk._chains import one_thread, run_chains
+from occusk._encoding.arguments import check_choice, check_count, listing
+from occusk._encoding.encoder import PROCESSES, Encoded
+from occusk._encoding.species import read_groups, read_species
+from occusk._numerics.community.chain import Chain, Draws
+from occusk._numerics.community.hierarchy import HalfCauchy, Hierarchy, InverseGamma
+from occusk._numerics.community.joint import community_joint
+from occusk._numerics.community.survey import CommunitySurvey
+from occusk._numerics.jump import Joint
+from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
+from occusk._numerics.mcmc.diagnostics import diagnose
+from occusk._runtime import warn
+from occusk._typing import FloatArray, Seed, TableLike
+from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
+from occusk.models._diagnosis import warn_of_empty_data, warn_of_scale
+from occusk.models._posterior import chain_faults, check_gibbs
+from occusk.models._priors import DEFAULT_VARIANCE, PriorLike, normal_prior
+from occusk.models._species import SpeciesEstimator
+
+_SPREAD_PRIORS: dict[str, tuple[Any, tuple[float, ...]]] = {
+    "half-cauchy": (HalfCauchy, (2.25,)),
+    "inverse-gamma": (InverseGamma, (0.1, 0.1)),
+}
+#: Richness presses on its ceiling when this share of draws uses this share of `n_unseen`.
+_PRESSING, _NEAR_CEILING = 0.025, 0.9
+
+
+class CommunityOccupancy(SpeciesEstimator):
+    """The multi-species occupancy model (Dorazio and Royle 2005; Clark 2022, chapter 5).
+
+    Each species has its own occupancy and detection coefficients, drawn from normal distributions
+    around the community's means, so that rare species borrow from common ones. Predictions have a
+    last axis for the species, in the order of `species_`.
+
+    Parameters
+    ----------
+    occupancy, detection, visit_covariates, missing
+        As for `OccupancyMLE`. All the species share the formulas.
+    groups : list, dict, Series or None
+        Each species' guild, in the order of the species or by name. Species then lie around their
+        group's mean, and the groups around the community's.
+    n_unseen : int
+        The most species that may belong to the community without being in `y`. Above 0, the number
+        of species is estimated. There is a warning if this ceiling holds the estimate down.
+    link : {"logit", "probit", "cloglog"}
+    spread : {"term", "process"}
+        Whether each term has its own standard deviation between species, or the terms of a process
+        share one, as in Clark (2022).
+    spread_prior : str or tuple
+        The prior of each spread, between species and between groups: `("half-cauchy", scale)` on
+        the standard deviation, or `("inverse-gamma", shape, scale)` on the variance. A name alone
+        means `("half-cauchy", 2.25)` or `("inverse-gamma", 0.1, 0.1)`.
+    prior_mean, prior_variance : float or dict
+        The normal prior of the community's means, given as for `BayesianOccupancy`.
+    inclusion_prior : (float, float)
+        The beta prior of the chance that a possible species belongs to the community. The default
+        makes every richness up to the ceiling equally likely; `(0.001, 1)` weights it by about
+        1 / richness. Used only with `n_unseen`.
+    sampler : {"auto", "polya-gamma", "drum", "albert-chib"}
+        "auto" is Hamiltonian Monte Carlo with occupancy summed out, which mixes well for rare
+        species. The others are the Gibbs samplers of Clark (2022): "polya-gamma" (which needs the
+        extra `gibbs`) and "drum" for the logit link, and "albert-chib" for the probit.
+    n_draws, n_warmup : int
+        Draws kept, and draws made first and thrown away, in each chain.
+    n_chains : int
+    n_jobs : int or None
+        Chains to run at once. It does not change the answer.
+    random_state : int, generator or None
+    verbose : bool or None
+        Whether to show a progress bar. None shows one on a terminal if the fit is slow.
+
+    Attributes
+    ----------
+    params_, standard_errors_ : Series
+        The posterior mean and standard deviation of the community's means, by (process, term).
+        `summary` and `draws_` add the spreads and the richness.
+    covariance_ : DataFrame
+    species_ : Index
+        The species' names, or for an array their positions.
+    species_params_ : DataFrame
+        Posterior means, with a row for each species. `species_summary` gives their intervals.
+    groups_ : Series or None
+        Each species' group. `group_summary` gives the groups' means.
+    richness_ : Series
+        The posterior probability of each number of species in the community.
+    converged_ : bool
+        Whether the diagnostics of the community and of every species are good. If not, `fit` warns.
+    log_likelihood_ : float
+        Of the species in `y`, at their posterior means.
+    n_sites_, n_visits_, n_iter_, n_divergent_ : int
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from occusk import CommunityOccupancy
+    >>> from occusk.datasets import make_community
+    >>> X, y = make_community(5, 40, random_state=0)
+    >>> model = CommunityOccupancy("elev", "1", n_draws=50, n_warmup=50, n_chains=1, random_state=0)
+    >>> with warnings.catch_warnings(action="ignore"):  # So short a chain is not to be trusted.
+    ...     model = model.fit(X, y)
+    >>> model.predict(X).shape
+    (40, 5)
+    >>> richness = model.predict_richness(X, y)
+    >>> bool((richness.lower >= richness.detected).all())
+    True
+    """
+
+    def __init__(
+        self,
+        occupancy: Any = None,
+        detection: Any = None,
+        *,
+        visit_covariates: Any = None,
+        missing: str = "drop",
+        groups: Any = None,
+        n_unseen: int = 0,
+        link: str = "logit",
+        spread: str = "term",
+        spread_prior: Any = "half-cauchy",
+        prior_mean: PriorLike = 0,
+        prior_variance: PriorLike = DEFAULT_VARIANCE,
+        inclusion_prior: tuple[float, float] = (1.0, 1.0),
+        sampler: str = "auto",
+        n_draws: int = 1000,
+        n_warmup: int = 300,
+        n_chains: int = 4,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool | None = None,
+    ) -> None:
+        self.occupancy = occupancy
+        self.detection = detection
+        self.visit_covariates = visit_covariates
+        self.missing = missing
+        self.groups = groups
+        self.n_unseen = n_unseen
+        self.link = link
+        self.spread = spread
+        self.spread_prior = spread_prior
+        self.prior_mean = prior_mean
+        self.prior_variance = prior_variance
+        self.inclusion_prior = inclusion_prior
+        self.sampler = sampler
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.n_chains = n_chains
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        X : frame, array or None
+            Covariates, with a row for each site.
+        y : array of shape (n_sites, n_visits, n_species), frame or dict
+            1 for a detection, 0 for none, NaN for a visit not made or a species not looked for.
+            A frame has (species, visit) columns, and a dict has each species' histories.
+        sample_weight : array of shape (n_sites,) or None
+            A whole number counts as that many copies of the site. The Gibbs samplers take no other.
+        """
+        check_choice("sampler", self.sampler, ["auto", *AUGMENTATIONS])
+        check_choice("spread", self.spread, ["term", "process"])
+        check_count("n_unseen", self.n_unseen, 0)
+        self._check_chain_arguments()
+        histories = read_species(y, X)
+        groups, group_names = read_groups(self.groups, histories.names)
+        encoded = histories.spread_over(self._encode(X, histories.pooled, sample_weight))
+        if self.sampler in AUGMENTATIONS:
+            check_gibbs(self.sampler, self.link, encoded.problem.weights)
+        terms = {process: getattr(encoded.encoder, process).names for process in PROCESSES}
+        pools, pool_names = pd.MultiIndex.from_tuples(
+            (process, term if self.spread == "term" else "all")
+            for process, term in encoded.encoder.terms
+        ).factorize()
+        hierarchy = Hierarchy(
+            normal_prior(self.prior_mean, self.prior_variance, terms),
+            _read_spread_prior(self.spread_prior),
+            pools,
+            groups,
+            int(self.n_unseen),
+            _read_inclusion_prior(self.inclusion_prior),
+        )
+        warn_of_scale(encoded, "prior")
+        self._warn_of_undetected(encoded, histories.names)
+
+        with one_thread():
+            chain = Chain.of(encoded.problem, hierarchy, self.sampler, self.n_warmup, self.n_draws)
+        options = {name: getattr(self, name) for name in ("random_state", "n_jobs", "verbose")}
+        draws = Draws.join(
+            run_chains(chain, self.n_chains, self.n_warmup + self.n_draws, **options)
+        )
+
+        self.species_, self._species_named = histories.names, histories.named
+        self.groups_ = None if groups is None else pd.Series(group_names[groups], self.species_)
+        self._hierarchy, self._community = hierarchy, draws
+        self._group_names, self._pool_names = group_names, list(pool_names)
+        self._store_community(encoded)
+        return self
+
+    def _warn_of_undetected(self, encoded: Encoded, species: pd.Index) -> None:
+        undetected = species[~encoded.problem.histories.detected.any(axis=1)]
+        if len(undetected) < len(species):
+            warn_of_empty_data(encoded)
+        if len(undetected):
+            counted = " They count towards richness for certain." * (self.n_unseen > 0)
+            warn(
+                f"{len(undetected)} of {len(species)} species were never detected "
+                f"({listing(undetected)}), so their occupancy is not estimable from their own data "
+                f"and rests on the community's.{counted} Drop them from y unless they are known to "
+                "live in the region.",
+                IdentifiabilityWarning,
+            )
+
+    def _store_community(self, encoded: Encoded) -> None:
+        draws, n_species = self._community, len(self.species_)
+        spreads = {"sd": draws.spread}
+        if self.groups_ is not None:
+            spreads["group sd"] = draws.group_spread
+        extra: dict[tuple[str, str], FloatArray] = {
+            (f"{process} {kind}", term): values[..., pool]
+            for kind, values in spreads.items()
+            for pool, (process, term) in enumerate(self._pool_names)
+        }
+        if self.n_unseen:
+            extra["richness", "n_species"] = n_species + draws.n_unseen
+        estimates = draws.species.mean(axis=(0, 1))
+        self.species_params_ = pd.DataFrame(estimates, self.species_, encoded.encoder.terms)
+        counts = np.bincount(draws.n_unseen.ravel().astype(np.intp), minlength=self.n_unseen + 1)
+        totals = pd.RangeIndex(n_species, n_species + len(counts), name="n_species")
+        self.richness_ = pd.Series(counts / counts.sum(), totals, name="probability")
+        self._species_diagnostics = diagnose(draws.species)
+
+        remedy = "" if self.sampler == "auto" else "The default, sampler='auto', may mix better."
+        self._store_chains(
+            encoded,
+            draws.mean,
+            diverged=draws.diverged > 0 if self.sampler == "auto" else None,
+            remedy=remedy,
+            extra=extra,
+            log_likelihood=CommunitySurvey.of(encoded.problem).log_likelihood(estimates).sum(),
+        )
+        faults = chain_faults(self._species_diagnostics, self._labels(self.species_))
+        if faults and self.converged_:
+            self.converged_ = False
+            warn(
+                f"The community's draws are good, but not yet those of every species: "
+                f"{'; '.join(faults)}. Raise n_draws. {remedy}".strip(),
+                ConvergenceWarning,
+            )
+        near = int(_NEAR_CEILING * self.n_unseen) + 1
+        if (pressing := counts[near:].sum() / counts.sum()) > _PRESSING:
+            warn(
+                f"Richness presses on its ceiling of {totals[-1]} species: {pressing:.0%} of the "
+                f"draws have {totals[near]} or more, so the estimate is held down. Raise n_unseen, "
+                f"say to {max(10, 3 * self.n_unseen)}. If richness follows, the data set no upper "
+                "limit to it.",
+                BoundaryWarning,
+            )
+
+    def _joint(self, rng: np.random.Generator) -> Joint:
+        """Return the draws and their joint density with the data, for `model_probabilities`."""
+        if self._hierarchy.n_unseen and self.groups_ is not None:
+            raise ValueError(
+                "Model probabilities are not available with both groups and n_unseen. Compare the "
+                "models without one of the two."
+            )
+        survey = CommunitySurvey.of(self._problem).binomial()
+        names = list(self._encoder.terms), self._pool_names, list(self._group_names)
+        return community_joint(survey, self._hierarchy, self._community, *names, rng)
+
+
+def _read_spread_prior(given: Any) -> Any:
+    name, *values = given if isinstance(given, tuple | list) and given else [given]
+    known = isinstance(name, str) and name in _SPREAD_PRIORS
+    if not known or len(values) not in (0, len(_SPREAD_PRIORS[name][1])):
+        raise ValueError(
+            "spread_prior must be 'half-cauchy', 'inverse-gamma', ('half-cauchy', scale) or "
+            f"('inverse-gamma', shape, scale), not {given!r}."
+        )
+    family, defaults = _SPREAD_PRIORS[name]
+    return family(*(positive_number("A value of spread_prior", v) for v in values or defaults))
+
+
+def _read_inclusion_prior(given: Any) -> tuple[float, float]:
+    if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
+        raise ValueError(
+            f"inclusion_prior must be the two shapes of a beta distribution, not {given!r}."
+        )
+    inside, beyond = (positive_number("A shape of inclusion_prior", value) for value in given)
+    return inside, beyond

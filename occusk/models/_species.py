@@ -1,0 +1,258 @@
+"""What a fitted community offers: predictions with a species axis, summaries and richness."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from occusk._encoding.arguments import check_choice, check_level, listing
+from occusk._encoding.encoder import PROCESSES, Encoded, scatter
+from occusk._encoding.species import read_species
+from occusk._numerics.community.chain import Draws
+from occusk._numerics.community.richness import count_species, count_unseen, describe_counts
+from occusk._numerics.community.survey import NOT_RECORDED
+from occusk._numerics.likelihood import presence
+from occusk._numerics.mcmc.diagnostics import Diagnostics, diagnose
+from occusk._numerics.problem import Histories, Problem
+from occusk._runtime import as_generator
+from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
+from occusk.models._base import INTERVAL_COLUMNS
+from occusk.models._posterior import McmcEstimator, Variables, describe
+
+#: A detection predictor so low that a miss is certain, under every link.
+_UNDETECTABLE = -500.0
+#: The most pointwise log-likelihoods that `to_arviz` includes unasked: 200 MB.
+_MOST_POINTWISE = 25_000_000
+#: Draws times sites of richness held at once.
+_MOST_COUNTS = 1_000_000
+
+
+class SpeciesEstimator(McmcEstimator):
+    """Base of the community model. Its states are the draws of every species' coefficients."""
+
+    species_: pd.Index
+    groups_: pd.Series | None
+    _group_names: pd.Index
+    _species_named: bool
+    _community: Draws
+    _species_diagnostics: Diagnostics
+
+    def species_summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the table of `summary` for each species, indexed by (species, process, term)."""
+        check_is_fitted(self)
+        return self._table(self.species_, self._community.species, self._species_diagnostics, level)
+
+    def group_summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the table of `summary` for each group, indexed by (group, process, term)."""
+        check_is_fitted(self)
+        if self.groups_ is None:
+            raise ValueError("The model has no groups. Fit it with groups=, or use summary().")
+        centres = self._community.centres
+        return self._table(self._group_names, centres, diagnose(centres), level)
+
+    def _labels(self, names: pd.Index) -> pd.MultiIndex:
+        rows = [(name, *term) for name in names for term in self._encoder.terms]
+        return pd.MultiIndex.from_tuples(rows, names=[names.name, "process", "term"])
+
+    def _table(
+        self, names: pd.Index, draws: FloatArray, diagnostics: Diagnostics, level: float
+    ) -> pd.DataFrame:
+        check_level(level)
+        index = self._labels(names)
+        table = pd.DataFrame(
+            describe(draws.reshape(-1, len(index)), level), index, INTERVAL_COLUMNS
+        )
+        for column in "mcse", "ess_bulk", "ess_tail", "r_hat":
+            table[column] = getattr(diagnostics, column).ravel()
+        return table
+
+    def predict_interval(
+        self, X: TableLike, target: str = "occupancy", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return ψ or p with its posterior standard deviation and a credible interval.
+
+        Parameters
+        ----------
+        X : frame, array or None
+        target : {"occupancy", "detection"}
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            Columns `estimate, se, lower, upper`, with a row for each (site, species), or for
+            detection a row for each (site, visit, species).
+        """
+        check_choice("target", target, PROCESSES)
+        check_level(level)
+        rows = self._rows(X, target)
+        sites = rows.index.to_flat_index()
+        visits = [pd.RangeIndex(1, n + 1, name="visit") for n in rows.known.shape[1:]]
+        levels = [sites.rename(sites.name or "site"), *visits, self.species_]
+        values = rows.scatter(self._interval(rows, target, level)).reshape(-1, 4)
+        return pd.DataFrame(values, pd.MultiIndex.from_product(levels), INTERVAL_COLUMNS)
+
+    def predict_richness(
+        self,
+        X: TableLike,
+        y: Any = None,
+        *,
+        species: Any = None,
+        level: float = 0.95,
+        random_state: Seed = 0,
+    ) -> pd.DataFrame:
+        """Return the number of species at each site, with an interval for the actual count.
+
+        Parameters
+        ----------
+        X : frame, array or None
+        y : optional
+            The histories of these sites. With them, a species detected at a site counts there for
+            certain, and the others by their chance of having been missed. Without them the sites
+            are taken as unsurveyed, and only the occupancy columns of X are needed.
+        species : list, optional
+            The species to count, such as one guild. By default all do, unseen ones included.
+        level : float
+        random_state : int, generator or None
+
+        Returns
+        -------
+        DataFrame
+            `estimate, se, lower, upper` for each row of X, NaN where a covariate is missing; and
+            with `y`, the number `detected`.
+        """
+        check_is_fitted(self)
+        check_level(level)
+        chosen = self._positions(species)
+        count = partial(self._count, chosen, species is None, level, as_generator(random_state))
+        size, split = max(1, _MOST_COUNTS // len(self._states)), self._problem.n_occupancy
+        parts = [np.empty((0, 4))]
+        if y is None:
+            design, known, index = self._rows(X, "occupancy")
+
+            def occupancy(rows: FloatArray, coefficients: FloatArray) -> FloatArray:
+                return self._encoder.link.probability(coefficients[..., :split] @ rows.T)
+
+            for first in range(0, len(design), size):
+                chance = partial(occupancy, design[first : first + size])
+                parts.append(count(chance, chance, min(size, len(design))))
+            return pd.DataFrame(scatter(np.vstack(parts), known), index, INTERVAL_COLUMNS)
+
+        encoded = self._encode_new(X, y)
+        # A detection counts even on a visit that the model could not use.
+        detected = (encoded.y == 1).any(axis=1)[:, chosen]
+        usable = detected[encoded.sites].T
+        for first in range(0, usable.shape[1], size):
+            sites = np.arange(first, min(first + size, usable.shape[1]))
+            part = encoded.problem.take(sites).select(chosen)
+            blank = part.with_detections(np.zeros((1, len(part.detection)), dtype=bool))
+            chances = partial(_presence, part, usable[:, sites]), partial(_presence, blank, False)
+            parts.append(count(*chances, len(sites) + len(part.detection)))
+        values = scatter(np.vstack(parts), encoded.sites)
+        table = pd.DataFrame(values, encoded.table.index, INTERVAL_COLUMNS)
+        return table.assign(detected=detected.sum(axis=1))
+
+    def _positions(self, species: Any) -> IntArray:
+        if species is None:
+            return np.arange(len(self.species_))
+        names = list(dict.fromkeys([species] if np.isscalar(species) else species))
+        if unknown := [name for name in names if name not in self.species_]:
+            raise ValueError(
+                f"The model has no species {listing(map(repr, unknown))}. Its species are "
+                f"{listing(self.species_)}."
+            )
+        return np.asarray(self.species_.get_indexer(names))
+
+    def _count(
+        self,
+        chosen: IntArray,
+        with_unseen: bool,
+        level: float,
+        rng: np.random.Generator,
+        recorded: Callable[[FloatArray], FloatArray],
+        unseen: Callable[[FloatArray], FloatArray],
+        per_row: int,
+    ) -> FloatArray:
+        draws = self._community
+        mean, counts = count_species(recorded, self._species_states[:, chosen], per_row, rng)
+        if with_unseen and len(draws.unseen):
+            more = count_unseen(unseen, draws.unseen, draws.n_unseen.ravel(), per_row, rng)
+            mean, counts = mean + more[0], counts + more[1]
+        return describe_counts(mean, counts, level)
+
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
+        """Return the draws in ArviZ's container. Needs the extra `arviz`.
+
+        Parameters
+        ----------
+        log_likelihood : bool or None
+            Whether to include the log-likelihood of each species at each site under each draw, as
+            `arviz.loo` needs. That takes 8 bytes × draws × sites × species, and None includes it
+            only up to 200 MB.
+        """
+        check_is_fitted(self)
+        if log_likelihood is None:
+            log_likelihood = (
+                len(self._states) * self.n_sites_ * len(self.species_) <= _MOST_POINTWISE
+            )
+        return super().to_arviz(log_likelihood=log_likelihood)
+
+    # The hooks of the base classes.
+
+    @property
+    def _species_states(self) -> FloatArray:
+        species = self._community.species
+        return species.reshape(-1, *species.shape[2:])
+
+    def _encode_new(self, X: TableLike, y: Any, sample_weight: Any = None) -> Encoded:
+        check_is_fitted(self)
+        histories = read_species(y, X).ordered_as(self.species_, self._species_named)
+        return histories.spread_over(super()._encode_new(X, histories.pooled, sample_weight))
+
+    def _predictor(self, design: FloatArray, process: str, states: IntArray | slice) -> FloatArray:
+        own = self._species_states[states, :, self._encoder.positions(process)]
+        predictor = np.dot(own.reshape(-1, own.shape[2]), design.T)
+        return np.asarray(predictor.reshape(*own.shape[:2], len(design)))
+
+    def _predictor_draws(
+        self, problem: Problem, states: IntArray | slice
+    ) -> tuple[FloatArray, FloatArray]:
+        occupancy, detection = super()._predictor_draws(problem, states)
+        return occupancy, _hide_gaps(problem.histories, detection)
+
+    def _draw_occupied(
+        self, encoded: Encoded, sites: IntArray, n_draws: int, rng: np.random.Generator
+    ) -> NoReturn:
+        raise ValueError(
+            "This counts the sites of one species. For a community, predict_richness(X, y) counts "
+            "species, and predict_presence(X, y).sum(axis=0) gives each one's occupied sites."
+        )
+
+    def _arviz_groups(self) -> tuple[dict[str, Variables], dict[str, Any]]:
+        groups, coords = super()._arviz_groups()
+        levels = {"species": (self.species_, self._community.species)}
+        if self.groups_ is not None:
+            levels["group"] = self._group_names, self._community.centres
+        for level, (names, draws) in levels.items():
+            coords[level] = names.to_numpy()
+            for process in PROCESSES:
+                own = draws[..., self._encoder.positions(process)]
+                groups["posterior"][f"{level}_{process}"] = [level, f"{process}_term"], own
+        return groups, coords
+
+
+def _hide_gaps(histories: Histories, detection: FloatArray) -> FloatArray:
+    """Let a species be undetectable on the visits where it was not looked for."""
+    np.copyto(detection, _UNDETECTABLE, where=histories.sign == NOT_RECORDED)
+    return detection
+
+
+def _presence(problem: Problem, seen: BoolArray | bool, coefficients: FloatArray) -> FloatArray:
+    """Return P(occupied | history) for (n_draws, n_species, n_terms)."""
+    rows = problem.predictors(coefficients.reshape(-1, coefficients.shape[2]))
+    occupancy, detection = (row.reshape(*coefficients.shape[:2], row.shape[1]) for row in rows)
+    detection = _hide_gaps(problem.histories, detection)
+    return np.where(seen, 1.0, presence(problem.histories, problem.link, occupancy, detection))
