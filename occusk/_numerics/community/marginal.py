@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from occusk._numerics.community.hierarchy import Hierarchy, State
-from occusk._numerics.community.pooling import Pooling, average_curvature
+from occusk._numerics.community.pooling import Pooling, average_curvature, inverse_factor
 from occusk._numerics.community.survey import CommunitySurvey
 from occusk._numerics.mcmc.nuts import Nuts
 from occusk._typing import FloatArray, IntArray
@@ -45,7 +45,7 @@ class MarginalSampler:
         self, survey: CommunitySurvey, hierarchy: Hierarchy, state: State, n_warmup: int
     ) -> None:
         self.survey, self.hierarchy, self.n_warmup = survey, hierarchy, n_warmup
-        self.community = Nuts(n_warmup, max_depth=_DEPTH)
+        self.community = Nuts(n_warmup, adapt="dense", max_depth=_DEPTH)
         # The last entry serves all the unseen species.
         self.log_step = np.full(survey.n_species + 1, np.log(0.5))
         self.tiers = [_Tier(np.arange(survey.n_species), survey, 4)]
@@ -78,7 +78,7 @@ class MarginalSampler:
         rows = np.minimum(members, self.survey.n_species)
         precision = state.spread[self.hierarchy.pools] ** -2
         # The metric follows the spread, which this update leaves alone.
-        root = np.linalg.inv(np.linalg.cholesky(self.information[rows] + np.diag(precision)))
+        root = inverse_factor(self.information[rows] + np.diag(precision))
 
         def evaluate(position: FloatArray) -> tuple[FloatArray, FloatArray]:
             value, gradient = tier.survey.gradient(position)

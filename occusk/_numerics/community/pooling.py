@@ -16,55 +16,75 @@ from occusk._numerics.community.survey import CommunitySurvey
 from occusk._typing import FloatArray, IntArray
 
 
+def _times(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
+    return np.asarray(np.vecdot(matrices, vectors[:, None]))
+
+
 class Placed(NamedTuple):
     """Values, and what their derivatives need."""
 
     values: FloatArray
     #: The normal prior's log-density, less its constant, plus the log of the Jacobian.
     log_density: float
-    #: The slope of that log-density in the values.
-    pull: FloatArray
+    white: FloatArray
+    #: From the parent to the values, and to their conditional mean.
     offset: FloatArray
-    #: The slopes of the values in their parent, and in the logarithm of the spread.
-    follow: FloatArray
-    stretch: FloatArray
+    drift: FloatArray
+    #: (n_terms,): one over the squared spread.
+    prior: FloatArray
+    #: The inverse of the Cholesky factor of the conditional precision.
+    root: FloatArray
 
     def slopes(self, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Carry a gradient in the values back to each parent, and to each log spread."""
-        total = gradient + self.pull
-        by_spread = total * self.stretch - self.pull * self.offset + self.follow
-        return total * self.follow - self.pull, by_spread.sum(axis=0) - len(total)
+        pull, root = self.offset * self.prior, self.root
+        terms = _times(root, gradient - pull)[..., None] * root
+        step = terms.sum(axis=1)
+        # The change in a Cholesky factor is a lower triangle with half its diagonal.
+        triangle = 2 * terms.cumsum(axis=1) - terms
+        by_root = np.einsum("sij,sij->j", root, self.white[..., None] * triangle + root)
+        by_spread = by_root + (2 * step * self.drift + self.offset**2).sum(axis=0)
+        return step * self.prior + pull, by_spread * self.prior - len(step)
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """Normal stand-ins for the likelihoods of some coefficients, each (n_rows, n_terms)."""
+    """A normal stand-in for the likelihood of each row of coefficients."""
 
+    #: (n_rows, n_terms, n_terms)
     precision: FloatArray
-    #: Precision times mean.
+    #: (n_rows, n_terms): precision times mean.
     shift: FloatArray
 
     def padded(self, n_rows: int) -> "Level":
         """Return the level with further rows, of which nothing is known."""
         if n_rows == len(self.shift):
             return self
-        nothing = np.zeros((n_rows - len(self.shift), self.shift.shape[1]))
-        return Level(np.vstack([self.precision, nothing]), np.vstack([self.shift, nothing]))
+        nothing = np.zeros((n_rows - len(self.shift), *self.precision.shape[1:]))
+        return Level(np.vstack([self.precision, nothing]), np.vstack([self.shift, nothing[:, 0]]))
 
     def whiten(self, values: FloatArray, parent: FloatArray, sd: FloatArray) -> FloatArray:
-        precision = self.precision + sd**-2
-        drift = (self.shift - self.precision * parent) / precision
-        return np.asarray((values - parent - drift) * np.sqrt(precision))
+        placed = self.place(np.zeros(values.shape), parent, sd)
+        return _times(np.linalg.inv(placed.root).mT, values - placed.values)
 
     def place(self, white: FloatArray, parent: FloatArray, sd: FloatArray) -> Placed:
         """Undo `whiten`."""
-        variance = sd * sd
-        follow = 1 / (1 + self.precision * variance)
-        drift = (self.shift - self.precision * parent) * (follow * variance)
-        offset = drift + np.sqrt(follow) * sd * white
-        pull = offset / -variance
-        log_density = float(np.log(follow).sum() + np.vdot(pull, offset)) / 2
-        return Placed(parent + offset, log_density, pull, offset, follow, follow * (drift + offset))
+        prior = sd**-2
+        root = inverse_factor(self.precision + np.diag(prior))
+        slope = self.shift - np.vecdot(self.precision, parent[..., None, :])
+        drift = _times(root.mT, _times(root, slope))
+        offset = drift + _times(root.mT, white)
+        log_density = np.log(root.diagonal(axis1=1, axis2=2) / sd).sum()
+        log_density -= np.vdot(offset * prior, offset) / 2
+        return Placed(parent + offset, float(log_density), white, offset, drift, prior, root)
+
+
+def inverse_factor(precision: FloatArray) -> FloatArray:
+    """Return the inverse Cholesky factors, or NaN where a spread has run off to infinity."""
+    try:
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(precision)), dtype=np.float64)
+    except np.linalg.LinAlgError:
+        return np.full(precision.shape, np.nan)
 
 
 def average_curvature(
@@ -76,7 +96,9 @@ def average_curvature(
     )
     units = np.outer(survey.units, survey.units)
     values, axes = np.linalg.eigh(information * units)
-    return gradient, (axes * np.maximum(values, 0.0)[:, None]) @ axes.mT / units
+    # Not quite zero, or rounding would leave a negative direction for a vast spread to find.
+    values = np.maximum(values, 1e-10 * np.abs(values).max(axis=1, keepdims=True))
+    return gradient, (axes * values[:, None]) @ axes.mT / units
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +119,15 @@ class Pooling:
         spread: FloatArray,
     ) -> "Pooling":
         """Build from each species' typical coefficients and the likelihood's shape about them."""
-        precision = information.diagonal(axis1=1, axis2=2).copy()
-        species = Level(precision, precision * centre + gradient)
+        species = Level(information, _times(information, centre) + gradient)
         if hierarchy.groups is None:
             return cls(hierarchy, species, None)
-        follow = 1 / (1 + precision * spread[hierarchy.pools] ** 2)
+        # What a group learns from a species is blurred by the spread between species.
+        prior = np.diag(spread[hierarchy.pools] ** -2)
+        follow = prior @ np.linalg.inv(information + prior)
         add = hierarchy.membership(hierarchy.groups)
-        groups = Level(add @ (follow * precision), add @ (follow * species.shift))
-        return cls(hierarchy, species, groups)
+        precision = np.tensordot(add, follow @ information, 1)
+        return cls(hierarchy, species, Level(precision, add @ _times(follow, species.shift)))
 
     def position(self, state: State) -> FloatArray:
         spreads = [state.spread] if self.groups is None else [state.spread, state.group_spread]
