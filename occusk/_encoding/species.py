@@ -150,7 +150,7 @@ def read_species(y: Any, X: TableLike = None) -> SpeciesHistories:
     return SpeciesHistories(np.stack(values, axis=2), names, named, sites)
 
 
-def read_groups(groups: Any, species: pd.Index) -> tuple[IntArray | None, pd.Index]:
+def read_guilds(groups: Any, species: pd.Index) -> tuple[IntArray | None, pd.Index]:
     """Return the position of each species' group, and the groups."""
     if groups is None:
         return None, pd.Index([], name="group")

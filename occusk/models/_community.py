@@ -1,5 +1,6 @@
 """Many species at once, with the richness of the community."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from occusk._arguments import positive_number
 from occusk._chains import one_thread, run_chains
 from occusk._encoding.arguments import check_choice, check_count, listing
 from occusk._encoding.encoder import PROCESSES, Encoded
-from occusk._encoding.species import read_groups, read_species
+from occusk._encoding.species import read_guilds, read_species
 from occusk._numerics.community.chain import Chain, Draws
 from occusk._numerics.community.hierarchy import HalfCauchy, Hierarchy, InverseGamma
 from occusk._numerics.community.joint import community_joint
@@ -175,7 +176,7 @@ class CommunityOccupancy(SpeciesEstimator):
         check_count("n_unseen", self.n_unseen, 0)
         self._check_chain_arguments()
         histories = read_species(y, X)
-        groups, group_names = read_groups(self.groups, histories.names)
+        groups, group_names = read_guilds(self.groups, histories.names)
         encoded = histories.spread_over(self._encode(X, histories.pooled, sample_weight))
         if self.sampler in AUGMENTATIONS:
             check_gibbs(self.sampler, self.link, encoded.problem.weights)
@@ -244,7 +245,7 @@ class CommunityOccupancy(SpeciesEstimator):
 
         remedy = "" if self.sampler == "auto" else "The default, sampler='auto', may mix better."
         self._store_chains(
-            encoded,
+            replace(encoded, y=np.fmax.reduce(encoded.y, axis=2)),
             draws.mean,
             diverged=draws.diverged > 0 if self.sampler == "auto" else None,
             remedy=remedy,

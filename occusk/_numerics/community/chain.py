@@ -96,7 +96,7 @@ class Chain:
             hierarchy.update_unseen(state, survey, rng)
             hierarchy.update_community(state, rng)
             if iteration >= self.n_warmup:
-                unseen.append(state.species[n_recorded:])
+                unseen.append(state.species[n_recorded:].copy())
                 above = state.centres, state.mean, state.spread, state.group_spread, state.inclusion
                 kept.append((state.species[:n_recorded].copy(), *above, len(unseen[-1]), diverged))
             tick(1)

@@ -65,7 +65,7 @@ class Level:
 
     def whiten(self, values: FloatArray, parent: FloatArray, sd: FloatArray) -> FloatArray:
         placed = self.place(np.zeros(values.shape), parent, sd)
-        return _times(np.linalg.inv(placed.root).mT, values - placed.values)
+        return _times(np.asarray(np.linalg.inv(placed.root).mT), values - placed.values)
 
     def place(self, white: FloatArray, parent: FloatArray, sd: FloatArray) -> Placed:
         """Undo `whiten`."""

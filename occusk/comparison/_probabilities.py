@@ -1,0 +1,163 @@
+"""Posterior probabilities of Bayesian models that were fitted separately."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+from sklearn.exceptions import ConvergenceWarning
+
+from occusk._encoding.arguments import check_count, listing
+from occusk._numerics.jump import Joint, jump
+from occusk._protocol import final_estimator
+from occusk._runtime import as_generator, progress, warn
+from occusk._typing import FloatArray, Seed
+from occusk.comparison._average import _read_weights
+from occusk.comparison._candidates import name_all, unpack
+
+_FEWEST_DRAWS = 50
+#: With fewer jumps between some models, even the Monte Carlo error is unreliable.
+_FEWEST_CROSSINGS = 20
+_LARGEST_ERROR = 0.05
+
+
+def model_probabilities(
+    models: Any,
+    *,
+    prior: Any = None,
+    n_draws: int = 2000,
+    random_state: Seed = 0,
+    verbose: bool | None = None,
+) -> pd.DataFrame:
+    """Return the posterior probability of each fitted model, most probable first.
+
+    This is the reversible jump of Barker and Link (2013), as used by Clark (2022): it needs only
+    each model's own draws. Unlike a posterior within one model, the answer depends on the priors
+    of the coefficients however large the survey: a vaguer prior counts against a term.
+
+    Parameters
+    ----------
+    models : list or dict of fitted estimators
+        `BayesianOccupancy` or `CommunityOccupancy`, all fitted to the same visits, perhaps at the
+        end of a pipeline or search. Models in a list are named by their formulas.
+    prior : list, dict or Series, optional
+        The models' prior weights, by default equal.
+    n_draws : int
+        The most draws to use from each model. The work grows with it, and with the square of the
+        number of models.
+    random_state : int, generator or None
+    verbose : bool or None
+        Whether to show a progress bar. None shows one on a terminal if the work is slow.
+
+    Returns
+    -------
+    DataFrame
+        A row for each model: its `probability` with the Monte Carlo error `mcse`; its
+        `log_bayes_factor` against the first row with the error `log_mcse`; and the fitted `model`.
+        `average_models` takes this table, and gives averaged effects and inclusion probabilities.
+
+    Examples
+    --------
+    >>> from occusk import BayesianOccupancy
+    >>> from occusk.datasets import make_survey
+    >>> X, y = make_survey(random_state=0)
+    >>> fits = [BayesianOccupancy(f, "wind", random_state=0).fit(X, y) for f in ("1", "elev")]
+    >>> model_probabilities(fits).probability.round(2).to_dict()
+    {'psi(elev) p(wind)': 1.0, 'psi(.) p(wind)': 0.0}
+    """
+    check_count("n_draws", n_draws, _FEWEST_DRAWS)
+    named = name_all(*unpack(models))
+    if len(named) < 2:
+        raise ValueError("models must hold at least two models to compare.")
+    estimators = {name: final_estimator(model) for name, model in named.items()}
+    _refuse_incomparable(estimators)
+    log_prior = _log_prior(prior, list(named))
+    rng = as_generator(random_state)
+
+    joints = [_joint(estimator, rng) for estimator in estimators.values()]
+    with progress(len(joints) ** 2, "Comparing models", verbose) as bar:
+        found = jump(joints, n_draws, rng, bar.update)
+
+    probability = softmax(found.log_evidence + log_prior)
+    best = int(probability.argmax())
+    table = pd.DataFrame(
+        {
+            "probability": probability,
+            "mcse": _jackknife(softmax(found.jackknife + log_prior, axis=1)),
+            "log_bayes_factor": found.log_evidence - found.log_evidence[best],
+            "log_mcse": _jackknife(found.jackknife - found.jackknife[:, [best]]),
+            "model": pd.Series(list(named.values()), dtype=object).to_numpy(),
+        },
+        pd.Index(list(named), tupleize_cols=False),
+    )
+    _warn_if_imprecise(estimators, table, found.n_crossings)
+    return table.iloc[np.argsort(-(found.log_evidence + log_prior), kind="stable")]
+
+
+def _log_prior(prior: Any, names: list[Any]) -> FloatArray:
+    try:
+        weights = _read_weights(np.ones(len(names)) if prior is None else prior, names)
+    except ValueError as error:
+        raise ValueError(str(error).replace("weights", "prior", 1)) from None
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(weights.to_numpy()))
+
+
+def _jackknife(left_out: FloatArray) -> FloatArray:
+    return np.asarray(left_out.std(axis=0) * np.sqrt(len(left_out) - 1))
+
+
+def _joint(estimator: Any, rng: np.random.Generator) -> Joint:
+    if hasattr(estimator, "_joint"):
+        joint: Joint = estimator._joint(rng)
+        return joint
+    terms = list(estimator.params_.index)
+    return Joint(terms, estimator._draws, estimator._log_joint, [np.arange(len(terms))])
+
+
+def _data(estimator: Any) -> list[Any]:
+    """Return all that the likelihood is of. Unseen species are data too: none was detected."""
+    problem, richness = estimator._problem, getattr(estimator, "richness_", ())
+    return [problem.histories.sign, problem.visits.counts, problem.weights, len(richness)]
+
+
+def _refuse_incomparable(estimators: Mapping[Any, Any]) -> None:
+    for name, estimator in estimators.items():
+        if not hasattr(estimator, "_joint") and not hasattr(estimator, "_log_joint"):
+            raise ValueError(
+                f"{name!r} is a {type(estimator).__name__}, but model probabilities need the draws "
+                "of BayesianOccupancy or CommunityOccupancy. For other models use rank_models."
+            )
+        if len(estimator._states) < 2 * _FEWEST_DRAWS:
+            raise ValueError(f"{name!r} has under {2 * _FEWEST_DRAWS} draws. Raise its n_draws.")
+    (first_name, first), *others = estimators.items()
+    for name, other in others:
+        *same, same_ceiling = map(np.array_equal, _data(first), _data(other))
+        if not all(same):
+            raise ValueError(
+                f"{first_name!r} ({first.n_sites_} sites, {first.n_visits_} visits) and {name!r} "
+                f"({other.n_sites_}, {other.n_visits_}) were fitted to different data, as when one "
+                "drops sites that lack a covariate. Fit them to the same y, with NaN at the visits "
+                "that any of them cannot use."
+            )
+        if not same_ceiling:
+            raise ValueError(f"{first_name!r} and {name!r} differ in n_unseen. Give them the same.")
+
+
+def _warn_if_imprecise(
+    estimators: Mapping[Any, Any], table: pd.DataFrame, crossings: float
+) -> None:
+    faults = []
+    if unconverged := [name for name, each in estimators.items() if not each.converged_]:
+        faults.append(f"the chains of {listing(map(repr, unconverged), 4)} have not converged")
+    if crossings < _FEWEST_CROSSINGS:
+        faults.append("some posteriors overlap so little that even the errors shown are unreliable")
+    elif table["mcse"].max() > _LARGEST_ERROR:
+        faults.append(f"their Monte Carlo error is up to {table['mcse'].max():.2f}")
+    if faults:
+        warn(
+            f"Do not trust these probabilities yet: {'; '.join(faults)}. Raise n_draws, in the "
+            "models and here.",
+            ConvergenceWarning,
+        )

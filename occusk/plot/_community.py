@@ -1,0 +1,171 @@
+"""Species' effects, and richness."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from occusk._encoding.arguments import check_choice, check_level, listing
+from occusk._protocol import final_estimator, final_step
+from occusk._typing import TableLike
+from occusk.plot._style import COLORS, GREY, axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GROUP_COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
+
+def _community(model: Any) -> Any:
+    estimator = final_estimator(model)
+    if not hasattr(estimator, "species_summary"):
+        raise ValueError(f"This plot needs a CommunityOccupancy, not {type(estimator).__name__}.")
+    return estimator
+
+
+def plot_species(
+    model: Any,
+    term: str = "Intercept",
+    *,
+    process: str | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a caterpillar plot of one coefficient: each species' interval, over the community's.
+
+    An interval that leaves out zero is bold. Groups have their own colours.
+
+    Parameters
+    ----------
+    model : fitted CommunityOccupancy, or a pipeline or search that ends in one
+    term : str
+    process : {"occupancy", "detection"}, optional
+        By default, occupancy if it has the term.
+    level : float
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from occusk import CommunityOccupancy
+    >>> from occusk.datasets import make_community
+    >>> model = CommunityOccupancy("elev", "1", n_draws=20, n_warmup=20, n_chains=1)
+    >>> with warnings.catch_warnings(action="ignore"):  # So short a chain is not to be trusted.
+    ...     model = model.fit(*make_community(5, 40, random_state=0))
+    >>> plot_species(model, "elev").get_xlabel()
+    'Occupancy coefficient: elev'
+    """
+    check_choice("process", process, (None, *COLORS))
+    estimator = _community(model)
+    table, terms = estimator.species_summary(level), estimator.params_.index
+    matches = [key for key in terms if key[1] == term and process in (None, key[0])]
+    if not matches:
+        known = listing((" ".join(key) for key in terms), 20)
+        raise ValueError(f"The model has no {process or 'such'} term {term!r}. It has: {known}.")
+    key = matches[0]
+    table = table.xs(key, level=("process", "term"))
+    groups = estimator.groups_
+    codes, names = pd.factorize(np.zeros(len(table)) if groups is None else groups)
+    order = np.lexsort((-table["estimate"], codes))
+    table, codes, rows = table.iloc[order], codes[order], np.arange(len(table))
+
+    ax = axes(ax, (5.5, min(30, 1.5 + 0.2 * len(table))))
+    mean = estimator.summary(level).loc[key]
+    ax.axvspan(mean["lower"], mean["upper"], color=GREY, alpha=0.18, linewidth=0)
+    ax.axvline(mean["estimate"], color=GREY, linestyle="--", label="Community mean")
+    ax.axvline(0, color="black", linewidth=0.6)
+    for code, name in enumerate(names):
+        own, part = rows[codes == code], table[codes == code]
+        color = COLORS[key[0]] if groups is None else _GROUP_COLORS[code % len(_GROUP_COLORS)]
+        widths = np.where((part["lower"] > 0) | (part["upper"] < 0), 2.6, 1.0)
+        ax.hlines(own, part["lower"], part["upper"], color=color, linewidth=widths)
+        label = None if groups is None else literal(name)
+        ax.plot(part["estimate"], own, "o", color=color, markersize=5, label=label)
+    ax.set_yticks(rows, [literal(name) for name in table.index], fontsize="small")
+    ax.set_ylim(len(table) - 0.4, -0.6)
+    ax.set_xlabel(f"{key[0].capitalize()} coefficient: {literal(term)}")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
+    return ax
+
+
+def plot_richness(
+    model: Any,
+    X: TableLike = None,
+    y: Any = None,
+    *,
+    along: str | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the posterior of the number of species: in the community, or given sites, at each.
+
+    Parameters
+    ----------
+    model : fitted CommunityOccupancy, or a pipeline or search that ends in one
+    X, y : optional
+        Sites, as for `predict_richness`. Without them the plot is of the whole community, which
+        needs a model with `n_unseen`.
+    along : str, optional
+        A column of X for the horizontal axis. By default the sites are ranked by richness.
+    level : float
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from occusk import CommunityOccupancy
+    >>> from occusk.datasets import make_community
+    >>> X, y = make_community(5, 40, random_state=0)
+    >>> model = CommunityOccupancy("elev", "1", n_draws=20, n_warmup=20, n_chains=1)
+    >>> with warnings.catch_warnings(action="ignore"):  # So short a chain is not to be trusted.
+    ...     model = model.fit(X, y)
+    >>> plot_richness(model, X, y, along="elev").get_ylabel()
+    'Species at the site'
+    """
+    check_level(level)
+    estimator = _community(model)
+    if along is not None and along not in getattr(X, "columns", ()):
+        raise ValueError(f"along must name a column of the frame X, not {along!r}.")
+    if X is None and y is None:
+        if len(estimator.richness_) == 1:
+            raise ValueError(
+                "Without n_unseen the community is just the species in y. Fit with n_unseen, or "
+                "pass X and y to plot the richness of each site."
+            )
+        return _plot_total(estimator.richness_, level, axes(ax))
+
+    table = estimator.predict_richness(final_step(model, X)[1], y, level=level)
+    place = table["estimate"].rank(method="first") if along is None else np.asarray(X[along])
+    ax, color = axes(ax), COLORS["occupancy"]
+    ax.vlines(place, table["lower"], table["upper"], color=color, alpha=0.3, linewidth=1)
+    label = f"Estimated, with {100 * level:g}% interval"
+    ax.plot(place, table["estimate"], "o", color=color, markersize=3.5, label=label)
+    if y is not None:
+        ax.plot(place, table["detected"], "x", color="black", markersize=3, label="Detected")
+    ax.set_xlabel("Sites, by estimated richness" if along is None else literal(along))
+    ax.set_ylabel("Species at the site")
+    ax.locator_params(axis="y", integer=True)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
+    return ax
+
+
+def _plot_total(chances: pd.Series, level: float, ax: "Axes") -> "Axes":
+    below = chances.cumsum()
+    inside = (below >= (1 - level) / 2) & (below - chances < (1 + level) / 2)
+    label = f"{100 * level:g}% interval"
+    ax.bar(chances.index[inside], chances[inside], color=COLORS["occupancy"], label=label)
+    ax.bar(chances.index[~inside], chances[~inside], color=GREY)
+    ax.axvline(chances.index[0] - 0.5, color="black", linewidth=0.8, label="Recorded")
+    ax.axvline(chances.index[-1] + 0.5, color=GREY, linestyle="--", label="Ceiling")
+    ax.set(xlabel="Species in the community", ylabel="Posterior probability")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
+    return ax
