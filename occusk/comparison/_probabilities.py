@@ -64,7 +64,7 @@ def model_probabilities(
     >>> X, y = make_survey(random_state=0)
     >>> fits = [BayesianOccupancy(f, "wind", random_state=0).fit(X, y) for f in ("1", "elev")]
     >>> model_probabilities(fits).probability.round(2).to_dict()
-    {'psi(elev) p(wind)': 1.0, 'psi(.) p(wind)': 0.0}
+    {'psi(elev) p(wind)': 0.99, 'psi(.) p(wind)': 0.01}
     """
     check_count("n_draws", n_draws, _FEWEST_DRAWS)
     named = name_all(*unpack(models))

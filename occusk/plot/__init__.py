@@ -1,6 +1,7 @@
 """Figures. Each function takes `ax=` and returns the axes that it drew on."""
 
 from occusk.plot._coefficients import plot_coefficients
+from occusk.plot._community import plot_richness, plot_species
 from occusk.plot._effect import plot_effect
 from occusk.plot._goodness import plot_goodness_of_fit
 from occusk.plot._histories import plot_histories
@@ -20,5 +21,7 @@ __all__ = [
     "plot_penalty_path",
     "plot_plans",
     "plot_residuals",
+    "plot_richness",
+    "plot_species",
     "plot_trace",
 ]

@@ -100,7 +100,7 @@ class CommunitySurvey:
         visits = self.problem.visits
         sign, log_if_empty = np.full(len(visits.site), -1.0), np.zeros(len(visits.counts))
         if self.trials is not None:
-            visits = CountedVisits(visits.counts, np.repeat(self.trials / 2, 2))
+            visits = CountedVisits(visits.counts, np.outer(self.trials, [0.0, 1.0]).ravel())
         return Histories(visits, sign, log_if_empty)
 
     @cached_property
@@ -149,8 +149,9 @@ class CommunitySurvey:
     @cached_property
     def units(self) -> FloatArray:
         """For each term, a coefficient that changes its linear predictor by about one."""
-        designs = self.problem.occupancy, self.problem.detection
-        size = np.concatenate([np.sqrt(np.mean(design**2, axis=0)) for design in designs])
+        problem, weights = self.problem, self.problem.weights
+        parts = (problem.occupancy, weights), (problem.detection, problem.visits.spread(weights))
+        size = np.sqrt(np.concatenate([w @ design**2 / w.sum() for design, w in parts]))
         return np.asarray(1 / np.where(size > 0, size, 1.0))
 
     def curvature(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
