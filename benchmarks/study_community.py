@@ -97,13 +97,10 @@ def replicate(kind, rng, sampler="auto", n_draws=300, n_warmup=100):
         # An interval of whole numbers holds more than its level, by an amount that the model knows.
         covered["community, expected"] = np.mean((lower <= total) & (total <= upper))
     count = truth.occupied.sum(axis=1)
-    for name, histories in ("site", y), ("site, without y", None):
-        table = model.predict_richness(X, histories, level=0.9)
-        covered[name] = np.mean((table.lower <= count) & (count <= table.upper))
-        covered[f"{name}: squared error / variance"] = (
-            np.sum((table.estimate - count) ** 2),
-            np.sum(table.se**2),
-        )
+    table = model.predict_richness(X, y, level=0.9)
+    covered["site"] = np.mean((table.lower <= count) & (count <= table.upper))
+    covered["squared error"] = np.mean((table.estimate - count) ** 2)
+    covered["posterior variance"] = np.mean(table.se**2)
     # Ties, and the gaps between ranks, are broken at random.
     ranks = {
         name: (np.sum(draws < value) + rng.random() * (1 + np.sum(draws == value))) / (n_draws + 1)
@@ -135,9 +132,7 @@ def calibration(options):
             "in 90% interval": ((ranks > 0.05) & (ranks < 0.95)).to_numpy().mean(),
         }
         show(f"{kind}: uniformity of {len(ranks)} ranks, {options.sampler}", [row])
-        means = covered.apply(lambda column: np.mean(column.tolist(), axis=0), result_type="reduce")
-        rates = {name: v[0] / v[1] if np.ndim(v) else v for name, v in means.items()}
-        show(f"{kind}: 90% intervals of richness that hold the truth", [rates])
+        show(f"{kind}: 90% intervals of richness that hold the truth", [covered.mean().to_dict()])
     return passed
 
 
@@ -229,7 +224,7 @@ def reference_scores(folder, **arguments):
     )
     with warnings.catch_warnings(action="ignore"):
         model.set_params(**arguments).fit(X, y)
-    ours = pd.concat([model.summary(), model.species_summary()])
+    ours = pd.concat([pd.concat({"community": model.summary()}), model.species_summary()])
     theirs = [case["community_mean"], case["community_sd"], *case["species"].values()]
     mean, sd, mcse = (
         np.concatenate([row[key]["occupancy"] + row[key]["detection"] for row in theirs])
