@@ -100,7 +100,9 @@ class CommunitySurvey:
         visits = self.problem.visits
         sign, log_if_empty = np.full(len(visits.site), -1.0), np.zeros(len(visits.counts))
         if self.trials is not None:
-            visits = CountedVisits(visits.counts, np.outer(self.trials, [0.0, 1.0]).ravel())
+            visits = CountedVisits(
+                visits.counts, np.outer(self.trials, [0, 1]).ravel().astype(np.float64)
+            )
         return Histories(visits, sign, log_if_empty)
 
     @cached_property
