@@ -1,9 +1,9 @@
-"""Compare every logit sampler with long runs of spOccupancy's PGOcc on two published surveys.
+"""Compare every logit sampler with spOccupancy's PGOcc, and check the default's calibration.
 
-    python benchmarks/study_samplers.py [--scale 1]
+    python benchmarks/study_samplers.py [--scale 1] [--replicates 500]
 
-It needs the reference data, which hold spOccupancy's results. The Gibbs samplers mix so slowly on
-the skewed crossbill posterior that they take a few minutes.
+The comparison needs the reference data, which hold spOccupancy's results. The Gibbs samplers mix
+so slowly on the skewed crossbill posterior that they take a few minutes.
 """
 
 import argparse
@@ -13,10 +13,12 @@ import warnings
 import numpy as np
 import pandas as pd
 from harness import REFERENCE_DIR, show
+from scipy import stats
 
 from occusk import BayesianOccupancy
+from occusk.datasets import make_survey
 
-#: Draws in each of four chains, for at least a thousand effective draws.
+#: Draws in each of four chains, for about a thousand or more effective draws.
 DRAWS = {
     "ovenbird": {"auto": 2000, "nuts": 1000, "polya-gamma": 4000, "drum": 10_000},
     "crossbill_skewed": {"auto": 2000, "nuts": 2000, "polya-gamma": 40_000, "drum": 100_000},
@@ -40,11 +42,40 @@ def compare(case, sampler, n_draws):
     }
 
 
+def calibration(replicates):
+    """Draw coefficients from the prior, simulate and fit: the truth's rank should be uniform."""
+    rng, ranks, fits = np.random.default_rng(0), [], []
+    for _ in range(replicates):
+        truth = rng.normal(0, np.sqrt(2.72), 4)
+        occupancy = {"Intercept": truth[0], "elev": truth[1]}
+        detection = {"Intercept": truth[2], "wind": truth[3]}
+        X, y = make_survey(40, 3, occupancy=occupancy, detection=detection, random_state=rng)
+        model = BayesianOccupancy("elev", "wind", random_state=rng, verbose=False).fit(X, y)
+        ranks.append((model.draws_ < truth).mean())
+        fits.append((model.sampler_, model.converged_))
+    print(pd.DataFrame(fits, columns=["sampler", "converged"]).value_counts().to_string())
+    return [
+        {
+            "coefficient": " ".join(name),
+            "50% covers": rank.between(0.25, 0.75).mean(),
+            "95% covers": rank.between(0.025, 0.975).mean(),
+            "uniformity p": stats.kstest(rank, "uniform").pvalue,
+        }
+        for name, rank in pd.DataFrame(ranks).items()
+    ]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--scale", type=float, default=1, help="multiplies the number of draws")
-    scale = parser.parse_args().scale
-    cases = json.loads((REFERENCE_DIR / "reference.json").read_text(encoding="utf-8"))["bayesian"]
-    warnings.filterwarnings("ignore", "WAIC is unreliable")
-    for name, lengths in DRAWS.items():
-        show(name, [compare(cases[name], each, int(n * scale)) for each, n in lengths.items()])
+    parser.add_argument("--replicates", type=int, default=500, help="surveys in the calibration")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    path = REFERENCE_DIR / "reference.json"
+    if arguments.scale and path.exists():
+        cases = json.loads(path.read_text(encoding="utf-8"))["bayesian"]
+        for name, lengths in DRAWS.items():
+            runs = [(sampler, int(n * arguments.scale)) for sampler, n in lengths.items()]
+            show(name, [compare(cases[name], *run) for run in runs])
+    if arguments.replicates:
+        show("Calibration of the default sampler", calibration(arguments.replicates))
