@@ -7,7 +7,7 @@ import numpy as np
 
 from occusk._numerics.likelihood import log_likelihood, site_gradient
 from occusk._numerics.penalties import Penalty
-from occusk._numerics.problem import Problem
+from occusk._numerics.problem import BLOCK_SIZE, Problem
 from occusk._numerics.scaling import Scaled
 from occusk._numerics.search import search
 from occusk._typing import FloatArray
@@ -80,7 +80,29 @@ class Posterior:
 
     def log_density(self, coefficients: FloatArray) -> FloatArray:
         """Return the log-density of each row, up to a constant."""
-        return log_likelihood(self.problem, coefficients) + self.prior.log_kernel(coefficients)
+        doubtful, certain = self._parts
+        total = self.prior.log_kernel(coefficients)
+        if len(doubtful.occupancy):
+            total += log_likelihood(doubtful, coefficients)
+        # Where the species was seen there is nothing to sum out, and no need to add up by site.
+        for block in certain.blocks:
+            link, by_visit = block.link, block.visits.spread(block.weights)
+            size = max(1, 2 * BLOCK_SIZE // max(1, len(block.detection)))
+            for first in range(0, len(total), size):
+                occupancy, detection = block.predictors(coefficients[first : first + size])
+                total[first : first + size] += (
+                    link.log_probability(occupancy, 1.0) @ block.weights
+                    + link.log_probability(detection, block.histories.sign) @ by_visit
+                )
+        return total
+
+    @cached_property
+    def _parts(self) -> tuple[Problem, Problem]:
+        """The sites without a detection, and those with one."""
+        detected = self.problem.histories.detected
+        return self.problem.take(np.flatnonzero(~detected)), self.problem.take(
+            np.flatnonzero(detected)
+        )
 
     def log_density_and_gradient(self, coefficients: FloatArray) -> tuple[float, FloatArray]:
         gradient = self.prior.shift - self.prior.precision @ coefficients
