@@ -53,8 +53,8 @@ def main():
     parser.add_argument("--resamples", type=int, default=99)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    rows = [{"model": name} | run(*case, **vars(options)) for name, case in CASES.items()]
-    show("MacKenzie-Bailey test at the 5% level", rows)
+    for name, case in CASES.items():
+        show(name, [run(*case, **vars(options))])
 
 
 if __name__ == "__main__":
