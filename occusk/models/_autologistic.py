@@ -1,6 +1,6 @@
 """The autologistic model for a sample of cells."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -275,8 +275,7 @@ class AutologisticOccupancy(MappedEstimator):
 
 
 def _without_detection(encoder: Encoder) -> Encoder:
-    parts = encoder.layout, encoder.occupancy, encoder.detection, encoder.link
-    return _OccupancyOnly(*parts, encoder.missing, encoder.owner)
+    return _OccupancyOnly(*(getattr(encoder, field.name) for field in fields(encoder)))
 
 
 def _as_certain(encoded: Encoded) -> Encoded:

@@ -108,6 +108,11 @@ class MappedEstimator(McmcEstimator):
     def _encode_new(self, X: TableLike, y: Any, sample_weight: Any = None) -> Encoded:
         return self._widened(super()._encode_new(X, y, sample_weight))
 
+    def _site_scores(self, encoded: Encoded) -> FloatArray:
+        # A tool that shuffles a covariate builds the design afresh, without the places.
+        bare = encoded.problem.occupancy.shape[1] == len(self._encoder.occupancy.names)
+        return super()._site_scores(self._widened(encoded) if bare else encoded)
+
     def _rows(self, X: TableLike, process: str) -> Rows:
         rows = super()._rows(X, process)
         if process != "occupancy":

@@ -12,6 +12,7 @@ from occusk import OccupancyMLE, SpatialOccupancy
 from occusk.datasets import make_spatial_survey
 from occusk.exceptions import DataWarning
 from occusk.inference import occupied_sites, posterior_check
+from occusk.inspection import permutation_importance
 from occusk.model_selection import SpatialBlockKFold
 
 # The chains here are short on purpose.
@@ -84,6 +85,8 @@ def test_the_tools_see_the_field(model):
     assert count.detected <= count.lower <= TRUTH.occupied.sum() <= count.upper
     assert 0.02 < posterior_check(model, X, Y, n_draws=100).p_value < 0.98
     assert model.score(X, Y) > OccupancyMLE("elev", "wind").fit(X, Y).score(X, Y) + 0.1
+    falls = permutation_importance(model, X, Y, process="occupancy", n_repeats=2, random_state=0)
+    assert falls.importance["occupancy", "elev"] > 0.03
     assert model.tau_ == pytest.approx(model.summary().estimate["spatial", "tau"])
 
 
