@@ -43,6 +43,7 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     taken for what.
     """
     from occusk._cli import _files
+    from occusk._cli._community import CommunityResults, read_groups
     from occusk._cli._results import Results
     from occusk._cli._text import describe
     from occusk._encoding.arguments import check_level
@@ -52,7 +53,7 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     if (predict is None) != (output is None) or (options["predict_sheet"] and not predict):
         raise ValueError("Predictions need both --predict SITES and --output OUT.csv.")
     check_level(level)
-    inputs = [file, predict, *options["covariates"]]
+    inputs = [file, predict, options["groups"], *options["covariates"]]
     _files.check_outputs({"--report": report, "--output": output}, inputs)
     formulas = {process: options[process] for process in ("occupancy", "detection")}
     arguments = values_of(ESTIMATOR, options)
@@ -62,14 +63,19 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     if options["bootstrap"] and hasattr(model, "waic"):
         raise ValueError("A Bayesian model has intervals of its own. Leave out --bootstrap.")
 
-    survey = _read(file, options, seed)
+    several = "groups" in arguments_of(name)
+    survey = _read(file, options, seed, several)
+    if options["groups"] is not None:
+        species = survey.y.columns.unique(0)
+        model.groups = read_groups(options["groups"], species, **values_of(SPELLING, options))
     coordinates = options["coordinates"] or getattr(model, "coordinates", ())
     aliases = _files.find_aliases(survey.X, formulas, coordinates)
     X = _files.with_aliases(survey.X, aliases)
     sites = None if predict is None else _sites(predict, file, survey, options)
     cells = X if sites is None else _files.with_aliases(sites, aliases)
 
-    results = Results(model.fit(X, survey.y), X, survey.y, level, seed or 0, options["bootstrap"])
+    kind = CommunityResults if several else Results
+    results = kind(model.fit(X, survey.y), X, survey.y, level, seed or 0, options["bootstrap"])
     predictions = None if sites is None else _predict(results, cells, predict)
     test = None
     if report is not None or options["fit_test"] or options["n_resamples"]:
@@ -95,15 +101,23 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     click.echo(text)
 
 
-def _read(file: str, options: dict[str, Any], seed: int | None) -> "Survey":
+def _read(file: str, options: dict[str, Any], seed: int | None, several: bool) -> "Survey":
     from occusk.io import read_survey
 
     reading = values_of(READING + SPELLING, options)
     reading["covariates"] = list(reading["covariates"]) or None
+    if several and Path(file).suffix.lower() not in (".inp", ".pao"):
+        chosen = [part.strip() for part in (reading["species"] or "all").split(",")]
+        reading["species"] = "all" if chosen == ["all"] else chosen
     survey = read_survey(file, **reading, random_state=seed or 0)
-    if survey.y.columns.nlevels > 1:
+    if several and (survey.y.columns.nlevels == 1 or len(survey.y.columns.unique(0)) == 1):
+        raise ValueError("Only one species was read. For one species use --model bayesian.")
+    if not several and survey.y.columns.nlevels > 1:
         first = survey.y.columns[0][0]
-        raise ValueError(f"occusk fit takes one species at a time, as in species={first!r}.")
+        raise ValueError(
+            f"This model takes one species at a time, as in species={first!r}. To fit them all, "
+            "use --model community."
+        )
     for note in survey.notes:
         tell(note)
     return survey
@@ -127,7 +141,7 @@ def _predict(results: "Results", cells: "pd.DataFrame", path: str) -> "pd.DataFr
         predictions = results.intervals(cells)
     except ValueError as error:
         raise ValueError(f"Cannot predict for {path}. {error}") from error
-    if blank := predictions["estimate"].isna().sum():
+    if blank := predictions.iloc[:, 0].isna().sum():
         warn(
             f"{blank:,} of the {len(cells):,} sites in {path} lack a covariate, so their "
             "predictions are blank.",

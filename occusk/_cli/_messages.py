@@ -38,7 +38,7 @@ def in_options(message: object) -> str:
     text = _CLASS.sub(
         lambda found: f"--model {_NAMES[found[1]]} {found[2] or ''}".strip(), str(message)
     )
-    text = re.sub(r", or pass species='all'", "", text)
+    text = re.sub(r", or pass species='all'", ", or use --model community", text)
     text = re.sub(r"(?<= )n_(draws|warmup|chains|starts|basis)(?=[ .,])", r"--n-\1", text)
     return printable(_ARGUMENT.sub(_as_option, text))
 

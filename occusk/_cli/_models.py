@@ -24,6 +24,7 @@ MODELS = {
     "bayesian": Model("BayesianOccupancy", "Bayesian, by Markov chains"),
     "spatial": Model("SpatialOccupancy", "Bayesian, with a spatial field"),
     "autologistic": Model("AutologisticOccupancy", "Bayesian, with occupied neighbours"),
+    "community": Model("CommunityOccupancy", "Many species at once, with their richness"),
 }
 
 

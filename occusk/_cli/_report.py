@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from sklearn.exceptions import ConvergenceWarning
 
 from occusk import __version__, plot
+from occusk._cli._community import CommunityResults
 from occusk._cli._messages import in_options, printable, warnings_shown
 from occusk._cli._models import MODELS
 from occusk._cli._results import FitTest, Results, number
@@ -65,6 +66,20 @@ def _effects(results: Results) -> list[Picture]:
     return pictures
 
 
+def _community(results: CommunityResults) -> list[Picture]:
+    model, level = results.model, results.level
+    richness = partial(plot.plot_richness, model, level=level)
+    pictures = [_picture("The number of species at each site.", richness, *results.surveyed)]
+    if model.n_unseen:
+        pictures.append(_picture("The number of species in the community.", richness))
+    height = min(30, 1.5 + 0.2 * len(model.species_))
+    for process, term in model.params_.index[: 2 * _MOST_EFFECTS]:
+        draw = partial(plot.plot_species, model, process=process, level=level)
+        caption = f"Each species' {process} coefficient of {term}. Bold bars leave out zero."
+        pictures.append(_picture(caption, draw, term, height=height))
+    return pictures
+
+
 def _checks(results: Results, test: FitTest) -> list[Picture]:
     pictures = []
     if test.result is not None:
@@ -81,7 +96,10 @@ def _maps(results: Results, cells: pd.DataFrame, coordinates: Sequence[str]) -> 
     if not coordinates:
         return []
     table = results.intervals(cells)
-    maps = {"estimate": ("Occupancy", "viridis"), "se": ("Standard error", "magma")}
+    mapped = "Occupancy"
+    if isinstance(results, CommunityResults):
+        mapped, table = "Number of species", table.iloc[:, :2].set_axis(["estimate", "se"], axis=1)
+    maps = {"estimate": (mapped, "viridis"), "se": ("Standard error", "magma")}
     return [
         _picture(
             f"{label} at {len(cells):,} sites.",
@@ -96,7 +114,7 @@ def _maps(results: Results, cells: pd.DataFrame, coordinates: Sequence[str]) -> 
 
 
 def _facts(results: Results) -> dict[str, str]:
-    y = np.asarray(results.y, dtype=float)
+    y = np.asarray(results.histories, dtype=float)
     visits = (~np.isnan(y)).sum(axis=1)
     made = visits[visits > 0]
     return {
@@ -134,20 +152,25 @@ def render(
     coordinates: Sequence[str],
 ) -> str:
     """Return the page. `cells` are the sites to map, if there are `coordinates`."""
+    if isinstance(results, CommunityResults):
+        caption, checks, effects = "Detections of any species.", [], _community(results)
+    else:
+        caption, checks, effects = "Detection histories.", _checks(results, test), _effects(results)
     content: dict[str, Any] = {
         "source": source,
         "version": __version__,
         "settings": _settings(results, name),
         "facts": _facts(results),
         "notes": [in_options(note) for note in notes],
-        "histories": _picture("Detection histories.", plot.plot_histories, results.y, height=3.8),
+        "histories": _picture(caption, plot.plot_histories, results.histories, height=3.8),
         "headline": results.headline(),
         "percent": results.percent,
+        "curves": not isinstance(results, CommunityResults),
         "tables": results.tables(),
         "remarks": results.remarks(),
         "test": test.text,
-        "checks": _checks(results, test),
-        "effects": _effects(results),
+        "checks": checks,
+        "effects": effects,
         "maps": _maps(results, cells, coordinates),
     }
     # Last, so that it has the warnings of all the rest.

@@ -32,6 +32,14 @@ def _finite(value: Any) -> Any:
     return value if value is not None and math.isfinite(value) else None
 
 
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return the rows of a summary for JSON, each with its labels."""
+    return [
+        dict(zip(table.index.names, key, strict=True)) | {n: _finite(v) for n, v in row.items()}
+        for key, row in table[COLUMNS].iterrows()
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Results:
     model: Any
@@ -78,6 +86,11 @@ class Results:
         return pd.concat([self._bootstrap(methodcaller(method, run)) for run in runs]).set_axis(
             table.index
         )
+
+    @property
+    def histories(self) -> Any:
+        """(n_sites, n_visits): what was detected."""
+        return self.y
 
     def headline(self) -> str:
         model = self.model
@@ -176,10 +189,7 @@ class Results:
             "n_visits": model.n_visits_,
             "converged": bool(model.converged_),
             **{name: _finite(float(getattr(model, f"{name}_"))) for name in optional},
-            "params": [
-                {"process": process, "term": term} | {n: _finite(v) for n, v in row.items()}
-                for (process, term), row in self.summary[COLUMNS].iterrows()
-            ],
+            "params": records(self.summary),
         }
 
     def test_fit(self, asked: int | None, usual: int) -> "FitTest":

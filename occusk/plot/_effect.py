@@ -28,6 +28,7 @@ def plot_effect(
     *,
     process: str | None = None,
     at: dict[str, Any] | None = None,
+    species: Any = None,
     level: float = 0.95,
     ax: "Axes | None" = None,
     label: str | None = None,
@@ -50,6 +51,8 @@ def plot_effect(
         By default occupancy, unless only the detection formula has the covariate.
     at : dict, optional
         Other values at which to hold covariates, as in `{"habitat": "forest"}`.
+    species : optional
+        The species to draw, for a community model.
     level : float
     ax : Axes, optional
     label, color : optional
@@ -86,6 +89,12 @@ def plot_effect(
     rows = grid.rows(at, 1) if observed is None else grid.rows(at | {name: values}, len(values))
     estimator, rows = (model, rows) if hasattr(model, "models") else final_step(model, rows)
     curve = estimator.predict_interval(rows, process, level)
+    if "species" in curve.index.names[1:]:
+        if species not in (known := curve.index.unique(-1)):
+            raise ValueError(f"Choose the species to draw with species=: one of {listing(known)}.")
+        curve = curve.xs(species, level=-1)
+    elif species is not None:
+        raise ValueError("species= is for a community model. Leave it out.")
     if process == "detection" and observed is not None:
         curve = curve.iloc[int(visit) - 1 :: layouts[0].n_visits]
 

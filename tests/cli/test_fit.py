@@ -72,7 +72,7 @@ class Page(HTMLParser):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "community"])
 def test_every_model_gives_what_python_gives(name):
     arguments = {"occupancy": "elev", "detection": "wind"} | ARGUMENTS[name]
     options = [f"--{key.replace('_', '-')}={value}" for key, value in arguments.items()]

@@ -12,7 +12,7 @@ from occusk import CommunityOccupancy, OccupancyMLE
 from occusk.datasets import make_community
 from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
 from occusk.inference import occupied_sites, posterior_check
-from occusk.plot import plot_richness, plot_species
+from occusk.plot import plot_effect, plot_richness, plot_species
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -253,6 +253,11 @@ def test_plots_show_the_models_own_numbers(model):
         {round(b.get_center()[0]): b.get_height() for b in plot_richness(model).patches}
     )
     assert bars.sort_index().tolist() == pytest.approx(model.richness_.tolist())
+    curve = plot_effect(model, X, "wind", species="species_3").lines[0]
+    windiest = X.assign(wind1=curve.get_xdata()[-1])
+    assert curve.get_ydata()[-1] == pytest.approx(model.predict_detection(windiest)[0, 0, 2])
+    with pytest.raises(ValueError, match="Choose the species"):
+        plot_effect(model, X, "elev")
     with pytest.raises(ValueError, match="no occupancy term 'wind'"):
         plot_species(model, "wind", process="occupancy")
     with pytest.raises(ValueError, match="needs a CommunityOccupancy"):
