@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,17 +94,28 @@ def looks_like_dates(cells: Cells) -> bool:
     return n_dates > len(sample) / 2
 
 
+def _year_may_come_first(dates: Sequence[re.Match[str]]) -> bool:
+    """Say whether dates such as 24-05-13 vary more at the end, as days do and years do not."""
+    possible = all(len(d[1]) == 2 and int(d[2]) <= 12 and 0 < int(d[3]) <= 31 for d in dates)
+    return possible and len({d[3] for d in dates}) > len({d[1] for d in dates})
+
+
 def day_comes_first(columns: Iterable[Cells], source: str, reading: Reading) -> bool:
     """Settle the order of day and month from all the dates of a table."""
     if reading.dayfirst is not None:
         return reading.dayfirst
     shown: dict[bool | None, str] = {}
-    for column in columns:
-        for cell in pd.unique(column):
-            if (found := _DATE.fullmatch(cell)) and _is_open(found):
-                first, second = int(found[1]), int(found[2])
-                if first != second and min(first, second) <= 12:
-                    shown.setdefault(None if max(first, second) <= 12 else first > 12, cell)
+    matches = (_DATE.fullmatch(cell) for column in columns for cell in pd.unique(column))
+    dates = [found for found in matches if found and _is_open(found)]
+    if _year_may_come_first(dates):
+        raise ValueError(
+            f"The dates of {source}, such as {dates[0].string!r}, could have the year first. Write "
+            "it with four digits; or, if it comes last, pass dayfirst=True or dayfirst=False."
+        )
+    for found in dates:
+        first, second = int(found[1]), int(found[2])
+        if first != second and min(first, second) <= 12:
+            shown.setdefault(None if max(first, second) <= 12 else first > 12, found.string)
     if True in shown and False in shown:
         raise ValueError(
             f"The dates of {source} have the day first in {shown[True]!r} but the month first in "

@@ -200,6 +200,12 @@ def long_survey(
     names = table.text(species_column) if species_column else np.full(len(table), "y", object)
     if species_column:
         names = np.where(is_missing(names, reading), "", names)
+        if (counts == 0).any() and (blank := np.isnan(counts[:, 0]) & (names == "")).any():
+            reading.doubt(
+                f"Rows with no species and no {outcomes[0]!r}, such as "
+                f"{table.where(int(blank.argmax()))}, were read as visits that found nothing. If "
+                "they are visits not made, delete them; if not, write 0 there as in other rows."
+            )
         counts[names == ""] = 0
     if visits is not None:
         made = load_table(visits, "the visits", reading)

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ MISSING = frozenset(
     for spelling in (word, word.lower(), word.upper())
 )
 _VALUE = re.compile(r"[-+−.'(]*\d[\d\s.,:/+TZeE)-]*|yes|no|true|false", re.I)
+_PLAIN_NUMBER = re.compile(r"(-?(?:0|[1-9]\d*))(?:[.,](\d+))?")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average)\s*:?", re.I)
 _FOOTNOTE = re.compile(r"[#*]+ |(notes?|source)\b", re.I)
 _TOP = 60
@@ -101,9 +103,25 @@ class Table:
         return name
 
 
+@lru_cache
+def _spellings(code: str, decimal: str | None) -> frozenset[str]:
+    """Return the ways to write a number: in a column of decimals, -999 is saved as -999.00."""
+    if not (number := _PLAIN_NUMBER.fullmatch(code)):
+        return frozenset()
+    whole, digits = number[1], (number[2] or "").rstrip("0")
+    found = set() if digits else {whole}
+    for mark in ".,":
+        for width in range(max(len(digits), 1), 18):
+            # With the other mark, 999,000 is so many thousands.
+            if width != 3 or mark == (decimal or ".") or digits:
+                found.add(whole + mark + digits.ljust(width, "0"))
+    return frozenset(found | {text.replace("-", "−") for text in found})
+
+
 def is_missing(cells: Cells, reading: Reading) -> BoolArray:
     """Return which cells stand for no value."""
-    words = MISSING.union(map(as_text, as_list(reading.na_values)))
+    codes = list(map(as_text, as_list(reading.na_values)))
+    words = MISSING.union(codes, *(_spellings(code, reading.decimal) for code in codes))
     found = np.fromiter(map(words.__contains__, cells.ravel().tolist()), bool, cells.size)
     return found.reshape(cells.shape)
 

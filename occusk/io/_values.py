@@ -160,8 +160,10 @@ class Covariates:
         shown = _marks_shown(cells[:2000].tolist()) or self._table_marks
         if len(shown) == 1:
             return next(iter(shown))
-        # Where semicolons separate, 850 beside 1.234 is how thousands are written.
-        grouped = self.table.separator == ";" and any(c.isdigit() and len(c) == 3 for c in cells)
+        # Where commas do not separate, 850 beside 1.234 is how thousands are written.
+        grouped = self.table.separator in (";", "\t", "|") and any(
+            c.isdigit() and len(c) == 3 for c in cells
+        )
         if "," not in example and not grouped:
             return "."
         raise ValueError(
@@ -196,6 +198,9 @@ class Covariates:
             values[open_cells] = (point if mark == "." else comma)[open_cells]
             if mark not in example:
                 self.reading.note(f"In {name!r}, {example!r} has a thousands separator.")
+        odd = [cell for cell in distinct[values < 0] if cell[-1] in ")-"]
+        if odd and not np.isnan(values).any():
+            self.reading.note(f"In {name!r}, {odd[0]!r} was read as a negative number.")
         if (values != point)[~np.isnan(values)].any():
             self.reading.note(f"Numbers in {self.table.source} have a decimal comma.")
         return np.asarray(values[codes])

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -316,6 +316,15 @@ def _check_histories(
             )
 
 
+def _by_number(names: list[str], reading: Reading) -> list[str]:
+    """Put one numbered set of detections in order, which is how visit covariates pair with it."""
+    ordered = list(next(iter(numbered(names).values()), {}).values())
+    if len(ordered) < len(names) or ordered == names:
+        return names
+    reading.note(f"The visits were put in the order of their numbers: {listed(ordered)}.")
+    return ordered
+
+
 def wide_survey(
     table: Table,
     layout: Layout,
@@ -335,6 +344,8 @@ def wide_survey(
         site, species_column = find_site(table, site, used), None
     if site in used:
         raise ValueError(f"{site!r} cannot be both site= and one of detections=.")
+    in_order = {key: _by_number(group, reading) for key, group in layout.species.items()}
+    layout = replace(layout, species=in_order)
     blocks = [_read_histories(table, g, site, n_visits, reading) for g in layout.species.values()]
     if len({block.shape[1] for block in blocks}) > 1:
         sizes = [f"{n} {block.shape[1]}" for n, block in zip(layout.species, blocks, strict=True)]

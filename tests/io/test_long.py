@@ -133,3 +133,9 @@ def test_a_list_of_species_can_be_declared_to_hold_only_detections(read):
     text = "site,visit,species,adult\nA,1,fox,0\nA,1,owl,1\nA,2,owl,0\n"
     assert_array_equal(read(text, species="fox", detections=False).y, [[1, 0]])
     assert_array_equal(read(text, species="owl", detections="adult").y, [[1, 0]])
+
+
+def test_a_blank_row_among_written_zeros_is_not_silently_a_visit(read):
+    text = "site,visit,species,detected\nA,1,fox,1\nA,2,NA,NA\nB,1,fox,0\nB,2,fox,1\n"
+    with pytest.warns(DataWarning, match="line 3 .* visits that found nothing"):
+        assert_array_equal(read(text).y, [[1, 0], [0, 1]])

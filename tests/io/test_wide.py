@@ -335,3 +335,46 @@ def test_a_unit_or_remark_may_follow_the_number_of_a_visit(read):
     X, y = read("y1,y2 (night),Wind 1 (m/s),Wind 2 (m/s)\n0,1,3,4\n")
     assert_array_equal(y, [[0, 1]])
     assert X.to_dict("list") == {"Wind1": [3], "Wind2": [4]}
+
+
+def test_detections_listed_out_of_order_stay_with_their_visit_covariates(read):
+    text = "site,y1,y2,y3,wind1,wind2,wind3\nA,1,0,0,10,20,30\nB,0,0,1,11,21,31\n"
+    X, y = read(text, detections=["y3", "y1", "y2"])
+    assert X.to_numpy()[y.to_numpy() == 1].tolist() == [10, 31]
+
+
+@pytest.mark.parametrize(
+    ("cell", "code"),
+    [("-999.0", -999), ("-999.000", "-999"), ("-999", "-999.0"), ("-99,90", -99.9), ("−9", -9)],
+)
+def test_a_missing_value_code_is_found_however_the_number_is_written(read, cell, code):
+    X, y = read(f"site;y1;y2;elev\nA;1;{cell};{cell}\nB;0;1;30\n", na_values=[code])
+    assert_array_equal(X["elev"], [nan, 30])
+    assert_array_equal(y, [[1, nan], [0, 1]])
+
+
+def test_a_missing_value_code_is_not_found_in_thousands(read):
+    X, _ = read("site;y1;y2;area\nA;1;0;999,000\nB;0;1;999\n", na_values=[999], decimal=".")
+    assert_array_equal(X["area"], [999_000, nan])
+
+
+def test_dates_that_may_begin_with_a_short_year_are_not_guessed(read):
+    text = "site,y1,y2,date1,date2\nA,1,0,24-05-13,24-06-01\nB,0,1,24-05-14,24-06-02\n"
+    with pytest.raises(ValueError, match="could have the year first"):
+        read(text)
+    assert read(text, dayfirst=True).X["date1"].tolist() == [144, 144]
+    year_last = "site,y1,y2,date1,date2\nA,1,0,13-05-24,01-06-24\nB,0,1,14-05-24,02-06-24\n"
+    assert read(year_last).X["date1"].tolist() == [134, 135]
+
+
+def test_thousands_after_a_point_are_not_read_as_decimals_between_tabs(read):
+    text = "site\ty1\ty2\telev\nA\t1\t0\t850\nB\t0\t1\t1.200\n"
+    with pytest.raises(ValueError, match="decimal="):
+        read(text)
+    assert read(text, decimal=",").X["elev"].tolist() == [850, 1200]
+
+
+def test_a_number_in_brackets_is_said_to_be_negative(read):
+    survey = read("site,y1,y2,cover\nA,1,0,(5)\nB,0,1,3\n")
+    assert survey.X["cover"].tolist() == [-5, 3]
+    assert "In 'cover', '(5)' was read as a negative number." in survey.notes
