@@ -45,6 +45,25 @@ def roughness_of(encoder: Encoder) -> Roughness:
     return Roughness(shapes, fixed)
 
 
+def _refuse_fixed_groups(encoder: Encoder, model: Additive) -> None:
+    """Refuse to estimate the spread of groups whose every difference plain terms already fit."""
+    for process, term, place in penalized_terms(encoder):
+        own = encoder.positions(process)
+        plain = ~model.roughness.penalized[own]
+        free = isinstance(term, RandomIntercept) and np.isnan(term.fixed[0])
+        if not free or plain.sum() < len(term.names):
+            continue
+        design = getattr(model.scaled.problem, process)
+        groups = design[:, place.start - own.start : place.stop - own.start]
+        fitted = design[:, plain] @ np.linalg.lstsq(design[:, plain], groups, rcond=None)[0]
+        if np.allclose(fitted, groups, rtol=0, atol=1e-8):
+            raise ValueError(
+                f"The other {process} terms already give each group of {term.label} its own "
+                "level, so nothing is left to estimate its sd from. Keep the fixed terms or the "
+                "random one, not both."
+            )
+
+
 def _single(batch: Problem, dataset: int) -> Problem:
     """Return one data set of a batch, without the sites that it leaves out."""
     one = batch.select(np.array([dataset]))
@@ -61,6 +80,7 @@ class AdditiveEstimator(OccupancyEstimator):
     def _prepare(self, encoded: Encoded) -> Additive:
         model = Additive.of(encoded.problem, roughness_of(encoded.encoder))
         refuse_aliased(encoded, model.scaled)
+        _refuse_fixed_groups(encoded.encoder, model)
         return model
 
     def _store_fit(self, encoded: Encoded, fit: AdditiveFit) -> None:
@@ -73,7 +93,7 @@ class AdditiveEstimator(OccupancyEstimator):
             n_iter=fit.found.best.n_iter[0],
         )
         self._edf, self._smoothing_weights = fit.edf, fit.weights
-        self._diverged = fit.diverged
+        self._at_boundary = fit.diverged
 
     def _warn_of_fit(self, encoded: Encoded, fit: AdditiveFit) -> None:
         warn_of_search(encoded, fit.found, _SIMPLER)

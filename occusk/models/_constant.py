@@ -122,7 +122,7 @@ class ConstantOccupancy(OccupancyEstimator):
             n_iter=1,
         )
         self._store_criteria(2)
-        self._diverged = n_visits > 1 and not self.converged_
+        self._at_boundary = n_visits > 1 and not self.converged_
         if not warn_of_empty_data(encoded):
             self._warn_of_small_survey(plain, n_sites, n_visits)
         return self

@@ -176,3 +176,23 @@ def test_bootstrap_keeps_resamples_that_miss_a_group(survey):
     assert result.n_failed == 0
     limits, wald = (t.loc["detection"] for t in (result.interval("studentized"), model.summary()))
     assert_allclose(limits[["lower", "upper"]], wald[["lower", "upper"]], atol=0.15)
+
+
+def test_a_cloned_refit_without_a_detection_diverges_as_a_batched_one_does(model):
+    X, y = pd.DataFrame({"x": np.arange(12.0)}), np.zeros((12, 4))
+    y[0, :3] = y[1, :2] = 1
+    with pytest.warns(BoundaryWarning, match="refits diverged"):
+        batched, cloned = (
+            bootstrap(estimator, X, y, n_resamples=30, random_state=0)
+            for estimator in (constant(model), make_pipeline(StandardScaler(), model))
+        )
+    assert (cloned.n_diverged, cloned.n_failed) == (batched.n_diverged, 0)
+    assert cloned.n_diverged > 0
+
+
+@pytest.mark.parametrize("process", ["occupancy", "detection"])
+def test_groups_cannot_be_both_fixed_and_random(survey, process):
+    X, y = survey
+    X = X.assign(region=list("abcde") * 60)
+    with pytest.raises(ValueError, match=r"each group of re\(region\)"):
+        OccupancyGAM(**{process: "elev + region + re(region)"}).fit(X, y)

@@ -118,3 +118,15 @@ def test_data_that_cannot_tell_warn_and_give_no_standard_error(y, message, psi):
 def test_what_the_theory_does_not_cover_is_refused(options, X, y, weights, message):
     with pytest.raises(ValueError, match=message):
         ConstantOccupancy(**options).fit(X, y, weights)
+
+
+def test_a_resample_without_a_detection_is_kept_as_the_general_solver_keeps_it():
+    y = np.zeros((12, 4))
+    y[0, :3] = y[1, 1:3] = 1
+    with pytest.warns(BoundaryWarning, match="refits diverged"):
+        own, general = (
+            bootstrap(model, None, y, n_resamples=60, random_state=0)
+            for model in (ConstantOccupancy(), OccupancyMLE())
+        )
+    assert (own.n_diverged, own.n_failed) == (general.n_diverged, 0)
+    assert own.n_diverged > 0
