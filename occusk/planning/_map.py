@@ -87,6 +87,14 @@ class Map:
             # The map came without ids, so an index means something only if it is the sample itself.
             is_sample = sites.size < self.mapped.size and index.size == sites.size
             matches = is_sample and index.isin(sites).all() and index.is_unique
+            whole = index.size == self.probability.size and index.is_unique
+            if whole and not index.is_monotonic_increasing and index.isin(range(index.size)).all():
+                warn(
+                    f"The rows of {name} have been reordered, and probability has no index to "
+                    f"match them by, so they were paired by position. If that is right, pass "
+                    f"{name}.to_numpy(); if the index counts the map's sites, {name}.sort_index().",
+                    DataWarning,
+                )
             return np.asarray(index.get_indexer(sites)) if matches else None
         wanted = self.labels[sites]
         if index.equals(self.labels) or index.equals(wanted):

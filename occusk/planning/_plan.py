@@ -189,7 +189,7 @@ class Sample:
         ----------
         present : array-like
             1 or 0 for each of `sites`, in their order; or for each site of the map, of which only
-            those drawn are read. A pandas Series is matched by its index.
+            those drawn are read. A Series is matched by its index if the map was a Series too.
 
         Returns
         -------
@@ -212,6 +212,13 @@ class Sample:
             warn(
                 f"The Poisson draw holds {self.sites.size} sites, too few for the ratio estimator "
                 "to have a standard error. Plan with a larger n, or a design of fixed size.",
+                DataWarning,
+            )
+        elif variance < 1e-12 and self.sites.size < self._map.mapped.size:
+            warn(
+                "The standard error is 0 only because the sites drawn at random all agree within "
+                "their strata, as when none is occupied. The total is not certain: "
+                "plan.variance() gives the variance that the map expects.",
                 DataWarning,
             )
         total = float(self.weights @ values) if values.size or variance == 0 else np.nan

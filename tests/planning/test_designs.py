@@ -9,6 +9,9 @@ import pytest
 from occusk.planning import Sample, plan_survey
 from occusk.planning._designs import Poisson, RaoHartleyCochran, Simple, WithReplacement
 
+# Among all the samples of a tiny population, some find nothing.
+pytestmark = pytest.mark.filterwarnings("ignore:The standard error is 0")
+
 PROBABILITY = np.array([0.05, 0.9, 0.2, 0.35, 0.1, 0.7, 0.5])
 TRUTH = np.array([0, 1, 1, 0, 0, 1, 0])
 

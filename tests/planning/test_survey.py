@@ -73,10 +73,12 @@ def test_labelled_results_are_matched_by_site_and_not_by_position():
         sample.estimate_total(truth.iloc[sample.sites].rename(str.upper))
 
 
+@pytest.mark.filterwarnings("ignore:The standard error is 0")
 def test_an_index_that_does_not_name_the_sites_is_not_matched():
     expected = plan_survey(PROBABILITY, 12).variance(TRUTH)
     shuffled = pd.Series(TRUTH, np.random.default_rng(0).permutation(40))
-    assert plan_survey(PROBABILITY, 12).variance(shuffled) == expected
+    with pytest.warns(DataWarning, match="paired by position"):
+        assert plan_survey(PROBABILITY, 12).variance(shuffled) == expected
     sample = plan_survey(pd.Series(PROBABILITY[::-1], range(1, 41)), 6).draw(0)
     assert sample.estimate_total(pd.Series(TRUTH)) == sample.estimate_total(TRUTH)
 
@@ -129,3 +131,10 @@ def test_bad_plans_are_refused(options, message):
 def test_bad_field_results_are_refused(present, message):
     with pytest.raises(ValueError, match=message):
         plan_survey(PROBABILITY, 3).draw(0).estimate_total(present)
+
+
+def test_a_standard_error_of_zero_is_not_passed_off_as_certainty():
+    sample = plan_survey(PROBABILITY, 12).draw(0)
+    with pytest.warns(DataWarning, match="not certain"):
+        result = sample.estimate_total(sample.weights == 1)
+    assert (result.total, result.se) == (6, 0)
