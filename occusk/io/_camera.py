@@ -163,6 +163,16 @@ def _while_working(
     return np.where(inside, np.clip(time, start, end - 0.01), np.nan)
 
 
+def _counts_none(records: Table, reading: Reading) -> BoolArray:
+    """Say which records have a count of 0, and so are no detection."""
+    if (name := match("count", records.columns)) is None:
+        return np.zeros(len(records), dtype=bool)
+    none = np.asarray(pd.to_numeric(records.text(name), errors="coerce") == 0)
+    if none.any():
+        reading.note(f"Left out {none.sum():,} records whose {name} is 0.")
+    return none
+
+
 def _check_number(value: Any, argument: str, lowest: float, highest: float) -> None:
     if not (pd.api.types.is_number(value) and lowest <= value <= highest):
         raise ValueError(f"{argument} must be a number from {lowest} to {highest}, not {value!r}.")
@@ -305,7 +315,7 @@ def from_camera_records(
     if not made.any():
         raise ValueError(f"No occasion has min_effort={min_effort} camera-days. Lower it.")
 
-    position = pd.Index(chosen).get_indexer(names)
+    position = np.where(_counts_none(table, reading), -1, pd.Index(chosen).get_indexer(names))
     # The order of day and month may show only in the records of other species.
     day_comes_first = Covariates(table, reading).day_comes_first
     table, position = table.take(np.flatnonzero(position >= 0)), position[position >= 0]

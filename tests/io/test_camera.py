@@ -120,3 +120,11 @@ def test_bad_input_is_refused_with_the_cause(seen, deployments, options, message
 def test_times_may_be_spreadsheet_serial_numbers():
     seen = records(("A", "fox", 45415.75))
     assert_array_equal(from_camera_records(seen, WEEK, occasion_days=2).y, [[0, 1, 0, 0]])
+
+
+def test_a_record_that_counts_no_animal_is_no_detection():
+    cameras = pd.DataFrame({"site": list("ABC"), "start": "2024-05-01", "end": "2024-05-02"})
+    records = pd.DataFrame(
+        {"site": list("ABC"), "species": "fox", "time": "2024-05-01 23:10", "Count": [0, 2, None]}
+    )
+    assert from_camera_records(records, cameras).y["y1"].tolist() == [0, 1, 1]
