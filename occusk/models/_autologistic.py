@@ -1,5 +1,6 @@
 """The autologistic model for a sample of cells."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -210,6 +211,8 @@ class AutologisticOccupancy(MappedEstimator):
         terms = FieldDraws(np.concatenate([c.terms for c in chains]))
         widened, mean_term = self._store_map(encoded, cells, cell, terms, mapping)
         self.neighbor_coefficient_ = float(extra["spatial", "neighbors"].mean())
+        self._maps = np.concatenate([c.maps for c in chains])
+        self._cell_visits = np.where(problem.histories.detected, -1, problem.visits.counts)
         self.c_index_ = np.array([c.c_index for c in chains])
         self._store_chains(
             widened,
@@ -233,12 +236,14 @@ class AutologisticOccupancy(MappedEstimator):
     def _variances(self, encoder: Encoder) -> PriorLike:
         """Fill in this model's defaults, for a process or for a term that is not named."""
         given = {} if self.prior_variance is None else self.prior_variance
-        if not isinstance(given, dict):
+        if isinstance(given, pd.Series) and given.index.nlevels == 2:
+            given = {process: given[process] for process in given.index.unique(0)}
+        if not isinstance(given, Mapping):
             return given
-        filled = _VARIANCES | given
-        if isinstance(by_term := filled["occupancy"], dict):
+        filled: dict[str, Any] = _VARIANCES | dict(given)
+        if isinstance(by_term := filled["occupancy"], Mapping | pd.Series):
             defaults = dict.fromkeys(encoder.occupancy.names, _VARIANCES["occupancy"])
-            filled |= {"occupancy": defaults | by_term}
+            filled |= {"occupancy": defaults | dict(by_term)}
         return filled
 
     def _warn_of_data(self, encoded: Encoded) -> None:
@@ -272,6 +277,25 @@ class AutologisticOccupancy(MappedEstimator):
         if process == "detection" and self._perfect:
             return np.full((len(self._states[states]), len(design)), _CERTAIN)
         return super()._predictor(design, process, states)
+
+    def _draw_occupied(
+        self, encoded: Encoded, sites: IntArray, n_draws: int, rng: np.random.Generator
+    ) -> FloatArray:
+        """Count the chains' own maps at the cells whose survey is that of the fit.
+
+        Neighbours fill and empty together, which a fresh draw for each cell would understate.
+        """
+        problem = encoded.problem.take(sites)
+        cell = problem.occupancy[:, -1].astype(np.intp)
+        same = (cell >= 0) & (self._cell_visits[cell] == problem.visits.counts)
+        same &= ~problem.histories.detected
+        others, counts = problem.take(np.flatnonzero(~same)), []
+        for states in self._state_blocks(problem, self._pick_states(n_draws, rng)):
+            mapped = np.unpackbits(self._maps[states], axis=1)[:, cell[same]]
+            chance = np.minimum(self._presences(others, states), 1.0)
+            drawn = rng.binomial(others.weights.astype(np.intp), chance)
+            counts.append(mapped @ problem.weights[same] + drawn.sum(axis=1))
+        return np.concatenate(counts)
 
 
 def _without_detection(encoder: Encoder) -> Encoder:

@@ -80,6 +80,26 @@ def test_the_coefficients_of_a_simulation_are_recovered(pseudolikelihood):
     assert count.estimate == pytest.approx(table.estimate["spatial", "occupied"], rel=0.005)
 
 
+def test_the_count_of_occupied_cells_has_the_spread_of_the_chains_maps(model):
+    drawn = model.draws_["spatial", "occupied"]
+    count = occupied_sites(model, X[::-1], Y[::-1], n_draws=len(drawn))
+    assert count.se == pytest.approx(drawn.std())
+    assert [count.lower, count.upper] == list(
+        np.quantile(drawn, [0.025, 0.975], method="inverted_cdf")
+    )
+    # A cell searched since the fit is known to be empty, whatever the chains made of it.
+    searched = occupied_sites(model, X, np.nan_to_num(Y), n_draws=50)
+    assert searched.upper == np.nansum(Y)
+
+
+def test_a_prior_means_the_same_as_a_series_and_as_a_dict():
+    series = pd.Series({("occupancy", "habitat"): 1.0})
+    forms = {"occupancy": {"habitat": 1.0}}, series, {"occupancy": series["occupancy"]}
+    first, *others = (fit(prior_variance=form, n_warmup=5, n_draws=10) for form in forms)
+    for other in others:
+        np.testing.assert_array_equal(other.params_, first.params_)
+
+
 def test_perfect_detection_has_no_coefficient_and_leaves_no_doubt(model):
     model = pickle.loads(pickle.dumps(model))
     assert list(model.params_.index) == [("occupancy", "Intercept"), ("occupancy", "habitat")]

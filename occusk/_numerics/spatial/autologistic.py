@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from occusk._numerics.likelihood import bernoulli_derivatives
@@ -149,6 +150,8 @@ class AutologisticChain(NamedTuple):
     n_occupied: FloatArray
     #: The neighbour term of every cell at every `thin`-th draw, in single precision.
     terms: FloatArray
+    #: The states at those draws, packed eight cells to a byte.
+    maps: NDArray[np.uint8]
     #: At every draw, those of the warm-up included.
     c_index: IntArray
 
@@ -213,6 +216,7 @@ def autologistic_chain(
     occupancy, detection = update_coefficients()
     draws = np.empty((n_draws, len(occupancy) + len(detection) + 1))
     terms = np.empty((math.ceil(n_draws / thin), len(states)), dtype=np.float32)
+    maps = np.empty((len(terms), math.ceil(len(states) / 8)), dtype=np.uint8)
     c_index = np.empty(n_warmup + n_draws, dtype=np.intp)
     for draw in range(-n_warmup, n_draws):
         for _ in range(n_sweeps):
@@ -228,6 +232,7 @@ def autologistic_chain(
             draws[draw] = *occupancy[:-1], *detection, occupancy[-1], states.sum()
             if draw % thin == 0:
                 terms[draw // thin] = occupancy[-1] * sums
+                maps[draw // thin] = np.packbits(states > 0)
         tick(1)
     kept: FloatArray = terms  # type: ignore[assignment]
-    return AutologisticChain(draws[:, :-2], draws[:, -2], draws[:, -1], kept, c_index)
+    return AutologisticChain(draws[:, :-2], draws[:, -2], draws[:, -1], kept, maps, c_index)
