@@ -5,13 +5,16 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from occusk._encoding.arguments import listing
 from occusk._encoding.table import Table, is_factor
 from occusk._numerics.spatial.graph import Graph, Sparse
+from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray
+from occusk.exceptions import DataWarning
 
 #: The mean number of neighbours on any map of contiguous areas.
 _DEFAULT_NEAREST = 6
@@ -19,6 +22,12 @@ _MOST_NEAREST = 99
 _MOST_PAIRS = 50_000_000
 #: How far off its line of the grid a coordinate may be, as a share of the spacing.
 _ROUNDING = 0.15
+#: Cells longer than this many widths are more likely stops along transects than a grid.
+_MOST_OBLONG = 5.0
+#: Among fewer cells than this, any of them may fairly neighbour any other.
+_FEWEST_TO_JUDGE = 30
+#: The share of long links that is suspect. A triangulation of clustered sites has about a tenth.
+_MOST_FAR = 0.15
 _CHOICES = (
     "neighbors must be 'auto', 'queen', 'rook', a whole number of nearest cells, a radius as a "
     "float, an adjacency matrix, or a pair of such a matrix and the coordinates of its rows"
@@ -94,8 +103,13 @@ class Cells:
         return sparse.csr_array(entries, shape=(len(points), len(self.graph)))
 
 
-def learn_cells(points: FloatArray, neighbors: Any, rows: Any) -> tuple[Cells, IntArray]:
-    """Return the cells of the rows that `rows` marks, and the cell of each such row."""
+def learn_cells(
+    points: FloatArray, neighbors: Any, rows: Any, index: pd.Index | None = None
+) -> tuple[Cells, IntArray]:
+    """Return the cells of the rows that `rows` marks, and the cell of each such row.
+
+    `index` names the points, for a matrix whose rows have names too.
+    """
     places, cell = np.unique(points[rows], axis=0, return_inverse=True)
     cell = cell.ravel()
     if len(places) < 2:
@@ -109,6 +123,8 @@ def learn_cells(points: FloatArray, neighbors: Any, rows: Any) -> tuple[Cells, I
         if neighbors not in ("auto", "queen", "rook"):
             raise ValueError(f"{_CHOICES}, not {neighbors!r}.")
         if on_grid := _grid_cells(places, spacing, neighbors):
+            if neighbors == "auto":
+                _warn_if_oblong(on_grid[0].unit, spacing)
             return on_grid[0], on_grid[1][cell]
         if neighbors != "auto":
             raise ValueError(
@@ -130,11 +146,19 @@ def learn_cells(points: FloatArray, neighbors: Any, rows: Any) -> tuple[Cells, I
         reach = float(neighbors) * (1 + 1e-6)
         graph, rule = _radius_graph(tree, reach, 2.0), f"within {neighbors:g}"
     else:
-        graph, rule = _given_graph(neighbors, points, rows, cell, 1e-3 * spacing), "given"
+        graph, rule = _given_graph(neighbors, points, index, rows, cell, 1e-3 * spacing), "given"
+        _warn_if_scrambled(graph, tree)
     if not graph.degree.any():
         raise ValueError(
             f"No cell has a neighbour ({rule}). The nearest cell is typically {spacing:.3g} away: "
             "widen neighbors."
+        )
+    if len(graph) >= _FEWEST_TO_JUDGE and np.median(graph.degree) > len(graph) / 2:
+        warn(
+            f"Most cells have over half of the map as neighbours ({rule}), which leaves little of "
+            "space. A radius is in the units of the coordinates, and any non-zero entry of a "
+            "matrix joins two cells: for distances, give neighbors=(0 < d) & (d <= radius).",
+            DataWarning,
         )
     most = int(graph.degree.max())
     if reach is None:
@@ -144,6 +168,36 @@ def learn_cells(points: FloatArray, neighbors: Any, rows: Any) -> tuple[Cells, I
         reach = float(np.quantile(lengths, 0.9)) * (1 + 1e-6)
     tolerance = 1e-3 * spacing
     return Cells(graph, rule, tree, np.ones(places.shape[1]), tolerance, most, reach), cell
+
+
+def _warn_if_oblong(unit: FloatArray, spacing: float) -> None:
+    if unit.max() > _MOST_OBLONG * unit.min():
+        warn(
+            f"The sites lie on a grid with steps of {' by '.join(f'{u:g}' for u in unit)}, so "
+            f"those {unit.max():g} apart are taken as neighbours just like those "
+            f"{unit.min():g} apart. If that is meant, pass neighbors='queen'. Along transects, "
+            f"give a radius, such as neighbors={float(f'{1.5 * spacing:.3g}')}.",
+            DataWarning,
+        )
+
+
+def _warn_if_scrambled(graph: Graph, tree: Any) -> None:
+    """Warn if a matrix joins distant cells, as it does when its rows are in another order."""
+    if len(graph) < _FEWEST_TO_JUDGE or not graph.degree.any():
+        return
+    probes = np.flatnonzero(graph.degree)
+    probes = probes[:: 1 + len(probes) // 500]
+    rank = min(4 * int(np.median(graph.degree[probes])) + 8, tree.n)
+    near = tree.query(tree.data[probes], [rank])[0][:, 0] * (1 + 1e-6)
+    first, second = graph.adjacency[probes].nonzero()
+    far = np.linalg.norm(tree.data[probes[first]] - tree.data[second], axis=1) > near[first]
+    if far.mean() > _MOST_FAR:
+        warn(
+            f"About {far.mean():.0%} of the links in the neighbors matrix join cells that lie far "
+            "apart. Unless that is meant, its rows are in another order than the sites: build it "
+            "from X as it is now, or give neighbors=(matrix, coordinates_of_its_rows).",
+            DataWarning,
+        )
 
 
 def _grid_lines(values: FloatArray, spacing: float) -> tuple[IntArray, float] | None:
@@ -210,7 +264,7 @@ def _as_matrix(given: Any) -> Sparse:
     try:
         matrix = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, float))
     except (TypeError, ValueError):
-        raise ValueError(f"{_CHOICES}, not {given!r}.") from None
+        raise ValueError(f"{_CHOICES}, not this {type(given).__name__}.") from None
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{_CHOICES}. A matrix must be square, not of shape {matrix.shape}.")
     if not (matrix.data >= 0).all():
@@ -218,11 +272,32 @@ def _as_matrix(given: Any) -> Sparse:
     return matrix
 
 
+def _in_order(given: Any, index: Any) -> Sparse:
+    """Return a matrix in the order of `index`, if the two name the same cells.
+
+    libpysal sorts the names that it is given in a dict. Names that only count from zero are no
+    guide, since they are what a reordered table gets afresh.
+    """
+    matrix = _as_matrix(given)
+    names = getattr(given, "id_order", getattr(given, "unique_ids", None))
+    if isinstance(given, pd.DataFrame) and given.index.equals(given.columns):
+        names = given.index
+    if names is None or not isinstance(index, pd.Index) or len(index) != len(names):
+        return matrix
+    names, counted = pd.Index(names), pd.RangeIndex(len(index))
+    if names.equals(counted) or index.equals(counted) or not (names.is_unique and index.is_unique):
+        return matrix
+    order = names.to_flat_index().get_indexer(index.to_flat_index())
+    return matrix if (order < 0).any() else matrix[order][:, order]
+
+
 def _given_graph(
-    given: Any, points: FloatArray, rows: Any, cell: IntArray, tolerance: float
+    given: Any, points: FloatArray, index: Any, rows: Any, cell: IntArray, tolerance: float
 ) -> Graph:
-    paired = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[1]) == 2
-    matrix = _as_matrix(given[0] if paired else given)
+    paired = isinstance(given, tuple | list) and len(given) == 2 and np.ndim(given[1]) == 2
+    if paired:
+        index = getattr(given[1], "index", None)
+    matrix = _in_order(given[0] if paired else given, index)
     if paired:
         places = np.asarray(given[1], dtype=float)
         if places.shape != (matrix.shape[0], points.shape[1]) or np.isnan(places).any():

@@ -111,7 +111,7 @@ def morans_i(
             "species was detected at some sites and not at others."
         )
     if_seen, if_unseen = if_seen[used], if_unseen[used]
-    cells, cell = learn_cells(read_points(table, names, used), neighbors, used)
+    cells, cell = learn_cells(read_points(table, names, used), neighbors, used, table.index)
 
     def statistics(rows: FloatArray) -> FloatArray:
         return _moran(cells.graph, np.array([np.bincount(cell, row) for row in rows]))

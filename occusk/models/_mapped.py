@@ -51,7 +51,7 @@ class MappedEstimator(McmcEstimator):
         names = coordinate_names(Table.of(X), self.coordinates)
         encoded = self._encode(X, y, sample_weight, reserved=names, keep_unsurveyed=True)
         points = read_points(encoded.table, names, encoded.sites)
-        cells, cell = learn_cells(points, self.neighbors, encoded.sites)
+        cells, cell = learn_cells(points, self.neighbors, encoded.sites, encoded.table.index)
         if (alone := cells.graph.degree[cell] == 0).any():
             sites = encoded.table.index[encoded.sites][alone]
             warn(
