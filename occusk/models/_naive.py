@@ -1,0 +1,127 @@
+"""The baseline that takes a site without a detection to be empty."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import brentq
+
+from occusk._encoding.encoder import Encoded, Rows
+from occusk._numerics.links import LOGIT
+from occusk._numerics.problem import Problem
+from occusk._runtime import as_generator
+from occusk._typing import FloatArray, Seed, TableLike
+from occusk.models._classifier import FLOOR, ClassifierOccupancy, Learner, site_identities
+from occusk.models._diagnosis import warn_of_empty_data
+
+
+class NaiveOccupancy(ClassifierOccupancy):
+    """A classifier of "ever detected": the baseline that ignores imperfect detection.
+
+    Parameters
+    ----------
+    occupancy : str, list or None
+        A formula, or a list of columns. None uses every column not in `visit_covariates`.
+    visit_covariates : dict or None
+        Columns to leave out when `occupancy` is None.
+    missing : {"drop", "raise"}
+    estimator : classifier or None
+        Anything with `predict_proba`. None is an unpenalised logistic regression.
+    random_state : int, generator or None
+        Seeds a classifier that has no seed of its own.
+
+    Attributes
+    ----------
+    estimator_ : classifier
+    features_ : dict
+        The names of the columns that it sees, under "occupancy".
+    params_ : Series
+        Only for a `LogisticRegression`.
+    log_likelihood_ : float
+
+    Notes
+    -----
+    So that its score can stand beside an occupancy model's, it is that of the whole history: the
+    classifier's probability of a detection at the site, shared among the histories that have one
+    as if all visits were alike. There is no p, so `predict_detection`, `sample` and the tools that
+    need them refuse.
+
+    Examples
+    --------
+    >>> from occusk.datasets import load_frogs
+    >>> X, y = load_frogs()
+    >>> print(f"{NaiveOccupancy().fit(X, y).predict(X)[0]:.3f}")  # Detected at 15 of 27 sites.
+    0.556
+    """
+
+    def __init__(
+        self,
+        occupancy: Any = None,
+        *,
+        visit_covariates: Any = None,
+        missing: str = "drop",
+        estimator: Any = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.occupancy = occupancy
+        self.visit_covariates = visit_covariates
+        self.missing = missing
+        self.estimator = estimator
+        self.random_state = random_state
+
+    def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the classifier to whether each surveyed site had a detection."""
+        encoded = self._encode(X, y, sample_weight, detection="1")
+        problem, seed = encoded.problem, int(as_generator(self.random_state).integers(2**31))
+        weighted = bool((problem.weights != 1).any())
+        design, detected = encoded.encoder.occupancy, problem.histories.detected
+        learner = Learner.of("estimator", self.estimator, design, seed, weighted=weighted)
+        self._check_linear(encoded, {"occupancy": learner})
+
+        learner.fit(problem.occupancy, detected, problem.weights, site_identities(problem))
+
+        self.estimator_, self._rate = learner.fitted, _rate_where_detected(problem)
+        self._store_learners(encoded, {"occupancy": learner}, converged=True, n_iter=1)
+        if not detected.any():
+            warn_of_empty_data(encoded)
+        return self
+
+    def _probability(self, rows: Rows, process: str) -> FloatArray:
+        if process == "detection":
+            raise ValueError(
+                "NaiveOccupancy ignores detection, so it has no p to predict, to simulate from or "
+                "to test. Use EMOccupancy with the same classifier."
+            )
+        return super()._probability(rows, process)
+
+    def _site_scores(self, encoded: Encoded) -> FloatArray:
+        problem = encoded.problem
+        histories, counts = problem.histories, problem.visits.counts
+        ever = self._learners["occupancy"].probability(problem.occupancy)
+        rate = LOGIT.predictor(np.full(len(histories.sign), self._rate))
+        pattern = problem.visits.sum_by_site(LOGIT.log_probability(rate, histories.sign))
+        pattern -= np.log(_chance_of_any(self._rate, np.maximum(counts, 1)))
+        return np.where(histories.detected, np.log(ever) + pattern, np.log1p(-ever) * (counts > 0))
+
+    def _presence(self, encoded: Encoded) -> FloatArray:
+        problem = encoded.problem
+        ever = self._learners["occupancy"].probability(problem.occupancy)
+        return np.where(problem.visits.counts > 0, problem.histories.detected, ever)
+
+
+def _chance_of_any(rate: float, n_visits: Any) -> Any:
+    return -np.expm1(n_visits * np.log1p(-rate))
+
+
+def _rate_where_detected(problem: Problem) -> float:
+    """Return the rate for each visit that best fits the histories with a detection."""
+    weights, counts = problem.weights * problem.histories.detected, problem.visits.counts
+    if not weights[counts > 1].any():
+        return 0.5  # The data are silent.
+    observed = weights @ problem.visits.sum_by_site(problem.histories.y.astype(float))
+
+    def excess(rate: float) -> float:
+        return float(weights @ (counts * rate / _chance_of_any(rate, counts)) - observed)
+
+    if excess(FLOOR) >= 0:
+        return FLOOR
+    return 1 - FLOOR if excess(1 - FLOOR) <= 0 else float(brentq(excess, FLOOR, 1 - FLOOR))
