@@ -1,0 +1,112 @@
+"""Fitting one estimator in some folds, and measuring it at the sites held out."""
+
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+from sklearn.utils import _safe_indexing
+
+from occusk._protocol import final_step
+from occusk._typing import BoolArray, FloatArray, TableLike
+from occusk.comparison._candidates import Caught
+from occusk.inference._resampling import fit_clone
+from occusk.metrics import _forecasts
+
+METRICS = ("log_likelihood", "brier", "auc", "psi_rmse")
+
+
+class HeldOut(NamedTuple):
+    """What one fit says of its test sites. Without an `error`, each array has a row for each."""
+
+    caught: Caught
+    error: str = ""
+    seconds: float = np.nan
+    #: (n_sites, n_visits): the visits that it could use.
+    visits: Any = None
+    #: (n_sites, 4): log-likelihood, detected or not, the probability of that, and ψ.
+    values: Any = None
+
+
+def fit_folds(
+    estimator: Any, X: TableLike, y: Any, groups: Any, train: BoolArray, test: BoolArray
+) -> list[HeldOut]:
+    """Fit and test in each fold. Whatever goes wrong is returned, so that the batch goes on."""
+    results = []
+    for masks in zip(train, test, strict=True):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                learn, check = (_rows(np.flatnonzero(mask), X, y, groups) for mask in masks)
+                start = time.perf_counter()
+                model = fit_clone(estimator, *learn)
+                result = HeldOut([], "", time.perf_counter() - start, *_test(model, *check[:2]))
+            except Exception as error:  # A classifier may raise anything.
+                result = HeldOut([], f"{type(error).__name__}: {error}")
+        results.append(result._replace(caught=[(w.category, str(w.message)) for w in caught]))
+    return results
+
+
+def _rows(rows: Any, *tables: Any) -> list[Any]:
+    return [None if table is None else _safe_indexing(table, rows) for table in tables]
+
+
+def _test(model: Any, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
+    estimator, X = final_step(model, X)
+    encoded = estimator._encode_new(X, y)
+    used = encoded.visits.any(axis=1)
+    values = np.full((len(used), 4), np.nan)
+    if used.any():
+        values[used, 0] = estimator._site_scores(encoded)[used[encoded.sites]]
+        values[used, 1], values[used, 2], _ = _forecasts(estimator, X, y, None)
+        values[:, 3] = estimator.predict(np.empty((len(used), 0)) if X is None else X)
+    if np.isnan(values[used]).any():
+        raise ValueError("The fit predicts NaN at some held-out sites.")
+    return encoded.visits, values
+
+
+def measure(sites: pd.DataFrame) -> dict[str, tuple[float, FloatArray]]:
+    """Return each metric, and each held-out site's share in its error to first order."""
+    found = {
+        "log_likelihood": _mean(sites["log_likelihood"]),
+        "brier": _mean((sites["detected"] - sites["chance"]) ** 2),
+        "auc": _auc(*(sites[name].to_numpy() for name in ("detected", "chance", "fold"))),
+    }
+    square, shares = _mean((sites["psi"] - sites["truth"]) ** 2)
+    root = float(np.sqrt(square))
+    return found | {"psi_rmse": (root, shares / (2 * root or 1))}
+
+
+def _mean(column: pd.Series) -> tuple[float, FloatArray]:
+    values = column.to_numpy()
+    with np.errstate(invalid="ignore"):  # An impossible history scores -inf.
+        return float(values.mean()), (values - values.mean()) / len(values)
+
+
+def _auc(detected: FloatArray, chance: FloatArray, folds: Any) -> tuple[float, FloatArray]:
+    """Return the mean AUC of the folds that have both outcomes, with DeLong's shares.
+
+    Pooling the folds would rank one fit's probabilities against another's, which biases it low.
+    """
+    areas, shares = [], np.zeros(len(chance))
+    # Rounding keeps the last digit of a sum from breaking ties.
+    chance = chance.round(12)
+    for fold in np.unique(folds):
+        hit, miss = (np.flatnonzero((folds == fold) & (detected == kind)) for kind in (1, 0))
+        if len(hit) and len(miss):
+            ranks = rankdata(chance[np.concatenate([hit, miss])])
+            beats = (ranks[: len(hit)] - rankdata(chance[hit])) / len(miss)
+            loses = 1 - (ranks[len(hit) :] - rankdata(chance[miss])) / len(hit)
+            areas.append(beats.mean())
+            shares[hit] = (beats - areas[-1]) / len(hit)
+            shares[miss] = (loses - areas[-1]) / len(miss)
+    return (float(np.mean(areas)), shares / len(areas)) if areas else (np.nan, shares * np.nan)
+
+
+def standard_error(shares: FloatArray, units: Any) -> float:
+    """Return that of a sum of shares, of which those in one unit may be dependent."""
+    totals = np.bincount(np.unique(units, return_inverse=True)[1], weights=shares)
+    n = len(totals)
+    return float(np.sqrt(totals @ totals * n / (n - 1))) if n > 1 else np.nan

@@ -1,0 +1,95 @@
+"""How estimators compare on held-out sites."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from occusk._encoding.arguments import check_choice, check_level
+from occusk.plot._style import COLORS, GREY, axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LABELS = {
+    "log_likelihood": ("Log-likelihood per site", "higher"),
+    "brier": ("Brier score", "lower"),
+    "auc": ("AUC", "higher"),
+    "psi_rmse": ("RMSE of ψ", "lower"),
+}
+_PALETTE = (*COLORS.values(), "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_MOST_DATASETS = len(_PALETTE)
+
+
+def plot_comparison(
+    table: pd.DataFrame,
+    metric: str = "log_likelihood",
+    *,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot each estimator's paired difference from the baseline.
+
+    Each data set has a point and an interval. Past seven of them, each has a dot, and a bar marks
+    their median.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `occusk.comparison.compare_estimators`.
+    metric : {"log_likelihood", "brier", "auc", "psi_rmse"}
+    level : float
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from occusk import OccupancyMLE
+    >>> from occusk.comparison import compare_estimators
+    >>> from occusk.datasets import make_survey
+    >>> models = {"null": OccupancyMLE("1", "1"), "full": OccupancyMLE("elev", "wind")}
+    >>> table = compare_estimators(models, *make_survey(random_state=0))
+    >>> [label.get_text() for label in plot_comparison(table).get_yticklabels()]
+    ['full']
+    """
+    check_choice("metric", metric, _LABELS)
+    check_level(level)
+    difference, error = f"{metric}_diff", f"{metric}_diff_se"
+    if not {"dataset", "estimator", "baseline", difference, error} <= set(table.columns):
+        need = ", given the truth" * (metric == "psi_rmse")
+        raise ValueError(f"The table has no {difference}. Pass that of compare_estimators{need}.")
+    table = table[table["estimator"] != table["baseline"]]
+    if table[difference].isna().all():
+        raise ValueError("Nothing to plot: that needs scores of the baseline and one other.")
+
+    rows, names = pd.factorize(table["estimator"])
+    members, datasets = pd.factorize(table["dataset"])
+    values, margins = table[difference].to_numpy(), ndtri((1 + level) / 2) * table[error].to_numpy()
+    heights = rows + 0.6 * ((members + 0.5) / len(datasets) - 0.5)
+    ax = axes(ax, (5.5, min(12, 1.4 + len(names) * (0.3 + 0.1 * min(len(datasets), 7)))))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    if len(datasets) > _MOST_DATASETS:
+        ax.plot(values, heights, ".", color=_PALETTE[0], alpha=0.5, markeredgewidth=0)
+        medians = pd.Series(values).groupby(rows).median()
+        ax.vlines(medians, medians.index - 0.38, medians.index + 0.38, color="black")
+    else:
+        handles = []
+        for member, color in enumerate(_PALETTE[: len(datasets)]):
+            own = members == member
+            ax.hlines(heights[own], (values - margins)[own], (values + margins)[own], color=color)
+            handles += ax.plot(values[own], heights[own], "o", color=color)
+        if len(datasets) > 1:
+            place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+            labels = [literal(name) for name in datasets]
+            ax.legend(handles, labels, ncols=4, frameon=False, fontsize="small", **place)
+    absent = np.bincount(rows, weights=np.isnan(values)).astype(int)
+    notes = [f"\n({count} without a score)" if count else "" for count in absent]
+    ax.set_yticks(range(len(names)), [literal(n) + t for n, t in zip(names, notes, strict=True)])
+    label, better = _LABELS[metric]
+    baseline = literal(table["baseline"].iloc[0])
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"{label} − {baseline}'s\n({better} is better)")
+    return ax

@@ -1,0 +1,138 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.exceptions import FitFailedWarning
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_validate
+
+from occusk import NaiveOccupancy, OccupancyMLE, PenalizedOccupancy, metrics
+from occusk.comparison import compare_estimators
+from occusk.comparison._held_out import _auc, standard_error
+from occusk.datasets import make_community, make_survey
+from occusk.exceptions import DataWarning, IdentifiabilityWarning
+from occusk.plot import plot_comparison
+
+X, y, truth = make_survey(300, return_truth=True, random_state=0)
+MODELS = {"null": OccupancyMLE("1", "1"), "full": OccupancyMLE("elev + forest", "wind")}
+SCORES = ["log_likelihood", "brier", "auc", "log_likelihood_diff_se"]
+
+
+def test_scores_are_those_of_cross_validation_and_errors_those_of_paired_sites():
+    table = compare_estimators(MODELS, X, y, truth=truth, cv=KFold(3)).set_index("estimator")
+    scorers = {"ll": metrics.log_likelihood_scorer, "brier": metrics.neg_brier_scorer}
+    scorers["auc"] = metrics.auc_scorer
+    by_site = {}
+    for name, model in MODELS.items():
+        found = cross_validate(model, X, y, cv=3, scoring=scorers, return_estimator=True)
+        psi = cross_val_predict(model, X, y, cv=3)
+        expected = [found[f"test_{key}"].mean() for key in scorers]
+        expected.append(np.sqrt(np.mean((psi - truth.psi) ** 2)))
+        got = table.loc[name, ["log_likelihood", "brier", "auc", "psi_rmse"]].to_numpy(float)
+        np.testing.assert_allclose(got * [1, -1, 1, 1], expected)
+        folds = zip(found["estimator"], np.split(np.arange(300), 3), strict=True)
+        by_site[name] = np.concatenate([m.score_sites(X.iloc[i], y[i]) for m, i in folds])
+    gain = pd.Series(by_site["full"] - by_site["null"])
+    assert table.loc["full", "log_likelihood_diff"] == pytest.approx(gain.mean())
+    assert table.loc["full", "log_likelihood_diff_se"] == pytest.approx(gain.sem())
+    assert (table["fit_time"] > 0).all()
+
+
+def test_the_error_of_an_auc_difference_matches_its_spread_over_surveys():
+    rng, differences, errors = np.random.default_rng(0), [], []
+    folds = np.zeros(200)
+    for _ in range(300):
+        signal, noise = rng.standard_normal((2, 200))
+        detected = (rng.logistic(size=200) < signal).astype(float)
+        first, second = _auc(detected, signal, folds), _auc(detected, signal + noise, folds)
+        differences.append(first[0] - second[0])
+        errors.append(standard_error(first[1] - second[1], np.arange(200)))
+    assert first[0] == pytest.approx(roc_auc_score(detected, signal))
+    assert np.mean(errors) == pytest.approx(np.std(differences), rel=0.1)
+
+
+def test_repeats_of_a_site_or_a_fold_do_not_shrink_the_errors():
+    splits = list(KFold(3).split(X))
+    once = compare_estimators(MODELS, X, y, cv=splits)
+    pd.testing.assert_frame_equal(
+        compare_estimators(MODELS, X, y, cv=splits * 2)[SCORES], once[SCORES]
+    )
+    rows = np.arange(300).repeat(2)
+    halves = list(KFold(3).split(rows))
+    twice = compare_estimators(MODELS, X.iloc[rows], y[rows], cv=halves, groups=rows)
+    pd.testing.assert_frame_equal(twice[SCORES], once[SCORES], atol=1e-6)
+
+
+def test_species_are_data_sets_with_shared_folds_in_any_form():
+    sites, histories, known = make_community(20, 150, spread=0.1, return_truth=True, random_state=0)
+    models = [NaiveOccupancy("1"), PenalizedOccupancy("elev", "wind", penalty="bayes")]
+    names = list(histories.columns.unique(0))
+    table = compare_estimators(models, sites, histories[names[::-1]], truth=known, cv=KFold(2))
+    assert table["dataset"].unique().tolist() == names[::-1]
+    separate = {name: (sites, histories[name], known.psi[:, i]) for i, name in enumerate(names[:2])}
+    cube = np.stack([histories[name] for name in names[:2]], axis=2)
+    expected = table.set_index("dataset").loc[names[:2], [*SCORES, "psi_rmse"]]
+    for other in (
+        compare_estimators(models, separate, cv=KFold(2)),
+        compare_estimators(models, sites, cube, truth=known.psi[:, :2], cv=KFold(2)),
+    ):
+        np.testing.assert_allclose(other[expected.columns], expected)
+    assert len(plot_comparison(table, "psi_rmse").lines[1].get_xdata()) == 20
+    plt.close("all")
+
+
+def test_a_failed_fit_is_reported_and_the_rest_go_on():
+    search = GridSearchCV(PenalizedOccupancy("elev"), {"alpha": [1, 2]}, cv=2)
+    models = MODELS | {"typo": OccupancyMLE("elve"), "search": search}
+    with pytest.warns(FitFailedWarning, match="2 of 8 fits failed.*typo on survey"):
+        table = compare_estimators(models, X, y, cv=2, baseline="full").set_index("estimator")
+    assert table["log_likelihood"].isna().tolist() == [False, False, True, False]
+    assert "elve" in table.loc["typo", "error"]
+    assert table.loc["null", "log_likelihood_diff"] < 0
+    with pytest.raises(ValueError, match=r"All 2 fits failed.*elve"):
+        compare_estimators([models["typo"]], X, y, cv=2)
+    with pytest.warns(IdentifiabilityWarning, match="on absent.*never detected"):
+        table = compare_estimators(MODELS, X, {"absent": 0 * y, "present": y}, cv=2)
+    assert table["auc"].isna().tolist() == [True, True, False, False]
+
+
+def test_a_fold_that_fails_for_all_is_left_out():
+    sites = X.assign(habitat=np.where(X.index == 0, "rare", np.where(X.index % 2, "a", "b")))
+    with pytest.warns(FitFailedWarning, match="rare"):
+        table = compare_estimators([PenalizedOccupancy("habitat")], sites, y, cv=KFold(3))
+    assert table.loc[0, ["n_sites", "n_failed"]].tolist() == [200, 1]
+
+
+def test_all_are_scored_at_the_same_sites():
+    gaps = X.assign(wind1=X["wind1"].mask(X.index < 10))
+    with pytest.warns(DataWarning) as caught:
+        table = compare_estimators(MODELS, gaps, y, cv=2)
+    assert table["n_sites"].tolist() == [290, 290]
+    assert any("10 held-out sites" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"X": X}, "Pass X and y"),
+        ({"X": X, "y": y[:-1]}, "300 rows but y has 299"),
+        ({"X": X, "y": pd.DataFrame(y)[::-1]}, "different sites"),
+        ({"X": X, "y": y, "truth": truth.psi[:5]}, "shape"),
+        ({"X": X, "y": y, "truth": truth.psi + 1}, "from 0 to 1"),
+        ({"X": X, "y": y, "baseline": "other"}, "baseline must be"),
+        ({"X": {"a": X}}, "data set 'a'"),
+    ],
+)
+def test_bad_input_is_refused_before_any_fit(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        compare_estimators(MODELS, **arguments)
+
+
+def test_the_plot_shows_the_differences_with_their_intervals():
+    table = compare_estimators(MODELS, X, y, cv=2)
+    row, ax = table.iloc[1], plot_comparison(table, "brier")
+    expected = row["brier_diff"] + np.array([-1.959964, 1.959964]) * row["brier_diff_se"]
+    np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 0], expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="given the truth"):
+        plot_comparison(table, "psi_rmse")
+    plt.close("all")
