@@ -3,12 +3,13 @@
 import tempfile
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from occusk._parallel import run_tasks
 from occusk._runtime import progress, spawn
 from occusk._typing import Seed
 
@@ -30,16 +31,17 @@ def run_chains(
 
     A chain may run in another process, so it must return whatever it accumulates.
     """
-    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib import effective_n_jobs
 
     generators = spawn(random_state, n_chains)
     n_workers = min(effective_n_jobs(n_jobs), n_chains)
     with progress(n_chains * n_iterations, "Sampling", verbose) as bar:
         if n_workers == 1:
             return [_run(chain, rng, bar.update) for rng in generators]
-        parallel = Parallel(n_jobs=n_workers)
         if bar.disable:
-            return list(parallel(delayed(_run)(chain, rng, _ignore) for rng in generators))
+            return list(
+                run_tasks((partial(_run, chain, g, _ignore) for g in generators), n_workers)
+            )
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             counters = [_Counter(Path(folder) / str(k), n_iterations) for k in range(n_chains)]
             finished = threading.Event()
@@ -52,7 +54,7 @@ def run_chains(
             watcher.start()
             try:
                 jobs = zip(generators, counters, strict=True)
-                results = list(parallel(delayed(_run)(chain, rng, tick) for rng, tick in jobs))
+                results = list(run_tasks((partial(_run, chain, *job) for job in jobs), n_workers))
             finally:
                 finished.set()
                 watcher.join()

@@ -7,7 +7,7 @@ cloned and fitted to each survey. Both see the same surveys, whose seeds do not 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +15,13 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing, resample
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import has_fit_parameter
 
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.histories import fold_masks, like_histories, site_outcomes
 from occusk._numerics.problem import Problem
 from occusk._numerics.scaling import loses_rank
+from occusk._parallel import run_tasks
 from occusk._protocol import Refits, final_estimator, final_step
 from occusk._runtime import progress
 from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
@@ -168,15 +168,15 @@ class Resampler:
     ) -> Replicates:
         """Refit to each of `total` surveys and measure the result."""
         if self.can_batch and measure.batch is not None:
-            refit = delayed(_refit_batch)
-            tasks = (refit(self.model, self.batch(block), measure) for block in surveys)
+            refit = partial(_refit_batch, self.model)
+            tasks = (partial(refit, self.batch(block), measure) for block in surveys)
         else:
-            refit, shared = delayed(_refit_clone), (self._blank, self.X, self.y, self._folds)
+            refit = partial(_refit_clone, self._blank, self.X, self.y, self._folds)
             singles = (block.pick([i]) for block in surveys for i in range(len(block.copies)))
-            tasks = (refit(*shared, survey, measure) for survey in singles)
+            tasks = (partial(refit, survey, measure) for survey in singles)
         parts = []
         with progress(total, label, self.verbose) as bar:
-            for part in Parallel(n_jobs=self.n_jobs, return_as="generator")(tasks):
+            for part in run_tasks(tasks, self.n_jobs):
                 parts.append(part)
                 bar.update(len(part.values))
         values, diverged, failed, incomplete = (

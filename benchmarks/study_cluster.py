@@ -1,0 +1,102 @@
+"""Many species as one batch on a local Dask cluster, with the peak memory of every process.
+
+python benchmarks/study_cluster.py [--species 400] [--sites 10000] [--workers 2]
+"""
+
+import argparse
+import contextlib
+import threading
+import time
+
+import joblib
+import numpy as np
+import psutil
+from distributed import Client, LocalCluster
+from harness import show
+from scipy.special import expit
+
+from occusk import NaiveOccupancy, OccupancyMLE
+from occusk.comparison import compare_estimators
+from occusk.datasets import make_survey
+
+N_VISITS = 5
+
+
+def simulate(n_species, n_sites):
+    """Draw one species at a time, so that the simulation does not set the peak of memory."""
+    rng = np.random.default_rng(0)
+    X = make_survey(n_sites, N_VISITS, random_state=rng)[0]
+    design = np.column_stack([np.ones(n_sites), X["elev"], X["forest"]])
+    wind = X.filter(like="wind").to_numpy()
+    y = np.empty((n_sites, N_VISITS, n_species), dtype=np.int8)
+    psi = np.empty((n_sites, n_species))
+    for k in range(n_species):
+        psi[:, k] = expit(design @ rng.normal([-0.5, 0.6, 0.0], 0.6))
+        p = expit(rng.normal(-0.7, 0.6) + rng.normal(-0.4, 0.4) * wind)
+        y[..., k] = (rng.random(n_sites) < psi[:, k])[:, None] & (rng.random(p.shape) < p)
+    return X, y, psi
+
+
+@contextlib.contextmanager
+def watching(processes):
+    """Give the resident megabytes of each process: a row every 50 ms while the context lasts."""
+    samples, finished = [], threading.Event()
+
+    def watch():
+        while not (samples and finished.wait(0.05)):
+            samples.append([process.memory_info().rss / 1e6 for process in processes])
+
+    thread = threading.Thread(target=watch)
+    thread.start()
+    try:
+        yield samples
+    finally:
+        finished.set()
+        thread.join()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--species", type=int, default=400)
+    parser.add_argument("--sites", type=int, default=10_000)
+    parser.add_argument("--folds", type=int, default=3)
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    X, y, psi = simulate(options.species, options.sites)
+    models = {
+        "naive": NaiveOccupancy("elev + forest"),
+        "mle": OccupancyMLE("elev + forest", "wind"),
+    }
+
+    def compare(n_species):
+        chosen = {"truth": psi[:, :n_species], "cv": options.folds}
+        return compare_estimators(models, X, y[..., :n_species], **chosen)
+
+    layout = {"n_workers": options.workers, "threads_per_worker": 1}
+    with (
+        LocalCluster(**layout, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster),
+        joblib.parallel_config("dask"),
+    ):
+        processes = {"client and scheduler": psutil.Process()}
+        processes |= {f"worker {k}": psutil.Process(n.pid) for k, n in cluster.workers.items()}
+        compare(2)  # The workers import their libraries.
+        start = time.perf_counter()
+        with watching(processes.values()) as samples:
+            table = compare(options.species)
+        seconds = time.perf_counter() - start
+
+    memory = np.array(samples)
+    rows = [
+        {"process": name, "before": own[0], "first tenth": own[: 1 + len(own) // 10].max()}
+        | {"peak": own.max()}
+        for name, own in zip([*processes, "all"], [*memory.T, memory.sum(axis=1)], strict=True)
+    ]
+    show(f"Resident MB; y and the truth take {(y.nbytes + psi.nbytes) / 1e6:.0f}", rows)
+    means = table.groupby("estimator")[["log_likelihood", "brier", "auc", "psi_rmse"]].mean()
+    fits = f"{len(table) * options.folds} fits, {table['n_failed'].sum()} failed, {seconds:.0f} s"
+    show(f"{options.species} species: {fits}", means.reset_index().to_dict("records"))
+
+
+if __name__ == "__main__":
+    main()
