@@ -25,6 +25,8 @@ MODELS = {
     "spatial": Model("SpatialOccupancy", "Bayesian, with a spatial field"),
     "autologistic": Model("AutologisticOccupancy", "Bayesian, with occupied neighbours"),
     "community": Model("CommunityOccupancy", "Many species at once, with their richness"),
+    "em": Model("EMOccupancy", "Classifiers fitted by expectation-maximisation", 100),
+    "naive": Model("NaiveOccupancy", "A baseline that ignores detection", 0),
 }
 
 

@@ -38,6 +38,8 @@ ARGUMENTS = {
     "bayesian": {"prior_variance": 1, **CHAINS},
     "spatial": {"n_basis": 5, "neighbors": "rook", **CHAINS},
     "autologistic": CHAINS,
+    "em": {},
+    "naive": {"detection": "1"},
 }
 
 
