@@ -8,6 +8,7 @@ import contextlib
 import threading
 import time
 
+import dask
 import joblib
 import numpy as np
 import psutil
@@ -59,7 +60,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--species", type=int, default=400)
     parser.add_argument("--sites", type=int, default=10_000)
-    parser.add_argument("--folds", type=int, default=3)
+    parser.add_argument("--folds", type=int, default=2)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     X, y, psi = simulate(options.species, options.sites)
@@ -74,6 +75,8 @@ def main():
 
     layout = {"n_workers": options.workers, "threads_per_worker": 1}
     with (
+        # Otherwise the scheduler keeps its last 1,000 messages to each worker, data and all.
+        dask.config.set({"distributed.admin.low-level-log-length": 0}),
         LocalCluster(**layout, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster),
         joblib.parallel_config("dask"),

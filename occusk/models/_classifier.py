@@ -83,6 +83,19 @@ def _check(argument: str, classifier: Any, *, weighted: bool) -> None:
             )
 
 
+def _fit_in_any_units(model: Any, X: FloatArray, y: IntArray, arguments: dict[str, Any]) -> Any:
+    """Fit an unpenalised regression to standard columns: its solver stalls on, say, a northing."""
+    center = X.mean(axis=0) * model.fit_intercept
+    scale = np.sqrt(np.mean((X - center) ** 2, axis=0))
+    scale[scale == 0] = 1.0
+    if hasattr(model, "coef_"):
+        model.intercept_, model.coef_ = model.intercept_ + model.coef_ @ center, model.coef_ * scale
+    model.fit((X - center) / scale, y, **arguments)
+    model.coef_ = model.coef_ / scale
+    model.intercept_ = model.intercept_ - model.coef_ @ center
+    return model
+
+
 @dataclass(eq=False)
 class Learner:
     """One process's classifier. It takes design matrices, and sees them without the intercept."""
@@ -176,7 +189,11 @@ class Learner:
             off_cluster(),
         ):
             warnings.simplefilter("always")
-            self.fitted = model.fit(X, y, **dict.fromkeys(keys, weights), **validation)
+            arguments = dict.fromkeys(keys, weights) | validation
+            if self.is_linear and not self.is_penalized:
+                self.fitted = _fit_in_any_units(model, X, y, arguments)
+            else:
+                self.fitted = model.fit(X, y, **arguments)
         self.caught = tuple(dict.fromkeys((str(w.message), w.category) for w in caught))
 
     def probability(self, matrix: FloatArray) -> FloatArray:

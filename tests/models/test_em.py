@@ -29,7 +29,7 @@ FORMULAS = "elev + forest", "wind"
 
 def boosting(**options):
     return HistGradientBoostingClassifier(
-        max_iter=15, learning_rate=0.3, max_depth=3, min_samples_leaf=40, **options
+        max_iter=15, learning_rate=0.3, max_depth=3, max_bins=32, min_samples_leaf=40, **options
     )
 
 
@@ -65,6 +65,13 @@ def test_unpenalised_logistic_regressions_reach_the_mle(classifier, survey):
 def test_formulas_without_covariates_or_an_intercept_reach_the_mle(formulas):
     expected = OccupancyMLE(*formulas).fit(X, y).params_
     np.testing.assert_allclose(EMOccupancy(*formulas).fit(X, y).params_, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("model", [EMOccupancy(*FORMULAS), NaiveOccupancy("elev")])
+def test_units_of_a_covariate_do_not_change_an_unpenalised_fit(model):
+    northing = X.assign(elev=5e6 + 3e4 * X["elev"])
+    expected = model.fit(X, y).predict(X)
+    np.testing.assert_allclose(model.fit(northing, y).predict(northing), expected, atol=1e-6)
 
 
 def test_a_classifier_penalty_has_its_usual_strength():
