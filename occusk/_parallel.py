@@ -11,7 +11,7 @@ def run_tasks(tasks: Iterable[Callable[[], Result]], n_jobs: int | None) -> Iter
     """Yield the result of each task, in order. Tasks are drawn only as workers need them.
 
     A task carries its data, as a `functools.partial` does. joblib's Dask backend would put a large
-    *argument* on one worker alone, and wait for ever if that worker died; what is inside the task
+    *argument* on one worker alone, and lose the job if that worker died; what is inside the task
     stays with the scheduler, which can run it again.
     """
     from sklearn.utils.parallel import Parallel, delayed
