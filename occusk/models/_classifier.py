@@ -210,7 +210,7 @@ class Learner:
                     f"The {self.design.process} classifier gave NaN for a probability. Check the "
                     "covariates for constant columns and wild values, or choose another classifier."
                 )
-        return np.clip(values, FLOOR, 1 - FLOOR)
+        return np.asarray(np.clip(values, FLOOR, 1 - FLOOR))
 
     def predictor(self, matrix: FloatArray) -> FloatArray:
         return LOGIT.predictor(self.probability(matrix))
@@ -218,7 +218,7 @@ class Learner:
     def coefficients(self) -> FloatArray:
         """Return those of a linear process, in the order of its design."""
         if isinstance(self.fitted, DummyClassifier):
-            values = np.zeros(len(self.design.names))
+            values: FloatArray = np.zeros(len(self.design.names))
             values[0] = self.predictor(values[None])[0] if self.design.formula.intercept else np.nan
             return values
         intercept = np.ravel(self.fitted.intercept_)[: int(self.design.formula.intercept)]
