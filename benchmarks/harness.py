@@ -19,6 +19,8 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from occusk._numerics.mcmc.diagnostics import diagnose
+
 #: Published surveys, which are not part of the repository.
 REFERENCE_DIR = Path(os.environ.get("OCCUSK_REFERENCE_DIR", Path(__file__).parents[2] / "shared"))
 
@@ -37,10 +39,10 @@ timed <- function(call, repeats = 1) {
 """
 
 
-def timed(call, repeats=1):
-    """Return the value of `call()` and its median seconds, on one thread and without warnings."""
+def timed(call, repeats=1, threads=1):
+    """Return the value of `call()` and its median seconds, without warnings."""
     seconds = []
-    with threadpool_limits(1), warnings.catch_warnings():
+    with threadpool_limits(threads), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for _ in range(repeats):
             start = time.perf_counter()
@@ -108,3 +110,12 @@ def markdown(title, rows):
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n## {title}\n\n{table}", flush=True)
+
+
+def largest_gap(ours, theirs):
+    """Return how far two sets of posterior means differ at most, in combined Monte Carlo errors.
+
+    Each argument holds draws of the same quantities, (n_chains, n_draws, n_quantities).
+    """
+    errors = np.hypot(diagnose(ours).mcse, diagnose(theirs).mcse)
+    return np.max(np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) / errors)

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from harness import REFERENCE_DIR, has_peer, run_r, show, timed, wide
+from harness import REFERENCE_DIR, has_peer, largest_gap, run_r, show, timed, wide
 
 from occusk import BayesianOccupancy, VariationalOccupancy
 from occusk._numerics.mcmc.diagnostics import diagnose
@@ -69,8 +69,8 @@ def row(name, seconds, effective):
 def main(quick=False):
     lengths = {"n_draws": 200, "n_warmup": 100} if quick else {"n_draws": 1000, "n_warmup": 500}
     for name, X, y, formulas, site, visit in surveys(quick):
-        rows = []
-        for sampler in "auto", "nuts", "polya-gamma", "drum":
+        rows, chains = [], []
+        for sampler in "auto", "polya-gamma":
             model = BayesianOccupancy(*formulas, sampler=sampler, n_chains=N_CHAINS, verbose=False)
             # A first, tiny fit pays for the imports, as loading its package does for R.
             timed(partial(model.set_params(n_draws=4, n_warmup=0).fit, X[:50], y[:50]))
@@ -81,6 +81,7 @@ def main(quick=False):
                 )
                 runs.append(row(sampler, seconds, model.summary()["ess_bulk"].min()))
             rows.append(sorted(runs, key=lambda run: run["per second"])[len(runs) // 2])
+            chains.append(model.draws_.to_numpy().reshape(N_CHAINS, lengths["n_draws"], -1))
         if has_peer("spOccupancy"):
             code = PGOCC.format(
                 site=r_vector(site),
@@ -93,7 +94,9 @@ def main(quick=False):
             peer = run_r(code, wide(X, y))
             draws = np.reshape(peer["draws"], (N_CHAINS, lengths["n_draws"], -1))
             rows.append(row("spOccupancy PGOcc", peer["seconds"], diagnose(draws).ess_bulk.min()))
-            for each in rows:
+            for each, own in zip(rows, chains, strict=False):
+                each["gap"] = largest_gap(own, draws)
+                each["same answer"] = each["gap"] < 4
                 each["× PGOcc"] = each["per second"] / rows[-1]["per second"]
         seconds = timed(partial(VariationalOccupancy(*formulas).fit, X, y), 3)[1]
         show(name, [*rows, {"sampler": "variational (Laplace)", "seconds": seconds}])

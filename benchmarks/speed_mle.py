@@ -1,5 +1,8 @@
 """A whole maximum-likelihood fit, standard errors included, beside unmarked's occu."""
 
+import os
+from functools import partial
+
 import numpy as np
 from harness import has_peer, peak_megabytes, run_r, show, timed, wide
 
@@ -78,9 +81,19 @@ def growth():
     show("Growth at 5 visits, and the floor of exp and log1p calls", rows)
 
 
+def all_cores():
+    rows = []
+    for n_sites in (100_000, 1_000_000):
+        call = partial(fit, *survey(n_sites, 5))
+        one, every = timed(call, 7)[1], timed(call, 7, threads=None)[1]
+        rows.append({"sites": n_sites, "one s": one, "all s": every, "speed-up": one / every})
+    show(f"One thread against all {os.cpu_count()}", rows)
+
+
 def main():
     beside_unmarked()
     growth()
+    all_cores()
 
 
 if __name__ == "__main__":

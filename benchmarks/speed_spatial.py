@@ -12,7 +12,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
-from harness import REFERENCE_DIR, has_peer, run_r, show, timed
+from harness import REFERENCE_DIR, has_peer, largest_gap, run_r, show, timed
 
 from occusk import AutologisticOccupancy, SpatialOccupancy
 from occusk._numerics.mcmc.diagnostics import diagnose
@@ -58,7 +58,7 @@ def atlas(quick):
     if not path.exists():
         print(f"Skipping the atlas grid: {path} is not there.")
         return
-    table, rows = pd.read_csv(path), []
+    table, rows, chains = pd.read_csv(path), [], []
     y = table.filter(regex=r"^y\d+$")
     n_gibbs = 100 if quick else 10_000
     for sampler, n_warmup, n_draws in (
@@ -77,10 +77,16 @@ def atlas(quick):
             random_state=0,
         )
         seconds = timed(lambda model=model: model.fit(table, y))[1]
-        rows.append(efficiency(f"occusk {sampler}", model.draws_.to_numpy()[None], seconds))
+        chains.append(model.draws_.to_numpy()[None])
+        rows.append(efficiency(f"occusk {sampler}", chains[-1], seconds))
     if has_peer("Rcppocc") and has_peer("stocc"):
         result = run_r(RCPPOCC.replace("N_ITERATIONS", str(n_gibbs)), table)
-        rows.append(efficiency("Rcppocc", np.array(result["draws"])[None], result["seconds"]))
+        draws = np.array(result["draws"])[None]
+        peer = efficiency("Rcppocc", draws, result["seconds"])
+        for row, own in zip(rows, chains, strict=True):
+            row |= {"ratio": row["per second"] / peer["per second"], "gap": largest_gap(own, draws)}
+            row["same answer"] = row["gap"] < 4
+        rows.append(peer)
     show("Atlas grid: 1,881 cells, 188 basis vectors, one chain", rows)
 
 

@@ -18,6 +18,7 @@ from occusk.exceptions import DataWarning
 
 Columns = Mapping[str, Column]
 _MOST_REPEATED_ROWS = 5_000_000
+_ROWS_AT_ONCE = 100_000
 
 
 class Basis(Protocol):
@@ -113,7 +114,8 @@ class Design:
                 continue
             fitted, idle = self.levels[name]
             factor = pd.Categorical(column)
-            found = factor[wanted].remove_unused_categories().categories
+            counts = np.bincount(factor.codes[wanted].astype(np.intp) + 1)
+            found = factor.categories[np.flatnonzero(counts[1:])]
             unseen = found[~(found.isin(fitted) | found.isin(idle))]
             if len(unseen):
                 raise ValueError(
@@ -135,8 +137,12 @@ class Design:
         used = _select(columns, rows)
         if self.spec is None:
             return self._with_bases(_products(self.formula, used, n_rows), used)
-        matrix = _evaluate(self.process, self.spec, used, n_rows)[1]
-        matrix[~np.isfinite(matrix).all(axis=1)] = np.nan
+        matrix = np.empty((n_rows, len(self.spec.column_names)), order="F")
+        for first in range(0, n_rows, _ROWS_AT_ONCE):  # formulaic makes many temporary copies.
+            block = matrix[first : first + _ROWS_AT_ONCE]
+            part = {name: column[first : first + len(block)] for name, column in used.items()}
+            block[:] = _evaluate(self.process, self.spec, part, len(block))[1]
+            block[~np.isfinite(block).all(axis=1)] = np.nan
         return self._with_bases(matrix, used)
 
     def _with_bases(self, matrix: FloatArray, columns: Columns) -> FloatArray:
@@ -235,7 +241,7 @@ def _evaluate(process: str, spec: Any, columns: Columns, n_rows: int) -> tuple[A
         ) from None
     except FormulaicError as error:
         raise ValueError(f"Cannot compute the {process} formula. {error}") from error
-    return result.model_spec, np.array(result.__wrapped__, dtype=float, order="F")
+    return result.model_spec, np.asarray(result.__wrapped__, dtype=float)
 
 
 def _learn_spec(
@@ -254,7 +260,7 @@ def _learn_spec(
         # A whole weight stands for copies of the row, in the means and knots too.
         repeated = {name: column.repeat(copies) for name, column in columns.items()}
         spec, matrix = _evaluate(process, blank, repeated, int(copies.sum()))
-        matrix = np.asfortranarray(matrix[np.cumsum(copies) - 1])
+        matrix = matrix[np.cumsum(copies) - 1]
     else:
         spec, matrix = _evaluate(process, blank, columns, len(weights))
 
@@ -267,4 +273,4 @@ def _learn_spec(
                 f"The value of {listing(doubtful)} at one site depends on the other sites, so "
                 "predictions would be wrong. Use center(x) or scale(x), or add the column to X."
             )
-    return spec, matrix
+    return spec, np.asfortranarray(matrix)

@@ -13,7 +13,10 @@ import numpy as np
 
 from occusk._numerics.links import Link
 from occusk._numerics.problem import BLOCK_SIZE, Histories, Problem
+from occusk._numerics.threads import in_threads
 from occusk._typing import FloatArray, IntArray
+
+_SHARES = 12
 
 
 class SiteGradient(NamedTuple):
@@ -98,16 +101,16 @@ def weighted_gram(design: FloatArray, weights: FloatArray) -> FloatArray:
 
 
 def _chunks(
-    problem: Problem, n_members: int, datasets: IntArray | None
+    block: Problem, n_members: int, datasets: IntArray | None
 ) -> Iterator[tuple[slice, Problem]]:
-    batched = problem.weights.ndim == 2 or problem.histories.sign.ndim == 2
+    """Yield runs of members that make a small array on this block, each with its data sets."""
+    batched = block.weights.ndim == 2 or block.histories.sign.ndim == 2
     if datasets is None:
         datasets = np.arange(n_members)
-    for block in problem.blocks:
-        size = max(1, 2 * BLOCK_SIZE // max(1, len(block.detection) + len(block.occupancy)))
-        for first in range(0, n_members, size):
-            members = slice(first, first + size)
-            yield members, block.select(datasets[members]) if batched else block
+    size = max(1, 2 * BLOCK_SIZE // max(1, len(block.detection) + len(block.occupancy)))
+    for first in range(0, n_members, size):
+        members = slice(first, first + size)
+        yield members, block.select(datasets[members]) if batched else block
 
 
 def log_likelihood(
@@ -115,10 +118,11 @@ def log_likelihood(
 ) -> FloatArray:
     """Return the weighted log-likelihood of each member."""
     total = np.zeros(len(coefficients))
-    for members, part in _chunks(problem, len(coefficients), datasets):
-        predictors = part.predictors(coefficients[members])
-        by_site = site_log_likelihood(part.histories, part.link, *predictors)
-        total[members] += np.vecdot(by_site, part.weights)
+    for block in problem.blocks:
+        for members, part in _chunks(block, len(coefficients), datasets):
+            predictors = part.predictors(coefficients[members])
+            by_site = site_log_likelihood(part.histories, part.link, *predictors)
+            total[members] += np.vecdot(by_site, part.weights)
     return total
 
 
@@ -127,11 +131,23 @@ def derivatives(
 ) -> Derivatives:
     """Return the weighted log-likelihood of each member, its gradient and observed information."""
     n_members, size = coefficients.shape
-    total = Derivatives(
-        np.zeros(n_members), np.zeros((n_members, size)), np.zeros((n_members, size, size))
-    )
-    for members, part in _chunks(problem, n_members, datasets):
-        _add_derivatives(part, coefficients[members], *(array[members] for array in total))
+
+    def of_blocks(blocks: list[Problem]) -> Derivatives:
+        sums = Derivatives(
+            np.zeros(n_members), np.zeros((n_members, size)), np.zeros((n_members, size, size))
+        )
+        for block in blocks:
+            for members, part in _chunks(block, n_members, datasets):
+                _add_derivatives(part, coefficients[members], *(array[members] for array in sums))
+        return sums
+
+    # The shares do not depend on the number of threads, and so neither does the order of the sums.
+    blocks = problem.blocks
+    shares = [blocks[first::_SHARES] for first in range(min(_SHARES, len(blocks)))]
+    total, *others = in_threads(of_blocks, shares)
+    for other in others:
+        for array, addend in zip(total, other, strict=True):
+            array += addend
     split = problem.n_occupancy
     total.information[:, :split, split:] = total.information[:, split:, :split].mT
     return total

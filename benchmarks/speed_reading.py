@@ -1,19 +1,12 @@
-"""Time the readers on files of growing size, beside pandas.read_csv on the same files.
+"""The readers on files of two sizes, beside pandas parsing the same files."""
 
-    python benchmarks/reading.py [--rows 200000] [--repeats 3]
-
-Each form is read at 1/16, 1/4 and all of `--rows`. The exponent is the slope of log time on log
-rows: 1 is linear, 2 quadratic.
-"""
-
-import argparse
 import tempfile
-import timeit
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from harness import show, timed
 
 from occusk.io import from_camera_records, read_survey
 
@@ -79,29 +72,24 @@ FORMS = [
 ]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=200_000)
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-
-    def seconds(call):
-        return min(timeit.repeat(call, "gc.enable()", number=1, repeat=options.repeats))
-
-    print("| Form | Rows | MB | Seconds at 1/16, 1/4, all | Exponent | pandas, seconds |")
-    print("| --- | --- | --- | --- | --- | --- |")
+def main(n_rows=200_000):
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         for label, write, name, share, by_pandas in FORMS:
             path = Path(folder, name)
-            sizes = [int(options.rows * share / part) for part in (16, 4, 1)]
-            times = [seconds(write(path, size, np.random.default_rng(0))) for size in sizes]
-            exponent = np.polyfit(np.log(sizes), np.log(times), 1)[0]
-            print(
-                f"| {label} | {sizes[-1]:,} | {path.stat().st_size / 1e6:.1f} "
-                f"| {', '.join(f'{time:.3f}' for time in times)} | {exponent:.2f} "
-                f"| {seconds(partial(by_pandas, path)):.3f} |",
-                flush=True,
+            sizes = [int(n_rows * share / part) for part in (10, 1)]
+            small, large = (timed(write(path, n, np.random.default_rng(0)), 3)[1] for n in sizes)
+            rows.append(
+                {
+                    "form": label,
+                    "rows": sizes[1],
+                    "MB": path.stat().st_size / 1e6,
+                    "seconds": large,
+                    "growth at 10×": large / small,
+                    "pandas s": timed(partial(by_pandas, path), 3)[1],
+                }
             )
+    show("Reading", rows)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
-"""Survey planning: its speed on a large map, and how the designs compare on sharp maps.
+"""Survey planning: how the designs compare on sharp maps, and the level of the power tests.
 
-python benchmarks/planning.py speed [--cells 1000000]
-python benchmarks/planning.py designs [--maps 100]
-python benchmarks/planning.py level [--simulations 4000]
+python benchmarks/study_planning.py designs [--maps 100]
+python benchmarks/study_planning.py level [--simulations 4000]
 """
 
 import argparse
@@ -10,7 +9,6 @@ import sys
 
 import numpy as np
 import pandas as pd
-from harness import timed
 
 from occusk.planning import plan_survey, power
 
@@ -24,31 +22,11 @@ DESIGNS = {
     "top-stratum": {},
     "top-stratum, rhc within": {"within": "rhc"},
 }
-MOST_ARGSORTS = 10
 
 
 def sharp_map(n_sites, rng):
     """Return probabilities of mean 0.15, most of them near 0 or 1."""
     return 0.001 + 0.998 * rng.beta(0.15, 0.85, n_sites)
-
-
-def speed(n_cells):
-    """Time planning and drawing 1,000 sites, in units of one argsort of the map."""
-    probability = sharp_map(n_cells, np.random.default_rng(0))
-
-    def seconds(work):
-        return timed(work, repeats=5)[1]
-
-    unit = seconds(lambda: np.argsort(probability))
-    times = pd.Series(
-        {
-            name: seconds(lambda o=options: plan_survey(probability, 1000, **o).draw(0))
-            for name, options in DESIGNS.items()
-        }
-    )
-    print(f"{n_cells:,} cells; one argsort takes {unit:.4f} s")
-    print(pd.DataFrame({"seconds": times, "argsorts": times / unit}).round(3))
-    return times.max() <= MOST_ARGSORTS * unit
 
 
 def designs(n_maps):
@@ -99,13 +77,11 @@ def level(n_simulations):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", nargs="?", default="speed", choices=["speed", "designs", "level"])
-    parser.add_argument("--cells", type=int, default=1_000_000)
+    parser.add_argument("study", choices=["designs", "level"])
     parser.add_argument("--maps", type=int, default=100)
     parser.add_argument("--simulations", type=int, default=4000)
     args = parser.parse_args()
     study, size = {
-        "speed": (speed, args.cells),
         "designs": (designs, args.maps),
         "level": (level, args.simulations),
     }[args.study]
