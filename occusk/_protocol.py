@@ -51,6 +51,8 @@ def final_step(model: Any, X: TableLike, stop_at: Any = None) -> tuple[Any, Tabl
         return final_step(model[-1], X, stop_at)
     if hasattr(model, "best_estimator_"):
         return final_step(model.best_estimator_, X)
+    if hasattr(model, "cv_results_") and hasattr(model, "refit"):
+        raise ValueError("This search has no best model to use. Fit it with refit=True.")
     return model, X
 
 
@@ -59,3 +61,12 @@ def final_estimator(model: Any) -> Any:
     if hasattr(model, "steps"):
         return final_estimator(model.steps[-1][1])
     return final_estimator(model.best_estimator_) if hasattr(model, "best_estimator_") else model
+
+
+def require_weights(model: Any, sample_weight: Any) -> None:
+    """Refuse to treat the rows of a weighted fit as single sites without being told to."""
+    if sample_weight is None and getattr(final_estimator(model), "_weighted", False):
+        raise ValueError(
+            "The model was fitted with sample_weight. Pass the same weights here, or "
+            "sample_weight=1 if each of these rows is one site."
+        )

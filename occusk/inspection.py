@@ -28,7 +28,7 @@ def permutation_importance(
     """Return how far the log-likelihood per site falls when a covariate is shuffled among sites.
 
     A covariate is shuffled in one process at a time, in all of its terms. The columns of a visit
-    covariate move together; a site with more visits than its donor reuses the donor's values. The
+    covariate move together; an occasion that the donor missed comes from another site. The
     built-in `visit` is shuffled among the visits.
 
     Parameters
@@ -93,6 +93,14 @@ def _donors(encoded: Encoded, process: str, name: str, rng: np.random.Generator)
         return donor
     if name == OCCASION and name not in (*layout.names, *layout.visit_columns):
         return rng.permutation(len(visits.site))
-    rank = np.arange(len(visits.site)) - visits.edges[visits.site]
-    source = donor[visits.site]
-    return np.asarray(visits.edges[source] + rank % visits.counts[source])
+    if name not in layout.visit_columns:
+        return np.asarray(visits.edges[donor[visits.site]])
+    made = encoded.visits[encoded.sites]
+    row = np.cumsum(made).reshape(made.shape) - 1
+    source, occasion = donor[visits.site], np.nonzero(made)[1]
+    donors = row[source, occasion]
+    # Where the donor missed that occasion, any site that made it will do.
+    for missed in np.unique(occasion[~made[source, occasion]]):
+        lacking = (occasion == missed) & ~made[source, occasion]
+        donors[lacking] = rng.choice(row[made[:, missed], missed], lacking.sum())
+    return np.asarray(donors)

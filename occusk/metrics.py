@@ -4,11 +4,14 @@ Occupancy is never observed, so the Brier and AUC scorers judge what is: whether
 detected at a site, against the model's probability of that in the visits that were made.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.metrics import roc_auc_score
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from occusk._protocol import final_step
 from occusk._typing import FloatArray, TableLike
@@ -16,6 +19,37 @@ from occusk._typing import FloatArray, TableLike
 __all__ = ["auc_scorer", "log_likelihood_scorer", "neg_brier_scorer", "sensitivity", "specificity"]
 
 
+class _Scorer:
+    """A scoring function that can also ask for weights under metadata routing."""
+
+    def __init__(self, function: Callable[..., float], weights: Any = None) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._weights = function, weights
+
+    def __call__(self, model: Any, X: TableLike, y: Any, sample_weight: Any = None) -> float:
+        return self._function(model, X, y, sample_weight)
+
+    def __repr__(self) -> str:
+        return self._function.__name__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _named_scorer, (self._function.__name__, self._weights)
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> "_Scorer":
+        """Return a copy that asks for `sample_weight`, or declines it."""
+        return _Scorer(self._function, sample_weight)
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=repr(self))
+        request.score.add_request(param="sample_weight", alias=self._weights)
+        return request
+
+
+def _named_scorer(name: str, weights: Any) -> Any:
+    return globals()[name].set_score_request(sample_weight=weights)
+
+
+@_Scorer
 def log_likelihood_scorer(model: Any, X: TableLike, y: Any, sample_weight: Any = None) -> float:
     """Return the mean log-likelihood of the sites, which is also every estimator's `score`."""
     estimator, X = final_step(model, X)
@@ -37,6 +71,7 @@ def _forecasts(model: Any, X: TableLike, y: Any, sample_weight: Any) -> tuple[Fl
     return tuple(array[..., surveyed].ravel().astype(float) for array in arrays)
 
 
+@_Scorer
 def neg_brier_scorer(model: Any, X: TableLike, y: Any, sample_weight: Any = None) -> float:
     """Return minus the Brier score of "detected at the site", so that higher is better.
 
@@ -54,6 +89,7 @@ def neg_brier_scorer(model: Any, X: TableLike, y: Any, sample_weight: Any = None
     return -float(np.average((detected - chance) ** 2, weights=weights))
 
 
+@_Scorer
 def auc_scorer(model: Any, X: TableLike, y: Any, sample_weight: Any = None) -> float:
     """Return the area under the ROC curve of "detected at the site".
 

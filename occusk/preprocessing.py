@@ -25,8 +25,8 @@ class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
     """Standardise numeric columns, with one mean and sd for all the columns of a visit covariate.
 
     `StandardScaler` would scale `date1` and `date2` apart, and so change the model. Like `scale()`
-    in a formula, this divides by the sample standard deviation. NaN and text pass through, and a
-    frame stays a frame.
+    in a formula, this divides by the sample standard deviation. It counts every value that is
+    not NaN, even for a visit not made. NaN and text pass through, and a frame stays a frame.
 
     Parameters
     ----------
@@ -64,6 +64,12 @@ class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             pools = declared_columns(table, stems)
             table.require([name for pool in pools.values() for name in pool], "visit_covariates")
             return list(pools.values())
+        if stems is None and not table.named:
+            warn(
+                "X has no column names, so VisitScaler scaled every column apart, which changes a "
+                "visit covariate. Give its positions in visit_covariates, or pass [] for none.",
+                DataWarning,
+            )
         if stems is None:
             matches = [re.fullmatch(r"(.*?\D)[_.]?\d+", name) for name in numeric if table.named]
             counts = Counter(match[1] for match in matches if match)

@@ -24,3 +24,11 @@ def test_it_equals_shuffling_all_the_visit_columns_together():
     shuffled = X.copy()
     shuffled.iloc[:, 2:] = X.to_numpy()[np.random.default_rng(5).permutation(100), 2:]
     assert found["importance"].item() == pytest.approx(model.score(X, y) - model.score(shuffled, y))
+
+
+def test_a_covariate_that_is_the_same_at_every_site_has_no_importance():
+    X, y = make_survey(200, 3, missed=0.25, random_state=0)
+    X = X.assign(day1=-1.5, day2=0.0, day3=1.5)
+    y[::2, 0] *= 0
+    found = permutation_importance(OccupancyMLE("1", "day").fit(X, y), X, y, random_state=0)
+    assert found["importance"].item() == 0

@@ -1,6 +1,10 @@
+import pickle
+
 import numpy as np
 import pytest
+import sklearn
 from sklearn.metrics import brier_score_loss, roc_auc_score
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from occusk import OccupancyMLE, metrics
@@ -33,3 +37,19 @@ def test_sensitivity_and_specificity_count_each_state():
     assert metrics.specificity(truth, probability, threshold=0.7) == 1
     with pytest.raises(ValueError, match="NaN"):
         metrics.sensitivity([1, 0], [np.nan, 0.2])
+
+
+def test_weights_reach_a_scorer_with_and_without_routing(survey):
+    weights = {"sample_weight": 1 + np.arange(300) // 50}
+    grid = {"occupancy": ["elev"]}
+    expected = GridSearchCV(OccupancyMLE(), grid, cv=2).fit(*survey, **weights).best_score_
+    search = GridSearchCV(OccupancyMLE(), grid, cv=2, scoring=metrics.log_likelihood_scorer)
+    assert search.fit(*survey, **weights).best_score_ == pytest.approx(expected)
+    with sklearn.config_context(enable_metadata_routing=True):
+        search.estimator.set_fit_request(sample_weight=True)
+        with pytest.raises(ValueError, match="set_score_request"):
+            search.fit(*survey, **weights)
+        search.scoring = pickle.loads(
+            pickle.dumps(search.scoring.set_score_request(sample_weight=True))
+        )
+        assert search.fit(*survey, **weights).best_score_ == pytest.approx(expected)

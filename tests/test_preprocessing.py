@@ -41,6 +41,11 @@ def test_undeclared_numbered_columns_are_pooled_aloud(windier):
     assert VisitScaler([]).fit(X).mean_["wind1"] == pytest.approx(X["wind1"].mean())
 
 
+def test_an_array_cannot_show_its_visit_covariates():
+    with pytest.warns(DataWarning, match="scaled every column apart"):
+        VisitScaler().fit(np.eye(3))
+
+
 def test_every_kind_of_table_comes_back_as_it_went_in(windier):
     X, _ = windier
     scaler = VisitScaler({"wind": [2, 3, 4, 5]}, exclude=[0])

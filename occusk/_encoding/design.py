@@ -40,6 +40,8 @@ class Levels(NamedTuple):
     fitted: pd.Index
     #: Those found only in rows that the fit did not use. They predict NaN, not an error.
     idle: pd.Index
+    #: Whether they are the values of a numeric column, as in C(region).
+    numeric: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,9 @@ class Design:
                 present = columns[name].remove_unused_categories().categories
                 levels[name] = Levels(fitted, present.difference(fitted, sort=False))
                 _check_levels(name, fitted, len(weights))
+            elif any(factor.coded == name for factor in formula.factors):
+                fitted, present = pd.Index(np.unique(used[name])), pd.Index(columns[name]).dropna()
+                levels[name] = Levels(fitted, present.difference(fitted), numeric=True)
 
         spec = None
         if levels or not all(factor.is_column for factor in formula.factors):
@@ -112,7 +117,7 @@ class Design:
                 if is_factor(column):
                     recoded[name] = _as_numeric(name, column)
                 continue
-            fitted, idle = self.levels[name]
+            fitted, idle, numeric = self.levels[name]
             factor = pd.Categorical(column)
             counts = np.bincount(factor.codes[wanted].astype(np.intp) + 1)
             found = factor.categories[np.flatnonzero(counts[1:])]
@@ -124,6 +129,8 @@ class Design:
                 )
             codes = np.append(fitted.get_indexer(factor.categories), -1)[factor.codes]
             recoded[name] = pd.Categorical.from_codes(codes, fitted)
+            if numeric:
+                recoded[name] = np.asarray(recoded[name], dtype=float)
         return recoded
 
     def build(self, columns: Columns, rows: BoolArray) -> FloatArray:
@@ -237,7 +244,7 @@ def _evaluate(process: str, spec: Any, columns: Columns, n_rows: int) -> tuple[A
     except DataMismatchWarning as error:
         found = str(error).rpartition("{")[2].partition("}")[0]
         raise ValueError(
-            f"A {process} factor has a level that the fit never saw: {found}."
+            f"A factor of the {process} formula has a level that the fit never saw: {found}."
         ) from None
     except FormulaicError as error:
         raise ValueError(f"Cannot compute the {process} formula. {error}") from error
@@ -265,7 +272,8 @@ def _learn_spec(
         spec, matrix = _evaluate(process, blank, columns, len(weights))
 
     doubtful = [factor.text for factor in formula.factors if not factor.row_wise]
-    for row in {0, len(matrix) // 2, len(matrix) - 1} if doubtful else ():
+    extremes = {0, *matrix.argmin(axis=0), *matrix.argmax(axis=0)} if doubtful else ()
+    for row in extremes:
         single = {name: column[row : row + 1] for name, column in columns.items()}
         alone = _evaluate(process, spec, single, 1)[1]
         if not np.allclose(alone, matrix[row], atol=0, equal_nan=True):

@@ -11,7 +11,12 @@ import pandas as pd
 
 from occusk._encoding.arguments import check_choice
 from occusk._encoding.design import BasisLearner, Columns, Design, complete
-from occusk._encoding.histories import check_same_sites, read_histories, read_weights
+from occusk._encoding.histories import (
+    check_same_sites,
+    check_visit_order,
+    read_histories,
+    read_weights,
+)
 from occusk._encoding.layout import Layout
 from occusk._encoding.table import Column, Table, is_missing
 from occusk._numerics.links import LINKS, Link
@@ -127,6 +132,8 @@ class Encoder:
         histories = read_histories(y)
         table = self.layout.table(X, self.owner, len(histories))
         weights = _pair(table, histories, X=X, y=y, sample_weight=sample_weight)
+        if self.layout.by_number:
+            check_visit_order(y)
         made = ~np.isnan(histories)
         by_site = self.occupancy.recode(self.layout.site_variables(table), weights > 0)
         by_visit = self.layout.visit_variables(table, histories.shape[1])
@@ -189,6 +196,8 @@ def encode_training(
     layout = Layout.learn(
         table, histories.shape[1], occupancy, detection, visit_covariates, reserved
     )
+    if layout.by_number:
+        check_visit_order(y)
     by_site = layout.site_variables(table)
     by_visit = layout.visit_variables(table, layout.n_visits)
     made = ~np.isnan(histories)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 _QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
 _NAME = r"[^\W\d][\w.]*"
+_CODED = re.compile(r"C\(\s*(`[^`]*`|\w+)\s*[,)]")
 #: Calls that build a penalised basis of their own.
 BASIS_CALLS = ("s", "te", "re")
 #: Calls whose value in one row depends on the others only through a state kept from training.
@@ -25,6 +26,11 @@ class Factor(NamedTuple):
     variables: tuple[str, ...]
     #: Whether it is known to give a row the same value alone as among others.
     row_wise: bool = True
+
+    @property
+    def coded(self) -> str | None:
+        """The variable that this reads as a factor, as C(x) does."""
+        return self.variables[0] if not self.is_column and _CODED.match(self.text) else None
 
 
 Term = tuple[Factor, ...]
@@ -162,11 +168,14 @@ def _factor(factor: Any) -> Factor:
 def _variables(node: ast.AST) -> Iterator[str]:
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Name):
-        if node.id not in ("np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"):
-            yield node.id
+        yield node.id
+    elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") in ("np", "contr"):
+        return
     elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         children.remove(node.func)
         if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             yield str(node.args[0].value)
+        elif node.func.id == "C":  # The rest are contrasts and levels, whatever they are called.
+            children = children[:1]
     for child in children:
         yield from _variables(child)

@@ -1,5 +1,6 @@
 """Checks of y and of the site weights, and of their pairing with X."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,19 @@ def read_histories(y: Any) -> FloatArray:
         DataWarning,
     )
     return np.minimum(values, 1.0)
+
+
+def check_visit_order(y: Any) -> None:
+    """Refuse columns such as y1, y10, y2, which would meet the wrong visit's covariates."""
+    matches = [re.fullmatch(r"(.*?)(\d+)", str(name)) for name in getattr(y, "columns", ())]
+    if all(matches) and len({match[1] for match in matches if match}) == 1:
+        numbers = [int(match[2]) for match in matches if match]
+        if numbers != sorted(numbers):
+            raise ValueError(
+                f"The columns of y ({listing(y.columns)}) are not in the order of their numbers, "
+                "as those of a visit covariate are taken to be. Sort them, or list the "
+                "covariate's columns in the same order in visit_covariates."
+            )
 
 
 def _place(y: Any, site: int, visit: int) -> str:
@@ -179,3 +193,11 @@ def _is_unlabelled(index: pd.Index, other: pd.Index) -> bool:
     if not index.equals(pd.RangeIndex(len(index))):
         return False
     return not pd.api.types.is_numeric_dtype(other.dtype)
+
+
+def read_copies(sample_weight: Any, n_sites: int) -> IntArray:
+    """Return weights that must count sites, as when each history is listed once with its number."""
+    weights = read_weights(sample_weight, n_sites)
+    if (weights != weights.round()).any():
+        raise ValueError("Here sample_weight counts copies of a site, so must be whole numbers.")
+    return weights.astype(np.intp)

@@ -70,6 +70,8 @@ class Layout:
     detection: Formula
     #: The columns of each visit covariate that is declared, or named in `detection`.
     visit_columns: dict[str, list[str]]
+    #: Whether any of them was put in order by its numbers, and not by the user.
+    by_number: bool
 
     @classmethod
     def learn(
@@ -83,6 +85,7 @@ class Layout:
     ) -> "Layout":
         """Resolve both formulas. `reserved` columns are not covariates unless they are named."""
         visit_columns = declared_columns(table, visit_covariates)
+        n_declared = len(visit_columns)
         by_visit = _formula(
             list(visit_columns) if detection is None else detection, table, "detection"
         )
@@ -110,7 +113,8 @@ class Layout:
                     "to the detection formula, or name one column or a summary such as its mean."
                 )
         table.require(by_site.variables, "The occupancy formula")
-        return cls(table.names, table.named, len(table), n_visits, by_site, by_visit, visit_columns)
+        shape = table.names, table.named, len(table), n_visits
+        return cls(*shape, by_site, by_visit, visit_columns, len(visit_columns) > n_declared)
 
     def table(self, X: TableLike, owner: str, n_rows_if_none: int | None = None) -> Table:
         """View new data: by name where both sides have names, and otherwise by position."""

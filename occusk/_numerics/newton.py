@@ -15,9 +15,9 @@ from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: Takes coefficients, (n, n_coefficients), and which n members of the batch they belong to.
 Objective = Callable[[FloatArray, IntArray], Derivatives]
-#: Takes members that are closing on a maximum, with where they are headed and their present
-#: value, and says which of them are not worth finishing.
-Abandon = Callable[[IntArray, FloatArray, FloatArray], BoolArray]
+#: Takes the round, the members, their values, where their steps lead, and which are closing on a
+#: maximum; and says which of them are not worth finishing.
+Abandon = Callable[[int, IntArray, FloatArray, FloatArray, BoolArray], BoolArray]
 
 _STEP_TOLERANCE = 1e-6
 _GAIN_TOLERANCE = 1e-5
@@ -193,8 +193,9 @@ def _climb(
         finite = definite & near & settled
         flat = ~finite & ((level & was_level) | (near & stuck))
         done = finite | flat | stuck | (iteration == max_iter)
-        if abandon is not None and (closing := definite & (gain < unit)).any():
-            done |= closing & abandon(members, coefficients + step, at.value)
+        if abandon is not None:
+            closing = definite & (gain < unit)
+            done |= abandon(iteration, members, at.value, coefficients + step, closing)
         was_level = level
         if done.any():
             ended = members[done]

@@ -3,13 +3,31 @@
 import numpy as np
 
 from occusk._numerics.likelihood import log_likelihood
+from occusk._numerics.newton import Solution
 from occusk._numerics.penalties import Penalty
+from occusk._numerics.problem import Problem
 from occusk._numerics.scaling import Scaled
-from occusk._numerics.search import climb
-from occusk._typing import FloatArray
+from occusk._numerics.search import LARGE, climb, starting_points
+from occusk._typing import FloatArray, IntArray
 
 #: A coefficient this far out, in units of its scaled column, is taken to be unbounded.
 _FARTHEST = 200.0
+_OTHER_STARTS = 6
+
+
+def _try_other_ridges(problem: Problem, ends: Solution, held: Penalty, outside: IntArray) -> None:
+    """Move any of these ends that other starts can better, since the profile is the highest."""
+    if not len(outside) or len(problem.occupancy) > LARGE:
+        return
+    starts = starting_points(problem, _OTHER_STARTS)[0]
+    others = climb(
+        problem, np.tile(starts, (len(outside), 1)), held.select(outside.repeat(len(starts)))
+    )
+    best = others.value.reshape(len(outside), -1).argmax(axis=1) + len(starts) * np.arange(
+        len(outside)
+    )
+    better = others.value[best] > ends.value[outside] + 1e-6
+    ends.coefficients[outside[better]] = others.coefficients[best[better]]
 
 
 def profile_limits(
@@ -20,7 +38,7 @@ def profile_limits(
     A coefficient is held near a value by a stiff quadratic penalty. Wherever that fit comes to
     rest is exactly a point of the profile, so the give in the penalty costs no accuracy.
     """
-    problem, size = scaled.problem, len(estimate)
+    problem, size = scaled.problem.merged(), len(estimate)
     norms = np.linalg.norm(scaled.to_original, axis=1)
     axes = np.repeat(scaled.to_original / norms[:, None], 2, axis=0)
     axes[::2] *= -1
@@ -51,13 +69,16 @@ def profile_limits(
 
         axis = axes[live]
         hold = stiffness[live, None, None] * axis[:, :, None] * axis[:, None]
-        ends = climb(problem, inside[live], Penalty(hold, center=target[:, None] * axis))
+        held = Penalty(hold, center=target[:, None] * axis)
+        ends = climb(problem, inside[live], held)
+        _try_other_ridges(problem, ends, held, np.flatnonzero(ends.value < top - drop))
         reached = np.vecdot(ends.coefficients, axis)
         give[live] = target - reached
         root = np.sqrt(2 * np.maximum(top - log_likelihood(problem, ends.coefficients), 0.0))
         within = root < goal
         inside[live[within]] = ends.coefficients[within]
         near[live[within]], near_root[live[within]] = reached[within], root[within]
+        far[far <= near] = np.inf  # A higher ridge has led past the point that was outside.
         far[live[~within]], far_root[live[~within]] = reached[~within], root[~within]
         stride[live] *= 1.4
 

@@ -19,8 +19,11 @@ Starts = int | Literal["auto"]
 #: A fitted probability within this of 0 or 1 is at the boundary (Welsh et al. 2013).
 BOUNDARY = 1e-4
 _STEEPNESS = (4.0, 2.0, 8.0, 4.0, 16.0)
-_PILOT_SITES = 3000
-_SETTLED = 1 / 3
+#: Past this many distinct sites, the search for rival maxima is made on a thinned survey.
+LARGE = 2000
+_SCOUT_SITES, _PILOT_SITES = 600, 4000
+#: A standard error of the occupancy predictor at which even a large survey gets every start.
+_VAGUE = 0.25
 
 
 def climb(
@@ -105,45 +108,66 @@ def _auto_starts(problem: Problem) -> int:
     return 2 + min(4 * (problem.n_occupancy - 1), 14, 2 * (500_000 // len(problem.detection)))
 
 
-def _needs_more_starts(problem: Problem, first: Solution, *, alone: bool) -> BoolArray:
-    """Say which fits leave occupancy uncertain enough for another maximum to be likely.
-
-    The measure is the largest standard error of the occupancy predictor, in logits, along any
-    direction of the whitened covariates. The limits come from benchmarks/study_starts.py. A fit
-    on its own also reports lower maxima, and so looks further than a refit needs to.
-    """
-    split, link = problem.n_occupancy, problem.link
-    limit = _SETTLED if alone else max(_SETTLED, 1 / max(1, split - 1))
-    limit /= 4 * link.density(link.predictor(np.array([0.5])))[0]
+def _is_uncertain(problem: Problem, fits: Solution) -> BoolArray:
+    """Say which fits have no finite maximum, or leave occupancy vague in some direction."""
+    split = problem.n_occupancy
     design = problem.occupancy[:: 1 + len(problem.occupancy) // _PILOT_SITES]
-    # The covariance is within the limit in every direction just where this stays definite.
-    margin = first.information.copy()
-    margin[:, :split, :split] -= design.T @ design / (len(design) * limit**2)
-    return ~(first.finite & is_definite(margin))
+    # The standard error is within the limit in every direction just where this stays definite.
+    margin = fits.information.copy()
+    margin[:, :split, :split] -= design.T @ design / (len(design) * _VAGUE**2)
+    return ~(fits.finite & is_definite(margin))
 
 
 def _same_or_hopeless(first: Solution, fit: IntArray, unit: float) -> Abandon:
-    """Drop a start that is closing on the first one's maximum, or is stalling far below it."""
+    """Drop a start that is closing on the first one's maximum, or stays far below it."""
     peak, information = first.coefficients[fit], first.information[fit]
     top = np.where(first.finite, first.value, -np.inf)[fit]
 
-    def abandon(members: IntArray, headed: FloatArray, value: FloatArray) -> BoolArray:
+    def abandon(
+        iteration: int, members: IntArray, value: FloatArray, headed: FloatArray, closing: BoolArray
+    ) -> BoolArray:
+        fall = (top[members] - value) / unit
+        hopeless = fall > (np.inf if iteration < 6 else 30 if iteration < 12 else 10)
+        if not closing.any():
+            return np.asarray(hopeless)
         offset = headed - peak[members]
         distance = np.einsum("ni,nij,nj->n", offset, information[members], offset)
-        fall = (top[members] - value) / unit
-        return np.asarray(((distance < 0.02 * unit) & (fall >= 0)) | (fall > 10))
+        same = (distance < 0.02 * unit) & (fall >= 0)
+        return np.asarray(hopeless | (closing & (same | (fall > 10))))
 
     return abandon
 
 
-def _pilot(problem: Problem, start: FloatArray, penalty: Penalty) -> FloatArray:
-    """Return the fit to a thinned survey, which saves half the passes over a large one."""
-    stride = len(problem.occupancy) // _PILOT_SITES
-    if stride < 3 or len(start) > 1 or problem.n_coefficients > 40:
-        return start
+def _thinned(problem: Problem, n_sites: int) -> Problem:
+    """Return about this many sites, weighted to stand for them all."""
+    stride = len(problem.occupancy) // n_sites
     thinned = problem.take(np.arange(0, len(problem.occupancy), stride))
-    pilot = climb(thinned.with_weights(thinned.weights * stride), start, penalty)
-    return pilot.coefficients if pilot.finite[0] else start
+    return thinned.with_weights(np.atleast_2d(thinned.weights).mean(axis=0) * stride)
+
+
+def _scouted_starts(problem: Problem, penalty: Penalty) -> FloatArray:
+    """Return starts for a large survey: the maxima that a thorough search finds in a part of it.
+
+    A poor model can have rival maxima at any size. Fitting a larger part next saves half the
+    passes over the whole.
+    """
+    plain = starting_points(problem, 1)
+    size = problem.n_coefficients
+    if problem.histories.sign.ndim > 1 or size > 40:
+        return plain
+    penalty = penalty.select(np.zeros(1, dtype=np.intp))
+    part = _thinned(problem, _SCOUT_SITES)
+    if not part.weights.any():
+        return plain
+    scout = search(Scaled(part, np.eye(size), {}), "auto", penalty)
+    maxima = scout.ends.select(scout.distinct_maxima())
+    if not len(maxima.value):
+        return plain
+    starts = maxima.coefficients[maxima.value > maxima.value[0] - 5 * part.typical_weight]
+    if len(problem.occupancy) >= 3 * _PILOT_SITES:
+        pilot = climb(_thinned(problem, _PILOT_SITES), starts, penalty)
+        starts = np.where(pilot.finite[:, None], pilot.coefficients, starts)
+    return np.broadcast_to(starts, (problem.n_datasets, *starts.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,8 +255,6 @@ def search(
         fit = chosen.repeat(starts.shape[1])
         drop = None if first is None else _same_or_hopeless(first, fit, problem.typical_weight)
         starts = starts[fits[chosen]].reshape(len(fit), -1)
-        if problem.n_datasets == 1:
-            starts = _pilot(problem, starts, inner)
         return climb(problem, starts, inner.select(fit), fits[fit], drop)
 
     everyone = np.arange(len(fits))
@@ -240,15 +262,19 @@ def search(
         ends = run(starting_points(problem, n_starts), everyone)
         return Search(scaled, ends, n_starts, fits, penalty)
 
-    first = run(starting_points(problem, 1), everyone)
-    doubtful = np.flatnonzero(_needs_more_starts(scaled.problem, first, alone=len(fits) == 1))
+    large = len(problem.occupancy) > LARGE
+    opening = _scouted_starts(problem, inner) if large else starting_points(problem, 1)
+    first = Search(scaled, run(opening, everyone), opening.shape[1], fits, penalty)
+    doubtful = np.flatnonzero(_is_uncertain(problem, first.best)) if large else everyone
     if not len(doubtful):
-        return Search(scaled, first, 1, fits, penalty)
-    n = _auto_starts(problem)
-    rest = run(starting_points(problem, n)[:, 1:], doubtful, first)
-    # A fit that needs no more starts has its first end in every place.
-    ends = first.select(everyone.repeat(n))
-    places = (doubtful[:, None] * n + np.arange(1, n)).ravel()
+        return first
+    more = starting_points(problem, _auto_starts(problem))[:, 0 if large else 1 :]
+    rest = run(more, doubtful, first.best)
+    # A fit that needs no more starts has its last end in the remaining places.
+    n = first.n_starts + more.shape[1]
+    known = np.minimum(np.arange(n), first.n_starts - 1)
+    ends = first.ends.select((everyone[:, None] * first.n_starts + known).ravel())
+    places = (doubtful[:, None] * n + np.arange(first.n_starts, n)).ravel()
     for field in fields(ends):
         getattr(ends, field.name)[places] = getattr(rest, field.name)
     return Search(scaled, ends, n, fits, penalty)

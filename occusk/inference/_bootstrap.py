@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
+from sklearn.utils import _safe_indexing
 
 from occusk._encoding.arguments import check_choice, check_count, check_level
-from occusk._encoding.histories import read_groups
-from occusk._protocol import final_estimator
+from occusk._encoding.histories import check_same_sites, read_copies, read_groups
+from occusk._protocol import final_estimator, require_weights
 from occusk._runtime import as_generator, warn
 from occusk._typing import FloatArray, Seed, TableLike
 from occusk.exceptions import BoundaryWarning, DataWarning
@@ -32,6 +33,7 @@ def bootstrap(
     n_resamples: int = 1000,
     statistic: Callable[[Any], Any] | None = None,
     groups: Any = None,
+    sample_weight: Any = None,
     parametric: bool = False,
     random_state: Seed = None,
     n_jobs: int | None = None,
@@ -53,6 +55,8 @@ def bootstrap(
         `lambda model: model.predict(new_sites)`. None gives the coefficients.
     groups : array of shape (n_sites,) or None
         Clusters, such as transects, to resample whole.
+    sample_weight : array of shape (n_sites,) or None
+        Whole numbers: how many sites each row stands for.
     parametric : bool
         Simulate new histories from the fit, for the visits that were made, in place of resampling.
     random_state : int, generator or None
@@ -86,6 +90,11 @@ def bootstrap(
             "The bootstrap takes sites to be independent, and a spatial model says that they are "
             "not. Use the posterior intervals of its summary and predict_interval."
         )
+    require_weights(estimator, sample_weight)
+    if sample_weight is not None:
+        check_same_sites(y=y, sample_weight=sample_weight)
+        rows = np.arange(len(y)).repeat(read_copies(sample_weight, len(y)))
+        X, y, groups = (None if a is None else _safe_indexing(a, rows) for a in (X, y, groups))
     codes = read_groups(groups, len(y), X=X, y=y)
     model = fit_clone(estimator, X, y, groups)
     resampler = Resampler(model, X, y, codes, n_jobs, verbose)
@@ -179,7 +188,9 @@ class BootstrapResult:
         resampler, statistic = self._resampler, self._statistic
         if statistic.has_error():
             each = resampler.run(self._surveys(), self._total, statistic.measure(errors=True))
-            return statistic.error(resampler.model), each.values
+            own = statistic.error(resampler.model)
+            # At the boundary the delta method gives a probability an error near zero.
+            return own, np.where(self.diverged[:, None], np.fmax(each.values, own), each.values)
 
         def inner() -> Iterator[Surveys]:
             rng = np.random.default_rng([self._seed, 1])

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from occusk._encoding.arguments import check_count, check_level
-from occusk._protocol import final_step
+from occusk._encoding.histories import read_copies
+from occusk._protocol import final_step, require_weights
 from occusk._runtime import as_generator
 from occusk._typing import Seed, TableLike
 
@@ -16,6 +17,7 @@ def occupied_sites(
     X: TableLike,
     y: Any,
     *,
+    sample_weight: Any = None,
     level: float = 0.95,
     n_draws: int = 2000,
     random_state: Seed = 0,
@@ -31,6 +33,8 @@ def occupied_sites(
     X, y
         The sites to count. One never visited counts by its ψ. One without a detection whose ψ
         cannot be computed is left out, which shows in `n_sites`.
+    sample_weight : array of shape (n_sites,) or None
+        Whole numbers: how many sites each row stands for.
     level : float
     n_draws : int
     random_state : int, generator or None
@@ -53,13 +57,16 @@ def occupied_sites(
     check_level(level)
     check_count("n_draws", n_draws, 2)
     estimator, X = final_step(model, X)
-    encoded = estimator._encode_new(X, y)
+    require_weights(estimator, sample_weight)
+    encoded = estimator._encode_new(X, y, sample_weight)
+    copies = read_copies(sample_weight, len(encoded.y))
     # A detection counts even on a visit that the model could not use.
     detected = (encoded.y == 1).any(axis=1)
     unknown = np.flatnonzero(~detected[encoded.sites])
     draws = estimator._draw_occupied(encoded, unknown, n_draws, as_generator(random_state))
-    seen = int(detected.sum())
-    estimate = seen + estimator._presence(encoded)[unknown].sum()
+    seen = int(copies[detected].sum())
+    undecided = copies[encoded.sites][unknown]
+    estimate = seen + undecided @ estimator._presence(encoded)[unknown]
     tails = [(1 - level) / 2, (1 + level) / 2]
     lower, upper = seen + np.quantile(draws, tails, method="inverted_cdf")
     return pd.Series(
@@ -70,7 +77,7 @@ def occupied_sites(
             "lower": min(lower, np.floor(estimate + 1e-6)),
             "upper": max(upper, np.ceil(estimate - 1e-6)),
             "detected": seen,
-            "n_sites": seen + len(unknown),
+            "n_sites": seen + undecided.sum(),
         },
         name="occupied sites",
     )

@@ -20,8 +20,8 @@ def profile_interval(
     """Return a profile-likelihood interval for each coefficient.
 
     It follows the shape of the likelihood, and so is better than the Wald interval of `summary`
-    for a small survey or near the boundary. Where there are several maxima it covers the one that
-    the model reports.
+    for a small survey or near the boundary. It runs outwards from the estimate to where the profile
+    first falls far enough, so a separate maximum beyond that is not covered.
 
     Parameters
     ----------

@@ -89,6 +89,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             zlib.crc32(np.packbits(encoded.visits & (encoded.y == 1)).data),
             zlib.crc32(problem.weights[problem.visits.counts > 0].data),
         )
+        self._weighted = bool((problem.weights != 1).any())
         self.log_likelihood_ = float(log_likelihood)
         self.converged_ = bool(converged)
         self.n_iter_ = int(n_iter)

@@ -60,11 +60,12 @@ def warn_of_empty_data(encoded: Encoded) -> bool:
 def warn_of_scale(encoded: Encoded, cause: str) -> None:
     """Warn of covariates far from unit scale. `cause` is "penalty" or "prior"."""
     problem = encoded.problem
-    spread = np.concatenate([problem.occupancy.std(axis=0), problem.detection.std(axis=0)])
-    size = np.abs(np.concatenate([problem.occupancy.mean(axis=0), problem.detection.mean(axis=0)]))
+    columns = [*problem.occupancy.T, *problem.detection.T]
+    spread, size = np.array([(column.std(), column.mean()) for column in columns]).T
     # A rare level of a factor has a small spread, but its coefficient is on a natural scale.
-    span = np.concatenate([np.ptp(problem.occupancy, axis=0), np.ptp(problem.detection, axis=0)])
-    odd = np.flatnonzero((span > 0) & ((spread > 10) | (size > 10) | (span < 0.1)))
+    span = np.array([np.ptp(column) for column in columns])
+    small = (spread < 0.1) & (span < 0.9)
+    odd = np.flatnonzero((span > 0) & ((spread > 10) | (np.abs(size) > 10) | small))
     if len(odd):
         names = term_names(encoded)
         found = listing(f"{names[i]} (mean {size[i]:.3g}, sd {spread[i]:.3g})" for i in odd)

@@ -34,8 +34,8 @@ class OccupancyMLE(OccupancyEstimator):
     link : {"logit", "probit", "cloglog"}
         The link of both processes.
     n_starts : int or "auto"
-        The number of deterministic starting points. "auto" starts from the constant model, and
-        tries up to 15 more if that leaves occupancy uncertain, as it does in a small survey.
+        The number of deterministic starting points. "auto" tries up to 16. In a survey of over
+        2,000 sites it tries them on a thinned copy, and goes on from the best.
 
     Attributes
     ----------

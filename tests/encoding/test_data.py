@@ -159,3 +159,10 @@ def test_a_column_that_is_not_what_it_seems_is_refused(survey, change, message):
     X, y = survey
     with pytest.raises(ValueError, match=f"'elev' .*{message}"):
         fit(X.assign(elev=change(X["elev"])), y, "elev", "1")
+
+
+def test_histories_sorted_as_text_are_not_paired_with_covariates_sorted_as_numbers():
+    X, y = make_survey(100, 12, random_state=0)
+    y = pd.DataFrame(y, columns=[f"y{visit}" for visit in range(1, 13)]).sort_index(axis=1)
+    with pytest.raises(ValueError, match=r"y1, y10, y11.* not in the order of their numbers"):
+        fit(X, y, "elev", "wind")

@@ -93,6 +93,7 @@ def test_a_column_name_is_never_run_as_code(survey, tmp_path, monkeypatch):
         ("wind", "varies by visit"),
         ("log(elev)", r"log\(elev\) is not finite"),
         ("I(elev - elev.mean())", "depends on the other sites"),
+        ("I(elev > elev.quantile(0.9))", "depends on the other sites"),
         ("nonsense(elev)", "Cannot compute"),
         ("0", "no terms"),
     ],
@@ -100,3 +101,21 @@ def test_a_column_name_is_never_run_as_code(survey, tmp_path, monkeypatch):
 def test_a_formula_that_would_mislead_is_refused(survey, formula, message):
     with pytest.raises(ValueError, match=message):
         OccupancyMLE(formula).fit(*survey)
+
+
+@pytest.mark.parametrize("name", ["Treatment", "Diff", "C", "scale"])
+def test_a_column_may_share_a_name_with_a_transform(survey, name):
+    X, y = survey
+    expected = OccupancyMLE("habitat").fit(X, y).params_
+    formula = name if name == "C" else f"C({name})"
+    assert_allclose(
+        OccupancyMLE(formula).fit(X.assign(**{name: X["habitat"]}), y).params_, expected
+    )
+
+
+def test_a_code_found_only_where_no_visit_was_made_predicts_nan(survey):
+    X, y = survey
+    X["code"] = [9, *np.arange(299) % 3]
+    y.iloc[0] = np.nan
+    psi = OccupancyMLE("C(code)").fit(X, y).predict(X)
+    assert np.flatnonzero(np.isnan(psi)).tolist() == [0]

@@ -190,3 +190,26 @@ def test_a_level_that_misses_a_resample_is_reported(survey):
 def test_a_progress_bar_counts_the_refits(capsys):
     bootstrap(OccupancyMLE(), *load_frogs(), n_resamples=20, random_state=0, verbose=True)
     assert "20/20" in capsys.readouterr().err
+
+
+@quiet
+def test_frequencies_count_as_sites_and_are_never_forgotten():
+    histories, counts = np.array([[1, 1, 0], [1, 0, 0], [0, 0, 0], [1, 1, 1]]), [10, 10, 70, 10]
+    model = OccupancyMLE().fit(None, histories, counts)
+    with pytest.raises(ValueError, match="fitted with sample_weight"):
+        bootstrap(model, None, histories)
+    result = bootstrap(model, None, histories, sample_weight=counts, random_state=0)
+    assert_allclose(result.estimate, model.params_)
+    assert_allclose(result.interval()["se"], model.standard_errors_, rtol=0.15)
+
+
+@quiet
+def test_diverged_refits_do_not_blow_up_a_studentised_probability():
+    effects = {"occupancy": {"Intercept": 0.4}, "detection": {"Intercept": -1.2}}
+    _, y = make_survey(39, 4, **effects, random_state=1)
+    result = bootstrap(
+        OccupancyMLE(), None, y, n_resamples=300, statistic=first_psi, random_state=0
+    )
+    assert result.n_diverged > 15
+    limits = result.interval("studentised").iloc[0]
+    assert -0.5 < limits["lower"] < limits["estimate"] < limits["upper"] < 1.5

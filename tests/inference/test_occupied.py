@@ -43,3 +43,12 @@ def test_the_count_is_never_below_the_number_seen(seed):
     seen = (y == 1).any(axis=1).sum()
     assert seen == count["detected"] <= count["lower"] <= count["estimate"] + 1e-6
     assert count["estimate"] - 1e-6 <= count["upper"] <= 15
+
+
+def test_frequencies_count_as_sites():
+    histories, counts = np.array([[1, 1, 0], [1, 0, 0], [0, 0, 0], [1, 1, 1]]), [10, 10, 70, 10]
+    model = OccupancyMLE().fit(None, histories, counts)
+    count = occupied_sites(model, None, histories, sample_weight=counts)
+    listed = occupied_sites(model, None, histories.repeat(counts, axis=0), sample_weight=1)
+    assert count.to_numpy() == pytest.approx(listed.to_numpy(), abs=1)
+    assert count["estimate"] == pytest.approx(100 * model.predict(None)[0])

@@ -154,7 +154,8 @@ def test_a_weight_at_the_end_of_the_users_grid_is_flagged(survey):
 
 def test_where_a_missed_visit_stands_changes_no_weight_or_score(survey):
     X, y = survey
-    mirrored = X.rename(columns={f"wind{j}": f"wind{5 - j}" for j in range(1, 5)}), y.iloc[:, ::-1]
+    turned = {f"wind{j}": f"wind{5 - j}" for j in range(1, 5)}
+    mirrored = X.rename(columns=turned), y.to_numpy()[:, ::-1]
     first, second = (PenalizedOccupancyCV(*FORMULAS).fit(*data) for data in (survey, mirrored))
     assert_allclose(pd.DataFrame(first.cv_results_), pd.DataFrame(second.cv_results_), rtol=1e-9)
     first, second = (

@@ -79,3 +79,15 @@ def test_presence_without_a_detection_agrees_with_unmarked(fit):
     model, X, y, case = fit("salamander")
     presence = model.predict_presence(X, y)[y.sum(axis=1) == 0]
     assert_allclose(presence, case["presence_given_no_detection"], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::occusk.exceptions.OccuskWarning")
+@pytest.mark.parametrize("copies", [1, 30])
+def test_a_sharp_local_maximum_of_a_poor_model_does_not_end_the_search(load_case, copies):
+    X, y = load_case({"data": "published/crossbill.csv"})
+    rows = np.random.default_rng(0).permutation(np.arange(len(y)).repeat(copies))
+    X = X.iloc[rows].assign(ele=lambda X: X["ele"] + np.arange(len(rows)) * 1e-7)
+    model = OccupancyMLE("ele", "date", link="cloglog")
+    assert model.fit(X, y[rows]).log_likelihood_ / copies == pytest.approx(-239.616, abs=1e-3)
+    model.set_params(n_starts=1)
+    assert model.fit(X, y[rows]).log_likelihood_ / copies == pytest.approx(-244.148, abs=1e-3)
