@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from occusk.models._autologistic import AutologisticOccupancy as AutologisticOccupancy
     from occusk.models._bayesian import BayesianOccupancy as BayesianOccupancy
+    from occusk.models._community import CommunityOccupancy as CommunityOccupancy
     from occusk.models._constant import ConstantOccupancy as ConstantOccupancy
+    from occusk.models._em import EMOccupancy as EMOccupancy
     from occusk.models._gam import OccupancyGAM as OccupancyGAM
     from occusk.models._mle import OccupancyMLE as OccupancyMLE
+    from occusk.models._naive import NaiveOccupancy as NaiveOccupancy
     from occusk.models._penalized import PenalizedOccupancy as PenalizedOccupancy
     from occusk.models._penalized_cv import PenalizedOccupancyCV as PenalizedOccupancyCV
     from occusk.models._spatial import SpatialOccupancy as SpatialOccupancy

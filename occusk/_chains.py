@@ -3,12 +3,13 @@
 import tempfile
 import threading
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from occusk._numerics.threads import one_thread
 from occusk._parallel import run_tasks
 from occusk._runtime import progress, spawn
 from occusk._typing import Seed
@@ -60,22 +61,6 @@ def run_chains(
                 watcher.join()
             bar.update(bar.total - bar.n)
             return results
-
-
-def one_thread() -> Any:
-    """Return a context in which BLAS uses one thread.
-
-    Threads change the order of sums, and a chain magnifies the last digit into another path.
-    """
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def _run(

@@ -262,9 +262,10 @@ def _usable(
                 "those sites and visits."
             )
         if visits.any():
+            whole = (made.any(axis=1) & ~surveyed).sum()
+            with_them = f", and with them {whole} of the sites," if whole else ""
             warn(
-                f"Left out {lost} of {made.sum()} visits, among them all the visits of "
-                f"{(made.any(axis=1) & ~surveyed).sum()} sites, for want of a covariate.{gaps} "
+                f"Left out {lost} of {made.sum()} visits{with_them} for want of a covariate.{gaps} "
                 "Fill in the values to use them.",
                 DataWarning,
             )

@@ -15,9 +15,9 @@ from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: Takes coefficients, (n, n_coefficients), and which n members of the batch they belong to.
 Objective = Callable[[FloatArray, IntArray], Derivatives]
-#: Takes the round, the members, their values, where their steps lead, and which are closing on a
-#: maximum; and says which of them are not worth finishing.
-Abandon = Callable[[int, IntArray, FloatArray, FloatArray, BoolArray], BoolArray]
+#: Takes the round, the members, their derivatives, where their steps lead, and which are closing on
+#: a maximum; and says which of them are not worth finishing.
+Abandon = Callable[[int, IntArray, Derivatives, FloatArray, BoolArray], BoolArray]
 
 _STEP_TOLERANCE = 1e-6
 _GAIN_TOLERANCE = 1e-5
@@ -195,7 +195,7 @@ def _climb(
         done = finite | flat | stuck | (iteration == max_iter)
         if abandon is not None:
             closing = definite & (gain < unit)
-            done |= abandon(iteration, members, at.value, coefficients + step, closing)
+            done |= abandon(iteration, members, at, coefficients + step, closing)
         was_level = level
         if done.any():
             ended = members[done]

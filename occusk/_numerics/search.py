@@ -1,13 +1,13 @@
 """The search for the highest maximum of the likelihood, from several starts, for many fits."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri
 
-from occusk._numerics.likelihood import derivatives
+from occusk._numerics.likelihood import Derivatives, derivatives
 from occusk._numerics.newton import Abandon, Solution, is_definite, maximize
 from occusk._numerics.penalties import NO_PENALTY, Penalty
 from occusk._numerics.problem import Problem
@@ -118,22 +118,28 @@ def _is_uncertain(problem: Problem, fits: Solution) -> BoolArray:
     return ~(fits.finite & is_definite(margin))
 
 
-def _same_or_hopeless(first: Solution, fit: IntArray, unit: float) -> Abandon:
-    """Drop a start that is closing on the first one's maximum, or stays far below it."""
-    peak, information = first.coefficients[fit], first.information[fit]
-    top = np.where(first.finite, first.value, -np.inf)[fit]
+def _same_or_hopeless(n_fits: int, n_starts: int, size: int, unit: float) -> Abandon:
+    """Drop a start that is closing on the same maximum as its fit's first, or stays far below."""
+    peak, information = np.zeros((n_fits, size)), np.zeros((n_fits, size, size))
+    top = np.full(n_fits, -np.inf)
 
     def abandon(
-        iteration: int, members: IntArray, value: FloatArray, headed: FloatArray, closing: BoolArray
+        iteration: int, members: IntArray, at: Derivatives, headed: FloatArray, closing: BoolArray
     ) -> BoolArray:
-        fall = (top[members] - value) / unit
-        hopeless = fall > (np.inf if iteration < 6 else 30 if iteration < 12 else 10)
-        if not closing.any():
-            return np.asarray(hopeless)
-        offset = headed - peak[members]
-        distance = np.einsum("ni,nij,nj->n", offset, information[members], offset)
-        same = (distance < 0.02 * unit) & (fall >= 0)
-        return np.asarray(hopeless | (closing & (same | (fall > 10))))
+        if not closing.any() and iteration < 6:
+            return closing
+        fit, start = np.divmod(members, n_starts)
+        if len(leaders := np.flatnonzero(closing & (start == 0))):
+            led = fit[leaders]
+            peak[led], top[led] = headed[leaders], at.value[leaders]
+            information[led] = at.information[leaders]
+        fall = (top[fit] - at.value) / unit
+        drop = fall > np.where(closing | (iteration >= 12), 10, 30 if iteration >= 6 else np.inf)
+        if len(near := np.flatnonzero(closing & (fall >= 0))):
+            offset = headed[near] - peak[fit[near]]
+            distance = np.einsum("ni,nij,nj->n", offset, information[fit[near]], offset)
+            drop[near] |= distance < 0.02 * unit
+        return np.asarray(drop & (start > 0))
 
     return abandon
 
@@ -251,30 +257,19 @@ def search(
     fits = np.arange(problem.n_datasets) if datasets is None else datasets
     inner = scaled.penalty(penalty)
 
-    def run(starts: FloatArray, chosen: IntArray, first: Solution | None = None) -> Solution:
-        fit = chosen.repeat(starts.shape[1])
-        drop = None if first is None else _same_or_hopeless(first, fit, problem.typical_weight)
-        starts = starts[fits[chosen]].reshape(len(fit), -1)
-        return climb(problem, starts, inner.select(fit), fits[fit], drop)
+    def run(starts: FloatArray, *, prune: bool = True) -> Search:
+        n, size = starts.shape[1:]
+        fit = np.arange(len(fits)).repeat(n)
+        drop = _same_or_hopeless(len(fits), n, size, problem.typical_weight) if prune else None
+        ends = climb(problem, starts[fits].reshape(-1, size), inner.select(fit), fits[fit], drop)
+        return Search(scaled, ends, n, fits, penalty)
 
-    everyone = np.arange(len(fits))
     if n_starts != "auto":
-        ends = run(starting_points(problem, n_starts), everyone)
-        return Search(scaled, ends, n_starts, fits, penalty)
-
-    large = len(problem.occupancy) > LARGE
-    opening = _scouted_starts(problem, inner) if large else starting_points(problem, 1)
-    first = Search(scaled, run(opening, everyone), opening.shape[1], fits, penalty)
-    doubtful = np.flatnonzero(_is_uncertain(problem, first.best)) if large else everyone
-    if not len(doubtful):
-        return first
-    more = starting_points(problem, _auto_starts(problem))[:, 0 if large else 1 :]
-    rest = run(more, doubtful, first.best)
-    # A fit that needs no more starts has its last end in the remaining places.
-    n = first.n_starts + more.shape[1]
-    known = np.minimum(np.arange(n), first.n_starts - 1)
-    ends = first.ends.select((everyone[:, None] * first.n_starts + known).ravel())
-    places = (doubtful[:, None] * n + np.arange(first.n_starts, n)).ravel()
-    for field in fields(ends):
-        getattr(ends, field.name)[places] = getattr(rest, field.name)
-    return Search(scaled, ends, n, fits, penalty)
+        return run(starting_points(problem, n_starts), prune=False)
+    if len(problem.occupancy) <= LARGE:
+        return run(starting_points(problem, _auto_starts(problem)))
+    scouted = _scouted_starts(problem, inner)
+    found = run(scouted, prune=False)
+    if not _is_uncertain(problem, found.best).any():
+        return found
+    return run(np.hstack([scouted, starting_points(problem, _auto_starts(problem))]))

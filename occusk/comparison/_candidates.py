@@ -3,16 +3,17 @@
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from occusk._encoding.arguments import listing
 from occusk._encoding.formula import Formula, Term
+from occusk._parallel import run_tasks
 from occusk._protocol import final_estimator, final_step
 from occusk._runtime import progress, warn
 from occusk._typing import TableLike
@@ -97,9 +98,9 @@ def fit_all(
     verbose: bool | None = None,
 ) -> tuple[list[Any], list[Caught]]:
     fitted, caught = [], []
-    jobs = (delayed(fit_quietly)(model, X, y, sample_weight) for model in models)
+    jobs = (partial(fit_quietly, model, X, y, sample_weight) for model in models)
     with progress(len(models), "Fitting models", verbose) as bar:
-        for model, raised in Parallel(n_jobs, return_as="generator")(jobs):
+        for model, raised in run_tasks(jobs, n_jobs):
             fitted.append(model)
             caught.append(raised)
             bar.update()

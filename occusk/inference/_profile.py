@@ -51,7 +51,7 @@ def profile_interval(
     estimator, X = final_step(model, X)
     if not estimator._is_maximum_likelihood:
         raise ValueError(
-            f"A profile needs a maximum-likelihood fit such as OccupancyMLE, not a "
+            f"A profile needs a maximum-likelihood fit such as OccupancyMLE, not "
             f"{type(estimator).__name__}. Use its summary, or occusk.inference.bootstrap."
         )
     encoded = estimator._encoder.encode(X, y, sample_weight, keep_unsurveyed=False)

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import positive_number
-from occusk._chains import one_thread, run_chains
+from occusk._chains import run_chains
 from occusk._encoding.arguments import check_choice, check_count, listing
 from occusk._encoding.encoder import PROCESSES, Encoded
 from occusk._encoding.species import read_guilds, read_species
@@ -19,6 +19,7 @@ from occusk._numerics.community.survey import CommunitySurvey
 from occusk._numerics.jump import Joint
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.diagnostics import diagnose
+from occusk._numerics.threads import one_thread
 from occusk._runtime import warn
 from occusk._typing import FloatArray, Seed, TableLike
 from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning

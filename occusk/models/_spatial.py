@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from occusk._arguments import proportion
-from occusk._chains import one_thread, run_chains
+from occusk._chains import run_chains
 from occusk._encoding.arguments import check_choice, listing
 from occusk._encoding.encoder import Encoded
 from occusk._numerics.likelihood import site_log_likelihood
@@ -19,6 +19,7 @@ from occusk._numerics.spatial import samplers
 from occusk._numerics.spatial.draws import FieldDraws
 from occusk._numerics.spatial.fields import Field, IntrinsicField, RestrictedField, whitened_basis
 from occusk._numerics.spatial.graph import Graph, moran_basis
+from occusk._numerics.threads import one_thread
 from occusk._runtime import spawn, warn
 from occusk._typing import FloatArray, IntArray, Seed, TableLike
 from occusk.exceptions import DataWarning

@@ -53,6 +53,8 @@ def plot_coefficients(
         table = table[table.index.get_level_values(0) == process]
     if not intercepts:
         table = table[table.index.get_level_values(1) != "Intercept"]
+    # A single coefficient of a spline basis means nothing; plot_effect draws the curve.
+    table = table[~table.index.get_level_values(1).astype(str).str.match(r"(s|te)\(")]
     if table.empty:
         raise ValueError("There is no coefficient to plot. Leave out process= and intercepts=.")
 

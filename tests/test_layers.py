@@ -1,0 +1,74 @@
+"""Imports point down the layers: presentation, models and tools, encoding, numerics."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import occusk
+
+PACKAGE = Path(occusk.__file__).parent
+PRESENTATION = {"_cli", "plot", "__main__"}
+FOUNDATION = {"_typing", "_runtime", "_arguments", "exceptions"}
+MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
+
+
+def part_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def layer(part):
+    if part in PRESENTATION:
+        return 4
+    return 0 if part in FOUNDATION else {"_numerics": 1, "_encoding": 2}.get(part, 3)
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "relative imports would escape this test"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def own_imports(path):
+    parts = (name[1] for name in imports(path) if name[0] == "occusk" and len(name) > 1)
+    return {"models" if part in occusk.__all__ else part for part in parts} - {"__version__"}
+
+
+def test_imports_point_down():
+    upward = [
+        (path.name, part)
+        for path in MODULES
+        for part in own_imports(path)
+        if layer(part) > layer(part_of(path))
+    ]
+    assert upward == []
+
+
+def test_no_tool_imports_a_model():
+    tools = [path for path in MODULES if part_of(path) not in {"models", *PRESENTATION}]
+    assert [path.name for path in tools if "models" in own_imports(path)] == []
+
+
+def test_numerics_know_nothing_of_tables_or_estimators():
+    numerics = [path for path in MODULES if part_of(path) == "_numerics"]
+    libraries = {name[0] for path in numerics for name in imports(path)}
+    assert libraries & {"pandas", "sklearn", "formulaic"} == set()
+
+
+def test_heavy_and_optional_libraries_load_on_first_use():
+    code = "import sys; from occusk import *; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    heavy = {"matplotlib", "pygam", "formulaic", "arviz", "polyagamma", "dask", "openpyxl"}
+    assert heavy & set(loaded.stdout.split()) == set()
+
+
+@pytest.mark.parametrize("name", occusk.__all__)
+def test_each_estimator_has_an_example(name):
+    assert ">>>" in getattr(occusk, name).__doc__
