@@ -1,6 +1,7 @@
 """What a fitted community offers: predictions with a species axis, summaries and richness."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -16,6 +17,7 @@ from occusk._numerics.community.richness import count_species, count_unseen, des
 from occusk._numerics.community.survey import NOT_RECORDED
 from occusk._numerics.likelihood import presence
 from occusk._numerics.mcmc.diagnostics import Diagnostics, diagnose
+from occusk._numerics.mcmc.running import Waic
 from occusk._numerics.problem import Histories, Problem
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
@@ -127,7 +129,8 @@ class SpeciesEstimator(McmcEstimator):
         check_is_fitted(self)
         check_level(level)
         chosen = self._positions(species)
-        count = partial(self._count, chosen, species is None, level, as_generator(random_state))
+        seed = int(as_generator(random_state).integers(2**63))
+        count = partial(self._count, chosen, species is None, level, seed)
         size, split = max(1, _MOST_COUNTS // len(self._states)), self._problem.n_occupancy
         parts = [np.empty((0, 4))]
         if y is None:
@@ -171,12 +174,12 @@ class SpeciesEstimator(McmcEstimator):
         chosen: IntArray,
         with_unseen: bool,
         level: float,
-        rng: np.random.Generator,
+        seed: int,
         recorded: Callable[[FloatArray], FloatArray],
         unseen: Callable[[FloatArray], FloatArray],
         per_row: int,
     ) -> FloatArray:
-        draws = self._community
+        draws, rng = self._community, np.random.default_rng(seed)
         mean, counts = count_species(recorded, self._species_states[:, chosen], per_row, rng)
         if with_unseen and len(draws.unseen):
             more = count_unseen(unseen, draws.unseen, draws.n_unseen.ravel(), per_row, rng)
@@ -191,14 +194,34 @@ class SpeciesEstimator(McmcEstimator):
         log_likelihood : bool or None
             Whether to include the log-likelihood of each species at each site under each draw, as
             `arviz.loo` needs. That takes 8 bytes × draws × sites × species, and None includes it
-            only up to 200 MB.
+            only up to 200 MB. If a species was not looked for at some site, the other terms
+            stand along one axis, `observation`.
         """
         check_is_fitted(self)
         if log_likelihood is None:
             log_likelihood = (
                 len(self._states) * self.n_sites_ * len(self.species_) <= _MOST_POINTWISE
             )
-        return super().to_arviz(log_likelihood=log_likelihood)
+        data = super().to_arviz(log_likelihood=log_likelihood)
+        copies = self._term_weights()
+        if log_likelihood and not copies.all():
+            # A term without data is constant, which leave-one-out estimates cannot take.
+            weights = self._problem.weights[self._problem.visits.counts > 0]
+            repeats = weights.astype(np.intp) if (weights % 1 == 0).all() else 1
+            terms = data["log_likelihood"]["y"].stack(observation=("site", "species"))
+            terms = terms.isel(observation=copies.repeat(repeats, axis=0).ravel() > 0)
+            dataset = terms.reset_index("observation").to_dataset()
+            if hasattr(data, "add_groups"):  # Before ArviZ 1.
+                data.log_likelihood = dataset
+            else:
+                data["log_likelihood"] = dataset
+        return data
+
+    def _term_weights(self) -> FloatArray:
+        """Return (n_surveyed, n_species): the site's weight, or 0 if it was not looked for."""
+        problem, visits = self._problem, self._problem.visits
+        recorded = visits.sum_by_site(1.0 * (problem.histories.sign != NOT_RECORDED)) > 0
+        return np.asarray((problem.weights * recorded).T[visits.counts > 0])
 
     # The hooks of the base classes.
 
@@ -222,6 +245,11 @@ class SpeciesEstimator(McmcEstimator):
     ) -> tuple[FloatArray, FloatArray]:
         occupancy, detection = super()._predictor_draws(problem, states)
         return occupancy, _hide_gaps(problem.histories, detection)
+
+    def _waic(self) -> Waic:
+        whole, copies = super()._waic(), self._term_weights()
+        squares = (whole.pointwise - whole.waic / copies.sum()) ** 2
+        return replace(whole, se=float(np.sqrt((copies * squares).sum())))
 
     def _draw_occupied(
         self, encoded: Encoded, sites: IntArray, n_draws: int, rng: np.random.Generator

@@ -115,6 +115,26 @@ def test_tables_and_arviz_agree_on_each_species_and_group(model):
     assert data.log_likelihood["y"].dims == ("chain", "draw", "site", "species")
 
 
+def test_a_site_has_the_same_richness_alone_as_in_a_batch(model):
+    for y, alone in (None, None), (CUBE, CUBE[[7]]):
+        expected = model.predict_richness(X, y).loc[7].tolist()
+        assert model.predict_richness(X.loc[[7]], alone).loc[7].tolist() == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_species_not_looked_for_at_a_site_is_no_term_of_waic_or_loo():
+    y = CUBE.copy()
+    y[:10, :, 0] = np.nan
+    model = brief(sampler="drum", n_draws=60).fit(X, y, 1 + (X.index == 12))
+    waic = model.waic()
+    terms = np.r_[waic.pointwise[~np.isnan(y).all(axis=1)], waic.pointwise[12]]
+    assert [waic.waic, waic.se] == pytest.approx([terms.sum(), terms.std() * np.sqrt(94)])
+    loo = pytest.importorskip("arviz").loo(model.to_arviz())
+    assert loo.n_data_points == 94
+    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+    assert -2 * elpd == pytest.approx(waic.waic, rel=0.05)
+
+
 def test_every_form_of_y_gives_one_fit():
     by_name = {name: Y[name] for name in Y.columns.unique(0)}
     forms = CUBE, Y, by_name, Y.swaplevel(axis=1).sort_index(axis=1), np.ma.masked_invalid(CUBE)

@@ -23,7 +23,8 @@ def count_species(
     for first in range(0, len(coefficients), size):
         present = chance(coefficients[first : first + size])
         expected = expected + present.sum(axis=(0, 1))
-        draws.append((rng.random(present.shape) < present).sum(axis=1, dtype=np.float32))
+        # The sites share their random numbers, so that none depends on which others are asked for.
+        draws.append((rng.random((*present.shape[:2], 1)) < present).sum(axis=1, dtype=np.float32))
     return expected / len(coefficients), np.concatenate(draws)
 
 
