@@ -1,8 +1,8 @@
 """Calibration and accuracy of CommunityOccupancy.
 
     python benchmarks/study_community.py calibration [--replicates 150] [--sampler auto]
-    python benchmarks/study_community.py richness [--replicates 40]
-    python benchmarks/study_community.py rare [--replicates 30]
+    python benchmarks/study_community.py richness [--replicates 30]
+    python benchmarks/study_community.py rare [--replicates 15]
     python benchmarks/study_community.py reference [--sampler auto] [--draws 2500]
 
 `calibration` draws communities from the prior and ranks each true value among the posterior draws
@@ -170,7 +170,7 @@ def rare(options):
 
     rng = np.random.default_rng(0)
     errors = pd.DataFrame(
-        [row for _ in range(options.replicates or 30) for row in rare_errors(rng)]
+        [row for _ in range(options.replicates or 15) for row in rare_errors(rng)]
     )
     root = np.sqrt(errors.mean())
     show(f"Root mean squared error of ψ, {len(errors)} rare species", [root.to_dict()])
@@ -181,7 +181,7 @@ def richness(options):
     from harness import show
 
     rng, rows = np.random.default_rng(0), []
-    for _ in range(options.replicates or 40):
+    for _ in range(options.replicates or 30):
         X, y, truth = make_community(
             40,
             30,
