@@ -143,7 +143,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--smallest", type=int, default=2000, help="data sets at 55 × 2")
-    parser.add_argument("--others", type=int, default=300, help="data sets at the other sizes")
+    parser.add_argument("--others", type=int, default=200, help="data sets at the other sizes")
     parser.add_argument("--bootstrapped", type=int, default=200, help="data sets for table 3")
     options = parser.parse_args()
     estimates(options.smallest, options.others)

@@ -48,11 +48,9 @@ def main(n):
         problem, y = surveys(*setting, n)
         batch = Scaled.of(problem.with_detections(y))
         best = highest_finite(search(batch, 40))
-        singly = [highest_finite(search(Scaled.of(problem.with_detections(row)))) for row in y]
         found = {
             "one start": highest_finite(search(batch, 1)),
-            "auto": np.concatenate(singly),
-            "auto, as a refit": highest_finite(search(batch)),
+            "auto": highest_finite(search(batch)),
         }
         misses = {label: (value < best - 1e-4).sum() for label, value in found.items()}
         rows.append({"survey": name, **misses})
@@ -62,5 +60,5 @@ def main(n):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--surveys", type=int, default=500)
+    parser.add_argument("--surveys", type=int, default=300)
     main(parser.parse_args().surveys)

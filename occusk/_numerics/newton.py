@@ -22,6 +22,7 @@ Abandon = Callable[[int, IntArray, Derivatives, FloatArray, BoolArray], BoolArra
 _STEP_TOLERANCE = 1e-6
 _GAIN_TOLERANCE = 1e-5
 _FLAT_GAIN = 1e-8
+_FLAT_CURVATURE = 1e-5
 _LEAST_CURVATURE = 1e-10
 _FIRST_RADIUS = 2.0
 _DRIFT_GAIN = 0.01
@@ -188,7 +189,10 @@ def _climb(
         length = np.abs(step)
         near = gain < _GAIN_TOLERANCE * unit
         stuck = radius < 1e-10
+        # A weak but real maximum has small gains too, yet keeps its curvature along the step.
         level = gain < _FLAT_GAIN * unit
+        if level.any():
+            level &= ~definite | (gain < _FLAT_CURVATURE * unit * np.vecdot(step, step))
         settled = (length <= _STEP_TOLERANCE * (1 + np.abs(coefficients))).all(axis=1)
         finite = definite & near & settled
         flat = ~finite & ((level & was_level) | (near & stuck))

@@ -73,3 +73,13 @@ def test_definiteness_is_judged_for_each_matrix():
     expected = np.linalg.eigvalsh(matrices)[:, 0] > 0
     assert 0 < expected.sum() < 200
     assert_array_equal(is_definite(matrices), expected)
+
+
+def test_a_weak_maximum_is_finite_from_every_start():
+    def weak(at, _):
+        rise = np.exp(at)
+        return Derivatives(1e-4 * (at - rise)[:, 0], 1e-4 * (1 - rise), 1e-4 * rise[:, :, None])
+
+    ends = maximize(weak, np.linspace(-2, 3, 200)[:, None])
+    assert ends.finite.all()
+    assert_allclose(ends.coefficients, 0, atol=1e-10)
