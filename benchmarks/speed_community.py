@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from harness import REFERENCE_DIR, has_peer, peak_megabytes, run_r, show, timed
+from harness import REFERENCE_DIR, has_peer, largest_gap, peak_megabytes, run_r, show, timed
 
 from occusk import CommunityOccupancy
 from occusk._numerics.mcmc.diagnostics import diagnose
@@ -58,8 +58,8 @@ def hubbard_brook(quick):
     y = {name[:-3]: X.filter(like=name[:-1]) for name in X if name.endswith("_y1")}
     # A Gibbs chain must be long before its effective size can be measured at all.
     short, long = ((30, 40), (50, 200)) if quick else ((300, 1000), (2000, 15_000))
-    rows = []
-    for sampler, (n_warmup, n_draws) in ("auto", short), ("polya-gamma", long):
+    rows, chains = [], []
+    for sampler, (n_warmup, n_draws) in [("auto", short)]:
         model = CommunityOccupancy(
             "elev + I(elev^2)",
             "day + I(day^2) + tod",
@@ -73,10 +73,14 @@ def hubbard_brook(quick):
         seconds = timed(partial(model.fit, X, y))[1]
         effective = min(model.summary().ess_bulk.min(), model.species_summary().ess_bulk.min())
         rows.append(row(f"occusk, {sampler}", seconds, effective))
+        chains.append(model.draws_[model.params_.index].to_numpy().reshape(N_CHAINS, n_draws, -1))
     if has_peer("spOccupancy"):
         peer = run_r(MSPGOCC.format(n_warmup=long[0], n_draws=long[1], n_chains=N_CHAINS), X)
-        draws = np.array(peer["draws"])
-        effective = diagnose(draws.reshape(N_CHAINS, -1, draws.shape[1])).ess_bulk.min()
+        draws = np.reshape(peer["draws"], (N_CHAINS, -1, len(peer["draws"][0])))
+        for each, own in zip(rows, chains, strict=True):  # The community's means come first.
+            each["gap"] = largest_gap(own, draws[..., : own.shape[2]])
+            each["same answer"] = each["gap"] < 4
+        effective = diagnose(draws).ess_bulk.min()
         rows.append(row("msPGOcc", peer["seconds"], effective))
         rows = [each | {"ratio": each["per second"] / rows[-1]["per second"]} for each in rows]
     show("Hubbard Brook, 12 species × 373 sites × 3 visits", rows)

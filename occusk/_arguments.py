@@ -1,8 +1,16 @@
-"""Checks of the plain numbers that functions without a survey table take."""
+"""Checks of the plain arguments of estimators and tools."""
 
 import math
-from numbers import Real
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
 from typing import Any
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """Join items for a message, cutting a long list short."""
+    words = [str(item) for item in items]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
 
 
 def _as_float(value: Any) -> float:
@@ -35,3 +43,22 @@ def positive_number(name: str, value: Any, *, zero: bool = False) -> float:
         low = "of at least" if zero else "above"
         raise ValueError(f"{name} must be a finite number {low} 0, not {value!r}.")
     return number
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise ValueError(f"{name} must be one of {listing(map(repr, choices), 20)}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1, *, auto: bool = False) -> None:
+    """Check a count that is used as it stands, and so must be of an integer type."""
+    if auto and isinstance(value, str) and value == "auto":
+        return
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        either = "'auto' or " if auto else ""
+        raise ValueError(f"{name} must be {either}a whole number from {least} up, not {value!r}.")
+
+
+def check_level(level: Any) -> None:
+    if not 0 < _as_float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

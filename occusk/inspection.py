@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import check_choice, check_count
+from occusk._arguments import check_choice, check_count
 from occusk._encoding.encoder import PROCESSES, Encoded
 from occusk._encoding.layout import OCCASION
 from occusk._protocol import final_step

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from occusk._encoding.arguments import check_count, check_non_negative
+from occusk._arguments import check_count, positive_number
 from occusk._encoding.histories import read_groups, site_outcomes
 from occusk._encoding.table import Table
 from occusk._runtime import as_generator
@@ -128,7 +128,7 @@ class SpatialBlockKFold(BaseCrossValidator):  # type: ignore[misc]
         random_state: Seed = 0,
     ):
         check_count("n_splits", n_splits, 2)
-        check_non_negative("buffer", buffer)
+        positive_number("buffer", buffer, zero=True)
         if block_size is not None and not block_size > 0:
             raise ValueError(f"block_size must be positive, not {block_size!r}.")
         self.n_splits = n_splits

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._encoding.histories import read_weights
 from occusk._encoding.layout import declared_columns, stem_columns
 from occusk._encoding.table import Table

@@ -11,7 +11,7 @@ import occusk
 
 PACKAGE = Path(occusk.__file__).parent
 PRESENTATION = {"_cli", "plot", "__main__"}
-FOUNDATION = {"_typing", "_runtime", "_arguments", "exceptions"}
+FOUNDATION = {"_typing", "_runtime", "_arguments", "_parallel", "exceptions"}
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 
 

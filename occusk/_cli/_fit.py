@@ -42,11 +42,11 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     FILE is CSV, TSV, xlsx, MARK's .inp or PRESENCE's .pao. Standard error says which columns were
     taken for what.
     """
+    from occusk._arguments import check_level
     from occusk._cli import _files
     from occusk._cli._community import CommunityResults, read_groups
     from occusk._cli._results import Results
     from occusk._cli._text import describe
-    from occusk._encoding.arguments import check_level
     from occusk.io._write import open_whole, write_csv
 
     report, predict, output = options["report"], options["predict"], options["output"]

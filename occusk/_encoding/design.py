@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._encoding.formula import Factor, Formula
 from occusk._encoding.table import Column, is_factor, is_missing
 from occusk._runtime import warn

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import check_choice
+from occusk._arguments import check_choice
 from occusk._encoding.design import BasisLearner, Columns, Design, complete
 from occusk._encoding.histories import (
     check_same_sites,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.exceptions import DataWarning

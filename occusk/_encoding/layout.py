@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._encoding.formula import Formula, parse
 from occusk._encoding.table import Column, Table, stack
 from occusk._typing import TableLike

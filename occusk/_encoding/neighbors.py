@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._encoding.table import Table, is_factor
 from occusk._numerics.spatial.graph import Graph, Sparse
 from occusk._runtime import warn

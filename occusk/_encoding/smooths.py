@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import check_count, check_non_negative, listing
+from occusk._arguments import check_count, listing, positive_number
 from occusk._encoding.design import Columns, Design
 from occusk._encoding.formula import Factor, parse, parse_expression
 from occusk._encoding.table import Column, is_factor
@@ -240,7 +240,7 @@ def _per_margin(name: str, value: Any, n_margins: int) -> list[Any]:
 def _weight(lam: Any) -> float:
     if lam is None:
         return np.nan
-    check_non_negative("lam", lam)
+    positive_number("lam", lam, zero=True)
     return float(lam)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.histories import check_same_sites, read_histories, site_index
 from occusk._numerics.community.survey import NOT_RECORDED

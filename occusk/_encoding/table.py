@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._typing import BoolArray, FloatArray, TableLike
 
 #: A float array, or a `pandas.Categorical` for a factor.

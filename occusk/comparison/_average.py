@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtr, ndtri
 
-from occusk._arguments import positive_number
-from occusk._encoding.arguments import check_level, listing
+from occusk._arguments import check_level, listing, positive_number
 from occusk._encoding.encoder import PROCESSES
 from occusk._protocol import final_estimator, final_step
 from occusk._typing import FloatArray, TableLike

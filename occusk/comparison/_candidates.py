@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._encoding.formula import Formula, Term
 from occusk._parallel import run_tasks
 from occusk._protocol import final_estimator, final_step

@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._parallel import run_tasks
 from occusk._protocol import final_estimator
 from occusk._runtime import as_generator, progress, warn

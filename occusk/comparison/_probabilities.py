@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 
-from occusk._encoding.arguments import check_count, listing
+from occusk._arguments import check_count, listing
 from occusk._numerics.jump import Joint, jump
 from occusk._protocol import final_estimator
 from occusk._runtime import as_generator, progress, warn

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import positive_number
-from occusk._encoding.arguments import check_choice
+from occusk._arguments import check_choice, positive_number
 from occusk._protocol import final_estimator
 from occusk._typing import TableLike
 from occusk.comparison._candidates import (

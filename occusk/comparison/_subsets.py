@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from sklearn.base import clone
 
-from occusk._encoding.arguments import check_choice, check_count, listing
+from occusk._arguments import check_choice, check_count, listing
 from occusk._encoding.encoder import PROCESSES
 from occusk._encoding.formula import Term
 from occusk._protocol import final_estimator

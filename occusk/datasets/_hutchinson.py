@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from occusk._encoding.arguments import check_choice, check_count
+from occusk._arguments import check_choice, check_count
 from occusk._runtime import as_generator
 from occusk._typing import Seed
 from occusk.datasets._survey import observe

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from occusk._encoding.arguments import check_choice, check_count
+from occusk._arguments import check_choice, check_count
 from occusk._numerics.links import LINKS
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 from sklearn.utils import _safe_indexing
 
-from occusk._encoding.arguments import check_choice, check_count, check_level
+from occusk._arguments import check_choice, check_count, check_level
 from occusk._encoding.histories import check_same_sites, read_copies, read_groups
 from occusk._protocol import final_estimator, require_weights
 from occusk._runtime import as_generator, warn

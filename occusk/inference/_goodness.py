@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from occusk._encoding.arguments import check_count
+from occusk._arguments import check_count
 from occusk._numerics.chi_square import count_histories, log_pearson_sum
 from occusk._numerics.problem import Problem
 from occusk._protocol import Refits, final_estimator, final_step

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from occusk._encoding.arguments import check_count
+from occusk._arguments import check_count
 from occusk._encoding.encoder import scatter
 from occusk._encoding.histories import read_histories
 from occusk._encoding.neighbors import coordinate_names, learn_cells, read_points

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import check_count, check_level
+from occusk._arguments import check_count, check_level
 from occusk._encoding.histories import read_copies
 from occusk._protocol import final_step, require_weights
 from occusk._runtime import as_generator

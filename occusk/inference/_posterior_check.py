@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from occusk._encoding.arguments import check_choice, check_count
+from occusk._arguments import check_choice, check_count
 from occusk._numerics.likelihood import site_log_likelihood
 from occusk._numerics.problem import Histories, Problem
 from occusk._protocol import final_step

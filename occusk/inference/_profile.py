@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from occusk._encoding.arguments import check_level
+from occusk._arguments import check_level
 from occusk._numerics.likelihood import derivatives
 from occusk._numerics.profile import profile_limits
 from occusk._numerics.scaling import Scaled

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._numerics.problem import Problem
 from occusk._protocol import Refits, final_estimator
 from occusk._typing import FloatArray, TableLike

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._encoding.encoder import PROCESSES, Encoded, Encoder
 from occusk._encoding.smooths import PenalizedTerm, RandomIntercept
 from occusk._numerics.additive import Additive, AdditiveFit

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from occusk._arguments import check_choice, check_count, listing
 from occusk._chains import run_chains
-from occusk._encoding.arguments import check_choice, check_count, listing
 from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.neighbors import Cells
 from occusk._numerics.likelihood import site_log_likelihood

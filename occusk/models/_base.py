@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from occusk._encoding.arguments import check_choice, check_level
+from occusk._arguments import check_choice, check_level
 from occusk._encoding.encoder import PROCESSES, Encoded, Encoder, Rows, encode_training, scatter
 from occusk._numerics import likelihood
 from occusk._numerics.problem import BLOCK_SIZE
@@ -208,18 +208,17 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         -------
         DataFrame
             Columns `estimate, se, lower, upper`, with a row for each site, or for detection a row
-            for each (site, visit).
+            for each (site, visit). A community has one for each species of those.
         """
         check_choice("target", target, PROCESSES)
         check_level(level)
         rows = self._rows(X, target)
         index = rows.index
-        if target == "detection":
+        axes = [pd.RangeIndex(1, n + 1, name="visit") for n in rows.known.shape[1:]]
+        if axes := axes + self._extra_axes():
             sites = index.to_flat_index()
-            index = pd.MultiIndex.from_product(
-                [sites, range(1, rows.known.shape[1] + 1)], names=[sites.name or "site", "visit"]
-            )
-        values = scatter(self._interval(rows, target, level), rows.known.ravel())
+            index = pd.MultiIndex.from_product([sites.rename(sites.name or "site"), *axes])
+        values = scatter(self._interval(rows, target, level), rows.known.ravel()).reshape(-1, 4)
         return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS, copy=False)
 
     def score_sites(self, X: TableLike, y: Any) -> FloatArray:
@@ -261,6 +260,10 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return table
 
     # Hooks. They see only the rows that can be computed.
+
+    def _extra_axes(self) -> list[pd.Index]:
+        """Return the labels of any axes that predictions have after sites and visits."""
+        return []
 
     def _probability(self, rows: Rows, process: str) -> FloatArray:
         coefficients = self._coefficients[self._encoder.positions(process)]

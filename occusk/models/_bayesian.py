@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from occusk._arguments import check_choice
 from occusk._chains import Tick, run_chains
-from occusk._encoding.arguments import check_choice
 from occusk._numerics import samplers
 from occusk._numerics.likelihood import log_likelihood
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS

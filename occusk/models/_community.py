@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from occusk._arguments import positive_number
+from occusk._arguments import check_choice, check_count, listing, positive_number
 from occusk._chains import run_chains
-from occusk._encoding.arguments import check_choice, check_count, listing
 from occusk._encoding.encoder import PROCESSES, Encoded
 from occusk._encoding.species import read_guilds, read_species
 from occusk._numerics.community.chain import Chain, Draws

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from occusk import exact
-from occusk._encoding.arguments import check_choice, listing
+from occusk._arguments import check_choice, listing
 from occusk._encoding.encoder import Encoded
 from occusk._numerics.exact import mean_and_covariance
 from occusk._numerics.likelihood import log_likelihood

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded
 from occusk._numerics.scaling import Scaled
 from occusk._numerics.search import Search

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from occusk._encoding.arguments import check_count, check_non_negative
+from occusk._arguments import check_count, positive_number
 from occusk._encoding.encoder import PROCESSES, Encoded
 from occusk._numerics import likelihood
 from occusk._numerics.penalties import Penalty
@@ -159,8 +159,8 @@ class EMOccupancy(ClassifierOccupancy):
     def _check_arguments(self) -> None:
         check_count("max_iter", self.max_iter)
         check_count("n_iter_no_change", self.n_iter_no_change)
-        check_non_negative("tol", self.tol)
-        check_non_negative("validation_fraction", self.validation_fraction)
+        positive_number("tol", self.tol, zero=True)
+        positive_number("validation_fraction", self.validation_fraction, zero=True)
         if not 0 < self.validation_fraction < 1:
             raise ValueError(
                 f"validation_fraction must lie between 0 and 1, not {self.validation_fraction!r}."

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from occusk._arguments import positive_number
-from occusk._encoding.arguments import listing
+from occusk._arguments import listing, positive_number
 from occusk._encoding.encoder import Encoded, Rows, scatter
 from occusk._encoding.neighbors import Cells, coordinate_names, learn_cells, read_points
 from occusk._encoding.table import Table

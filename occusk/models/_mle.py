@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import check_count
+from occusk._arguments import check_count
 from occusk._numerics.problem import Problem
 from occusk._numerics.scaling import Scaled
 from occusk._numerics.search import Starts, search

@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from occusk._encoding.arguments import check_choice, check_count, check_non_negative
+from occusk._arguments import check_choice, check_count, positive_number
 from occusk._encoding.encoder import Encoded, Encoder
 from occusk._numerics.penalized import PENALTIES, Penalized
 from occusk._numerics.problem import Problem
@@ -146,7 +146,7 @@ class PenalizedOccupancy(PenalizedBase):
     def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. The arguments are those of `OccupancyMLE.fit`."""
         if not (isinstance(self.alpha, str) and self.alpha == "auto"):
-            check_non_negative("alpha, if not 'auto',", self.alpha)
+            positive_number("alpha, if not 'auto',", self.alpha, zero=True)
         encoded, penalized = self._prepare(X, y, sample_weight, unpenalised=self.alpha == 0)
         alpha = self._weights_for(penalized)[0]
         if np.isnan(alpha):

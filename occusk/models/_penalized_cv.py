@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn import model_selection
 
-from occusk._encoding.arguments import check_non_negative, listing
+from occusk._arguments import listing, positive_number
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.histories import fold_masks, read_groups
 from occusk._numerics.penalized import Penalized
@@ -126,7 +126,7 @@ class PenalizedOccupancyCV(PenalizedBase):
         if np.ndim(self.alphas) != 1 or len(self.alphas) == 0:
             raise ValueError(f"alphas must be a list of weights, not {self.alphas!r}.")
         for alpha in self.alphas:
-            check_non_negative("Each of alphas", alpha)
+            positive_number("Each of alphas", alpha, zero=True)
         return np.array(self.alphas, dtype=float)
 
     def _split(self, X: TableLike, encoded: Encoded, groups: Any) -> tuple[BoolArray, BoolArray]:

@@ -14,7 +14,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from occusk._encoding.arguments import check_count, check_level, listing
+from occusk._arguments import check_count, check_level, listing
 from occusk._encoding.encoder import PROCESSES, Encoded, Rows
 from occusk._numerics import likelihood
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS

@@ -7,9 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from occusk._arguments import proportion
+from occusk._arguments import check_choice, listing, proportion
 from occusk._chains import run_chains
-from occusk._encoding.arguments import check_choice, listing
 from occusk._encoding.encoder import Encoded
 from occusk._numerics.likelihood import site_log_likelihood
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from occusk._encoding.arguments import check_choice, check_level, listing
+from occusk._arguments import check_level, listing
 from occusk._encoding.encoder import PROCESSES, Encoded, scatter
 from occusk._encoding.species import read_species
 from occusk._numerics.community.chain import Draws
@@ -71,31 +71,8 @@ class SpeciesEstimator(McmcEstimator):
             table[column] = getattr(diagnostics, column).ravel()
         return table
 
-    def predict_interval(
-        self, X: TableLike, target: str = "occupancy", level: float = 0.95
-    ) -> pd.DataFrame:
-        """Return ψ or p with its posterior standard deviation and a credible interval.
-
-        Parameters
-        ----------
-        X : frame, array or None
-        target : {"occupancy", "detection"}
-        level : float
-
-        Returns
-        -------
-        DataFrame
-            Columns `estimate, se, lower, upper`, with a row for each (site, species), or for
-            detection a row for each (site, visit, species).
-        """
-        check_choice("target", target, PROCESSES)
-        check_level(level)
-        rows = self._rows(X, target)
-        sites = rows.index.to_flat_index()
-        visits = [pd.RangeIndex(1, n + 1, name="visit") for n in rows.known.shape[1:]]
-        levels = [sites.rename(sites.name or "site"), *visits, self.species_]
-        values = rows.scatter(self._interval(rows, target, level)).reshape(-1, 4)
-        return pd.DataFrame(values, pd.MultiIndex.from_product(levels), INTERVAL_COLUMNS)
+    def _extra_axes(self) -> list[pd.Index]:
+        return [self.species_]
 
     def predict_richness(
         self,

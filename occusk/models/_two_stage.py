@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from occusk._encoding.arguments import check_choice, listing
+from occusk._arguments import check_choice, listing
 from occusk._encoding.design import Columns
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.formula import Factor

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 
-from occusk._encoding.arguments import check_choice, check_count, check_non_negative
+from occusk._arguments import check_choice, check_count, positive_number
 from occusk._encoding.encoder import PROCESSES, Encoded
 from occusk._numerics.likelihood import log_likelihood
 from occusk._numerics.posterior import Posterior
@@ -109,7 +109,7 @@ class VariationalOccupancy(PosteriorEstimator):
     def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
         """Fit the approximation. The arguments are those of `OccupancyMLE.fit`."""
         check_choice("method", self.method, METHODS)
-        check_non_negative("tol", self.tol)
+        positive_number("tol", self.tol, zero=True)
         check_count("max_iter", self.max_iter)
         check_count("n_draws", self.n_draws, 2)
         if self.method == "tangent" and self.link != "logit":

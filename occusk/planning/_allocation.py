@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from occusk._encoding.arguments import check_choice
+from occusk._arguments import check_choice
 from occusk._typing import FloatArray, IntArray
 from occusk.planning._designs import FixedSizeDesign
 from occusk.planning._map import as_numbers

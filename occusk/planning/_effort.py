@@ -5,8 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from occusk._arguments import positive_number, proportion, whole_number
-from occusk._encoding.arguments import check_choice
+from occusk._arguments import check_choice, positive_number, proportion, whole_number
 from occusk._numerics.exact import mean_and_covariance
 from occusk._runtime import warn
 from occusk.exact import asymptotic_variance, is_plausible

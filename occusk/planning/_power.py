@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri, logit, ndtri
 
-from occusk._arguments import proportion, whole_number
-from occusk._encoding.arguments import check_choice
+from occusk._arguments import check_choice, proportion, whole_number
 from occusk._numerics.problem import Histories, Problem, Visits
 from occusk._numerics.scaling import Scaled
 from occusk._numerics.search import search

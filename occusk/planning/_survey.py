@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from occusk._arguments import positive_number, proportion, whole_number
-from occusk._encoding.arguments import check_choice
+from occusk._arguments import check_choice, positive_number, proportion, whole_number
 from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray
 from occusk.exceptions import DataWarning

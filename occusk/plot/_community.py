@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import check_choice, check_level, listing
+from occusk._arguments import check_choice, check_level, listing
 from occusk._protocol import final_estimator, final_step
 from occusk._typing import TableLike
 from occusk.plot._style import COLORS, GREY, axes, literal

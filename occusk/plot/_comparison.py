@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from occusk._encoding.arguments import check_choice, check_level
+from occusk._arguments import check_choice, check_level
 from occusk.plot._style import COLORS, GREY, axes, literal
 
 if TYPE_CHECKING:

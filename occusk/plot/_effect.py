@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import check_choice, listing
+from occusk._arguments import check_choice, listing
 from occusk._encoding.encoder import PROCESSES
 from occusk._encoding.layout import OCCASION, Layout, stem_columns
 from occusk._encoding.table import Column, Table, is_factor, is_missing, stack

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from occusk._encoding.arguments import check_choice
+from occusk._arguments import check_choice
 from occusk._encoding.histories import check_same_sites
 from occusk._encoding.table import Table, is_factor
 from occusk._protocol import final_step

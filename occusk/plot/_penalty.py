@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import occusk
-from occusk._encoding.arguments import check_choice
+from occusk._arguments import check_choice
 from occusk._protocol import final_step
 from occusk._typing import FloatArray, TableLike
 from occusk.plot._style import GREY, axes, literal

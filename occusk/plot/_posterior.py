@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.arguments import check_level, listing
+from occusk._arguments import check_level, listing
 from occusk._protocol import final_estimator
 from occusk._typing import FloatArray
 

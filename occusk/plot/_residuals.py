@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from occusk._encoding.arguments import check_choice
+from occusk._arguments import check_choice
 from occusk._encoding.encoder import PROCESSES
 from occusk._encoding.layout import stem_columns
 from occusk._encoding.table import Column, Table, is_factor, is_missing, stack
