@@ -99,8 +99,10 @@ class Penalized:
             return search(Scaled.of(self.problem), self.n_starts, datasets=datasets)
         return search(self._scaled, self.n_starts, self._penalty(alphas, datasets), datasets)
 
-    def held_out(self, alphas: FloatArray, train: BoolArray, test: BoolArray) -> FloatArray:
-        """Return mean held-out log-likelihoods, (n_datasets, n_folds, n_alphas).
+    def held_out(
+        self, alphas: FloatArray, train: BoolArray, test: BoolArray
+    ) -> tuple[FloatArray, Search]:
+        """Return mean held-out log-likelihoods, (n_datasets, n_folds, n_alphas), and their fits.
 
         `train` and `test` are (n_folds, n_sites). A fold that cannot be scored gives NaN.
         """
@@ -108,14 +110,11 @@ class Penalized:
         repeated = self.problem.select(np.repeat(np.arange(n_datasets), n_folds))
         weights = self._per_dataset(self.problem.weights)[:, None]
         learn, check = ((weights * sites).reshape(-1, train.shape[1]) for sites in (train, test))
-        scorable = np.flatnonzero(learn.any(axis=1) & check.any(axis=1))
-        scores = np.full((n_datasets * n_folds, len(alphas)), np.nan)
-        if len(scorable):
-            repeated, learn, check = repeated.select(scorable), learn[scorable], check[scorable]
-            folds = Penalized(repeated.with_weights(learn), self.kind, self.slopes, self.n_starts)
-            fold = np.repeat(np.arange(len(scorable)), len(alphas))
-            fits = folds.fit(np.tile(alphas, len(scorable)), fold)
-            total = log_likelihood(repeated.with_weights(check), fits.coefficients, fold)
-            means = total.reshape(-1, len(alphas)) / check.sum(axis=1, keepdims=True)
-            scores[scorable] = np.where(folds.usable[:, None], means, np.nan)
-        return scores.reshape(n_datasets, n_folds, len(alphas))
+        scorable = learn.any(axis=1) & check.any(axis=1)
+        learn[~learn.any(axis=1)] = 1.0  # Any data will do for a fit that is not scored.
+        folds = Penalized(repeated.with_weights(learn), self.kind, self.slopes, self.n_starts)
+        fold = np.repeat(np.arange(len(learn)), len(alphas))
+        fits = folds.fit(np.tile(alphas, len(learn)), fold)
+        total = log_likelihood(repeated.with_weights(check), fits.coefficients, fold)
+        sizes = np.where(scorable & folds.usable, check.sum(axis=1), np.nan)
+        return (total / sizes[fold]).reshape(n_datasets, n_folds, len(alphas)), fits

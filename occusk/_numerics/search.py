@@ -1,6 +1,6 @@
 """The search for the highest maximum of the likelihood, from several starts, for many fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Literal
 
@@ -24,6 +24,8 @@ LARGE = 2000
 _SCOUT_SITES, _PILOT_SITES = 600, 4000
 #: A standard error of the occupancy predictor at which even a large survey gets every start.
 _VAGUE = 0.25
+#: The largest penalty of a start worth following, as a share of its log-likelihood.
+_LARGEST_COST = 0.2
 
 
 def climb(
@@ -118,15 +120,19 @@ def _is_uncertain(problem: Problem, fits: Solution) -> BoolArray:
     return ~(fits.finite & is_definite(margin))
 
 
-def _same_or_hopeless(n_fits: int, n_starts: int, size: int, unit: float) -> Abandon:
-    """Drop a start that is closing on the same maximum as its fit's first, or stays far below."""
+def _same_or_hopeless(costs: FloatArray, size: int, unit: float) -> Abandon:
+    """Drop a start that is closing on the same maximum as its fit's first, or stays far below.
+
+    `costs` is the penalty of each start, (n_fits, n_starts).
+    """
+    n_fits, n_starts = costs.shape
     peak, information = np.zeros((n_fits, size)), np.zeros((n_fits, size, size))
     top = np.full(n_fits, -np.inf)
 
     def abandon(
         iteration: int, members: IntArray, at: Derivatives, headed: FloatArray, closing: BoolArray
     ) -> BoolArray:
-        if not closing.any() and iteration < 6:
+        if 1 < iteration < 6 and not closing.any():
             return closing
         fit, start = np.divmod(members, n_starts)
         if len(leaders := np.flatnonzero(closing & (start == 0))):
@@ -135,6 +141,9 @@ def _same_or_hopeless(n_fits: int, n_starts: int, size: int, unit: float) -> Aba
             information[led] = at.information[leaders]
         fall = (top[fit] - at.value) / unit
         drop = fall > np.where(closing | (iteration >= 12), 10, 30 if iteration >= 6 else np.inf)
+        if iteration == 1:  # No steep edge to a species' range repays so large a penalty.
+            own = costs.ravel()[members]
+            drop |= (start > 1) & (own > -_LARGEST_COST * (at.value + own))
         if len(near := np.flatnonzero(closing & (fall >= 0))):
             offset = headed[near] - peak[fit[near]]
             distance = np.einsum("ni,nij,nj->n", offset, information[fit[near]], offset)
@@ -231,6 +240,16 @@ class Search:
                 diverged[fits] |= (extreme & rows).any(axis=1)
         return diverged
 
+    def pick(self, fit: int) -> "Search":
+        """Return the search of one fit."""
+        one, ends = np.array([fit]), fit * self.n_starts + np.arange(self.n_starts)
+        return replace(
+            self,
+            ends=self.ends.select(ends),
+            datasets=self.datasets[one],
+            penalty=self.penalty.select(one),
+        )
+
     def distinct_maxima(self) -> IntArray:
         """Return the ends of a single fit that are different finite maxima, highest first."""
         order = np.argsort(-self.ends.value, kind="stable")
@@ -260,8 +279,9 @@ def search(
     def run(starts: FloatArray, *, prune: bool = True) -> Search:
         n, size = starts.shape[1:]
         fit = np.arange(len(fits)).repeat(n)
-        drop = _same_or_hopeless(len(fits), n, size, problem.typical_weight) if prune else None
-        ends = climb(problem, starts[fits].reshape(-1, size), inner.select(fit), fits[fit], drop)
+        starts, each = starts[fits].reshape(-1, size), inner.select(fit)
+        drop = _same_or_hopeless(each.value(starts).reshape(-1, n), size, problem.typical_weight)
+        ends = climb(problem, starts, each, fits[fit], drop if prune else None)
         return Search(scaled, ends, n, fits, penalty)
 
     if n_starts != "auto":

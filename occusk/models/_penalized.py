@@ -9,7 +9,7 @@ from occusk._encoding.encoder import Encoded, Encoder
 from occusk._numerics.penalized import PENALTIES, Penalized
 from occusk._numerics.problem import Problem
 from occusk._numerics.scaling import Scaled
-from occusk._numerics.search import Starts
+from occusk._numerics.search import Search, Starts
 from occusk._protocol import Refits
 from occusk._typing import FloatArray, TableLike
 from occusk.models._base import OccupancyEstimator
@@ -45,8 +45,7 @@ class PenalizedBase(OccupancyEstimator):
             )
         return encoded, penalized
 
-    def _fit_with(self, encoded: Encoded, penalized: Penalized, alpha: float) -> Self:
-        found = penalized.fit(np.array([alpha], dtype=float))
+    def _store_fit(self, encoded: Encoded, found: Search, alpha: float) -> Self:
         self._store_search(encoded, found, with_covariance=False)
         self.alpha_ = float(alpha)
         if alpha > 0:
@@ -154,7 +153,7 @@ class PenalizedOccupancy(PenalizedBase):
                 "MPL's rule for alpha needs the covariance of the maximum-likelihood fit, which "
                 f"has no finite maximum here. {_INSTEAD_OF_MPL}, or give alpha a number."
             )
-        return self._fit_with(encoded, penalized, alpha)
+        return self._store_fit(encoded, penalized.fit(np.array([alpha], dtype=float)), alpha)
 
     def _weights_for(self, penalized: Penalized) -> FloatArray:
         if self.alpha == "auto" and self.penalty == "mpl":

@@ -98,12 +98,16 @@ class PenalizedOccupancyCV(PenalizedBase):
         train, test = self._split(X, encoded, read_groups(groups, len(encoded.y), X=X, y=y))
         folds = train[:, encoded.sites], test[:, encoded.sites]
 
-        scores = penalized.held_out(alphas, *folds)[0]
+        # The whole survey rides along as a last fold, so that one batch does everything.
+        whole = np.ones((1, folds[0].shape[1]), dtype=bool)
+        scores, fits = penalized.held_out(alphas, *(np.vstack([side, whole]) for side in folds))
+        scores = scores[0, :-1]
         _check_folds(encoded, folds[0], scores)
         mean = np.nanmean(scores, axis=0)
-        best = alphas[_first_best(mean)]
+        choice = _first_best(mean)
+        best = alphas[choice]
 
-        self._fit_with(encoded, penalized, best)
+        self._store_fit(encoded, fits.pick(scores.size + choice), best)
         self._row_folds, self._folds = (train, test), folds
         self.cv_results_ = {
             "alpha": alphas,
@@ -148,7 +152,7 @@ class PenalizedOccupancyCV(PenalizedBase):
         if self._folds[0].shape[1] != len(penalized.problem.occupancy):
             raise ValueError("A cross-validated model can be refitted only on its own sites.")
         alphas = self._grid()
-        scores = penalized.held_out(alphas, *self._folds)
+        scores = penalized.held_out(alphas, *self._folds)[0]
         scored = ~np.isnan(scores).all(axis=(1, 2))
         return np.where(scored, alphas[_first_best(np.nansum(scores, axis=1))], np.nan)
 
