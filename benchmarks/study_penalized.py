@@ -105,7 +105,7 @@ def estimates(n_smallest, n_others):
     boundary_rows, smallest = [], {}
     for setting, printed in BOUNDARY_PERCENT.items():
         for s, size in enumerate(SIZES):
-            n = n_others if s else n_smallest
+            n = n_others if s else n_smallest if setting == "ideal" else n_smallest // 3
             found = fit_all(setting, size, n)
             smallest.setdefault(setting, [errors for errors, _ in found])
             cells = {name: beside(found[m][1], printed[m][s]) for m, name in enumerate(METHODS)}
@@ -142,9 +142,9 @@ def intervals(n):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--smallest", type=int, default=2000, help="data sets at 55 × 2")
+    parser.add_argument("--smallest", type=int, default=3000, help="ideal data sets at 55 × 2")
     parser.add_argument("--others", type=int, default=200, help="data sets at the other sizes")
-    parser.add_argument("--bootstrapped", type=int, default=200, help="data sets for table 3")
+    parser.add_argument("--bootstrapped", type=int, default=100, help="data sets for table 3")
     options = parser.parse_args()
     estimates(options.smallest, options.others)
     intervals(options.bootstrapped)

@@ -48,8 +48,10 @@ class StratifiedSiteKFold(BaseCrossValidator):  # type: ignore[misc]
     ----------
     n_splits : int
     shuffle : bool
-        Whether to shuffle the sites first. Otherwise they are dealt out in their given order.
+        Whether to shuffle the sites first. Dealing out sites that are sorted by a covariate makes
+        the folds too alike, which favours weak penalties.
     random_state : int, generator or None
+        The default gives the same folds every time.
 
     Notes
     -----
@@ -59,16 +61,14 @@ class StratifiedSiteKFold(BaseCrossValidator):  # type: ignore[misc]
     Examples
     --------
     >>> y = [[1, 0], [0, 1], [0, 0], [0, 0], [0, 0], [0, 0]]
-    >>> [test.tolist() for _, test in StratifiedSiteKFold(2).split(None, y)]
+    >>> [test.tolist() for _, test in StratifiedSiteKFold(2, shuffle=False).split(None, y)]
     [[0, 2, 4], [1, 3, 5]]
     """
 
     __metadata_request__split: ClassVar = {"groups": None}
 
-    def __init__(self, n_splits: int = 5, *, shuffle: bool = False, random_state: Seed = None):
+    def __init__(self, n_splits: int = 5, *, shuffle: bool = True, random_state: Seed = 0):
         check_count("n_splits", n_splits, 2)
-        if random_state is not None and not shuffle:
-            raise ValueError("random_state has no effect unless shuffle=True.")
         self.n_splits = n_splits
         self.shuffle = shuffle
         self.random_state = random_state

@@ -16,7 +16,7 @@ def partition(splits, n):
     return splits
 
 
-@pytest.mark.parametrize("options", [{}, {"shuffle": True, "random_state": 0}])
+@pytest.mark.parametrize("options", [{}, {"shuffle": False}])
 def test_detected_and_surveyed_sites_are_shared_evenly(options):
     X, y = make_hutchinson("sparse", 103, random_state=0)
     y[::5] = np.nan

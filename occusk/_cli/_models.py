@@ -50,7 +50,7 @@ def build(name: str, options: dict[str, Any], seed: int | None) -> Any:
             f"--{key.replace('_', '-')} does not apply to --model {name}. Leave it out, or use "
             f"--model {takers}."
         )
-    # The same command gives the same answer. Cross-validation needs no seed for that.
-    if "random_state" in accepted and (seed is not None or "cv" not in accepted):
+    # The same command gives the same answer.
+    if "random_state" in accepted:
         given["random_state"] = seed or 0
     return _estimator_class(name)(**given)

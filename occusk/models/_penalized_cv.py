@@ -45,7 +45,7 @@ class PenalizedOccupancyCV(PenalizedBase):
     cv : int, splitter or iterable of (train, test)
         An integer is the number of folds of `StratifiedSiteKFold`.
     random_state : int, generator or None
-        With an integer `cv`, shuffles the sites first. None deals them out in their given order.
+        With an integer `cv`, shuffles the sites. The default gives the same folds every time.
 
     Attributes
     ----------
@@ -78,7 +78,7 @@ class PenalizedOccupancyCV(PenalizedBase):
         cv: Any = 5,
         link: str = "logit",
         n_starts: Starts = "auto",
-        random_state: Seed = None,
+        random_state: Seed = 0,
     ) -> None:
         self.occupancy = occupancy
         self.detection = detection
@@ -136,10 +136,7 @@ class PenalizedOccupancyCV(PenalizedBase):
     def _split(self, X: TableLike, encoded: Encoded, groups: Any) -> tuple[BoolArray, BoolArray]:
         """Return which input rows each fold trains on and tests on."""
         if isinstance(self.cv, Integral):
-            shuffle = self.random_state is not None
-            splitter = StratifiedSiteKFold(
-                int(self.cv), shuffle=shuffle, random_state=self.random_state
-            )
+            splitter = StratifiedSiteKFold(int(self.cv), random_state=self.random_state)
             y = np.where(encoded.visits, encoded.y, np.nan)
         else:
             splitter, y = model_selection.check_cv(self.cv), encoded.y
