@@ -83,7 +83,7 @@ def growth():
 
 def all_cores():
     rows = []
-    for n_sites in (100_000, 1_000_000):
+    for n_sites in (300_000, 1_000_000):
         call = partial(fit, *survey(n_sites, 5))
         one, every = timed(call, 7)[1], timed(call, 7, threads=None)[1]
         rows.append({"sites": n_sites, "one s": one, "all s": every, "speed-up": one / every})

@@ -5,6 +5,8 @@ import warnings
 
 import numpy as np
 from harness import markdown
+from joblib import Parallel, delayed
+from sklearn.base import clone
 
 from occusk import OccupancyMLE, PenalizedOccupancy, PenalizedOccupancyCV
 from occusk._numerics.search import BOUNDARY
@@ -73,20 +75,32 @@ WIDTH = [
 ]
 
 
+def fit_one(setting, size, seed):
+    """Return each method's error and whether it is at the boundary; NaN where it has no fit."""
+    warnings.simplefilter("ignore")
+    X, y, truth = make_hutchinson(setting, *size, return_truth=True, random_state=seed)
+    rows = np.full((len(METHODS), len(TERMS) + 1), np.nan)
+    for row, model in zip(rows, methods(seed), strict=True):
+        try:
+            model.fit(X, y)
+        except ValueError:  # MPL's rule is undefined. The paper leaves these out too.
+            continue
+        fitted = np.r_[model.predict(X), model.predict_detection(X)[:, 0]]
+        row[:] = *(model.params_ - truth.params), np.abs(fitted - 0.5).max() > 0.5 - BOUNDARY
+    return rows
+
+
+def methods(seed):
+    """Yield the estimators, with folds drawn afresh for this data set."""
+    for model in map(clone, METHODS.values()):
+        yield model.set_params(random_state=10**6 + seed) if hasattr(model, "cv") else model
+
+
 def fit_all(setting, size, n):
     """Return, for each method, its errors and the percentage of fits at the boundary."""
-    errors, at_boundary = {name: [] for name in METHODS}, {name: [] for name in METHODS}
-    for seed in range(n):
-        X, y, truth = make_hutchinson(setting, *size, return_truth=True, random_state=seed)
-        for name, model in METHODS.items():
-            try:
-                model.fit(X, y)
-            except ValueError:  # MPL's rule is undefined. The paper leaves these out too.
-                continue
-            fitted = np.r_[model.predict(X), model.predict_detection(X)[:, 0]]
-            errors[name].append((model.params_ - truth.params).to_numpy())
-            at_boundary[name].append(np.abs(fitted - 0.5).max() > 0.5 - BOUNDARY)
-    return [(np.array(errors[name]), 100 * np.mean(at_boundary[name])) for name in METHODS]
+    found = np.array(Parallel(-1)(delayed(fit_one)(setting, size, seed) for seed in range(n)))
+    kept = [rows[~np.isnan(rows[:, 0])] for rows in found.transpose(1, 0, 2)]
+    return [(rows[:, :-1], 100 * rows[:, -1].mean()) for rows in kept]
 
 
 def beside(ours, printed):
@@ -105,7 +119,7 @@ def estimates(n_smallest, n_others):
     boundary_rows, smallest = [], {}
     for setting, printed in BOUNDARY_PERCENT.items():
         for s, size in enumerate(SIZES):
-            n = n_others if s else n_smallest if setting == "ideal" else n_smallest // 3
+            n = n_others if s else n_smallest if setting == "ideal" else n_smallest // 5
             found = fit_all(setting, size, n)
             smallest.setdefault(setting, [errors for errors, _ in found])
             cells = {name: beside(found[m][1], printed[m][s]) for m, name in enumerate(METHODS)}
@@ -124,25 +138,31 @@ def estimates(n_smallest, n_others):
         )
 
 
+def bootstrap_one(seed):
+    """Return, for each method, whether each interval covers the truth, and its width."""
+    warnings.simplefilter("ignore")
+    X, y, truth = make_hutchinson("ideal", return_truth=True, random_state=seed)
+    rows = np.full((len(METHODS), 2, len(TERMS)), np.nan)
+    for row, model in zip(rows, methods(seed), strict=True):
+        try:
+            limits = bootstrap(model, X, y, n_resamples=200, random_state=seed).interval()
+        except ValueError:
+            continue
+        row[0] = truth.params.between(limits["lower"], limits["upper"])
+        row[1] = limits["upper"] - limits["lower"]
+    return rows
+
+
 def intervals(n):
-    covered, widths = [[] for _ in METHODS], [[] for _ in METHODS]
-    for seed in range(n):
-        X, y, truth = make_hutchinson("ideal", return_truth=True, random_state=seed)
-        for m, model in enumerate(METHODS.values()):
-            try:
-                limits = bootstrap(model, X, y, n_resamples=200, random_state=seed).interval()
-            except ValueError:
-                continue
-            covered[m].append(truth.params.between(limits["lower"], limits["upper"]))
-            widths[m].append(limits["upper"] - limits["lower"])
-    by_term("Table 3: coverage, %", [100 * np.mean(c, axis=0) for c in covered], COVERAGE)
-    by_term("Table 3: mean width", [np.mean(w, axis=0) for w in widths], WIDTH)
+    means = np.nanmean(Parallel(-1)(delayed(bootstrap_one)(seed) for seed in range(n)), axis=0)
+    by_term("Table 3: coverage, %", 100 * means[:, 0], COVERAGE)
+    by_term("Table 3: mean width", means[:, 1], WIDTH)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--smallest", type=int, default=3000, help="ideal data sets at 55 × 2")
+    parser.add_argument("--smallest", type=int, default=5000, help="ideal data sets at 55 × 2")
     parser.add_argument("--others", type=int, default=200, help="data sets at the other sizes")
     parser.add_argument("--bootstrapped", type=int, default=100, help="data sets for table 3")
     options = parser.parse_args()

@@ -89,6 +89,11 @@ def site_gradient(
     )
 
 
+def _inner(left: FloatArray, right: FloatArray) -> FloatArray:
+    """Return left @ rightᵀ for each member. Unlike matmul, np.dot lets other threads run."""
+    return np.asarray(np.dot(left[0], right[0].T)[None] if len(left) == 1 else left @ right.mT)
+
+
 def weighted_gram(design: FloatArray, weights: FloatArray) -> FloatArray:
     """Return designᵀ · diag(w) · design for each row w of `weights`."""
     (n_rows, width), n_members = design.shape, len(weights)
@@ -96,7 +101,7 @@ def weighted_gram(design: FloatArray, weights: FloatArray) -> FloatArray:
     if n_members > width:
         gram = weights @ (columns[:, None] * columns).reshape(width * width, n_rows).T
     else:
-        gram = (weights[:, None] * columns).reshape(n_members * width, n_rows) @ design
+        gram = np.dot((weights[:, None] * columns).reshape(n_members * width, n_rows), design)
     return gram.reshape(n_members, width, width)
 
 
@@ -144,7 +149,8 @@ def derivatives(
     # The shares do not depend on the number of threads, and so neither does the order of the sums.
     blocks = problem.blocks
     shares = [blocks[first::_SHARES] for first in range(min(_SHARES, len(blocks)))]
-    total, *others = in_threads(of_blocks, shares)
+    worth_threads = len(blocks) >= 2 * _SHARES
+    total, *others = in_threads(of_blocks, shares) if worth_threads else map(of_blocks, shares)
     for other in others:
         for array, addend in zip(total, other, strict=True):
             array += addend
@@ -180,18 +186,19 @@ def _add_derivatives(
     detection_shift = visits.sum_by_site(visit.slope[:, None] * problem.detection.T)
 
     value += np.vecdot(by_site, problem.weights)
-    gradient[:, :split] += (present * full.slope + absent * empty.slope) @ problem.occupancy
-    gradient[:, split:] += np.vecdot(detection_shift, present[:, None])
+    gradient[:, :split] += np.dot(present * full.slope + absent * empty.slope, problem.occupancy)
+    gradient[:, split:] += _inner(detection_shift, present[:, None])[..., 0]
 
     coupling = variance * occupancy_shift
     curvature = present * full.curvature + absent * empty.curvature - coupling * occupancy_shift
     information[:, :split, :split] += weighted_gram(problem.occupancy, curvature)
     cross = (detection_shift * coupling[:, None]).reshape(-1, len(problem.occupancy))
-    information[:, split:, :split] -= (cross @ problem.occupancy).reshape(len(value), -1, split)
-    information[:, split:, split:] += (
-        weighted_gram(problem.detection, visits.spread(present) * visit.curvature)
-        - (detection_shift * variance[:, None]) @ detection_shift.mT
+    information[:, split:, :split] -= np.dot(cross, problem.occupancy).reshape(
+        len(value), -1, split
     )
+    information[:, split:, split:] += weighted_gram(
+        problem.detection, visits.spread(present) * visit.curvature
+    ) - _inner(detection_shift * variance[:, None], detection_shift)
 
 
 def bernoulli_derivatives(

@@ -14,8 +14,17 @@ import numpy as np
 from occusk._numerics.links import LOGIT, Link
 from occusk._typing import BoolArray, FloatArray, IntArray
 
-#: Elements in a working array: few enough that a dozen such arrays stay in the processor's cache.
-BLOCK_SIZE = 15_000
+#: Elements in a working array: few enough to stay in cache, and enough to dwarf a call's cost.
+BLOCK_SIZE = 50_000
+
+# glibc hands freed working arrays back to the system, and faults them in again on every pass,
+# until it has once seen a larger array freed. This one is never touched, and so costs nothing.
+np.empty(3_000_000)
+
+
+def _predictor(design: FloatArray, coefficients: FloatArray) -> FloatArray:
+    # matmul leaves BLAS when a design has one column.
+    return coefficients * design[:, 0] if design.shape[1] == 1 else coefficients @ design.T
 
 
 def _mixing(size: int) -> Any:
@@ -143,10 +152,9 @@ class Problem:
     def predictors(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the linear predictors of occupancy and detection for (..., n_coefficients)."""
         split = self.n_occupancy
-        # np.dot, because matmul leaves BLAS when a design has one column.
         return (
-            np.dot(coefficients[..., :split], self.occupancy.T),
-            np.dot(coefficients[..., split:], self.detection.T),
+            _predictor(self.occupancy, coefficients[..., :split]),
+            _predictor(self.detection, coefficients[..., split:]),
         )
 
     def with_weights(self, weights: FloatArray) -> "Problem":
@@ -194,8 +202,8 @@ class Problem:
     def _part(self, sites: Any, rows: Any, visits: Visits) -> "Problem":
         whole = self.histories
         return Problem(
-            self.occupancy.T[:, sites].T,
-            self.detection.T[:, rows].T,
+            np.ascontiguousarray(self.occupancy.T[:, sites]).T,
+            np.ascontiguousarray(self.detection.T[:, rows]).T,
             Histories(visits, whole.sign[..., rows], whole.log_if_empty[..., sites]),
             self.weights[..., sites],
             self.link,

@@ -8,7 +8,7 @@ import numpy as np
 from occusk._numerics.likelihood import weighted_gram
 from occusk._numerics.newton import is_definite
 from occusk._numerics.penalties import Penalty
-from occusk._numerics.problem import Problem
+from occusk._numerics.problem import BLOCK_SIZE, Problem
 from occusk._typing import BoolArray, FloatArray
 
 #: A column with less than this share of its variance left after the earlier ones is aliased.
@@ -31,14 +31,14 @@ def whiten(design: FloatArray, weights: FloatArray | None = None) -> Whitened:
     columns, centring = design.T, np.eye(width)
     share = np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
     mean = np.zeros(width)
+    blocks = [slice(first, first + BLOCK_SIZE) for first in range(0, n_rows, BLOCK_SIZE)]
     if (columns[0] == 1).all():
         # Centring first keeps the digits of a covariate such as a year or a northing.
         mean[1:] = columns[1:] @ share
-        columns = columns - mean[:, None]
         centring[0] -= mean
-    gram = np.empty((width, width))
-    for row in range(width) if width < 8 else [slice(None)]:  # BLAS is slow on very thin products.
-        gram[row] = (columns[row] * share) @ columns.T
+    gram = np.zeros((width, width))
+    for rows in blocks:
+        gram += weighted_gram((columns[:, rows] - mean[:, None]).T, share[None, rows])[0]
 
     basis = np.eye(width)
     kept: list[int] = []
@@ -55,7 +55,10 @@ def whiten(design: FloatArray, weights: FloatArray | None = None) -> Whitened:
         else:
             parts = np.abs(basis[:j, j]) * spread[:j]
             aliased[j] = np.flatnonzero(parts > 1e-6 * spread[j] + 1e-12 * abs(mean[j])).tolist()
-    return Whitened(np.dot(basis.T, columns).T, centring @ basis, aliased)
+    white = np.empty((width, n_rows))
+    for rows in blocks:
+        np.matmul(basis.T, columns[:, rows] - mean[:, None], out=white[:, rows])
+    return Whitened(white.T, centring @ basis, aliased)
 
 
 def loses_rank(batch: Problem) -> BoolArray:

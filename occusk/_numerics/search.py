@@ -21,9 +21,12 @@ BOUNDARY = 1e-4
 _STEEPNESS = (4.0, 2.0, 8.0, 4.0, 16.0)
 #: Past this many distinct sites, the search for rival maxima is made on a thinned survey.
 LARGE = 2000
-_SCOUT_SITES, _PILOT_SITES = 600, 4000
+_SCOUT_SITES, _PILOT_SITES = 400, 4000
 #: A standard error of the occupancy predictor at which even a large survey gets every start.
 _VAGUE = 0.25
+#: How far below the first start another may be, round by round. In resamples of published
+#: surveys, those that went on to a higher finite maximum were always nearer than this.
+_GIVE_UP = (np.inf, np.inf, 40, 30, 25, 20, 20, 15, 15, 15, 15, 10)
 #: The largest penalty of a start worth following, as a share of its log-likelihood.
 _LARGEST_COST = 0.2
 
@@ -132,7 +135,7 @@ def _same_or_hopeless(costs: FloatArray, size: int, unit: float) -> Abandon:
     def abandon(
         iteration: int, members: IntArray, at: Derivatives, headed: FloatArray, closing: BoolArray
     ) -> BoolArray:
-        if 1 < iteration < 6 and not closing.any():
+        if iteration == 2 and not closing.any():
             return closing
         fit, start = np.divmod(members, n_starts)
         if len(leaders := np.flatnonzero(closing & (start == 0))):
@@ -140,7 +143,7 @@ def _same_or_hopeless(costs: FloatArray, size: int, unit: float) -> Abandon:
             peak[led], top[led] = headed[leaders], at.value[leaders]
             information[led] = at.information[leaders]
         fall = (top[fit] - at.value) / unit
-        drop = fall > np.where(closing | (iteration >= 12), 10, 30 if iteration >= 6 else np.inf)
+        drop = fall > np.where(closing, _GIVE_UP[-1], _GIVE_UP[min(iteration, len(_GIVE_UP)) - 1])
         if iteration == 1:  # No steep edge to a species' range repays so large a penalty.
             own = costs.ravel()[members]
             drop |= (start > 1) & (own > -_LARGEST_COST * (at.value + own))
@@ -229,7 +232,8 @@ class Search:
         diverged = np.zeros(len(self.datasets), dtype=bool)
         suspects = np.flatnonzero(self.best.flat)
         size = max(1, 1_000_000 // len(self.scaled.problem.detection))
-        for fits in np.split(suspects, np.arange(size, len(suspects), size)):
+        for first in range(0, len(suspects), size):
+            fits = suspects[first : first + size]
             problem = self.scaled.problem.select(self.datasets[fits])
             used = np.atleast_2d(problem.weights > 0)
             predictors = problem.predictors(self.best.coefficients[fits])

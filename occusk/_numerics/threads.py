@@ -8,8 +8,6 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-#: Each thread needs this many blocks to repay its start.
-_FEWEST_ITEMS = 3
 #: Python's lock is held between NumPy's calls, so more threads than this only queue for it.
 _MOST_THREADS = 4
 
@@ -35,9 +33,8 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
 
     So OMP_NUM_THREADS and threadpoolctl govern it, and a joblib worker keeps to its share.
     """
-    n_threads = min(len(items) // _FEWEST_ITEMS, _MOST_THREADS)
-    if n_threads > 1:
-        n_threads = min(n_threads, min((blas["num_threads"] for blas in _blas().info()), default=1))
+    allowed = min((blas["num_threads"] for blas in _blas().info()), default=1)
+    n_threads = min(len(items), allowed, _MOST_THREADS)
     if n_threads < 2:
         return [work(item) for item in items]
     with one_thread(), ThreadPoolExecutor(n_threads) as pool:

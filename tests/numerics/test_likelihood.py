@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_limits
 
 from occusk._numerics import likelihood
 from occusk._numerics.links import LINKS
@@ -119,3 +120,14 @@ def test_blocks_add_up_to_the_whole(seed, monkeypatch):
     assert len(split.blocks) > 10
     for found, expected in zip(likelihood.derivatives(split, coefficients), whole, strict=True):
         assert_allclose(found, expected, rtol=1e-11)
+
+
+def test_threads_do_not_change_a_single_digit(monkeypatch):
+    monkeypatch.setattr("occusk._numerics.problem.BLOCK_SIZE", 20)
+    problem, coefficients = random_problem(1, "logit", n_sites=400)
+    assert len(problem.blocks) > 40
+    results = []
+    for n_threads in (1, 2):
+        with threadpool_limits(n_threads):
+            results.append(likelihood.derivatives(problem, coefficients[:1]))
+    assert all(np.array_equal(*pair) for pair in zip(*results, strict=True))
