@@ -27,22 +27,26 @@ def main(n_cells=1_000_000):
     cells["soil"] = rng.choice(SOILS, n_cells)
     cells.loc[rng.random(n_cells) < 0.01, "elev"] = np.nan
 
+    east, north = 250 * np.array(np.divmod(np.arange(n_cells), 1000))
+
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "cells.csv")
         for formula in FORMULAS:
-            # The file holds only the columns that the formula needs.
+            # One file holds only the columns that the formula needs; the other is a whole map.
             cells[[name for name in cells if name in formula]].to_csv(path, index=False)
             table, reading = timed(partial(pd.read_csv, path), repeats=3)
+            cells.assign(x=east, y=north).to_csv(path, index_label="cell")
+            as_map = timed(partial(pd.read_csv, path), repeats=3)[1]
             predict = partial(OccupancyMLE(formula, "wind").fit(X, y).predict_interval, table)
-            result, seconds = timed(predict, repeats=3)
+            result, seconds = timed(predict, repeats=5)
             assert result["upper"].isna().equals(table["elev"].isna())
             rows.append(
                 {
                     "occupancy": formula,
-                    "read_csv s": reading,
                     "predict_interval s": seconds,
-                    "ratio": seconds / reading,
+                    "× reading the map": seconds / as_map,
+                    "× reading its covariates": seconds / reading,
                     "peak MB": peak_megabytes(predict),
                 }
             )

@@ -37,7 +37,7 @@ run <- timed(function() occSPATlogit(
   spatial.model = list(threshold = 0.36, moran.cut = 188), so.data = data, prior = prior,
   control = list(ndraws = N_ITERATIONS, percent_burn_in = 0.2)))
 fit <- run$value
-result <- list(seconds = run$seconds, draws = t(rbind(fit$beta, fit$alpha, c(fit$tau_mat))))
+result <- list(seconds = run$seconds, draws = t(rbind(fit$beta, fit$alpha, c(fit$tau))))
 """
 
 

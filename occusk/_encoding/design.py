@@ -18,7 +18,6 @@ from occusk.exceptions import DataWarning
 
 Columns = Mapping[str, Column]
 _MOST_REPEATED_ROWS = 5_000_000
-_ROWS_AT_ONCE = 100_000
 
 
 class Basis(Protocol):
@@ -144,12 +143,9 @@ class Design:
         used = _select(columns, rows)
         if self.spec is None:
             return self._with_bases(_products(self.formula, used, n_rows), used)
-        matrix = np.empty((n_rows, len(self.spec.column_names)), order="F")
-        for first in range(0, n_rows, _ROWS_AT_ONCE):  # formulaic makes many temporary copies.
-            block = matrix[first : first + _ROWS_AT_ONCE]
-            part = {name: column[first : first + len(block)] for name, column in used.items()}
-            block[:] = _evaluate(self.process, self.spec, part, len(block))[1]
-            block[~np.isfinite(block).all(axis=1)] = np.nan
+        matrix = np.array(_evaluate(self.process, self.spec, used, n_rows)[1], order="F")
+        if not np.isfinite(matrix).all():
+            matrix[~np.isfinite(matrix).all(axis=1)] = np.nan
         return self._with_bases(matrix, used)
 
     def _with_bases(self, matrix: FloatArray, columns: Columns) -> FloatArray:

@@ -68,6 +68,12 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
+    def part(self, start: int, stop: int) -> TableLike:
+        """Return these rows of X, as a table of its own kind."""
+        if self.data is None or stop - start >= len(self):
+            return self.data
+        return getattr(self.data, "iloc", self.data)[start:stop]
+
     def aligned(self, names: tuple[str, ...], named: bool, owner: str) -> "Table":
         """Match a training table: by name where both have names, and otherwise by position."""
         if self.data is None or not names or (named and self.named):

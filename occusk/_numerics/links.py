@@ -59,6 +59,10 @@ class _Logit(Link):
     def probability(self, predictor: FloatArray) -> FloatArray:
         return np.asarray(1 / (1 + np.exp(np.minimum(-predictor, self._LARGEST_EXPONENT))))
 
+    def density(self, predictor: FloatArray) -> FloatArray:
+        odds = np.exp(-np.abs(predictor))
+        return np.asarray(odds / (1 + odds) ** 2)
+
     def predictor(self, probability: FloatArray) -> FloatArray:
         return np.asarray(special.logit(probability))
 

@@ -1,5 +1,6 @@
 """What every occupancy estimator shares: encoding, storing a fit, predicting and scoring."""
 
+import math
 import zlib
 from functools import cached_property
 from typing import Any, Self
@@ -21,6 +22,7 @@ from occusk._typing import FloatArray, IntArray, Seed, TableLike
 INTERVAL_COLUMNS = ["estimate", "se", "lower", "upper"]
 #: On the scale of a link, a standard error past this says that the data hold no information.
 _VAST = 100.0
+_ROWS_AT_ONCE = 100_000
 
 
 def normal_quantile(level: float) -> float:
@@ -212,13 +214,22 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         check_choice("target", target, PROCESSES)
         check_level(level)
-        rows = self._rows(X, target)
-        index = rows.index
-        axes = [pd.RangeIndex(1, n + 1, name="visit") for n in rows.known.shape[1:]]
-        if axes := axes + self._extra_axes():
+        check_is_fitted(self)
+        table = self._encoder.layout.table(X, self._encoder.owner)
+        axes = self._extra_axes()
+        if target == "detection":
+            axes = [pd.RangeIndex(1, self._encoder.layout.n_visits + 1, name="visit"), *axes]
+        index, per_row = table.index, math.prod(map(len, axes))
+        if axes:
             sites = index.to_flat_index()
             index = pd.MultiIndex.from_product([sites.rename(sites.name or "site"), *axes])
-        values = scatter(self._interval(rows, target, level), rows.known.ravel()).reshape(-1, 4)
+        # A run of rows at a time, so that only the result takes memory in proportion to the map.
+        values = np.empty((len(index), 4), order="F")
+        size = max(1, len(table) if X is None else _ROWS_AT_ONCE // per_row)
+        for first in range(0, len(table), size):
+            rows = self._rows(table.part(first, first + size), target)
+            part = scatter(self._interval(rows, target, level), rows.known.ravel())
+            values[first * per_row : (first + size) * per_row] = part.reshape(-1, 4)
         return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS, copy=False)
 
     def score_sites(self, X: TableLike, y: Any) -> FloatArray:
@@ -282,8 +293,9 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 se = np.sqrt(np.einsum("ij,ij->j", parts, parts))
                 # At the boundary the delta method would claim certainty. An error that vast puts
                 # the probability at 0 or 1 with even odds, whose standard deviation is a half.
-                unknown = (se > _VAST) & (se > 3 * np.abs(predictor))
-                out[:, 1] = np.where(unknown, 0.5, link.density(predictor) * se)
+                out[:, 1] = link.density(predictor) * se
+                if se.max() > _VAST:
+                    out[(se > _VAST) & (se > 3 * np.abs(predictor)), 1] = 0.5
                 out[:, 2] = link.probability(predictor - z * se)
                 out[:, 3] = link.probability(predictor + z * se)
         return table
