@@ -13,10 +13,13 @@ import numpy as np
 
 from occusk._numerics.links import Link
 from occusk._numerics.problem import BLOCK_SIZE, Histories, Problem
+from occusk._numerics.stacks import dot, times
 from occusk._numerics.threads import in_threads
 from occusk._typing import FloatArray, IntArray
 
 _SHARES = 12
+#: From this many members on, a run of them is faster interleaved.
+_MANY = 40
 
 
 class SiteGradient(NamedTuple):
@@ -91,7 +94,11 @@ def site_gradient(
 
 def _inner(left: FloatArray, right: FloatArray) -> FloatArray:
     """Return left @ rightᵀ for each member. Unlike matmul, np.dot lets other threads run."""
-    return np.asarray(np.dot(left[0], right[0].T)[None] if len(left) == 1 else left @ right.mT)
+    if len(left) == 1:
+        return np.asarray(np.dot(left[0], right[0].T)[None])
+    if left.strides[0] < left.strides[-1]:
+        return np.asarray(np.einsum("nis,njs->nij", left, right, order="F"))
+    return left @ right.mT
 
 
 def weighted_gram(design: FloatArray, weights: FloatArray) -> FloatArray:
@@ -99,7 +106,7 @@ def weighted_gram(design: FloatArray, weights: FloatArray) -> FloatArray:
     (n_rows, width), n_members = design.shape, len(weights)
     columns = design.T
     if n_members > width:
-        gram = weights @ (columns[:, None] * columns).reshape(width * width, n_rows).T
+        gram = times(weights, (columns[:, None] * columns).reshape(width * width, n_rows).T)
     else:
         gram = np.dot((weights[:, None] * columns).reshape(n_members * width, n_rows), design)
     return gram.reshape(n_members, width, width)
@@ -107,15 +114,22 @@ def weighted_gram(design: FloatArray, weights: FloatArray) -> FloatArray:
 
 def _chunks(
     block: Problem, n_members: int, datasets: IntArray | None
-) -> Iterator[tuple[slice, Problem]]:
-    """Yield runs of members that make a small array on this block, each with its data sets."""
+) -> Iterator[tuple[slice, Problem, bool]]:
+    """Yield runs of members that make a small array on this block, each with its data sets.
+
+    The last of each triple says whether the run is so long that it is best interleaved.
+    """
     batched = block.weights.ndim == 2 or block.histories.sign.ndim == 2
     if datasets is None:
         datasets = np.arange(n_members)
     size = max(1, 2 * BLOCK_SIZE // max(1, len(block.detection) + len(block.occupancy)))
-    for first in range(0, n_members, size):
-        members = slice(first, first + size)
-        yield members, block.select(datasets[members]) if batched else block
+    interleaved = min(size, n_members) >= _MANY
+    if interleaved:
+        block = block.interleaved
+    n_runs = -(-n_members // size)
+    for run in range(n_runs):
+        members = slice(run * n_members // n_runs, (run + 1) * n_members // n_runs)
+        yield members, block.select(datasets[members]) if batched else block, interleaved
 
 
 def log_likelihood(
@@ -124,10 +138,10 @@ def log_likelihood(
     """Return the weighted log-likelihood of each member."""
     total = np.zeros(len(coefficients))
     for block in problem.blocks:
-        for members, part in _chunks(block, len(coefficients), datasets):
-            predictors = part.predictors(coefficients[members])
+        for members, part, interleaved in _chunks(block, len(coefficients), datasets):
+            predictors = part.predictors(coefficients[members], interleaved=interleaved)
             by_site = site_log_likelihood(part.histories, part.link, *predictors)
-            total[members] += np.vecdot(by_site, part.weights)
+            total[members] += dot(by_site, part.weights)
     return total
 
 
@@ -138,12 +152,11 @@ def derivatives(
     n_members, size = coefficients.shape
 
     def of_blocks(blocks: list[Problem]) -> Derivatives:
-        sums = Derivatives(
-            np.zeros(n_members), np.zeros((n_members, size)), np.zeros((n_members, size, size))
-        )
+        sums = Derivatives(*(np.zeros((n_members, *[size] * n), order="F") for n in range(3)))
         for block in blocks:
-            for members, part in _chunks(block, n_members, datasets):
-                _add_derivatives(part, coefficients[members], *(array[members] for array in sums))
+            for members, part, interleaved in _chunks(block, n_members, datasets):
+                predictors = part.predictors(coefficients[members], interleaved=interleaved)
+                _add_derivatives(part, *predictors, *(array[members] for array in sums))
         return sums
 
     # The shares do not depend on the number of threads, and so neither does the order of the sums.
@@ -161,7 +174,8 @@ def derivatives(
 
 def _add_derivatives(
     problem: Problem,
-    coefficients: FloatArray,
+    occupancy: FloatArray,
+    detection: FloatArray,
     value: FloatArray,
     gradient: FloatArray,
     information: FloatArray,
@@ -172,7 +186,6 @@ def _add_derivatives(
     Var(presence) · u uᵀ, where u is the difference that presence makes to a site's score.
     """
     histories, visits, split = problem.histories, problem.visits, problem.n_occupancy
-    occupancy, detection = problem.predictors(coefficients)
     visit = problem.link.outcome(detection, histories.sign)
     full, empty = problem.link.outcomes(occupancy)
     by_site, log_occupied = _mix(
@@ -183,19 +196,16 @@ def _add_derivatives(
     absent = problem.weights - present
     variance = absent * chance
     occupancy_shift = full.slope - empty.slope
-    detection_shift = visits.sum_by_site(visit.slope[:, None] * problem.detection.T)
+    detection_shift = problem.score_by_site(visit.slope)
 
-    value += np.vecdot(by_site, problem.weights)
-    gradient[:, :split] += np.dot(present * full.slope + absent * empty.slope, problem.occupancy)
+    value += dot(by_site, problem.weights)
+    gradient[:, :split] += times(present * full.slope + absent * empty.slope, problem.occupancy)
     gradient[:, split:] += _inner(detection_shift, present[:, None])[..., 0]
 
     coupling = variance * occupancy_shift
     curvature = present * full.curvature + absent * empty.curvature - coupling * occupancy_shift
     information[:, :split, :split] += weighted_gram(problem.occupancy, curvature)
-    cross = (detection_shift * coupling[:, None]).reshape(-1, len(problem.occupancy))
-    information[:, split:, :split] -= np.dot(cross, problem.occupancy).reshape(
-        len(value), -1, split
-    )
+    information[:, split:, :split] -= times(detection_shift * coupling[:, None], problem.occupancy)
     information[:, split:, split:] += weighted_gram(
         problem.detection, visits.spread(present) * visit.curvature
     ) - _inner(detection_shift * variance[:, None], detection_shift)

@@ -11,6 +11,7 @@ import numpy as np
 
 from occusk._numerics.likelihood import Derivatives
 from occusk._numerics.penalties import NO_PENALTY, Penalty
+from occusk._numerics.stacks import LEAST_CURVATURE, dot, pick, solve_uphill
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: Takes coefficients, (n, n_coefficients), and which n members of the batch they belong to.
@@ -23,8 +24,8 @@ _STEP_TOLERANCE = 1e-6
 _GAIN_TOLERANCE = 1e-5
 _FLAT_GAIN = 1e-8
 _FLAT_CURVATURE = 1e-5
-_LEAST_CURVATURE = 1e-10
-_FIRST_RADIUS = 2.0
+_DOUBTFUL_GAIN = 1e-4
+_FIRST_RADIUS = 1.5
 _DRIFT_GAIN = 0.01
 _LEAP = 16.0
 
@@ -48,54 +49,36 @@ class Solution:
         return Solution(*(getattr(self, field.name)[members] for field in fields(self)))
 
 
-def is_definite(matrices: FloatArray, floor: float = _LEAST_CURVATURE) -> BoolArray:
-    """Say which matrices of a stack have every Cholesky pivot above `floor`."""
-    try:
-        pivots = np.linalg.cholesky(matrices).diagonal(axis1=1, axis2=2)
-        return np.asarray((pivots > floor**0.5).all(axis=1))
-    except np.linalg.LinAlgError:
-        # NumPy does not say which one failed, so eliminate by hand, the batch along the fast axis.
-        rest = matrices.transpose(1, 2, 0).copy()
-        definite = np.ones(len(matrices), dtype=bool)
-        while len(rest):
-            definite &= rest[0, 0] > floor
-            factor = rest[0, 1:] / np.where(definite, rest[0, 0], np.inf)
-            rest = rest[1:, 1:] - rest[1:, :1] * factor
-        return definite
-
-
 def _step(
     gradient: FloatArray, information: FloatArray, radius: FloatArray, unit: float
 ) -> tuple[FloatArray, FloatArray, BoolArray]:
     """Return an uphill step, the rise it promises to first order, and if it is Newton's own."""
-    floor = _LEAST_CURVATURE * unit
-    definite = is_definite(information, floor)
-    everywhere = bool(definite.all())
-    step = np.empty_like(gradient)
-    regular = slice(None) if everywhere else definite
-    try:
-        step[regular] = np.linalg.solve(information[regular], gradient[regular, :, None])[..., 0]
-    except np.linalg.LinAlgError:  # Rounding can pass a pivot that LU then finds to be zero.
-        definite[:] = everywhere = False
-    if everywhere:
-        return step, np.vecdot(gradient, step), definite
+    step, definite = solve_uphill(information, gradient, LEAST_CURVATURE * unit, radius)
+    gain = dot(gradient, step)
+    # Whether a small gain is a saddle, a ridge or a drift takes the principal axes to tell.
+    if len(doubtful := np.flatnonzero(~definite & (gain < _DOUBTFUL_GAIN * unit))):
+        step[doubtful], gain[doubtful] = _step_along_axes(
+            gradient[doubtful], information[doubtful], radius[doubtful, None], unit
+        )
+    return step, gain, definite
 
-    # Where the surface curves upwards or not at all, Newton's step points the wrong way or without
-    # end. Along each principal axis go uphill instead, by |slope / curvature| and within reach.
-    curvatures, axes = np.linalg.eigh(information[~definite])
-    slopes = np.vecdot(axes.mT, gradient[~definite, None])
-    reach = radius[~definite, None]
+
+def _step_along_axes(
+    gradient: FloatArray, information: FloatArray, reach: FloatArray, unit: float
+) -> tuple[FloatArray, FloatArray]:
+    """Go uphill along each principal axis, by |slope / curvature| and within reach."""
+    curvatures, axes = np.linalg.eigh(information)
+    slopes = np.vecdot(axes.mT, gradient[:, None])
     largest = np.abs(curvatures).max(axis=1, keepdims=True)
-    moves = slopes / np.maximum(np.abs(curvatures), floor + 1e-15 * largest)
+    # Far out, where the reach has grown, a fixed floor would slow a drift to a crawl.
+    floor = LEAST_CURVATURE * unit * np.minimum(_FIRST_RADIUS / reach, 1) + 1e-15 * largest
+    moves = slopes / np.maximum(np.abs(curvatures), floor)
     # At a saddle the slope vanishes, and any move along the rising axis is a gain.
     rise = np.vecdot(slopes, moves)
     saddle = (rise < _GAIN_TOLERANCE * unit) & (curvatures[:, 0] < -1e-3 * (largest[:, 0] + unit))
     moves[saddle, 0] = np.copysign(0.1, slopes[saddle, 0])
     rise[saddle] = np.inf
-    step[~definite] = np.vecdot(axes, np.clip(moves, -reach, reach)[:, None])
-    gain = np.vecdot(gradient, step)
-    gain[~definite] = rise
-    return step, gain, definite
+    return np.vecdot(axes, np.clip(moves, -reach, reach)[:, None]), rise
 
 
 def _orthant_step(
@@ -158,7 +141,8 @@ def maximize(
     per_block = max(1, min(8192, 2_000_000 // size**2))
     for first in range(0, n_members, per_block):
         members = np.arange(first, min(first + per_block, n_members))
-        _climb(objective, penalty.select(members), members, result, unit, max_iter, abandon)
+        own = penalty.select(members).interleaved()
+        _climb(objective, own, members, result, unit, max_iter, abandon)
     return result
 
 
@@ -172,11 +156,11 @@ def _climb(
     abandon: Abandon | None,
 ) -> None:
     """Run these members to their ends and write them into `result`."""
-    coefficients = result.coefficients[members]
+    coefficients = np.asfortranarray(result.coefficients[members])
     at = penalty.subtract_from(objective(coefficients, members), coefficients)
     radius = np.full(len(members), _FIRST_RADIUS)
     was_level = np.zeros(len(members), dtype=bool)
-    last_step, may_leap = np.zeros_like(coefficients), np.ones(len(members), dtype=bool)
+    last_step, leap_gain = np.zeros_like(coefficients), np.full(len(members), _DRIFT_GAIN * unit)
     for iteration in range(1, max_iter + 1):
         if penalty.absolute is None:
             step, gain, definite = _step(at.gradient, at.information, radius, unit)
@@ -187,12 +171,13 @@ def _climb(
         # Near a maximum the steps shrink quadratically. On the way to infinity the gains vanish
         # but the steps do not, which tells the two apart whatever the units.
         length = np.abs(step)
+        longest = length.max(axis=1)
         near = gain < _GAIN_TOLERANCE * unit
         stuck = radius < 1e-10
         # A weak but real maximum has small gains too, yet keeps its curvature along the step.
         level = gain < _FLAT_GAIN * unit
         if level.any():
-            level &= ~definite | (gain < _FLAT_CURVATURE * unit * np.vecdot(step, step))
+            level &= ~definite | (gain < _FLAT_CURVATURE * unit * dot(step, step))
         settled = (length <= _STEP_TOLERANCE * (1 + np.abs(coefficients))).all(axis=1)
         finite = definite & near & settled
         flat = ~finite & ((level & was_level) | (near & stuck))
@@ -211,18 +196,20 @@ def _climb(
             going = np.flatnonzero(~done)
             if not len(going):
                 return
-            members, coefficients, step = members[going], coefficients[going], step[going]
-            length, radius, was_level = length[going], radius[going], was_level[going]
-            gain, last_step, may_leap = gain[going], last_step[going], may_leap[going]
-            at, penalty = Derivatives(*(a[going] for a in at)), penalty.select(going)
+            coefficients, step, last_step = (
+                pick(a, going) for a in (coefficients, step, last_step)
+            )
+            members, radius, was_level = members[going], radius[going], was_level[going]
+            longest, gain, leap_gain = longest[going], gain[going], leap_gain[going]
+            at, penalty = Derivatives(*(pick(a, going) for a in at)), penalty.select(going)
 
-        longest = length.max(axis=1)
         fraction = radius / np.maximum(longest, radius)
         # A drift to the boundary repeats one step while the gain falls by a constant factor, for
-        # twenty rounds. Try them all at once; a leap that does harm is not taken, nor tried again.
-        repeats = np.abs(step - last_step).max(axis=1) < 0.1 * longest
-        leap = repeats & may_leap & (gain < _DRIFT_GAIN * unit) & (fraction == 1) & ~was_level
-        fraction[leap] = _LEAP
+        # twenty rounds. Try them all at once; a leap that does harm is not taken, nor soon retried.
+        leap = (gain < leap_gain) & (fraction == 1) & ~was_level
+        if leap.any():
+            leap &= np.abs(step - last_step).max(axis=1) < 0.1 * longest
+            fraction[leap] = _LEAP
         trial = _advance(coefficients, step, fraction, penalty)
         there = penalty.subtract_from(objective(trial, members), trial)
         better = there.value >= at.value - 1e-13 * (np.abs(at.value) + unit)
@@ -230,7 +217,8 @@ def _climb(
         radius = np.where(better | leap, np.maximum(radius, 2 * taken), taken / 4)
         last_step = step
         if not better.all():
+            worse = np.flatnonzero(~better)
             for new, old in zip((trial, *there), (coefficients, *at), strict=True):
-                new[~better] = old[~better]
-            may_leap &= better | ~leap
+                new[worse] = old[worse]
+            leap_gain = np.where(leap & ~better, gain / 10, leap_gain)
         coefficients, at = trial, there

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from occusk._numerics.likelihood import Derivatives
+from occusk._numerics.stacks import dot, pick
 from occusk._typing import FloatArray, IntArray
 
 
@@ -25,30 +26,40 @@ class Penalty:
     def select(self, members: IntArray) -> "Penalty":
         """Return the penalties of these members."""
         arrays = (self.precision, self.absolute, self.center)
-        return Penalty(*(a if a is None or len(a) == 1 else a[members] for a in arrays))
+        return Penalty(*(a if a is None or len(a) == 1 else pick(a, members) for a in arrays))
+
+    def interleaved(self) -> "Penalty":
+        """Return the same penalties with their members adjacent in memory."""
+        arrays = (self.precision, self.absolute, self.center)
+        return Penalty(*(a if a is None else np.asfortranarray(a) for a in arrays))
 
     def offset(self, coefficients: FloatArray) -> FloatArray:
         return coefficients if self.center is None else coefficients - self.center
 
+    def _value_and_pull(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray | None]:
+        """Return the penalty of each member, and the gradient of its quadratic part."""
+        offset = self.offset(coefficients)
+        total, pull = np.zeros(len(coefficients)), None
+        if self.precision is not None:
+            pull = np.einsum("...ij,...j->...i", self.precision, offset)
+            total += dot(offset, pull) / 2
+        if self.absolute is not None:
+            total += dot(np.abs(offset), self.absolute)
+        return total, pull
+
     def value(self, coefficients: FloatArray) -> FloatArray:
         """Return the penalty of each member."""
-        offset = self.offset(coefficients)
-        total = np.zeros(len(coefficients))
-        if self.precision is not None:
-            total += np.einsum("...i,...ij,...j->...", offset, self.precision, offset) / 2
-        if self.absolute is not None:
-            total += np.vecdot(np.abs(offset), self.absolute)
-        return total
+        return self._value_and_pull(coefficients)[0]
 
     def subtract_from(self, objective: Derivatives, coefficients: FloatArray) -> Derivatives:
         """Return the penalised objective. The absolute part enters its value only."""
         if self.precision is None and self.absolute is None:
             return objective
         value, gradient, information = objective
-        if self.precision is not None:
-            pull = np.einsum("...ij,...j->...i", self.precision, self.offset(coefficients))
+        total, pull = self._value_and_pull(coefficients)
+        if pull is not None and self.precision is not None:
             gradient, information = gradient - pull, information + self.precision
-        return Derivatives(value - self.value(coefficients), gradient, information)
+        return Derivatives(value - total, gradient, information)
 
 
 NO_PENALTY = Penalty()

@@ -10,8 +10,10 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from occusk._numerics.links import LOGIT, Link
+from occusk._numerics.stacks import is_interleaved, pick
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: Elements in a working array: few enough to stay in cache, and enough to dwarf a call's cost.
@@ -22,7 +24,9 @@ BLOCK_SIZE = 50_000
 np.empty(3_000_000)
 
 
-def _predictor(design: FloatArray, coefficients: FloatArray) -> FloatArray:
+def _predictor(design: FloatArray, coefficients: FloatArray, interleaved: bool) -> FloatArray:
+    if interleaved:
+        return np.asarray(np.dot(design, coefficients.T).T)
     # matmul leaves BLAS when a design has one column.
     return coefficients * design[:, 0] if design.shape[1] == 1 else coefficients @ design.T
 
@@ -56,8 +60,17 @@ class Visits:
     def _ones(self) -> FloatArray:
         return np.ones(self._range[1])
 
+    @cached_property
+    def _membership(self) -> Any:
+        """(n_sites, n_visits): one where the visit is to the site."""
+        n_visits = self.edges[-1]
+        entries = np.ones(n_visits), np.arange(n_visits), self.edges
+        return sparse.csr_array(entries, shape=(len(self.counts), n_visits))
+
     def sum_by_site(self, values: Any) -> FloatArray:
         """Sum (..., n_visits) to (..., n_sites)."""
+        if values.ndim == 2 and is_interleaved(values):
+            return np.asarray(self._membership @ values.T).T
         fewest, most = self._range
         shape = (*values.shape[:-1], len(self.counts))
         if fewest == most > 0:
@@ -72,6 +85,8 @@ class Visits:
 
     def spread(self, values: Any) -> Any:
         """Repeat (..., n_sites) to (..., n_visits)."""
+        if values.ndim == 2 and is_interleaved(values):
+            return values.T.take(self.site, axis=0, mode="clip").T
         return values.take(self.site, axis=-1, mode="clip")
 
 
@@ -107,7 +122,7 @@ class Histories:
         """Return these members of a batch. A single data set serves every member."""
         if self.sign.ndim == 1:
             return self
-        return Histories(self.visits, self.sign[datasets], self.log_if_empty[datasets])
+        return Histories(self.visits, pick(self.sign, datasets), pick(self.log_if_empty, datasets))
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,13 +164,23 @@ class Problem:
         """The mean of the positive weights."""
         return float(self.weights.sum() / max(1, np.count_nonzero(self.weights)))
 
-    def predictors(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def predictors(
+        self, coefficients: FloatArray, *, interleaved: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
         """Return the linear predictors of occupancy and detection for (..., n_coefficients)."""
         split = self.n_occupancy
         return (
-            _predictor(self.occupancy, coefficients[..., :split]),
-            _predictor(self.detection, coefficients[..., split:]),
+            _predictor(self.occupancy, coefficients[..., :split], interleaved),
+            _predictor(self.detection, coefficients[..., split:], interleaved),
         )
+
+    def score_by_site(self, slope: FloatArray) -> FloatArray:
+        """Sum slope × detection design over each site's visits: (n, n_detection, n_sites)."""
+        if not is_interleaved(slope):
+            return self.visits.sum_by_site(slope[:, None] * self.detection.T)
+        terms = self.detection[:, :, None] * slope.T[:, None]
+        sums = self.visits.sum_by_site(terms.reshape(len(terms), -1).T).T
+        return sums.reshape(len(sums), -1, len(slope)).T
 
     def with_weights(self, weights: FloatArray) -> "Problem":
         return replace(self, weights=weights)
@@ -165,8 +190,16 @@ class Problem:
 
     def select(self, datasets: IntArray) -> "Problem":
         """Return these data sets of a batch."""
-        weights = self.weights if self.weights.ndim == 1 else self.weights[datasets]
+        weights = self.weights if self.weights.ndim == 1 else pick(self.weights, datasets)
         return replace(self, histories=self.histories.select(datasets), weights=weights)
+
+    @cached_property
+    def interleaved(self) -> "Problem":
+        """The same problem with its data sets adjacent in memory."""
+        whole = self.histories
+        sign, log_if_empty = map(np.asfortranarray, (whole.sign, whole.log_if_empty))
+        histories = Histories(self.visits, sign, log_if_empty)
+        return replace(self, histories=histories, weights=np.asfortranarray(self.weights))
 
     def take(self, sites: IntArray) -> "Problem":
         """Return the problem on these sites, in this order."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from occusk._numerics.likelihood import weighted_gram
-from occusk._numerics.newton import is_definite
 from occusk._numerics.penalties import Penalty
 from occusk._numerics.problem import BLOCK_SIZE, Problem
+from occusk._numerics.stacks import is_definite
 from occusk._typing import BoolArray, FloatArray
 
 #: A column with less than this share of its variance left after the earlier ones is aliased.

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from occusk._numerics.likelihood import Derivatives, derivatives
-from occusk._numerics.newton import Abandon, Solution, is_definite, maximize
+from occusk._numerics.newton import Abandon, Solution, maximize
 from occusk._numerics.penalties import NO_PENALTY, Penalty
 from occusk._numerics.problem import Problem
 from occusk._numerics.scaling import Scaled
+from occusk._numerics.stacks import dot, is_definite, pick
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 Starts = int | Literal["auto"]
@@ -129,7 +130,8 @@ def _same_or_hopeless(costs: FloatArray, size: int, unit: float) -> Abandon:
     `costs` is the penalty of each start, (n_fits, n_starts).
     """
     n_fits, n_starts = costs.shape
-    peak, information = np.zeros((n_fits, size)), np.zeros((n_fits, size, size))
+    peak = np.zeros((n_fits, size), order="F")
+    information = np.zeros((n_fits, size, size), order="F")
     top = np.full(n_fits, -np.inf)
 
     def abandon(
@@ -137,20 +139,22 @@ def _same_or_hopeless(costs: FloatArray, size: int, unit: float) -> Abandon:
     ) -> BoolArray:
         if iteration == 2 and not closing.any():
             return closing
-        fit, start = np.divmod(members, n_starts)
-        if len(leaders := np.flatnonzero(closing & (start == 0))):
+        fit = members // n_starts
+        start = members - fit * n_starts
+        if len(leaders := (closing & (start == 0)).nonzero()[0]):
             led = fit[leaders]
-            peak[led], top[led] = headed[leaders], at.value[leaders]
-            information[led] = at.information[leaders]
+            peak[led], top[led] = pick(headed, leaders), at.value[leaders]
+            information[led] = pick(at.information, leaders)
         fall = (top[fit] - at.value) / unit
-        drop = fall > np.where(closing, _GIVE_UP[-1], _GIVE_UP[min(iteration, len(_GIVE_UP)) - 1])
+        limit = _GIVE_UP[min(iteration, len(_GIVE_UP)) - 1]
+        drop = fall > np.where(closing, _GIVE_UP[-1], limit)
         if iteration == 1:  # No steep edge to a species' range repays so large a penalty.
             own = costs.ravel()[members]
             drop |= (start > 1) & (own > -_LARGEST_COST * (at.value + own))
-        if len(near := np.flatnonzero(closing & (fall >= 0))):
-            offset = headed[near] - peak[fit[near]]
-            distance = np.einsum("ni,nij,nj->n", offset, information[fit[near]], offset)
-            drop[near] |= distance < 0.02 * unit
+        if len(near := (closing & (fall >= 0) & (start > 0)).nonzero()[0]):
+            offset = pick(headed, near) - pick(peak, fit[near])
+            pull = np.einsum("nij,nj->ni", pick(information, fit[near]), offset)
+            drop[near] |= dot(offset, pull) < 0.1 * unit
         return np.asarray(drop & (start > 0))
 
     return abandon

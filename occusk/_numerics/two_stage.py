@@ -17,7 +17,7 @@ from occusk._numerics.likelihood import (
     weighted_gram,
 )
 from occusk._numerics.links import LOGIT
-from occusk._numerics.newton import Solution, is_definite
+from occusk._numerics.newton import Solution
 from occusk._numerics.problem import Histories, Problem, Visits
 from occusk._numerics.smoothing import (
     LogLikelihood,
@@ -29,6 +29,7 @@ from occusk._numerics.smoothing import (
     positive_part,
     smooth,
 )
+from occusk._numerics.stacks import is_definite
 from occusk._typing import BoolArray, FloatArray
 
 _TINY = 1e-300

@@ -122,6 +122,28 @@ def test_blocks_add_up_to_the_whole(seed, monkeypatch):
         assert_allclose(found, expected, rtol=1e-11)
 
 
+@every_link
+@seeds
+@pytest.mark.parametrize("widths", [(3, 2), (1, 1)])
+def test_a_long_run_of_members_equals_each_alone(link, seed, widths):
+    problem, rng = random_problem(seed, link)[0], np.random.default_rng(0)
+    problem = replace(
+        problem,
+        occupancy=problem.occupancy[:, : widths[0]],
+        detection=problem.detection[:, : widths[1]],
+        weights=rng.random((7, 30)),
+    )
+    if seed > 1:
+        problem = problem.with_detections(rng.random((7, len(problem.detection))) < 0.2)
+    coefficients, datasets = rng.normal(size=(50, sum(widths))), rng.integers(7, size=50)
+    together = likelihood.derivatives(problem, coefficients, datasets)
+    assert_allclose(likelihood.log_likelihood(problem, coefficients, datasets), together.value)
+    for i in range(50):
+        alone = likelihood.derivatives(problem, coefficients[[i]], datasets[[i]])
+        for found, expected in zip(together, alone, strict=True):
+            assert_allclose(found[i], expected[0], rtol=1e-10, atol=1e-12)
+
+
 def test_threads_do_not_change_a_single_digit(monkeypatch):
     monkeypatch.setattr("occusk._numerics.problem.BLOCK_SIZE", 20)
     problem, coefficients = random_problem(1, "logit", n_sites=400)

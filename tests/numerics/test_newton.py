@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from occusk._encoding.encoder import encode_training
 from occusk._numerics.likelihood import Derivatives
-from occusk._numerics.newton import is_definite, maximize
+from occusk._numerics.newton import maximize
 from occusk._numerics.penalties import Penalty
 from occusk._numerics.scaling import Scaled
 from occusk._numerics.search import climb, search
@@ -16,18 +16,19 @@ def small_problem(seed):
     return encode_training(X, y, occupancy="elev + forest", detection="wind").problem
 
 
+@pytest.mark.parametrize("n", [30, 130])  # The larger is interleaved, and solved without LAPACK.
 @pytest.mark.parametrize("kind", ["none", "quadratic", "absolute"])
-def test_a_batch_equals_its_members_solved_singly(kind):
+def test_a_batch_equals_its_members_solved_singly(kind, n):
     problem, rng = small_problem(0), np.random.default_rng(0)
-    batch = problem.with_weights(rng.poisson(1.0, (30, len(problem.weights))).astype(float))
-    starts, strength = rng.normal(size=(30, 5)), rng.uniform(0.1, 2, (30, 5))
+    batch = problem.with_weights(rng.poisson(1.0, (n, len(problem.weights))).astype(float))
+    starts, strength = rng.normal(size=(n, 5)), rng.uniform(0.1, 2, (n, 5))
     penalty = {
         "none": Penalty(),
         "quadratic": Penalty(precision=strength[:, None] * np.eye(5)),
-        "absolute": Penalty(absolute=strength, center=rng.normal(size=(30, 5))),
+        "absolute": Penalty(absolute=strength, center=rng.normal(size=(n, 5))),
     }[kind]
     together = climb(batch, starts, penalty)
-    assert together.finite.sum() >= 15
+    assert together.finite.sum() >= n / 2
     for i in range(30):
         alone = climb(problem.with_weights(batch.weights[i]), starts[[i]], penalty.select([i]))
         assert alone.finite[0] == together.finite[i]
@@ -65,14 +66,6 @@ def test_an_objective_that_rises_for_ever_is_flat_and_not_finite():
     end = maximize(rising, np.zeros((1, 1)))
     assert (end.finite[0], end.flat[0]) == (False, True)
     assert end.value[0] > -1e-7
-
-
-def test_definiteness_is_judged_for_each_matrix():
-    matrices = np.random.default_rng(0).normal(size=(200, 4, 4))
-    matrices = matrices + matrices.mT + 4 * np.eye(4)
-    expected = np.linalg.eigvalsh(matrices)[:, 0] > 0
-    assert 0 < expected.sum() < 200
-    assert_array_equal(is_definite(matrices), expected)
 
 
 def test_a_weak_maximum_is_finite_from_every_start():
