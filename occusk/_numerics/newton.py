@@ -24,7 +24,6 @@ _STEP_TOLERANCE = 1e-6
 _GAIN_TOLERANCE = 1e-5
 _FLAT_GAIN = 1e-8
 _FLAT_CURVATURE = 1e-5
-_DOUBTFUL_GAIN = 1e-4
 _FIRST_RADIUS = 1.5
 _DRIFT_GAIN = 0.01
 _LEAP = 16.0
@@ -56,7 +55,7 @@ def _step(
     step, definite = solve_uphill(information, gradient, LEAST_CURVATURE * unit, radius)
     gain = dot(gradient, step)
     # Whether a small gain is a saddle, a ridge or a drift takes the principal axes to tell.
-    if len(doubtful := np.flatnonzero(~definite & (gain < _DOUBTFUL_GAIN * unit))):
+    if len(doubtful := np.flatnonzero(~definite & (gain < _GAIN_TOLERANCE * unit))):
         step[doubtful], gain[doubtful] = _step_along_axes(
             gradient[doubtful], information[doubtful], radius[doubtful, None], unit
         )

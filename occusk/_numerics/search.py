@@ -19,7 +19,7 @@ Starts = int | Literal["auto"]
 
 #: A fitted probability within this of 0 or 1 is at the boundary (Welsh et al. 2013).
 BOUNDARY = 1e-4
-_STEEPNESS = (4.0, 2.0, 8.0, 4.0, 16.0)
+_STEEPNESS = (4.0, 1.0, 8.0, 4.0, 16.0)
 #: Past this many distinct sites, the search for rival maxima is made on a thinned survey.
 LARGE = 2000
 _SCOUT_SITES, _PILOT_SITES = 400, 4000
@@ -109,9 +109,12 @@ def starting_points(problem: Problem, n_starts: int) -> FloatArray:
     return starts
 
 
-def _auto_starts(problem: Problem) -> int:
-    """Return how many starts a doubtful fit gets: more for each occupancy slope, few if large."""
-    return 2 + min(4 * (problem.n_occupancy - 1), 14, 2 * (500_000 // len(problem.detection)))
+def _auto_starts(problem: Problem) -> FloatArray:
+    """Return the starts of a doubtful fit: more for each occupancy slope, and few if it is large."""
+    n_edges = min(4 * (problem.n_occupancy - 1), 14, 2 * (500_000 // len(problem.detection)))
+    starts = starting_points(problem, 2 + n_edges)
+    # A gentle edge in each direction of a single slope finds all that the second start would.
+    return starts[:, [0, 2, 3, 4, 5]] if (problem.n_occupancy, n_edges) == (2, 4) else starts
 
 
 def _is_uncertain(problem: Problem, fits: Solution) -> BoolArray:
@@ -150,7 +153,7 @@ def _same_or_hopeless(costs: FloatArray, size: int, unit: float) -> Abandon:
         drop = fall > np.where(closing, _GIVE_UP[-1], limit)
         if iteration == 1:  # No steep edge to a species' range repays so large a penalty.
             own = costs.ravel()[members]
-            drop |= (start > 1) & (own > -_LARGEST_COST * (at.value + own))
+            drop |= own > -_LARGEST_COST * (at.value + own)
         if len(near := (closing & (fall >= 0) & (start > 0)).nonzero()[0]):
             offset = pick(headed, near) - pick(peak, fit[near])
             pull = np.einsum("nij,nj->ni", pick(information, fit[near]), offset)
@@ -295,9 +298,9 @@ def search(
     if n_starts != "auto":
         return run(starting_points(problem, n_starts), prune=False)
     if len(problem.occupancy) <= LARGE:
-        return run(starting_points(problem, _auto_starts(problem)))
+        return run(_auto_starts(problem))
     scouted = _scouted_starts(problem, inner)
     found = run(scouted, prune=False)
     if not _is_uncertain(problem, found.best).any():
         return found
-    return run(np.hstack([scouted, starting_points(problem, _auto_starts(problem))]))
+    return run(np.hstack([scouted, _auto_starts(problem)]))

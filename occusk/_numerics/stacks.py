@@ -13,7 +13,7 @@ from occusk._typing import BoolArray, FloatArray, IntArray
 
 LEAST_CURVATURE = 1e-10
 #: Up to this many members, LAPACK's cost for each matrix is less than that of a loop in Python.
-_FEW = 100
+_FEW = 60
 #: And past this size, at any number of members.
 _SMALL = 16
 
@@ -67,13 +67,14 @@ def solve_uphill(
 ) -> tuple[FloatArray, BoolArray]:
     """Solve each symmetric system, and say which have every Cholesky pivot above `floor`.
 
-    In the others, pivots are raised until the matrix is definite (a modified Cholesky), and so far
-    that none moves the solution by more than `reach`.
+    In the others, from the first bad pivot on, each is raised to the largest entry of its row, and
+    so far that it moves the solution by no more than `reach`. The solution then leads uphill.
     """
     n_members, size = vectors.shape
     if (n_members <= _FEW or size > _SMALL) and _all_definite(matrices, floor):
         try:
-            return np.linalg.solve(matrices, vectors[..., None])[..., 0], np.ones(n_members, bool)
+            exact: Any = np.linalg.solve(matrices, vectors[..., None])
+            return exact[..., 0], np.ones(n_members, dtype=bool)
         except np.linalg.LinAlgError:  # Rounding can pass a pivot that LU then finds to be zero.
             pass
     rows, definite = _eliminate(matrices, vectors, floor, reach)
@@ -94,17 +95,17 @@ def _eliminate(
     n_members, size = vectors.shape
     rows = np.empty((size, size + 1, n_members))
     rows[:, :size], rows[:, size] = matrices.T[::-1, ::-1], vectors.T[::-1]
-    # In a definite matrix no entry's square exceeds its pivot times this.
-    largest = 1.001 * np.abs(matrices.T).reshape(size * size, -1).max(axis=0) + floor
-    definite = np.ones(n_members, dtype=bool)
+    definite, all_definite = np.ones(n_members, dtype=bool), True
     for j in range(size):
         pivot, rest = rows[j, j], rows[j, j + 1 :]
-        least = np.maximum(np.square(rest[:-1]).max(axis=0, initial=0.0) / largest, floor)
-        definite &= pivot > least
-        if not definite.all():
-            raised = np.maximum(np.maximum(np.abs(pivot), least), np.abs(rest[-1]) / reach)
-            pivot = np.where(definite, pivot, raised)
+        all_definite = all_definite and pivot.min() > floor
+        if not all_definite:
+            definite &= pivot > floor
+            sizes = np.abs(rows[j, j:])
+            sizes[-1] /= reach
+            pivot = np.where(definite, pivot, sizes.max(axis=0, initial=floor))
         factors = rest / pivot
-        rows[j + 1 :, j + 1 :] -= rest[:-1, None] * factors
+        if j + 1 < size:
+            rows[j + 1 :, j + 1 :] -= rest[:-1, None] * factors
         rest[:] = factors
     return rows, definite
