@@ -7,6 +7,7 @@ works in blocks of bounded size; `datasets` says which data set of the problem e
 """
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -112,24 +113,29 @@ def weighted_gram(design: FloatArray, weights: FloatArray) -> FloatArray:
     return gram.reshape(n_members, width, width)
 
 
-def _chunks(
-    block: Problem, n_members: int, datasets: IntArray | None
-) -> Iterator[tuple[slice, Problem, bool]]:
-    """Yield runs of members that make a small array on this block, each with its data sets.
+class _Run(NamedTuple):
+    """Some members of a batch, with their data and their linear predictors."""
 
-    The last of each triple says whether the run is so long that it is best interleaved.
-    """
-    batched = block.weights.ndim == 2 or block.histories.sign.ndim == 2
+    members: slice
+    histories: Histories
+    weights: FloatArray
+    occupancy: FloatArray
+    detection: FloatArray
+
+
+def _runs(block: Problem, coefficients: FloatArray, datasets: IntArray | None) -> Iterator[_Run]:
+    """Yield runs of members that make a small array on this block."""
+    n_members = len(coefficients)
     if datasets is None:
         datasets = np.arange(n_members)
     size = max(1, 2 * BLOCK_SIZE // max(1, len(block.detection) + len(block.occupancy)))
-    interleaved = min(size, n_members) >= _MANY
-    if interleaved:
+    if interleaved := min(size, n_members) >= _MANY:
         block = block.interleaved
     n_runs = -(-n_members // size)
     for run in range(n_runs):
         members = slice(run * n_members // n_runs, (run + 1) * n_members // n_runs)
-        yield members, block.select(datasets[members]) if batched else block, interleaved
+        predictors = block.predictors(coefficients[members], interleaved=interleaved)
+        yield _Run(members, *block.data_of(datasets[members]), *predictors)
 
 
 def log_likelihood(
@@ -138,10 +144,9 @@ def log_likelihood(
     """Return the weighted log-likelihood of each member."""
     total = np.zeros(len(coefficients))
     for block in problem.blocks:
-        for members, part, interleaved in _chunks(block, len(coefficients), datasets):
-            predictors = part.predictors(coefficients[members], interleaved=interleaved)
-            by_site = site_log_likelihood(part.histories, part.link, *predictors)
-            total[members] += dot(by_site, part.weights)
+        for run in _runs(block, coefficients, datasets):
+            by_site = site_log_likelihood(run.histories, block.link, run.occupancy, run.detection)
+            total[run.members] += dot(by_site, run.weights)
     return total
 
 
@@ -151,63 +156,63 @@ def derivatives(
     """Return the weighted log-likelihood of each member, its gradient and observed information."""
     n_members, size = coefficients.shape
 
-    def of_blocks(blocks: list[Problem]) -> Derivatives:
-        sums = Derivatives(*(np.zeros((n_members, *[size] * n), order="F") for n in range(3)))
-        for block in blocks:
-            for members, part, interleaved in _chunks(block, n_members, datasets):
-                predictors = part.predictors(coefficients[members], interleaved=interleaved)
-                _add_derivatives(part, *predictors, *(array[members] for array in sums))
-        return sums
+    def of_block(block: Problem) -> Derivatives:
+        at = Derivatives(
+            np.empty(n_members),
+            np.empty((n_members, size), order="F"),
+            np.empty((n_members, size, size), order="F"),
+        )
+        for run in _runs(block, coefficients, datasets):
+            _write_derivatives(block, run, at)
+        return at
 
-    # The shares do not depend on the number of threads, and so neither does the order of the sums.
+    def of_blocks(blocks: list[Problem]) -> Derivatives:
+        return reduce(_add, map(of_block, blocks))
+
     blocks = problem.blocks
-    shares = [blocks[first::_SHARES] for first in range(min(_SHARES, len(blocks)))]
-    worth_threads = len(blocks) >= 2 * _SHARES
-    total, *others = in_threads(of_blocks, shares) if worth_threads else map(of_blocks, shares)
-    for other in others:
-        for array, addend in zip(total, other, strict=True):
-            array += addend
-    split = problem.n_occupancy
-    total.information[:, :split, split:] = total.information[:, split:, :split].mT
+    if len(blocks) < 2 * _SHARES:
+        return of_blocks(blocks)
+    # The shares do not depend on the number of threads, and so neither does the order of the sums.
+    return reduce(_add, in_threads(of_blocks, [blocks[i::_SHARES] for i in range(_SHARES)]))
+
+
+def _add(total: Derivatives, other: Derivatives) -> Derivatives:
+    for array, addend in zip(total, other, strict=True):
+        array += addend
     return total
 
 
-def _add_derivatives(
-    problem: Problem,
-    occupancy: FloatArray,
-    detection: FloatArray,
-    value: FloatArray,
-    gradient: FloatArray,
-    information: FloatArray,
-) -> None:
-    """Add one block's terms, leaving out the upper right corner of the information.
+def _write_derivatives(block: Problem, run: _Run, into: Derivatives) -> None:
+    """Write one run's rows of the derivatives on one block.
 
     The observed information is what it would be were occupancy known, averaged over presence, less
     Var(presence) · u uᵀ, where u is the difference that presence makes to a site's score.
     """
-    histories, visits, split = problem.histories, problem.visits, problem.n_occupancy
-    visit = problem.link.outcome(detection, histories.sign)
-    full, empty = problem.link.outcomes(occupancy)
+    visit = block.link.outcome(run.detection, run.histories.sign)
+    full, empty = block.link.outcomes(run.occupancy)
     by_site, log_occupied = _mix(
-        histories, full.log_probability, empty.log_probability, visit.log_probability
+        run.histories, full.log_probability, empty.log_probability, visit.log_probability
     )
     chance = np.exp(log_occupied - by_site)
-    present = problem.weights * chance
-    absent = problem.weights - present
+    present = run.weights * chance
+    absent = run.weights - present
     variance = absent * chance
     occupancy_shift = full.slope - empty.slope
-    detection_shift = problem.score_by_site(visit.slope)
+    detection_shift = block.score_by_site(visit.slope)
 
-    value += dot(by_site, problem.weights)
-    gradient[:, :split] += times(present * full.slope + absent * empty.slope, problem.occupancy)
-    gradient[:, split:] += _inner(detection_shift, present[:, None])[..., 0]
+    split = block.n_occupancy
+    gradient, information = into.gradient[run.members], into.information[run.members]
+    into.value[run.members] = dot(by_site, run.weights)
+    gradient[:, :split] = times(present * full.slope + absent * empty.slope, block.occupancy)
+    gradient[:, split:] = _inner(detection_shift, present[:, None])[..., 0]
 
     coupling = variance * occupancy_shift
     curvature = present * full.curvature + absent * empty.curvature - coupling * occupancy_shift
-    information[:, :split, :split] += weighted_gram(problem.occupancy, curvature)
-    information[:, split:, :split] -= times(detection_shift * coupling[:, None], problem.occupancy)
-    information[:, split:, split:] += weighted_gram(
-        problem.detection, visits.spread(present) * visit.curvature
+    information[:, :split, :split] = weighted_gram(block.occupancy, curvature)
+    cross = -times(detection_shift * coupling[:, None], block.occupancy)
+    information[:, split:, :split], information[:, :split, split:] = cross, cross.mT
+    information[:, split:, split:] = weighted_gram(
+        block.detection, block.visits.spread(present) * visit.curvature
     ) - _inner(detection_shift * variance[:, None], detection_shift)
 
 

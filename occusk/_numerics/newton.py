@@ -24,7 +24,7 @@ _STEP_TOLERANCE = 1e-6
 _GAIN_TOLERANCE = 1e-5
 _FLAT_GAIN = 1e-8
 _FLAT_CURVATURE = 1e-5
-_FIRST_RADIUS = 1.5
+_FIRST_RADIUS, _LEAST_RADIUS = 1.5, 1e-10
 _DRIFT_GAIN = 0.01
 _LEAP = 16.0
 
@@ -55,7 +55,7 @@ def _step(
     step, definite = solve_uphill(information, gradient, LEAST_CURVATURE * unit, radius)
     gain = dot(gradient, step)
     # Whether a small gain is a saddle, a ridge or a drift takes the principal axes to tell.
-    if len(doubtful := np.flatnonzero(~definite & (gain < _GAIN_TOLERANCE * unit))):
+    if len(doubtful := (~definite & (gain < _GAIN_TOLERANCE * unit)).nonzero()[0]):
         step[doubtful], gain[doubtful] = _step_along_axes(
             gradient[doubtful], information[doubtful], radius[doubtful, None], unit
         )
@@ -167,32 +167,32 @@ def _climb(
             offset = penalty.offset(coefficients)
             step, gain, definite = _orthant_step(offset, penalty.absolute, at, radius, unit)
 
-        # Near a maximum the steps shrink quadratically. On the way to infinity the gains vanish
-        # but the steps do not, which tells the two apart whatever the units.
-        length = np.abs(step)
-        longest = length.max(axis=1)
-        near = gain < _GAIN_TOLERANCE * unit
-        stuck = radius < 1e-10
-        # A weak but real maximum has small gains too, yet keeps its curvature along the step.
-        level = gain < _FLAT_GAIN * unit
-        if level.any():
-            level &= ~definite | (gain < _FLAT_CURVATURE * unit * dot(step, step))
-        settled = (length <= _STEP_TOLERANCE * (1 + np.abs(coefficients))).all(axis=1)
-        finite = definite & near & settled
-        flat = ~finite & ((level & was_level) | (near & stuck))
-        done = finite | flat | stuck | (iteration == max_iter)
+        longest = np.abs(step).max(axis=1)
+        finite = flat = level = near = gain < _GAIN_TOLERANCE * unit
+        if near.any():
+            # Near a maximum the steps shrink quadratically. On the way to infinity the gains vanish
+            # but the steps do not, which tells the two apart whatever the units.
+            settled = (np.abs(step) <= _STEP_TOLERANCE * (1 + np.abs(coefficients))).all(axis=1)
+            finite = definite & near & settled
+            # A weak but real maximum has small gains too, yet keeps its curvature along the step.
+            bends = definite & (gain >= _FLAT_CURVATURE * unit * dot(step, step))
+            level = (gain < _FLAT_GAIN * unit) & ~bends
+            flat = ~finite & ((level & was_level) | (near & (radius < _LEAST_RADIUS)))
+        done = finite | flat | (radius < _LEAST_RADIUS) | (iteration == max_iter)
         if abandon is not None:
             closing = definite & (gain < unit)
             done |= abandon(iteration, members, at, coefficients + step, closing)
         was_level = level
         if done.any():
             ended = members[done]
-            result.coefficients[ended] = _advance(coefficients, step, finite * 1.0, penalty)[done]
+            result.coefficients[ended] = _advance(
+                coefficients, step, finite.astype(float), penalty
+            )[done]
             result.value[ended] = (at.value + np.where(finite, gain / 2, 0.0))[done]
             result.information[ended] = at.information[done]
             result.finite[ended], result.flat[ended] = finite[done], flat[done]
             result.n_iter[ended] = iteration
-            going = np.flatnonzero(~done)
+            going = (~done).nonzero()[0]
             if not len(going):
                 return
             coefficients, step, last_step = (
@@ -216,7 +216,7 @@ def _climb(
         radius = np.where(better | leap, np.maximum(radius, 2 * taken), taken / 4)
         last_step = step
         if not better.all():
-            worse = np.flatnonzero(~better)
+            worse = (~better).nonzero()[0]
             for new, old in zip((trial, *there), (coefficients, *at), strict=True):
                 new[worse] = old[worse]
             leap_gain = np.where(leap & ~better, gain / 10, leap_gain)

@@ -18,6 +18,8 @@ from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: Elements in a working array: few enough to stay in cache, and enough to dwarf a call's cost.
 BLOCK_SIZE = 50_000
+#: Up to this many sites, a dense product sums over their visits faster than a sparse one.
+_FEW_SITES = 64
 
 # glibc hands freed working arrays back to the system, and faults them in again on every pass,
 # until it has once seen a larger array freed. This one is never touched, and so costs nothing.
@@ -60,12 +62,23 @@ class Visits:
     def _ones(self) -> FloatArray:
         return np.ones(self._range[1])
 
+    def summing(self, columns: FloatArray) -> Any:
+        """Return the matrix that sums each column times a value over each site's visits.
+
+        `columns` is (n_visits, width), and the matrix (n_sites × width, n_visits).
+        """
+        n_visits, width = columns.shape
+        rows, visits = self.site[:, None] * width + np.arange(width), np.arange(n_visits)[:, None]
+        shape = (len(self.counts) * width, n_visits)
+        if len(self.counts) <= _FEW_SITES:
+            matrix = np.zeros(shape)
+            matrix[rows, visits] = columns
+            return matrix
+        return sparse.csr_array((columns.ravel(), (rows.ravel(), visits.repeat(width))), shape)
+
     @cached_property
     def _membership(self) -> Any:
-        """(n_sites, n_visits): one where the visit is to the site."""
-        n_visits = self.edges[-1]
-        entries = np.ones(n_visits), np.arange(n_visits), self.edges
-        return sparse.csr_array(entries, shape=(len(self.counts), n_visits))
+        return self.summing(np.ones((self.edges[-1], 1)))
 
     def sum_by_site(self, values: Any) -> FloatArray:
         """Sum (..., n_visits) to (..., n_sites)."""
@@ -178,9 +191,11 @@ class Problem:
         """Sum slope × detection design over each site's visits: (n, n_detection, n_sites)."""
         if not is_interleaved(slope):
             return self.visits.sum_by_site(slope[:, None] * self.detection.T)
-        terms = self.detection[:, :, None] * slope.T[:, None]
-        sums = self.visits.sum_by_site(terms.reshape(len(terms), -1).T).T
-        return sums.reshape(len(sums), -1, len(slope)).T
+        return np.asarray(self._scoring @ slope.T).reshape(len(self.occupancy), -1, len(slope)).T
+
+    @cached_property
+    def _scoring(self) -> Any:
+        return self.visits.summing(self.detection)
 
     def with_weights(self, weights: FloatArray) -> "Problem":
         return replace(self, weights=weights)
@@ -188,10 +203,14 @@ class Problem:
     def with_detections(self, y: BoolArray) -> "Problem":
         return replace(self, histories=Histories.of(self.visits, y))
 
+    def data_of(self, datasets: IntArray) -> tuple[Histories, FloatArray]:
+        """Return the histories and the weights of these data sets of a batch."""
+        weights = self.weights if self.weights.ndim == 1 else pick(self.weights, datasets)
+        return self.histories.select(datasets), weights
+
     def select(self, datasets: IntArray) -> "Problem":
         """Return these data sets of a batch."""
-        weights = self.weights if self.weights.ndim == 1 else pick(self.weights, datasets)
-        return replace(self, histories=self.histories.select(datasets), weights=weights)
+        return Problem(self.occupancy, self.detection, *self.data_of(datasets), self.link)
 
     @cached_property
     def interleaved(self) -> "Problem":

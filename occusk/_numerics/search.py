@@ -110,7 +110,7 @@ def starting_points(problem: Problem, n_starts: int) -> FloatArray:
 
 
 def _auto_starts(problem: Problem) -> FloatArray:
-    """Return the starts of a doubtful fit: more for each occupancy slope, and few if it is large."""
+    """Return the starts of a doubtful fit: more for each occupancy slope, few if it is large."""
     n_edges = min(4 * (problem.n_occupancy - 1), 14, 2 * (500_000 // len(problem.detection)))
     starts = starting_points(problem, 2 + n_edges)
     # A gentle edge in each direction of a single slope finds all that the second start would.
