@@ -92,7 +92,11 @@ def run_r(code, table, **other_tables):
             frame.to_csv(folder / f"{name}.csv", index=False)
         (folder / "run.R").write_text(_R_PRELUDE + code + ending, encoding="utf-8")
         done = subprocess.run(
-            ["Rscript", "run.R"], cwd=folder, env=os.environ | threads, capture_output=True
+            ["Rscript", "run.R"],
+            cwd=folder,
+            env=os.environ | threads,
+            capture_output=True,
+            timeout=1800,  # A peer can loop for ever on an awkward survey.
         )
         if done.returncode:
             raise RuntimeError(f"R failed:\n{done.stderr.decode(errors='replace')}")

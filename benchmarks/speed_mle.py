@@ -83,9 +83,10 @@ def growth():
 
 def all_cores():
     rows = []
-    for n_sites in (300_000, 1_000_000):
+    for n_sites in (500_000, 1_000_000):
         call = partial(fit, *survey(n_sites, 5))
-        one, every = timed(call, 7)[1], timed(call, 7, threads=None)[1]
+        pairs = [(timed(call)[1], timed(call, threads=None)[1]) for _ in range(9)]
+        one, every = np.median(pairs, axis=0)
         rows.append({"sites": n_sites, "one s": one, "all s": every, "speed-up": one / every})
     show(f"One thread against all {os.cpu_count()}", rows)
 

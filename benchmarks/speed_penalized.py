@@ -7,7 +7,7 @@ from occusk import OccupancyMLE, PenalizedOccupancy, PenalizedOccupancyCV
 from occusk.datasets import make_hutchinson
 from occusk.inference import bootstrap
 
-N_SURVEYS = 2
+N_SURVEYS = 3
 UNMARKED = """
 library(unmarked)
 set.seed(1)

@@ -15,10 +15,9 @@ import numpy as np
 from occusk._numerics.links import Link
 from occusk._numerics.problem import BLOCK_SIZE, Histories, Problem
 from occusk._numerics.stacks import dot, times
-from occusk._numerics.threads import in_threads
+from occusk._numerics.threads import FEWEST_BLOCKS, in_threads
 from occusk._typing import FloatArray, IntArray
 
-_SHARES = 12
 #: From this many members on, a run of them is faster interleaved.
 _MANY = 40
 
@@ -170,10 +169,11 @@ def derivatives(
         return reduce(_add, map(of_block, blocks))
 
     blocks = problem.blocks
-    if len(blocks) < 2 * _SHARES:
-        return of_blocks(blocks)
+    if len(blocks) == 1:
+        return of_block(problem)
     # The shares do not depend on the number of threads, and so neither does the order of the sums.
-    return reduce(_add, in_threads(of_blocks, [blocks[i::_SHARES] for i in range(_SHARES)]))
+    shares = [blocks[first::FEWEST_BLOCKS] for first in range(min(FEWEST_BLOCKS, len(blocks)))]
+    return reduce(_add, in_threads(of_blocks, shares))
 
 
 def _add(total: Derivatives, other: Derivatives) -> Derivatives:

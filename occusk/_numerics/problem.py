@@ -14,6 +14,7 @@ from scipy import sparse
 
 from occusk._numerics.links import LOGIT, Link
 from occusk._numerics.stacks import is_interleaved, pick
+from occusk._numerics.threads import in_threads
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: Elements in a working array: few enough to stay in cache, and enough to dwarf a call's cost.
@@ -30,7 +31,7 @@ def _predictor(design: FloatArray, coefficients: FloatArray, interleaved: bool) 
     if interleaved:
         return np.asarray(np.dot(design, coefficients.T).T)
     # matmul leaves BLAS when a design has one column.
-    return coefficients * design[:, 0] if design.shape[1] == 1 else coefficients @ design.T
+    return coefficients * design[:, 0] if design.shape[1] == 1 else np.dot(coefficients, design.T)
 
 
 def _mixing(size: int) -> Any:
@@ -270,13 +271,13 @@ class Problem:
     def _split(self) -> "list[Problem]":
         edges, counts = self.visits.edges, self.visits.counts
         cuts = np.searchsorted(edges, np.arange(0, edges[-1], BLOCK_SIZE))
-        blocks: list[Problem] = []
+        parts: list[tuple[slice, slice, Visits]] = []
         for a, b in pairwise(np.unique([*cuts, len(counts)])):
             # Blocks with the same counts share their index arrays.
-            same = blocks and np.array_equal(blocks[-1].visits.counts, counts[a:b])
-            visits = blocks[-1].visits if same else Visits(counts[a:b])
-            blocks.append(self._part(slice(a, b), slice(edges[a], edges[b]), visits))
-        return blocks
+            same = parts and np.array_equal(parts[-1][2].counts, counts[a:b])
+            visits = parts[-1][2] if same else Visits(counts[a:b])
+            parts.append((slice(a, b), slice(edges[a], edges[b]), visits))
+        return in_threads(lambda part: self._part(*part), parts)
 
     def simulate(self, coefficients: FloatArray, rng: np.random.Generator, n: int) -> BoolArray:
         """Return `n` simulated sets of detections, (n, n_visits), at these coefficients."""

@@ -9,6 +9,7 @@ from occusk._numerics.likelihood import weighted_gram
 from occusk._numerics.penalties import Penalty
 from occusk._numerics.problem import BLOCK_SIZE, Problem
 from occusk._numerics.stacks import is_definite
+from occusk._numerics.threads import in_threads
 from occusk._typing import BoolArray, FloatArray
 
 #: A column with less than this share of its variance left after the earlier ones is aliased.
@@ -36,9 +37,12 @@ def whiten(design: FloatArray, weights: FloatArray | None = None) -> Whitened:
         # Centring first keeps the digits of a covariate such as a year or a northing.
         mean[1:] = columns[1:] @ share
         centring[0] -= mean
-    gram = np.zeros((width, width))
-    for rows in blocks:
-        gram += weighted_gram((columns[:, rows] - mean[:, None]).T, share[None, rows])[0]
+
+    def centred(rows: slice) -> FloatArray:
+        return columns[:, rows] - mean[:, None]
+
+    grams = in_threads(lambda rows: weighted_gram(centred(rows).T, share[None, rows])[0], blocks)
+    gram = np.sum(grams, axis=0)
 
     basis = np.eye(width)
     kept: list[int] = []
@@ -56,8 +60,7 @@ def whiten(design: FloatArray, weights: FloatArray | None = None) -> Whitened:
             parts = np.abs(basis[:j, j]) * spread[:j]
             aliased[j] = np.flatnonzero(parts > 1e-6 * spread[j] + 1e-12 * abs(mean[j])).tolist()
     white = np.empty((width, n_rows))
-    for rows in blocks:
-        np.matmul(basis.T, columns[:, rows] - mean[:, None], out=white[:, rows])
+    in_threads(lambda rows: np.matmul(basis.T, centred(rows), out=white[:, rows]), blocks)
     return Whitened(white.T, centring @ basis, aliased)
 
 

@@ -33,6 +33,8 @@ def dot(left: FloatArray, right: FloatArray) -> FloatArray:
     """Return the sum of products along the last axis."""
     if is_interleaved(left):
         return np.asarray(np.einsum("...i,...i->...", left, right))
+    if len(left) == 1 and left.ndim == 2:  # Unlike vecdot, np.dot lets other threads run.
+        return np.asarray(np.dot(left, right.reshape(-1)))
     return np.asarray(np.vecdot(left, right))
 
 

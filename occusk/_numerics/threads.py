@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -10,6 +11,8 @@ Result = TypeVar("Result")
 
 #: Python's lock is held between NumPy's calls, so more threads than this only queue for it.
 _MOST_THREADS = 4
+#: On fewer blocks than this, threads were measured to lose more than they gain.
+FEWEST_BLOCKS = 48
 
 
 @cache
@@ -28,14 +31,21 @@ def one_thread() -> Any:
     return _blas().limit(limits=1)
 
 
-def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Return `work` of each item, in order, on as many threads as BLAS is allowed.
+def in_threads(work: Callable[[Item], Result], blocks: Sequence[Item]) -> list[Result]:
+    """Return `work` of each block, in order, on as many threads as BLAS is allowed.
 
     So OMP_NUM_THREADS and threadpoolctl govern it, and a joblib worker keeps to its share.
     """
+
+    def each(share: Sequence[Item]) -> list[Result]:
+        return [work(block) for block in share]
+
+    if len(blocks) < FEWEST_BLOCKS:
+        return each(blocks)
     allowed = min((blas["num_threads"] for blas in _blas().info()), default=1)
-    n_threads = min(len(items), allowed, _MOST_THREADS)
-    if n_threads < 2:
-        return [work(item) for item in items]
+    if (n_threads := min(allowed, _MOST_THREADS)) < 2:
+        return each(blocks)
+    cuts = [len(blocks) * i // n_threads for i in range(n_threads + 1)]
     with one_thread(), ThreadPoolExecutor(n_threads) as pool:
-        return list(pool.map(work, items))
+        shares = pool.map(each, (blocks[a:b] for a, b in pairwise(cuts)))
+        return [result for share in shares for result in share]

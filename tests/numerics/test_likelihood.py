@@ -10,6 +10,8 @@ from threadpoolctl import threadpool_limits
 from occusk._numerics import likelihood
 from occusk._numerics.links import LINKS
 from occusk._numerics.problem import Histories, Problem, Visits
+from occusk._numerics.scaling import Scaled
+from occusk._numerics.threads import FEWEST_BLOCKS
 
 INVERSE = {
     "logit": lambda x: 1 / (1 + math.exp(-x)),
@@ -145,11 +147,12 @@ def test_a_long_run_of_members_equals_each_alone(link, seed, widths):
 
 
 def test_threads_do_not_change_a_single_digit(monkeypatch):
-    monkeypatch.setattr("occusk._numerics.problem.BLOCK_SIZE", 20)
+    monkeypatch.setattr("occusk._numerics.problem.BLOCK_SIZE", 8)
+    monkeypatch.setattr("occusk._numerics.scaling.BLOCK_SIZE", 8)
     problem, coefficients = random_problem(1, "logit", n_sites=400)
-    assert len(problem.blocks) > 40
+    assert len(problem.blocks) > 2 * FEWEST_BLOCKS
     results = []
     for n_threads in (1, 2):
         with threadpool_limits(n_threads):
-            results.append(likelihood.derivatives(problem, coefficients[:1]))
+            results.append(likelihood.derivatives(Scaled.of(problem).problem, coefficients[:1]))
     assert all(np.array_equal(*pair) for pair in zip(*results, strict=True))
