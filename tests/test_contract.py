@@ -126,6 +126,16 @@ def test_the_naive_baseline_makes_up_no_detection_probability():
             method(X)
 
 
+@but(*CLASSIFIERS)
+@pytest.mark.parametrize("process", ["occupancy", "detection"])
+def test_intervals_do_not_depend_on_how_many_rows_are_taken_at_once(name, process, monkeypatch):
+    X, model = data(name)[0], fitted(name)
+    X.loc["s50", "elev"] = np.nan
+    whole = model.predict_interval(X, process)
+    monkeypatch.setattr("occusk.models._base._ROWS_AT_ONCE", 100)
+    pd.testing.assert_frame_equal(model.predict_interval(X, process), whole, rtol=1e-9)
+
+
 @but(CONSTANT)
 def test_occupancy_follows_the_truth(name):
     X, _ = data(name)

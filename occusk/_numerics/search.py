@@ -19,6 +19,7 @@ Starts = int | Literal["auto"]
 
 #: A fitted probability within this of 0 or 1 is at the boundary (Welsh et al. 2013).
 BOUNDARY = 1e-4
+_ABSENT = 1e-9
 _STEEPNESS = (4.0, 1.0, 8.0, 4.0, 16.0)
 #: Past this many distinct sites, the search for rival maxima is made on a thinned survey.
 LARGE = 2000
@@ -66,7 +67,8 @@ def _constant_estimates(problem: Problem) -> tuple[FloatArray, FloatArray]:
     for _ in range(4):
         p = np.minimum(rate / psi, 0.95)
         psi = np.minimum(naive / (1 - (1 - p) ** (made / sites)), 0.95)
-    return psi, rate
+    # With no detection, ψ = 0 and p = 0 fit equally well. Start so that the first is what is found.
+    return np.where(detected > 0, psi, _ABSENT), np.where(detected > 0, rate, _ABSENT / 2)
 
 
 @lru_cache(maxsize=64)

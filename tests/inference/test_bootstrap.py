@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -213,3 +214,18 @@ def test_diverged_refits_do_not_blow_up_a_studentised_probability():
     assert result.n_diverged > 15
     limits = result.interval("studentised").iloc[0]
     assert -0.5 < limits["lower"] < limits["estimate"] < limits["upper"] < 1.5
+
+
+@pytest.mark.parametrize("occupancy", ["1", "x"])
+def test_a_resample_without_a_detection_has_no_occupancy(occupancy):
+    X, y = pd.DataFrame({"x": np.linspace(-1, 1, 10)}), np.zeros((10, 5))
+    y[4, :3] = 1
+    with pytest.warns(BoundaryWarning, match="diverged"):
+        result = bootstrap(
+            OccupancyMLE(occupancy), X, y, statistic=lambda m: m.predict(X).max(), random_state=0
+        )
+    psi = result.samples[0]
+    empty = psi < 1e-6
+    assert empty.mean() == pytest.approx(0.9**10, abs=0.04)
+    assert result.diverged[empty].all()
+    assert (psi[~empty] > 0.09).all()
