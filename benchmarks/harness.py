@@ -63,14 +63,18 @@ def peak_megabytes(call):
 
 @functools.cache
 def has_peer(package):
-    """Say whether R has this package, and print why not."""
-    check = f"quit(status = !(requireNamespace('{package}') && requireNamespace('jsonlite')))"
-    found = bool(shutil.which("Rscript")) and not (
-        subprocess.run(["Rscript", "-e", check], capture_output=True).returncode
+    """Say whether R has this package. Print its version and BLAS, on which its speed depends."""
+    check = (
+        f"stopifnot(requireNamespace('{package}'), requireNamespace('jsonlite'));"
+        f"cat(format(packageVersion('{package}')), 'on the BLAS', extSoftVersion()['BLAS'])"
     )
-    if not found:
-        print(f"Skipping {package}: it needs R with {package} and jsonlite installed.")
-    return found
+    if shutil.which("Rscript"):
+        done = subprocess.run(["Rscript", "-e", check], capture_output=True, text=True)
+        if not done.returncode:
+            print(f"Beside {package} {done.stdout}")
+            return True
+    print(f"Skipping {package}: it needs R with {package} and jsonlite installed.")
+    return False
 
 
 def wide(X, y):
