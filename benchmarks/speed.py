@@ -1,4 +1,4 @@
-"""Every speed benchmark, beside the peers that R has installed. Takes about 45 minutes.
+"""Every speed benchmark, beside the peers that R has installed. Takes about half an hour.
 
 Run it on an idle machine. Name parts to run only those.
 """
