@@ -91,6 +91,8 @@ def client():
 def start(job, client):
     """Run a job on the cluster from a thread, so that a hang fails the test and no more."""
     client.wait_for_workers(2, timeout=120)
+    # The manager drops the spare copies of scattered data. Our own jobs must not need them.
+    (client.amm.stop if job is search else client.amm.start)()
     result = Future()
 
     def run():
