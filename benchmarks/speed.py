@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from occusk._numerics import kernel
+
 PARTS = sorted(
     path.stem.removeprefix("speed_") for path in Path(__file__).parent.glob("speed_*.py")
 )
@@ -21,5 +23,6 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     print(f"{platform.machine()}, Python {platform.python_version()}, NumPy {np.__version__}")
+    print("With the compiled kernel" if kernel.is_built() else "The compiled kernel is not built")
     for part in chosen:
         importlib.import_module(f"speed_{part}").main()

@@ -1,7 +1,8 @@
 """A batched Newton solver for objectives that need not be concave, nor have a finite maximum.
 
 Each member of the batch takes its own steps and stops on its own, so its answer does not depend on
-the others. The tolerances assume well-scaled coefficients: see `scaling`.
+the others. The tolerances assume well-scaled coefficients: see `scaling`. `kernel` repeats these
+steps in C.
 """
 
 from collections.abc import Callable
@@ -20,13 +21,14 @@ Objective = Callable[[FloatArray, IntArray], Derivatives]
 #: a maximum; and says which of them are not worth finishing.
 Abandon = Callable[[int, IntArray, Derivatives, FloatArray, BoolArray], BoolArray]
 
-_STEP_TOLERANCE = 1e-6
-_GAIN_TOLERANCE = 1e-5
-_FLAT_GAIN = 1e-8
-_FLAT_CURVATURE = 1e-5
-_FIRST_RADIUS, _LEAST_RADIUS = 1.5, 1e-10
-_DRIFT_GAIN = 0.01
-_LEAP = 16.0
+STEP_TOLERANCE = 1e-6
+GAIN_TOLERANCE = 1e-5
+FLAT_GAIN = 1e-8
+FLAT_CURVATURE = 1e-5
+FIRST_RADIUS, LEAST_RADIUS = 1.5, 1e-10
+DRIFT_GAIN = 0.01
+LEAP = 16.0
+MAX_ITER = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,19 @@ class Solution:
     flat: BoolArray
     n_iter: IntArray
 
+    @classmethod
+    def unfinished(cls, starts: FloatArray) -> "Solution":
+        """Return arrays for a solver to fill, in C order, with a copy of the starts."""
+        n_members, size = starts.shape
+        return cls(
+            np.array(starts, dtype=float, order="C"),
+            np.full(n_members, -np.inf),
+            np.full((n_members, size, size), np.nan),
+            np.zeros(n_members, dtype=bool),
+            np.zeros(n_members, dtype=bool),
+            np.zeros(n_members, dtype=np.int64),
+        )
+
     def select(self, members: IntArray) -> "Solution":
         return Solution(*(getattr(self, field.name)[members] for field in fields(self)))
 
@@ -55,7 +70,7 @@ def _step(
     step, definite = solve_uphill(information, gradient, LEAST_CURVATURE * unit, radius)
     gain = dot(gradient, step)
     # Whether a small gain is a saddle, a ridge or a drift takes the principal axes to tell.
-    if len(doubtful := (~definite & (gain < _GAIN_TOLERANCE * unit)).nonzero()[0]):
+    if len(doubtful := (~definite & (gain < GAIN_TOLERANCE * unit)).nonzero()[0]):
         step[doubtful], gain[doubtful] = _step_along_axes(
             gradient[doubtful], information[doubtful], radius[doubtful, None], unit
         )
@@ -70,11 +85,11 @@ def _step_along_axes(
     slopes = np.vecdot(axes.mT, gradient[:, None])
     largest = np.abs(curvatures).max(axis=1, keepdims=True)
     # Far out, where the reach has grown, a fixed floor would slow a drift to a crawl.
-    floor = LEAST_CURVATURE * unit * np.minimum(_FIRST_RADIUS / reach, 1) + 1e-15 * largest
+    floor = LEAST_CURVATURE * unit * np.minimum(FIRST_RADIUS / reach, 1) + 1e-15 * largest
     moves = slopes / np.maximum(np.abs(curvatures), floor)
     # At a saddle the slope vanishes, and any move along the rising axis is a gain.
     rise = np.vecdot(slopes, moves)
-    saddle = (rise < _GAIN_TOLERANCE * unit) & (curvatures[:, 0] < -1e-3 * (largest[:, 0] + unit))
+    saddle = (rise < GAIN_TOLERANCE * unit) & (curvatures[:, 0] < -1e-3 * (largest[:, 0] + unit))
     moves[saddle, 0] = np.copysign(0.1, slopes[saddle, 0])
     rise[saddle] = np.inf
     return np.vecdot(axes, np.clip(moves, -reach, reach)[:, None]), rise
@@ -121,7 +136,7 @@ def maximize(
     penalty: Penalty = NO_PENALTY,
     *,
     unit: float = 1.0,
-    max_iter: int = 300,
+    max_iter: int = MAX_ITER,
     abandon: Abandon | None = None,
 ) -> Solution:
     """Maximise `objective` less `penalty` from each row of `starts`.
@@ -129,14 +144,7 @@ def maximize(
     `unit` is the typical weight of an observation, which sets the scale of the objective.
     """
     n_members, size = starts.shape
-    result = Solution(
-        np.array(starts, dtype=float),
-        np.full(n_members, -np.inf),
-        np.full((n_members, size, size), np.nan),
-        np.zeros(n_members, dtype=bool),
-        np.zeros(n_members, dtype=bool),
-        np.zeros(n_members, dtype=np.intp),
-    )
+    result = Solution.unfinished(starts)
     per_block = max(1, min(8192, 2_000_000 // size**2))
     for first in range(0, n_members, per_block):
         members = np.arange(first, min(first + per_block, n_members))
@@ -157,9 +165,9 @@ def _climb(
     """Run these members to their ends and write them into `result`."""
     coefficients = np.asfortranarray(result.coefficients[members])
     at = penalty.subtract_from(objective(coefficients, members), coefficients)
-    radius = np.full(len(members), _FIRST_RADIUS)
+    radius = np.full(len(members), FIRST_RADIUS)
     was_level = np.zeros(len(members), dtype=bool)
-    last_step, leap_gain = np.zeros_like(coefficients), np.full(len(members), _DRIFT_GAIN * unit)
+    last_step, leap_gain = np.zeros_like(coefficients), np.full(len(members), DRIFT_GAIN * unit)
     for iteration in range(1, max_iter + 1):
         if penalty.absolute is None:
             step, gain, definite = _step(at.gradient, at.information, radius, unit)
@@ -168,17 +176,17 @@ def _climb(
             step, gain, definite = _orthant_step(offset, penalty.absolute, at, radius, unit)
 
         longest = np.abs(step).max(axis=1)
-        finite = flat = level = near = gain < _GAIN_TOLERANCE * unit
+        finite = flat = level = near = gain < GAIN_TOLERANCE * unit
         if near.any():
             # Near a maximum the steps shrink quadratically. On the way to infinity the gains vanish
             # but the steps do not, which tells the two apart whatever the units.
-            settled = (np.abs(step) <= _STEP_TOLERANCE * (1 + np.abs(coefficients))).all(axis=1)
+            settled = (np.abs(step) <= STEP_TOLERANCE * (1 + np.abs(coefficients))).all(axis=1)
             finite = definite & near & settled
             # A weak but real maximum has small gains too, yet keeps its curvature along the step.
-            bends = definite & (gain >= _FLAT_CURVATURE * unit * dot(step, step))
-            level = (gain < _FLAT_GAIN * unit) & ~bends
-            flat = ~finite & ((level & was_level) | (near & (radius < _LEAST_RADIUS)))
-        done = finite | flat | (radius < _LEAST_RADIUS) | (iteration == max_iter)
+            bends = definite & (gain >= FLAT_CURVATURE * unit * dot(step, step))
+            level = (gain < FLAT_GAIN * unit) & ~bends
+            flat = ~finite & ((level & was_level) | (near & (radius < LEAST_RADIUS)))
+        done = finite | flat | (radius < LEAST_RADIUS) | (iteration == max_iter)
         if abandon is not None:
             closing = definite & (gain < unit)
             done |= abandon(iteration, members, at, coefficients + step, closing)
@@ -208,7 +216,7 @@ def _climb(
         leap = (gain < leap_gain) & (fraction == 1) & ~was_level
         if leap.any():
             leap &= np.abs(step - last_step).max(axis=1) < 0.1 * longest
-            fraction[leap] = _LEAP
+            fraction[leap] = LEAP
         trial = _advance(coefficients, step, fraction, penalty)
         there = penalty.subtract_from(objective(trial, members), trial)
         better = there.value >= at.value - 1e-13 * (np.abs(at.value) + unit)

@@ -7,12 +7,14 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtri
 
-from occusk._numerics.likelihood import Derivatives, derivatives
-from occusk._numerics.newton import Abandon, Solution, maximize
+from occusk._numerics import kernel
+from occusk._numerics.likelihood import derivatives
+from occusk._numerics.newton import Solution, maximize
 from occusk._numerics.penalties import NO_PENALTY, Penalty
 from occusk._numerics.problem import Problem
+from occusk._numerics.rivals import same_or_hopeless
 from occusk._numerics.scaling import Scaled
-from occusk._numerics.stacks import dot, is_definite, pick
+from occusk._numerics.stacks import is_definite
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 Starts = int | Literal["auto"]
@@ -26,11 +28,6 @@ LARGE = 2000
 _SCOUT_SITES, _PILOT_SITES = 400, 4000
 #: A standard error of the occupancy predictor at which even a large survey gets every start.
 _VAGUE = 0.25
-#: How far below the first start another may be, round by round. In resamples of published
-#: surveys, those that went on to a higher finite maximum were always nearer than this.
-_GIVE_UP = (np.inf, np.inf, 40, 30, 25, 20, 20, 15, 15, 15, 15, 10)
-#: The largest penalty of a start worth following, as a share of its log-likelihood.
-_LARGEST_COST = 0.2
 
 
 def climb(
@@ -38,18 +35,25 @@ def climb(
     starts: FloatArray,
     penalty: Penalty = NO_PENALTY,
     datasets: IntArray | None = None,
-    abandon: Abandon | None = None,
+    n_rivals: int = 1,
 ) -> Solution:
     """Maximise the penalised likelihood of a well-scaled problem from each start.
 
     `datasets` says which of the problem's data sets each start belongs to; by default, its own row.
+    Each run of `n_rivals` starts is one fit, which drops those that lead nowhere new.
     """
     rows = np.arange(len(starts)) if datasets is None else datasets
+    if kernel.suits(problem, penalty):
+        return kernel.climb(problem, starts, penalty, rows, n_rivals)
+    unit, abandon = problem.typical_weight, None
+    if n_rivals > 1:
+        costs = penalty.value(starts).reshape(-1, n_rivals)
+        abandon = same_or_hopeless(costs, starts.shape[1], unit)
     return maximize(
         lambda coefficients, members: derivatives(problem, coefficients, rows[members]),
         starts,
         penalty,
-        unit=problem.typical_weight,
+        unit=unit,
         abandon=abandon,
     )
 
@@ -127,42 +131,6 @@ def _is_uncertain(problem: Problem, fits: Solution) -> BoolArray:
     margin = fits.information.copy()
     margin[:, :split, :split] -= design.T @ design / (len(design) * _VAGUE**2)
     return ~(fits.finite & is_definite(margin))
-
-
-def _same_or_hopeless(costs: FloatArray, size: int, unit: float) -> Abandon:
-    """Drop a start that is closing on the same maximum as its fit's first, or stays far below.
-
-    `costs` is the penalty of each start, (n_fits, n_starts).
-    """
-    n_fits, n_starts = costs.shape
-    peak = np.zeros((n_fits, size), order="F")
-    information = np.zeros((n_fits, size, size), order="F")
-    top = np.full(n_fits, -np.inf)
-
-    def abandon(
-        iteration: int, members: IntArray, at: Derivatives, headed: FloatArray, closing: BoolArray
-    ) -> BoolArray:
-        if iteration == 2 and not closing.any():
-            return closing
-        fit = members // n_starts
-        start = members - fit * n_starts
-        if len(leaders := (closing & (start == 0)).nonzero()[0]):
-            led = fit[leaders]
-            peak[led], top[led] = pick(headed, leaders), at.value[leaders]
-            information[led] = pick(at.information, leaders)
-        fall = (top[fit] - at.value) / unit
-        limit = _GIVE_UP[min(iteration, len(_GIVE_UP)) - 1]
-        drop = fall > np.where(closing, _GIVE_UP[-1], limit)
-        if iteration == 1:  # No steep edge to a species' range repays so large a penalty.
-            own = costs.ravel()[members]
-            drop |= own > -_LARGEST_COST * (at.value + own)
-        if len(near := (closing & (fall >= 0) & (start > 0)).nonzero()[0]):
-            offset = pick(headed, near) - pick(peak, fit[near])
-            pull = np.einsum("nij,nj->ni", pick(information, fit[near]), offset)
-            drop[near] |= dot(offset, pull) < 0.1 * unit
-        return np.asarray(drop & (start > 0))
-
-    return abandon
 
 
 def _thinned(problem: Problem, n_sites: int) -> Problem:
@@ -293,8 +261,7 @@ def search(
         n, size = starts.shape[1:]
         fit = np.arange(len(fits)).repeat(n)
         starts, each = starts[fits].reshape(-1, size), inner.select(fit)
-        drop = _same_or_hopeless(each.value(starts).reshape(-1, n), size, problem.typical_weight)
-        ends = climb(problem, starts, each, fits[fit], drop if prune else None)
+        ends = climb(problem, starts, each, fits[fit], n if prune else 1)
         return Search(scaled, ends, n, fits, penalty)
 
     if n_starts != "auto":

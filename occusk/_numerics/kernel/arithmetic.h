@@ -1,0 +1,93 @@
+/* Small functions that a compiler can apply to several numbers at once. */
+
+#include <float.h>
+#include <math.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__FAST_MATH__) || FLT_EVAL_METHOD != 0
+#error "The kernel needs plain IEEE doubles. Without it, NumPy does its work."
+#endif
+
+/* A loop whose turns are independent, but for a sum named `total`. This starts no threads. */
+#ifdef __GNUC__
+#define VECTOR _Pragma("omp simd")
+#define VECTOR_SUM _Pragma("omp simd reduction(+ : total)")
+#else
+#define VECTOR
+#define VECTOR_SUM
+#endif
+
+/* A function that is compiled for AVX2 as well, and chosen by the processor when it is loaded. */
+#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
+#define WIDEST __attribute__((flatten, target_clones("arch=x86-64-v3", "default")))
+#else
+#define WIDEST
+#endif
+
+/* Signed, and as wide as a pointer: with a plain int, compilers leave loops unvectorised. */
+typedef ptrdiff_t Index;
+
+static inline double larger(double a, double b) { return a > b ? a : b; }
+static inline double smaller(double a, double b) { return a < b ? a : b; }
+/* 1 or 0, without a branch. */
+static inline double is_negative(double a) { return 0.5 - copysign(0.5, a); }
+
+static inline double dot(const double *left, const double *right, Index n) {
+    double total = 0;
+    for (Index i = 0; i < n; i++) total += left[i] * right[i];
+    return total;
+}
+
+static inline double weighted_dot(const double *left, const double *right, const double *weights,
+                                  Index n) {
+    double total = 0;
+    VECTOR_SUM for (Index i = 0; i < n; i++) total += left[i] * right[i] * weights[i];
+    return total;
+}
+
+/* Sum a power series of 4n terms four at a time, in sums that do not wait for each other. */
+static inline double series(double x, const double *terms, int n) {
+    const double square = x * x, fourth = square * square;
+    double total = 0;
+    for (int i = n - 1; i >= 0; i--) {
+        const double *t = terms + 4 * i;
+        const double part = (t[0] + t[1] * x) + (t[2] + t[3] * x) * square;
+        total = i == n - 1 ? part : total * fourth + part;
+    }
+    return total;
+}
+
+/* The C library's exp and log take one number at a time. These two cover what the likelihood needs,
+   to the last digit or two. */
+
+/* Return exp(−|log_odds|), but at least exp(−300): a power of two, times Taylor's series. */
+static inline double lesser_odds(double log_odds) {
+    static const double terms[] = {
+        1.0 / 2,       1.0 / 6,        1.0 / 24,        1.0 / 120,
+        1.0 / 720,     1.0 / 5040,     1.0 / 40320,     1.0 / 362880,
+        1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600, 1.0 / 6227020800};
+    /* log 2 in two parts, of which the first times the power is exact. */
+    const double log_two = 0x1.62e42feep-1, log_two_rest = 0x1.a39ef35793c76p-33;
+    /* Adding this rounds to a whole number, and leaves its biased exponent in the lowest bits. */
+    const double rounder = 0x1.8p52 + 1023;
+    const double x = -smaller(fabs(log_odds), 300);
+    double scale = x * (1 / (log_two + log_two_rest)) + rounder;
+    const double power = scale - rounder, rest = x - power * log_two - power * log_two_rest;
+    uint64_t bits;
+    memcpy(&bits, &scale, sizeof bits);
+    bits <<= 52;
+    memcpy(&scale, &bits, sizeof bits);
+    return (1 + rest + rest * rest * series(rest, terms, 3)) * scale;
+}
+
+/* Return log((1 + a) / (1 + b)) for a and b from 0 to 1, as twice an inverse hyperbolic tangent. */
+static inline double log_ratio(double a, double b) {
+    static const double terms[] = {2.0,      2.0 / 3,  2.0 / 5,  2.0 / 7,  2.0 / 9,  2.0 / 11,
+                                   2.0 / 13, 2.0 / 15, 2.0 / 17, 2.0 / 19, 2.0 / 21, 2.0 / 23,
+                                   2.0 / 25, 2.0 / 27, 2.0 / 29, 2.0 / 31};
+    const double z = (a - b) / (2 + a + b);
+    return z * series(z * z, terms, 4);
+}

@@ -1,0 +1,223 @@
+"""The compiled kernel against the NumPy solver, which defines what it should do."""
+
+import functools
+import math
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from occusk import OccupancyMLE
+from occusk._numerics import kernel, newton, search
+from occusk._numerics.likelihood import derivatives
+from occusk._numerics.links import LINKS
+from occusk._numerics.penalties import NO_PENALTY, Penalty
+from occusk._numerics.problem import Histories, Problem, Visits
+from occusk._numerics.scaling import Scaled
+from occusk.datasets import make_hutchinson
+
+pytestmark = pytest.mark.skipif(
+    not kernel.is_built(), reason="The kernel is not built: it needs a compiler and pip install -e"
+)
+
+
+@pytest.fixture
+def both(monkeypatch):
+    """Return what a call gives with the kernel, which it must use, and without."""
+
+    def run(function, *arguments):
+        calls, compiled = [], kernel._climb
+        with monkeypatch.context() as patch:
+            patch.setattr(kernel, "_climb", lambda *given: calls.append(compiled(*given)))
+            fast = function(*arguments)
+            assert calls
+            patch.setattr(kernel, "_climb", None)
+            return fast, function(*arguments)
+
+    return run
+
+
+@pytest.fixture
+def stop_after(monkeypatch):
+    def limit(rounds):
+        monkeypatch.setattr(kernel, "_TUNING", np.r_[kernel._TUNING[:-1], rounds])
+        monkeypatch.setattr(search, "maximize", functools.partial(newton.maximize, max_iter=rounds))
+
+    return limit
+
+
+def random_problem(seed, widths=(3, 2), n_sites=40, most_visits=5):
+    """Some sites have no visit, some no weight, and some repeat a row of the detection design."""
+    rng = np.random.default_rng(seed)
+    visits = Visits(rng.integers(0, most_visits + 1, n_sites))
+    occupancy = rng.normal(size=(n_sites, widths[0]))
+    detection = rng.normal(size=(visits.edges[-1], widths[1]))
+    repeats = rng.random(len(detection)) < 0.5
+    detection[repeats] = rng.normal(size=(n_sites, widths[1]))[visits.site[repeats]]
+    occupancy[:, 0] = detection[:, 0] = 1
+    y = (rng.random(len(detection)) < 0.5) & visits.spread(rng.random(n_sites) < 0.6)
+    weights = rng.poisson(2.0, n_sites) * rng.uniform(0.5, 1.5, n_sites)
+    return Problem(occupancy, detection, Histories.of(visits, y), weights)
+
+
+def batch_of(problem, kind, n, rng):
+    if kind != "simulated":
+        problem = problem.with_weights(rng.poisson(1.0, (n, len(problem.weights))).astype(float))
+    if kind != "resampled":
+        truth = rng.normal(scale=0.5, size=problem.n_coefficients)
+        problem = problem.with_detections(problem.simulate(truth, rng, n))
+    return problem
+
+
+def penalty_of(kind, n, size, rng):
+    roots = rng.normal(scale=0.3, size=(1 if kind == "shared" else n, size, size))
+    center = rng.normal(size=(n, size)) if kind == "centred" else None
+    return NO_PENALTY if kind == "none" else Penalty(roots @ roots.mT, center=center)
+
+
+@pytest.mark.parametrize("scale", [0.5, 30, 1e4])
+@pytest.mark.parametrize(
+    ("widths", "n_sites", "most_visits"),
+    [((1, 1), 15, 2), ((3, 2), 40, 5), ((2, 3), 6, 3000), ((13, 11), 90, 4)],
+)
+def test_value_and_information_are_those_of_numpy(widths, n_sites, most_visits, scale, stop_after):
+    problem = random_problem(0, widths, n_sites, most_visits)
+    # Without a detection the value can be zero, where NumPy has no digits to compare.
+    assert problem.weights[problem.histories.detected].any()
+    starts = np.random.default_rng(1).normal(scale=scale, size=(20, sum(widths)))
+    stop_after(1)
+    found = kernel.climb(problem, starts, NO_PENALTY, np.zeros(20, dtype=int), 1)
+    expected = derivatives(problem, starts)
+    assert_allclose(found.value, expected.value, rtol=1e-12)
+    assert_allclose(found.information, expected.information, rtol=1e-9, atol=1e-9)
+
+
+def test_its_own_exp_and_log_keep_their_digits(stop_after):
+    """With one sure detection at one site, the value is log ψ and the information ψ(1 − ψ)."""
+    one = np.ones((1, 1))
+    problem = Problem(one, one, Histories.of(Visits(np.array([1])), one[0] > 0), one[0])
+    logits = np.r_[np.linspace(-250, 20, 5001), np.linspace(-2, 2, 5001)]
+    starts = np.column_stack([logits, np.full(len(logits), 200.0)])
+    stop_after(1)
+    found = kernel.climb(problem, starts, NO_PENALTY, np.zeros(len(logits), dtype=int), 1)
+    odds = np.array([math.exp(-abs(logit)) for logit in logits])
+    assert_allclose(found.value, np.minimum(logits, 0) - np.log1p(odds), rtol=2e-15)
+    assert_allclose(found.information[:, 0, 0], odds / (1 + odds) ** 2, rtol=2e-15)
+
+
+@pytest.mark.parametrize("rounds", [2, 3, 6])
+@pytest.mark.parametrize("penalised", ["none", "shared", "own", "centred"])
+@pytest.mark.parametrize("kind", ["resampled", "simulated", "both"])
+def test_each_step_is_that_of_numpy(kind, penalised, rounds, both, stop_after):
+    rng = np.random.default_rng(0)
+    batch = batch_of(random_problem(0), kind, 9, rng)
+    starts, datasets = rng.normal(size=(80, 5)), rng.integers(9, size=80)
+    stop_after(rounds)
+    fast, plain = both(search.climb, batch, starts, penalty_of(penalised, 80, 5, rng), datasets)
+    assert np.abs(fast.coefficients - starts).max() > 1
+    assert_allclose(fast.coefficients, plain.coefficients, rtol=1e-7, atol=1e-7)
+    assert_allclose(fast.value, plain.value, rtol=1e-8)
+
+
+@pytest.mark.parametrize("n_starts", ["auto", 7])
+@pytest.mark.parametrize("alpha", [0, 0.02, 2])
+@pytest.mark.parametrize("setting", ["ideal", "sparse", "altcov"])
+def test_a_search_ends_where_numpy_ends(setting, alpha, n_starts, both):
+    X, y = make_hutchinson(setting, random_state=1)
+    problem = OccupancyMLE("x", "w")._encode(X, y, None).problem
+    scaled = Scaled.of(batch_of(problem, "resampled", 100, np.random.default_rng(0)))
+    penalty = Penalty(alpha * np.eye(4)[None]) if alpha else NO_PENALTY
+    fast, plain = both(search.search, scaled, n_starts, penalty)
+    assert_array_equal(fast.best.finite, plain.best.finite)
+    assert_array_equal(fast.diverged, plain.diverged)
+    assert_allclose(fast.best.value, plain.best.value, atol=1e-6)
+    finite = plain.best.finite
+    assert_allclose(fast.coefficients[finite], plain.coefficients[finite], atol=1e-6)
+    # Each start is dropped, or ends, in the same round. Rounding can tip a long drift to infinity.
+    same = [getattr(fast.ends, name) == getattr(plain.ends, name) for name in ("n_iter", "flat")]
+    assert np.all(same, axis=0).mean() > 0.98
+
+
+def test_hopeless_starts_are_dropped_in_the_same_round(both, survey):
+    problem = OccupancyMLE("elev + habitat", "wind")._encode(*survey, None).problem
+    scaled = Scaled.of(batch_of(problem, "resampled", 10, np.random.default_rng(0)))
+    fast, plain = both(search.search, scaled)
+    assert (plain.ends.value < plain.best.value.repeat(plain.n_starts) - 10).sum() > 20
+    assert_array_equal(fast.ends.n_iter, plain.ends.n_iter)
+
+
+def test_a_start_closing_on_a_far_lower_maximum_is_dropped_at_once(both):
+    problem = random_problem(0)
+    peak = search.climb(problem, np.zeros((1, 5))).coefficients[0]
+    starts = np.array([peak, peak + 2])
+    pinned = Penalty(np.multiply.outer([0, 1e4], np.eye(5)), center=starts)
+    for ends in both(search.climb, problem, starts, pinned, np.zeros(2, dtype=int), 2):
+        assert (ends.n_iter[1], ends.finite[1]) == (1, False)
+
+
+def test_a_start_on_a_saddle_leaves_it(both):
+    """The survey is its own mirror image in x, so a start without slopes has no way to prefer."""
+    x = np.repeat([-2.0, -1, 0, 1, 2], 11)
+    y = np.zeros((55, 2))
+    y[[11, 22, 23, 33], 0] = y[22, 1] = 1
+    problem = OccupancyMLE([0], [0])._encode(x[:, None], y, None).problem
+    fast, plain = both(search.search, Scaled.of(problem), 1)
+    assert fast.best.finite[0]
+    assert abs(fast.coefficients[0, 1]) > 1
+    assert_allclose(np.abs(fast.coefficients), np.abs(plain.coefficients), atol=1e-7)
+
+
+@pytest.mark.parametrize("oddity", ["no detection", "no miss", "aliased", "no weight"])
+def test_a_survey_without_a_maximum_is_flat_in_both(oddity, both):
+    problem = random_problem(2)
+    every = np.ones(len(problem.detection), dtype=bool)
+    problem = {
+        "no detection": problem.with_detections(~every),
+        "no miss": problem.with_detections(every),
+        "aliased": replace(problem, occupancy=problem.occupancy * [1, 1, 0]),
+        "no weight": problem.with_weights(np.outer([0, 1], problem.weights)),
+    }[oddity]
+    fast, plain = both(search.climb, problem, np.zeros((1, 5)))
+    assert (fast.flat[0], plain.flat[0], fast.finite[0]) == (True, True, False)
+    assert fast.value[0] == pytest.approx(plain.value[0], abs=1e-6)
+
+
+def test_the_size_of_a_call_changes_no_digit(monkeypatch):
+    rng = np.random.default_rng(0)
+    batch = batch_of(random_problem(0), "both", 9, rng)
+    starts, penalty = rng.normal(size=(27, 5)), penalty_of("centred", 27, 5, rng)
+    arguments = batch, starts, penalty, np.arange(9).repeat(3), 3
+    whole = kernel.climb(*arguments)
+    monkeypatch.setattr(kernel, "_CALL_SIZE", 7 * len(batch.detection))
+    assert_array_equal(kernel.climb(*arguments).coefficients, whole.coefficients)
+
+
+def test_what_it_cannot_do_is_left_to_numpy():
+    problem = random_problem(0)
+    assert kernel.suits(random_problem(0, (12, 12)), NO_PENALTY)
+    assert not kernel.suits(random_problem(0, (13, 12)), NO_PENALTY)
+    assert not kernel.suits(replace(problem, link=LINKS["probit"]), NO_PENALTY)
+    assert not kernel.suits(problem, Penalty(absolute=np.ones((1, 5))))
+
+
+@pytest.mark.parametrize(
+    ("size", "dataset", "n_rivals"), [(5, 3, 1), (5, -1, 1), (4, 0, 1), (6, 0, 1), (5, 0, 3)]
+)
+def test_arrays_that_disagree_are_refused(size, dataset, n_rivals):
+    batch = batch_of(random_problem(0), "resampled", 3, np.random.default_rng(0))
+    with pytest.raises(ValueError, match="do not agree"):
+        kernel.climb(batch, np.zeros((2, size)), NO_PENALTY, np.full(2, dataset), n_rivals)
+
+
+def test_a_kernel_that_will_not_load_is_done_without():
+    code = (
+        "import sys; sys.modules['occusk._numerics.kernel._compiled'] = None;"
+        "from occusk import OccupancyMLE; from occusk.datasets import load_frogs;"
+        "from occusk._numerics import kernel; assert not kernel.is_built();"
+        "print(OccupancyMLE().fit(*load_frogs()).predict(None)[0])"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert float(done.stdout) == pytest.approx(0.557, abs=5e-4)
