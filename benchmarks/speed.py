@@ -1,4 +1,4 @@
-"""Every speed benchmark, beside the peers that R has installed. Takes about half an hour.
+"""Every speed benchmark, beside the peers that R has installed. Takes about 40 minutes.
 
 Run it on an idle machine. Name parts to run only those.
 """
