@@ -8,10 +8,12 @@ from occusk._numerics.penalties import Penalty
 from occusk._numerics.problem import Problem
 from occusk._numerics.scaling import Scaled
 from occusk._numerics.search import LARGE, climb, starting_points
-from occusk._typing import FloatArray, IntArray
+from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: A coefficient this far out, in units of its scaled column, is taken to be unbounded.
 _FARTHEST = 200.0
+#: With a coefficient this far out, a fit is a sharp edge between sites, and has many rivals.
+_STEEP = 30.0
 _OTHER_STARTS = 6
 
 
@@ -32,8 +34,10 @@ def _try_other_ridges(problem: Problem, ends: Solution, held: Penalty, outside: 
 
 def profile_limits(
     scaled: Scaled, estimate: FloatArray, errors: FloatArray, drop: float
-) -> FloatArray:
-    """Return (n_coefficients, 2): where the profile first falls by `drop` on each side.
+) -> tuple[FloatArray, BoolArray]:
+    """Return where the profile first falls by `drop` on each side, and which limits are rough.
+
+    Both are (n_coefficients, 2). A rough limit is finite, but may lie further out on another ridge.
 
     A coefficient is held near a value by a stiff quadratic penalty. Wherever that fit comes to
     rest is exactly a point of the profile, so the give in the penalty costs no accuracy.
@@ -44,7 +48,7 @@ def profile_limits(
     axes[::2] *= -1
     peak = scaled.scaled(estimate)
     top = log_likelihood(problem, peak[None])[0]
-    goal = np.sqrt(2 * drop)
+    goal, horizon = np.sqrt(2 * drop), _FARTHEST + np.abs(peak).max()
 
     # Each side walks outwards from the last point inside the interval, so that it follows the
     # fit's own ridge. Once a point outside is known it closes in by false position, on the root
@@ -85,8 +89,9 @@ def profile_limits(
         narrow = far[live] - near[live] < 1e-7 * np.sqrt(1e4 / stiffness[live])
         found = (np.abs(root - goal) < 1e-6) | narrow
         limits[live[found]] = reached[found]
-        endless = np.isinf(far[live]) & (reached > _FARTHEST + np.abs(peak).max())
-        limits[live[endless]] = np.inf
+        limits[live[near[live] > horizon]] = np.inf
     # A limit still open lies where the profile jumps from one ridge to another.
     limits = np.where(np.isnan(limits), (near + far) / 2, limits)
-    return np.asarray(limits.reshape(size, 2) * [-1, 1] * norms[:, None])
+    limits[limits > horizon] = np.inf
+    rough = np.isfinite(limits) & (np.abs(inside).max(axis=1) > _STEEP)
+    return limits.reshape(size, 2) * [-1, 1] * norms[:, None], rough.reshape(size, 2)

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from occusk._arguments import check_level
+from occusk._arguments import check_level, listing
 from occusk._numerics.likelihood import derivatives
 from occusk._numerics.profile import profile_limits
 from occusk._numerics.scaling import Scaled
 from occusk._protocol import final_step
+from occusk._runtime import warn
 from occusk._typing import TableLike
+from occusk.exceptions import BoundaryWarning
 
 
 def profile_interval(
@@ -34,7 +36,7 @@ def profile_interval(
     -------
     DataFrame
         `estimate, lower, upper`, indexed like `params_`. A side that the data do not bound is
-        infinite.
+        infinite. A `BoundaryWarning` names any limit that is only rough.
 
     Examples
     --------
@@ -64,6 +66,17 @@ def profile_interval(
             "The model's coefficients do not maximise the likelihood of these data. Pass the X, y "
             "and sample_weight that it was fitted to, without any bias correction."
         )
-    limits = profile_limits(scaled, estimate, errors, ndtri((1 + level) / 2) ** 2 / 2)
+    limits, rough = profile_limits(scaled, estimate, errors, ndtri((1 + level) / 2) ** 2 / 2)
+    if rough.any():
+        sides = ("lower", "upper")
+        names = [
+            f"{' '.join(estimator.params_.index[j])} ({sides[k]})" for j, k in np.argwhere(rough)
+        ]
+        warn(
+            f"These limits are rough, and may lie further out: {listing(names)}. There the fitted "
+            "probabilities are 0 or 1, and the likelihood has many ridges. Use fewer terms, or "
+            "bootstrap a PenalizedOccupancy.",
+            BoundaryWarning,
+        )
     columns = {"estimate": estimate, "lower": limits[:, 0], "upper": limits[:, 1]}
     return pd.DataFrame(columns, index=estimator.params_.index)

@@ -5,6 +5,7 @@ from scipy.stats import chi2
 from sklearn.pipeline import make_pipeline
 
 from occusk import OccupancyMLE, PenalizedOccupancy
+from occusk.datasets import make_survey
 from occusk.exceptions import BoundaryWarning
 from occusk.inference import profile_interval
 from occusk.preprocessing import VisitScaler
@@ -39,6 +40,20 @@ def test_a_side_that_the_data_do_not_bound_is_infinite():
     limits = profile_interval(model, None, y).iloc[0]
     assert limits["upper"] == np.inf
     assert fall_at(model, None, y, 0, limits["lower"]) == pytest.approx(1.920729, abs=1e-5)
+
+
+def test_a_limit_is_infinite_however_the_walk_passes_the_horizon():
+    X, y = make_survey(30, 6, missed=0.15, random_state=9)
+    model = OccupancyMLE("elev * forest", "visit").fit(X, y)
+    assert profile_interval(model, X, y)["upper"].iloc[0] == np.inf
+
+
+def test_a_limit_on_a_sharp_edge_between_sites_is_called_rough():
+    X, y = make_survey(15, 3, missed=0.15, random_state=251)
+    X["elev"] = X["elev"] * 400 + 1500
+    model = OccupancyMLE("elev + I(elev^2)", "1").fit(X, y)
+    with pytest.warns(BoundaryWarning, match=r"rough.*occupancy Intercept \(upper\)"):
+        profile_interval(model, X, y)
 
 
 def test_limits_follow_the_units_through_a_pipeline(survey):
