@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from scipy.stats import chi2
+from scipy.stats import bernoulli, chi2
 from sklearn.pipeline import make_pipeline
 
 from occusk import OccupancyMLE, PenalizedOccupancy
@@ -48,12 +48,23 @@ def test_a_limit_is_infinite_however_the_walk_passes_the_horizon():
     assert profile_interval(model, X, y)["upper"].iloc[0] == np.inf
 
 
-def test_a_limit_on_a_sharp_edge_between_sites_is_called_rough():
+@pytest.mark.parametrize("nudge", [0, 1e-9, 2e-9])
+def test_a_limit_that_stops_short_on_a_sharp_edge_is_called_rough(nudge):
     X, y = make_survey(15, 3, missed=0.15, random_state=251)
-    X["elev"] = X["elev"] * 400 + 1500
+    X["elev"] = X["elev"] * 400 + 1500 + nudge
     model = OccupancyMLE("elev + I(elev^2)", "1").fit(X, y)
-    with pytest.warns(BoundaryWarning, match=r"rough.*occupancy Intercept \(upper\)"):
-        profile_interval(model, X, y)
+
+    # Occupancy that steps from 0 to 1 at 1,240 m is inside the interval. Any multiple of
+    # (elev - 1240)(elev - 100) or (elev - 1240)(3000 - elev) gives it, so no side is bounded.
+    seen = y[(X[["elev"]] > 1240).to_numpy() & ~np.isnan(y)]
+    assert seen.sum() == np.nansum(y)
+    assert model.log_likelihood_ - bernoulli.logpmf(seen, seen.mean()).sum() < 1.92
+
+    with pytest.warns(BoundaryWarning, match="rough") as caught:
+        limits = profile_interval(model, X, y).loc["occupancy", ["lower", "upper"]]
+    # Rounding decides which sides lose that ridge, but none may do so in silence.
+    for (term, side), limit in limits.stack().items():
+        assert np.isinf(limit) != (f"occupancy {term} ({side})" in str(caught[0].message))
 
 
 def test_limits_follow_the_units_through_a_pipeline(survey):
