@@ -10,6 +10,7 @@ import os
 import shutil
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 import tracemalloc
@@ -109,10 +110,22 @@ def run_r(code, table, **other_tables):
         return json.loads((folder / "result.json").read_text(encoding="utf-8"))
 
 
+def _store(title, rows):
+    """Keep a study's table in a JSON file beside its script, in place of any of that title."""
+    script = Path(sys.argv[0])
+    if script.name.startswith("study_") and not script.with_suffix(".csv").exists():
+        path = script.with_suffix(".json")
+        tables = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+        tables[title] = json.loads(pd.DataFrame(rows).to_json(orient="records", double_precision=4))
+        lines = (f"{json.dumps(name)}: {json.dumps(table)}" for name, table in tables.items())
+        path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
 def show(title, rows):
     """Print a list of dicts as a table."""
     table = pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format, na_rep="")
     print(f"\n{title}\n{table}", flush=True)
+    _store(title, rows)
 
 
 def markdown(title, rows):
@@ -120,6 +133,7 @@ def markdown(title, rows):
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n## {title}\n\n{table}", flush=True)
+    _store(title, rows)
 
 
 def largest_gap(ours, theirs):

@@ -20,7 +20,7 @@ def main():
     rows = []
     for n_sites in 20_000, 200_000:
         X, y = make_grouped_survey(n_sites, n_regions=n_sites // 10, observer_sd=0, random_state=0)
-        fit = partial(OccupancyMLE("elev + (1 | region)", "wind").fit, X, y)
+        fit = partial(OccupancyMLE("elev + (1 | region)", "wind", integration="laplace").fit, X, y)
         model, seconds = timed(fit, 3)
         rows.append({"sites": n_sites, "occusk s": seconds, "peak MB": peak_megabytes(fit)})
         if n_sites == 20_000 and has_peer("unmarked"):

@@ -1,10 +1,11 @@
 """Coverage of 95% intervals over the ordinary range of surveys, for every estimator's defaults.
 
-    python benchmarks/study_coverage.py [PART ...] [--share 0.2] [--cells OUT.csv]
+    python benchmarks/study_coverage.py [PART ...] [--share 0.2]
 
 A cell is an estimator in one setting. Its coverage is over the fits that did not warn, and is the
 lower of two: that of the occupancy slope, and that of ψ averaged over the sites. It falls short if
-that is below 90% by more than two simulation errors. The results are in docs/studies/coverage.md.
+that is below 90% by more than two simulation errors. Every cell is stored in
+study_coverage.csv, where a run replaces only its own parts. docs/studies/coverage.md sums them up.
 """
 
 import argparse
@@ -13,8 +14,10 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import coverage_derived as derived
 import numpy as np
 import pandas as pd
+from coverage_derived import covers
 from harness import markdown
 from joblib import Parallel, delayed
 from scipy.optimize import brentq
@@ -50,10 +53,6 @@ def survey(rng, psi, p, n, unit):
     y = (rng.random(n) < chance)[:, None] & (rng.random(wind.shape) < expit(logit(p) - wind / 2))
     X = pd.DataFrame({"cover": x} | {f"wind{t + 1}": wind[:, t] for t in range(N_VISITS)})
     return X, y.astype(float), chance, 1 / sd
-
-
-def covers(table, truth):
-    return float(np.mean((table["lower"] <= truth) & (truth <= table["upper"])))
 
 
 def judge(model, X, chance, slope, rows=slice(40)):
@@ -201,6 +200,7 @@ CORNERS = [
     ]
 ]
 RAW = [CORNERS[0] | {"unit": unit} for unit in list(UNITS)[1:]]
+FEW_GROUPS, SMALL = grid(n_groups=[3, 5, 10, 30], sd=[0.5, 1]), grid(n=[50, 200], p=[0.3, 0.6])
 ON = {"standardize": True}
 DESIGNS = ["top-stratum", "stratified", "simple", "rhc", "poisson"]
 
@@ -289,11 +289,41 @@ PARTS = {
         [corner | {"unit": "standard"} for corner in CORNERS] + RAW,
         10,
     ),
+    "few-groups": ("`(1 \\| g)`", partial(derived.grouped, "typical"), FEW_GROUPS, 150),
+    "new-groups": ('`groups="new"`', partial(derived.grouped, "new"), FEW_GROUPS, 100),
+    "years": ("`time + (1 \\| year)`", derived.over_years, grid(n_years=[5, 9], sd=[0.5]), 200),
+    "turnover": ("`turnover`", partial(derived.dynamic, "turnover"), SMALL, 200),
+    "season": ("`season=`", partial(derived.dynamic, "season"), SMALL, 200),
+    "abundance": ("`abundance`, expected", partial(derived.abundance, False), SMALL, 200),
+    "animals": ("`abundance`, given `y`", partial(derived.abundance, True), SMALL, 100),
+    **{
+        tool: (
+            label,
+            partial(derived.one_season, tool),
+            grid(psi=[0.3, 0.8], p=[0.3, 0.6], n=[50, 200]),
+            150,
+        )
+        for tool, label in [
+            ("average", "model averages"),
+            ("profile", "`profile_interval`"),
+            ("occupied", "`occupied_sites`"),
+            ("contrast", "`contrast`"),
+        ]
+    },
+    "conditional": ("`conditional_occupancy`", derived.conditional, SMALL, 200),
+    "unconfirmed": (
+        "`FalsePositive`, none certain",
+        derived.unconfirmed,
+        grid(n=[100, 400], n_visits=[3, 4, 6, 10]),
+        300,
+    ),
 }
 
 
 def is_sound(part, setting):
     """Say if a survey is ample and suits the method, so that a warning would be a false alarm."""
+    if part in ("years", "unconfirmed") or "sd" in setting:
+        return False
     if "n_groups" in setting:
         return setting["n_groups"] >= 30
     if "design" in setting:
@@ -301,23 +331,26 @@ def is_sound(part, setting):
     # These methods are known to need good detection, and these a standard scale.
     least_p = 0.7 if part in ("ratio", "printed", "variational") else 0.45
     scaled = PARTS[part][2] is ANY_UNIT or setting.get("unit", "standard") == "standard"
-    return scaled and setting["n"] >= 150 and setting["p"] >= least_p and setting["psi"] <= 0.5
+    return (
+        scaled and setting["n"] >= 150 and setting["p"] >= least_p and setting.get("psi", 0) <= 0.5
+    )
 
 
 def attempt(trial, setting, seed):
-    """A warning ends the trial, which saves the rest of a slow fit."""
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            return trial(np.random.default_rng(seed), **setting) | {"warning": ""}
-        except (Warning, ValueError) as said:
-            return {"warning": str(said)}
+            found = trial(np.random.default_rng(seed), **setting)
+        except ValueError as refusal:
+            return {"warning": str(refusal)}
+    return found | {"warning": str(caught[0].message) if caught else ""}
 
 
 def summarize(trials):
-    """Return a cell's share of warnings, and its coverage and simulation error without them."""
+    """Return a cell's share of warnings, and its coverage without them and with them."""
     table = pd.DataFrame(trials)
     quiet = table[table["warning"] == ""].drop(columns="warning")
     cell = {"warned": 1 - len(quiet) / len(table), "quiet": len(quiet), **quiet.mean()}
+    cell["if_warned"] = table[table["warning"] != ""].drop(columns="warning").mean().min()
     said = table["warning"][table["warning"] != ""].str[:45].mode()
     cell["commonest"] = said[0] if len(said) else ""
     if not len(quiet):
@@ -370,7 +403,14 @@ def report(cells):
                 "Slope": percent(pooled["slope"]),
                 "Cells short": own["short"].sum(),
                 "Warned": percent(own["warned"].mean()),
-                "Warned if sound (worst cell)": f"{percent(sound.mean())} ({percent(sound.max())})",
+                "Coverage if warned": percent(
+                    (own["if_warned"] * own["warned"]).sum()
+                    / own["warned"][own["if_warned"].notna()].sum()
+                    if own["if_warned"].notna().any()
+                    else np.nan
+                ),
+                "Warned if sound (worst cell)": f"{percent(sound.mean())} ({percent(sound.max())})"
+                * bool(len(sound)),
             }
         )
     markdown("By estimator, %", rows)
@@ -395,14 +435,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"Any of: {', '.join(PARTS)}. By default all.")
     parser.add_argument("--share", type=float, default=1, help="Of the usual replicates.")
-    parser.add_argument("--cells", type=Path, help="A CSV of every cell. Other parts in it stay.")
-    arguments = parser.parse_args()
-    found = {}
-    if arguments.cells and arguments.cells.exists():
-        found = dict(list(pd.read_csv(arguments.cells).groupby("part")))
+    arguments, stored = parser.parse_args(), Path(__file__).with_suffix(".csv")
+    found = dict(list(pd.read_csv(stored).groupby("part"))) if stored.exists() else {}
     for part in arguments.parts or PARTS:
         found[part] = run(part, arguments.share)
         cells = pd.concat([found[name] for name in PARTS if name in found])
-        if arguments.cells:
-            cells.round(3).to_csv(arguments.cells, index=False)
+        cells.round(3).to_csv(stored, index=False)
     report(cells.reindex(columns=cells.columns.union(["slope"], sort=False)))

@@ -1,61 +1,105 @@
 """How often the fit test rejects at 5%, under true and false models.
 
-python benchmarks/study_goodness.py [--replicates 400] [--resamples 99]
+python benchmarks/study_goodness.py [PART ...] [--share 0.2]
 """
 
-import argparse
-import warnings
+from functools import partial
 
 import numpy as np
-from harness import show
+from harness import repeat, run_parts, show
+from scipy import special
 
 from occusk import OccupancyMLE
-from occusk.datasets import make_survey
+from occusk.datasets import make_dynamic_survey, make_survey
+from occusk.families import Dynamic, FalsePositive
 from occusk.inference import goodness_of_fit
 
 CONSTANT = {"occupancy": {"Intercept": 0.4}, "detection": {"Intercept": -1.0}}
 UNEVEN = {"detection": {"Intercept": -0.2, "forest": 1.0}}
-#: The arguments of `make_survey`, and the formulas fitted.
-CASES = {
-    "true, constant": ({"n_sites": 40, "n_visits": 5, **CONSTANT}, ("1", "1")),
-    "true, covariates": ({"n_sites": 150, "n_visits": 4}, ("elev + forest", "wind")),
-    "true, missed visits": (
-        {"n_sites": 150, "n_visits": 4, "missed": 0.2},
-        ("elev + forest", "wind"),
-    ),
-    "true, long histories": ({"n_sites": 40, "n_visits": 30, **CONSTANT}, ("1", "1")),
-    "detection term left out": ({"n_sites": 150, "n_visits": 5, **UNEVEN}, ("elev + forest", "1")),
-    "occupancy terms left out": ({"n_sites": 150, "n_visits": 4}, ("1", "wind")),
-}
+TRUE = "elev + forest", "wind"
 
 
-def run(survey, formulas, replicates, resamples):
-    tests = []
-    for seed in range(replicates):
-        X, y = make_survey(**survey, random_state=seed)
-        model = OccupancyMLE(*formulas).fit(X, y)
-        tests.append(goodness_of_fit(model, X, y, n_resamples=resamples, random_state=seed))
-    rejected = np.mean([test.p_value <= 0.05 for test in tests])
-    return {
-        "sites": survey["n_sites"],
-        "visits": survey["n_visits"],
-        "rejected": rejected,
-        "se": np.sqrt(rejected * (1 - rejected) / replicates),
-        "median c_hat": np.median([test.c_hat for test in tests]),
-        "c_hat flagged": np.mean([not test.c_hat_reliable for test in tests]),
-        "failed refits": sum(test.n_failed for test in tests),
+def plain(formulas, rng, **options):
+    """Covariates are known only on the visits that were made."""
+    X, y = make_survey(**options, random_state=rng)
+    if "wind1" in X:
+        X = X.assign(**X.filter(like="wind").mask(np.isnan(y)))
+    return OccupancyMLE(*formulas), X, y
+
+
+def dynamic(rng, sd):
+    """150 sites × 5 seasons × 3 visits. The logit of p has this sd between sites."""
+    occupied = make_dynamic_survey(
+        150,
+        return_truth=True,
+        random_state=rng,
+        extinction={"Intercept": -1},
+        colonization={"Intercept": -1.2},
+        occupancy={"Intercept": 0.3},
+    )[2].occupied
+    y = occupied.repeat(3, axis=1) & (
+        rng.random((150, 15)) < special.expit(rng.normal(0, sd, (150, 1)))
+    )
+    return OccupancyMLE(family=Dynamic(5)), None, y
+
+
+def false_positive(rng, sd, n_visits):
+    """150 sites. A third of true detections are certain, and the false rate is 0.05."""
+    occupied, shape = rng.random((150, 1)) < 0.6, (150, n_visits)
+    y = rng.random(shape) < np.where(occupied, special.expit(rng.normal(0, sd, (150, 1))), 0.05)
+    return (
+        OccupancyMLE(family=FalsePositive()),
+        None,
+        y * (1 + occupied * (rng.random(shape) < 1 / 3)),
+    )
+
+
+def study(title, cases, n_surveys, n_resamples):
+    def one(make, rng):
+        model, X, y = make(rng)
+        test = goodness_of_fit(model.fit(X, y), X, y, n_resamples=n_resamples, random_state=rng)
+        return test.p_value <= 0.05, test.c_hat, not test.c_hat_reliable
+
+    rows = []
+    for name, make in cases.items():
+        rejected, c_hat, flagged, _ = repeat(partial(one, make), n_surveys).T
+        counts = {"case": name, "surveys": len(rejected), "resamples": n_resamples}
+        found = {"rejected": rejected.mean(), "median c_hat": np.median(c_hat)}
+        rows.append(counts | found | {"c_hat flagged": flagged.mean()})
+    show(title, rows)
+
+
+def standard(share):
+    cases = {
+        "true, constant": partial(plain, ("1", "1"), n_sites=40, n_visits=5, **CONSTANT),
+        "true, covariates": partial(plain, TRUE, n_sites=150),
+        "true, missed visits": partial(plain, TRUE, n_sites=150, missed=0.2),
+        "true, long histories": partial(plain, ("1", "1"), n_sites=40, n_visits=30, **CONSTANT),
+        "detection term left out": partial(
+            plain, (TRUE[0], "1"), n_sites=150, n_visits=5, **UNEVEN
+        ),
+        "occupancy terms left out": partial(plain, ("1", "wind"), n_sites=150),
     }
+    study("One season", cases, 400 * share, 99)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=400)
-    parser.add_argument("--resamples", type=int, default=99)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name, case in CASES.items():
-        show(name, [run(*case, **vars(options))])
+def removal(share):
+    design = {"n_sites": 150, "n_visits": 5, "removal": True}
+    cases = {
+        "true, constant": partial(plain, ("1", "1"), **design, **CONSTANT),
+        "true, covariates and missed visits": partial(plain, TRUE, **design, missed=0.1),
+    }
+    study("Removal designs", cases, 200 * share, 39)
+
+
+def heterogeneity(share):
+    cases = {f"Dynamic, sd {sd}": partial(dynamic, sd=sd) for sd in (0, 1)}
+    for sd, n_visits in (0, 6), (1, 6), (1, 4):
+        cases[f"FalsePositive, sd {sd}, {n_visits} visits"] = partial(
+            false_positive, sd=sd, n_visits=n_visits
+        )
+    study("Sites that differ in detection", cases, 100 * share, 99)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, standard, removal, heterogeneity)

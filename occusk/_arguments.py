@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
@@ -50,6 +51,17 @@ def positive_number(name: str, value: Any, *, zero: bool = False) -> float:
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise ValueError(f"{name} must be one of {listing(map(repr, choices), 20)}, not {value!r}.")
+
+
+def check_keys(name: str, given: Iterable[Any], known: Collection[Any]) -> None:
+    """Refuse any key of an argument that nothing would use."""
+    if unknown := [key for key in given if key not in known]:
+        near = get_close_matches(str(unknown[0]), [*map(str, known)], 1)
+        raise ValueError(
+            f"{name} names {listing(map(repr, unknown))}, which cannot be used here. "
+            + (f"The choices are {listing(map(repr, known), 20)}." if known else "Leave it out.")
+            + (f" Did you mean {near[0]!r}?" if near else "")
+        )
 
 
 def check_count(name: str, value: Any, least: int = 1, *, auto: bool = False) -> None:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from occusk._typing import Seed
+from occusk.exceptions import OccuskWarning
 
 _PACKAGE = str(Path(__file__).parent)
 #: Seconds.
@@ -64,8 +65,12 @@ def counting(description: str) -> Iterator[Callable[[int], object]]:
             bar.close()
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first caller outside this package, so that the user's own line is shown."""
+def warn(message: str, category: type[Warning], **details: Any) -> None:
+    """Warn at the first caller outside this package, so that the user's own line is shown.
+
+    The message says what is in doubt and what to do, in a few sentences. Anything longer goes in
+    `details`, which becomes that attribute of the warning.
+    """
     if (caught := _caught.get()) is not None:
         caught.append((category, message))
         return
@@ -73,7 +78,10 @@ def warn(message: str, category: type[Warning]) -> None:
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warning = category(message)
+    if isinstance(warning, OccuskWarning):
+        warning.details = details
+    warnings.warn(warning, stacklevel=level)
 
 
 @contextmanager

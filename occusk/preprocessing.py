@@ -20,6 +20,8 @@ from occusk.exceptions import DataWarning
 
 __all__ = ["VisitScaler"]
 
+_NUMBERED = re.compile(r"(.*?\D)[_.]?\d+([_.]\d+)?")
+
 
 class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Standardise numeric columns, with one mean and sd for all the columns of a visit covariate.
@@ -58,25 +60,23 @@ class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         tags.input_tags.allow_nan = True
         return tags
 
-    def _pools(self, table: Table, numeric: list[str]) -> list[list[str]]:
+    def _pools(self, table: Table, numeric: list[str]) -> dict[str, list[str]]:
         stems = self.visit_covariates
         if isinstance(stems, Mapping):
             pools = declared_columns(table, stems)
             table.require([name for pool in pools.values() for name in pool], "visit_covariates")
-            return list(pools.values())
+            return pools
         if stems is None and not table.named:
             warn(
                 "X has no column names, so VisitScaler scaled every column apart, which changes a "
                 "visit covariate. Give its positions in visit_covariates, or pass [] for none.",
                 DataWarning,
             )
+        matches = [
+            match for name in numeric if table.named and (match := _NUMBERED.fullmatch(name))
+        ]
+        counts = Counter(match[1] for match in matches)
         if stems is None:
-            matches = [
-                re.fullmatch(r"(.*?\D)[_.]?\d+(?:[_.]\d+)?", name)
-                for name in numeric
-                if table.named
-            ]
-            counts = Counter(match[1] for match in matches if match)
             stems = [stem for stem, count in counts.items() if count > 1]
             if stems:
                 warn(
@@ -88,7 +88,16 @@ class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             s: stem_columns(s, table.names) for s in ([stems] if isinstance(stems, str) else stems)
         }
         table.require([f"{stem}1" for stem, pool in pools.items() if not pool], "visit_covariates")
-        return list(pools.values())
+        sizes, doubled = set(map(len, pools.values())), {m[1] for m in matches if m[2]}
+        alike = [s for s, n in counts.items() if n > 1 and (n in sizes or s in doubled)]
+        if pools and (left := [stem for stem in alike if stem not in pools]):
+            warn(
+                f"VisitScaler scaled the columns of {listing(map(repr, left))} apart, which "
+                "changes a visit covariate. Add that stem to visit_covariates, or its columns to "
+                "exclude.",
+                DataWarning,
+            )
+        return pools
 
     def fit(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn the means and standard deviations."""
@@ -100,7 +109,9 @@ class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         table.require(excluded, "exclude")
         columns = {name: table.numbers(name) for name in table.names if name not in excluded}
         numeric = {name: column for name, column in columns.items() if column is not None}
-        pools = [[n for n in pool if n in numeric] for pool in self._pools(table, list(numeric))]
+        by_stem = self._pools(table, list(numeric))
+        pools = [[name for name in pool if name in numeric] for pool in by_stem.values()]
+        self._examples = {stem: p[0] for stem, p in zip(by_stem, pools, strict=True) if p}
         pooled = {name for pool in pools for name in pool}
         mean: dict[str, float] = {}
         scale: dict[str, float] = {}
@@ -135,9 +146,13 @@ class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         table = Table.of(X).aligned(self._names, self._named, type(self).__name__)
         changed = {}
         for position, name in enumerate(table.names):
-            if name in self.mean_.index:
+            like = name
+            if name not in self._names:  # One column for all the visits, or a later season's.
+                stem = match[1] if (match := _NUMBERED.fullmatch(name)) else name
+                like = self._examples.get(name) or self._examples.get(stem, name)
+            if like in self.mean_.index:
                 column = table.numbers(name)
                 if column is None:
                     raise ValueError(f"{name!r} was numeric in the fit but is not now.")
-                changed[position] = change(name, column)
+                changed[position] = change(like, column)
         return table.with_columns(changed)

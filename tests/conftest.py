@@ -9,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from occusk._numerics import kernel
+from occusk.exceptions import OccuskWarning
 
 matplotlib.use("Agg")
 DATA = Path(__file__).parent / "data"
@@ -18,6 +19,19 @@ DATA = Path(__file__).parent / "data"
 def one_thread_for_each_worker():
     """Idle BLAS threads spin, and take the cores from the other workers."""
     with threadpool_limits(1 if "PYTEST_XDIST_WORKER" in os.environ else None):
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def warnings_are_short():
+    """Every warning that any test draws is a few sentences. The rest belongs in its details."""
+    build = OccuskWarning.__init__
+
+    def checked(self, *message, **options):
+        assert len(" ".join(map(str, message))) <= 450, message
+        build(self, *message, **options)
+
+    with mock.patch.object(OccuskWarning, "__init__", checked):
         yield
 
 

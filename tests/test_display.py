@@ -107,7 +107,9 @@ def test_a_community_by_species():
         np.repeat(np.arange(150)[:, None] % 4 == 1, 5, axis=1) * 1.0
     )  # Always seen at some sites.
     y.iloc[3::4, 0] = 1.0  # And once at others.
-    model = CommunityOccupancy(n_chains=1, n_warmup=100, n_draws=200, random_state=0).fit(X, y)
+    model = CommunityOccupancy("elev", n_chains=1, n_warmup=100, n_draws=200, random_state=0).fit(
+        X, y
+    )
     assert model.species_waic()["waic"].sum() == pytest.approx(model.waic().waic)
     check = posterior_check(model, X, y, n_draws=200)
     assert list(check.by_species.index[check.by_species < 0.02]) == [name]

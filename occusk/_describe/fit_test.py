@@ -52,6 +52,11 @@ def verdict(test: inference.GoodnessOfFit) -> FitTest:
         "n_resamples": len(test.samples) + test.n_failed,
         "n_failed": test.n_failed,
     }
+    if test.removal:
+        text += " The visits stop at the first detection, and the simulated surveys did too."
+    if test.by_statistic is not None and len(test.by_statistic) > 1:
+        each = ", ".join(f"{p:.2g} ({n.replace('_', '-')})" for n, p in test.by_statistic.items())
+        text += f" That p-value combines {each}."
     if test.by_part is not None:
         p_values, kind = test.by_part["p_value"], test.by_part.index.name
         text += f" {kind.capitalize()} by {kind}, p = {', '.join(f'{p:.2g}' for p in p_values)}."

@@ -17,7 +17,6 @@ from occusk._encoding.formula import Formula
 from occusk._encoding.histories import (
     as_one_table,
     check_same_sites,
-    check_visit_order,
     read_weights,
 )
 from occusk._encoding.layout import Layout
@@ -29,9 +28,11 @@ from occusk._encoding.usable import (
     filled,
     made_visits,
     narrow,
+    projectable,
     usable,
     used_rows,
 )
+from occusk._encoding.varying import with_mean_effects
 from occusk._numerics.core.links import Link
 from occusk._numerics.core.problem import Extra, Problem
 from occusk._numerics.single.problem import SingleProblem
@@ -83,6 +84,8 @@ class Encoded:
     visits: BoolArray
     #: In training, whether weights that are taken as frequencies cannot be counts of sites.
     odd_frequencies: bool = False
+    #: (n_rows, n_seasons), if some sites lack the covariates of changes after their last visit.
+    projectable: BoolArray | None = None
 
     @property
     def single(self) -> SingleProblem:
@@ -117,7 +120,10 @@ class Encoded:
         """Place (n_sites × n_steps, ...) in the user's rows. One step has no axis."""
         if n_steps > 1:
             values = values.reshape(-1, n_steps, *values.shape[1:])
-        return scatter(values, self.sites)
+        found = scatter(values, self.sites)
+        if self.projectable is not None:
+            found[~self.projectable] = np.nan
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,14 +211,22 @@ class Encoder:
         return rows._replace(extra=self.extras[process].build(columns, known, groups))
 
     def encode(
-        self, X: TableLike, y: Any, sample_weight: Any = None, *, keep_unsurveyed: bool = True
+        self,
+        X: TableLike,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        keep_unsurveyed: bool = True,
+        every_season: bool = False,
     ) -> Encoded:
-        """Encode new data, or the training data again, with what was learnt in training."""
+        """Encode new data, or the training data again, with what was learnt in training.
+
+        With `every_season`, a site needs the covariates of changes after its last visit too.
+        """
         histories = self.structure.read(y)
         table = self.layout.table(X, self.owner, len(histories))
         weights = _pair(table, histories, X=X, y=y, sample_weight=sample_weight)
-        if self.layout.by_number:
-            check_visit_order(y)
+        self.layout.check_labels(y)
         made = made_visits(histories)
         wanted = weights > 0, made & (weights > 0)[:, None]
         variables = {
@@ -222,7 +236,9 @@ class Encoder:
             )
             for process, design in self.designs.items()
         }
-        sites, visits = usable(self.layout, made, weights, variables, self.missing, keep_unsurveyed)
+        options = self.missing, keep_unsurveyed, every_season
+        sites, visits = usable(self.layout, made, weights, variables, *options)
+        reached = projectable(self.structure, variables, len(table))
         designs = []
         for process, design in self.designs.items():
             rows = used_rows(self.structure, process, sites, visits)
@@ -234,7 +250,8 @@ class Encoder:
                     "zero. Make those values NaN."
                 )
         extras = self.build_extras(variables, sites, visits)
-        return self.assemble(table, histories, weights, sites, visits, designs, extras)
+        encoded = self.assemble(table, histories, weights, sites, visits, designs, extras)
+        return encoded if reached is None else replace(encoded, projectable=reached)
 
     def build_extras(
         self, variables: Variables, sites: BoolArray, visits: BoolArray
@@ -331,9 +348,7 @@ def encode_training(
     links = structure.links(link)
     table = Table.of(X, len(histories))
     by_row = _pair(table, histories, X=X, y=y, sample_weight=sample_weight)
-    layout = Layout.learn(table, structure, occupancy, detection, visit_covariates, reserved)
-    if layout.by_number:
-        check_visit_order(y)
+    layout = Layout.learn(table, y, structure, occupancy, detection, visit_covariates, reserved)
     structure = layout.structure
     variables = {p: layout.variables(p, table, layout.n_visits) for p in structure.processes}
     made = made_visits(histories)
@@ -347,6 +362,8 @@ def encode_training(
         )
     if sampling := weights == "sampling" and sample_weight is not None:
         by_row = by_row / by_row[sites].mean()
+    formulas = {p: with_mean_effects(f, variables[p], p) for p, f in layout.formulas.items()}
+    layout = replace(layout, formulas=formulas)
     if revise is not None:
         formulas, n_sites = {}, int(np.count_nonzero(sites))
         for process, formula in layout.formulas.items():
@@ -360,7 +377,7 @@ def encode_training(
         own = np.broadcast_to(1.0, int(np.count_nonzero(rows)))
         if sample_weight is not None:
             own = by_row.repeat(len(rows) // len(by_row))[rows]
-        if structure.level(process) == "step":
+        if structure.level(process) in ("step", "change"):
             own = own * complete(variables[process], len(rows))[rows]
             variables[process] = filled(structure, process, variables[process], rows)
         designs[process], matrix = Design.learn(

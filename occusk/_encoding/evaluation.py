@@ -105,6 +105,12 @@ class _Logic(ast.NodeTransformer):
             raise ValueError("Put each comparison in brackets, as in I((a > 0) & (b > 0)).")
         return ast.BinOp(left, node.op, right)
 
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        operators = (getattr(each, "op", None) for each in node.comparators[:-1])
+        if any(isinstance(each, _LOGICAL_OPERATORS) for each in operators):
+            raise ValueError("Put each comparison in brackets, as in I((a > 0) & (b > 0)).")
+        return self.generic_visit(node)
+
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
         return ast.UnaryOp(node.op, self._operand(node.operand, node.op))

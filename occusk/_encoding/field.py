@@ -9,7 +9,7 @@ from scipy import sparse
 
 from occusk._encoding.design import Columns, Design
 from occusk._encoding.formula import FieldOptions, Random
-from occusk._encoding.groups import N_NEW, RandomTerm
+from occusk._encoding.groups import N_NEW, RandomTerm, warn_of_origin
 from occusk._encoding.table import is_factor
 from occusk._numerics.field.knots import SMOOTHNESS, Knots
 from occusk._runtime import warn
@@ -98,7 +98,8 @@ class FieldTerm(RandomTerm):
         ):
             raise ValueError(f"In {spec.text}, by= must be one numeric covariate that varies.")
         sizes = np.sqrt(weights @ values**2 / weights.sum())
-        return cls(spec, levels, effects, sizes, spec.field, knots)
+        warn_of_origin(spec, effects, values, weights)
+        return cls(spec, levels, effects, np.zeros(1), sizes, spec.field, knots)
 
     def gap(self, places: FloatArray) -> float:
         """Return the least distance from any of these places to a knot."""

@@ -17,7 +17,17 @@ _NAME = r"[^\W\d][\w.]*"
 #: Calls that read their first argument as a factor. The rest are contrasts and levels.
 _CODING_CALLS = ("C", "factor", "relevel")
 _CODED = re.compile(rf"(?:(?:{'|'.join(_CODING_CALLS)})\(\s*)+(`[^`]*`|\w+)\s*[,)]")
-_FROM_R = {"^": "**", "as.factor": "factor", "TRUE": "True", "FALSE": "False"}
+_FROM_R = {"^": "**", "as.factor": "factor", "TRUE": "True", "FALSE": "False", "pi": "np.pi"}
+#: Contrasts as R names them inside C(), without "contr.".
+_SHORT_CONTRASTS = re.compile(r"(\bC\([^(),]+,\s*)(sum|helmert|poly|treatment|SAS)(?=\s*\))")
+#: Functions of R that have another spelling here.
+_SPELLINGS = {
+    "ns": "For a natural spline write cr(x, df=4, constraints='center'), or a smooth s(x).",
+    "cut": "Make the classes in X first, as with pandas.cut, and use that column.",
+    "ti": "Write s(x) + s(z) + te(x, z): the surface then leaves out the two curves.",
+    "interaction": "Write a:b.",
+    "as.numeric": "Make the column numeric in X first.",
+}
 #: Designs are dense, and a fit takes time as the cube of their width.
 MOST_COLUMNS = 2000
 #: Calls that build a penalised basis of their own.
@@ -139,7 +149,8 @@ def parse(text: str, columns: Sequence[str], process: str) -> Formula:
 
     try:
         words = rf"{_QUOTED}|{_NAME}|\^"
-        return _parse(re.sub(words, rewrite, text.strip().removeprefix("~")))
+        spelt = _SHORT_CONTRASTS.sub(r"\1contr.\2", text.strip().removeprefix("~"))
+        return _parse(re.sub(words, rewrite, spelt))
     except Exception as error:  # formulaic raises several kinds, some with coloured context.
         reason = str(error).split("\n")[0]
         raise ValueError(f"Cannot read the {process} formula {text!r}. {reason}") from None
@@ -234,7 +245,8 @@ def _summands(text: str) -> Iterator[tuple[str, str]]:
 
 def _read_random(text: str) -> Iterator[Random]:
     bar, *others = re.finditer(r"\|+", _outline(text))
-    effects, groups = _parse(text[: bar.start()]), _parse(text[bar.end() :])
+    named = re.sub(r"\b(?:factor|C)\(\s*(`[^`]*`|\w+)\s*\)", r"\1", text[bar.end() :])
+    effects, groups = _parse(text[: bar.start()]), _parse(named)
     columns = all(factor.is_column for factor in groups.factors) and groups.terms
     if (
         others
@@ -275,6 +287,9 @@ def _read_field(text: str) -> Random:
 def _refuse_lookalikes(text: str) -> None:
     """Refuse what would parse, but not as the user means it."""
     outside = re.sub(_QUOTED, "name", text)
+    for name in re.findall(rf"({_NAME})\s*\(", outside):
+        if name in _SPELLINGS:
+            raise ValueError(f"There is no {name}(). {_SPELLINGS[name]}")
     if re.search(r"\boffset\s*\(", outside):
         raise ValueError("An offset must be added alone, as in 'x + offset(log(area))'.")
     if re.search(r"(?<![\w.])gp\s*\(", outside):

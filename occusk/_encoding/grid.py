@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import listing
+from occusk._arguments import check_keys, listing
 from occusk._encoding.layout import OCCASION, Layout, stem_columns
 from occusk._encoding.seasons import SEASON, UNIT
 from occusk._encoding.table import Column, Table, is_factor, is_missing, stack
@@ -14,13 +14,15 @@ from occusk._typing import BoolArray, TableLike
 
 def held_at(built_in: dict[str, Column], at: dict[str, Any], varying: str) -> BoolArray:
     """Mark the visits or changes at which the built-in factors, but for one, have their values."""
+    check_keys("The choice of values", at, built_in)
     shown = np.ones(max(map(len, built_in.values()), default=1), dtype=bool)
     for name, column in built_in.items():
         if name != varying:
             shown &= np.asarray(column) == at.get(name, column[0])
     if not shown.any():
         asked = " and ".join(f"{name} {at[name]!r} of {len(set(built_in[name]))}" for name in at)
-        raise ValueError(f"at= asks for {asked}.")
+        choices = "; ".join(f"{n} is one of {listing(dict.fromkeys(built_in[n]))}" for n in at)
+        raise ValueError(f"The call asks for {asked}, but {choices}.")
     return shown
 
 
@@ -29,6 +31,9 @@ class Grid:
 
     def __init__(self, X: TableLike, layouts: list[Layout], *, unchanged: bool) -> None:
         self.X, self.unchanged = X, unchanged
+        self.n_seasons = layouts[0].structure.n_seasons
+        #: The columns of the season covariates that `follow_seasons` keeps apart.
+        self.by_season: dict[str, list[str]] = {}
         self.table = layouts[0].table(X, "the model") if unchanged else Table.of(X)
         self.groups = {
             stem: columns
@@ -36,6 +41,14 @@ class Grid:
             for stem, columns in layout.visit_columns.items()
             if set(columns) <= set(self.table.names)
         }
+
+    def follow_seasons(self, layouts: list[Layout]) -> None:
+        """Give each season its own typical values. The layouts may be of a forecast."""
+        for layout in layouts:
+            for stem, columns in layout.visit_columns.items():
+                known = self.groups.get(stem, ())
+                if 0 < len(known) <= self.n_seasons:
+                    self.by_season[stem] = max(columns, self.by_season.get(stem, []), key=len)
 
     def is_built_in(self, name: str) -> bool:
         return name in (OCCASION, SEASON, UNIT, "state") and name not in (
@@ -64,8 +77,13 @@ class Grid:
             except ValueError:  # A column that no model could use, such as one of dates.
                 typical = np.nan
             values |= dict.fromkeys(self.columns(name), typical)
+        for stem, columns in self.by_season.items():
+            pooled = _typical(self.observed(stem))
+            for name in columns:
+                has_own = name in self.table.names and not is_missing(self.table.column(name)).all()
+                values[name] = _typical(self.observed(name)) if has_own else pooled
         for name, value in fixed.items():
-            values |= dict.fromkeys(self.columns(name), value)
+            values |= dict.fromkeys([*self.columns(name), *self.by_season.get(name, ())], value)
         frame = pd.DataFrame(values, index=pd.RangeIndex(n_rows))
         return frame if Table.of(self.X).named else frame.to_numpy()
 

@@ -8,10 +8,14 @@ from scipy import sparse
 
 from occusk._encoding.design import Columns, Design
 from occusk._encoding.formula import Random
+from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray
+from occusk.exceptions import DataWarning
 
 #: Each term has columns for this many groups that were not in the fit. More than that share them.
 N_NEW = 256
+#: A covariate whose mean is this many standard deviations from zero is far from it.
+_FAR = 3.0
 
 
 def _labels(columns: Columns, names: tuple[str, ...]) -> tuple[IntArray, pd.Index]:
@@ -33,12 +37,27 @@ def _whole(labels: pd.Index) -> pd.Index:
     return labels.astype(np.int64) if is_whole else labels
 
 
+def warn_of_origin(spec: Random, effects: Design, values: FloatArray, weights: FloatArray) -> None:
+    """Warn of slopes that turn about a zero far outside the data, where that changes the model."""
+    means = weights @ values / weights.sum()
+    sds = np.sqrt(weights @ (values - means) ** 2 / weights.sum())
+    for name, mean, sd, column in zip(effects.names, means, sds, values.T, strict=True):
+        if abs(mean) > _FAR * sd and not np.isin(column, (0, 1)).all():
+            warn(
+                f"In {spec.text} the slopes turn about {name} = 0, which is far outside the data "
+                f"(mean {mean:.4g}, sd {sd:.3g}). They then act as intercepts, and the answer "
+                f"depends on that origin. Write center({name}) in its place.",
+                DataWarning,
+            )
+
+
 @dataclass(frozen=True, eq=False)
 class RandomTerm:
     spec: Random
     levels: pd.Index
     effects: Design
-    #: The root mean square of each column of `effects`.
+    #: What is subtracted from each column of `effects`, and the root mean square of what is left.
+    centres: FloatArray
     sizes: FloatArray
 
     @property
@@ -68,7 +87,20 @@ class RandomTerm:
                     f"{start} {name!r} is constant within each group, so no group has a slope of "
                     "its own. Make it a plain term."
                 )
-        return cls(spec, levels, effects, np.sqrt(weights @ values**2 / weights.sum()))
+        centres = np.zeros(values.shape[1])
+        if spec.correlated and spec.effects.intercept:  # The model is the same about any origin.
+            centres[1:] = weights @ values[:, 1:] / weights.sum()
+        else:
+            warn_of_origin(spec, effects, values, weights)
+        sizes = np.sqrt(weights @ (values - centres) ** 2 / weights.sum())
+        return cls(spec, levels, effects, centres, sizes)
+
+    @property
+    def to_written(self) -> FloatArray:
+        """The matrix from a group's effects about `centres` to those of the columns as written."""
+        matrix = np.eye(len(self.sizes))
+        matrix[0] -= self.centres
+        return matrix
 
     def codes(self, columns: Columns, *, new: bool) -> tuple[IntArray, list[object]]:
         """Return each row's group, and the groups that the fit never saw. Those come last."""
@@ -95,7 +127,7 @@ class RandomTerm:
         if not n_rows:
             return sparse.csr_array((0, self.width))
         every, size = np.ones(n_rows, dtype=bool), len(self.sizes)
-        values = self.effects.build(self.effects.recode(columns, every), every)
+        values = self.effects.build(self.effects.recode(columns, every), every) - self.centres
         found = self.loadings(columns, new=new)
         values = values.repeat(np.diff(found.indptr), axis=0) * found.data[:, None]
         places = found.indices[:, None] * size + np.arange(size)

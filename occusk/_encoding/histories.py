@@ -1,6 +1,5 @@
 """Checks of y and of the site weights, and of their pairing with X."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -53,7 +52,9 @@ def read_histories(y: Any, codes: Sequence[str] | None = None) -> FloatArray:
         species = y.columns.unique(0)
         if len(species) > 1 or y.columns.nlevels > 2:
             raise ValueError(
-                f"y holds several species ({listing(species)}). Choose one: y[{species[0]!r}]."
+                f"y holds several species ({listing(species)}). Choose one: "
+                f"y[{species.tolist()[0]!r}]. If they are seasons, name the levels of its columns "
+                "('season', 'visit'), in that order."
             )
     if cells.dtype.kind in "US":
         # "001" would pass for the number 1, and a history be taken for one visit.
@@ -88,19 +89,6 @@ def read_histories(y: Any, codes: Sequence[str] | None = None) -> FloatArray:
         DataWarning,
     )
     return np.minimum(values, 1.0)
-
-
-def check_visit_order(y: Any) -> None:
-    """Refuse columns such as y1, y10, y2, which would meet the wrong visit's covariates."""
-    matches = [re.fullmatch(r"(.*?)(\d+)", str(name)) for name in getattr(y, "columns", ())]
-    if all(matches) and len({match[1] for match in matches if match}) == 1:
-        numbers = [int(match[2]) for match in matches if match]
-        if numbers != sorted(numbers):
-            raise ValueError(
-                f"The columns of y ({listing(y.columns)}) are not in the order of their numbers, "
-                "as those of a visit covariate are taken to be. Sort them, or list the "
-                "covariate's columns in the same order in visit_covariates."
-            )
 
 
 def _place(y: Any, site: int, visit: int) -> str:
@@ -162,7 +150,7 @@ def fold_counts(splitter: Any, X: Any, y: Any, groups: Any) -> tuple[IntArray, I
         ]
         for split in splits
     ]
-    train, test = np.array(counts).swapaxes(0, 1)
+    train, test = np.array(counts, np.min_scalar_type(-1 - np.max(counts))).swapaxes(0, 1)
     return train, test
 
 

@@ -1,6 +1,7 @@
 """Which columns of X are site covariates, and which are the seasons or visits of another."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,10 +12,13 @@ import pandas as pd
 from occusk._arguments import listing
 from occusk._encoding.formula import Formula, parse
 from occusk._encoding.geometry import AXES, crs_of, in_system, is_geographic
+from occusk._encoding.labels import VisitLabels, across_century, align, numbers_in
 from occusk._encoding.seasons import seasons_in_names
 from occusk._encoding.structure import Structure
 from occusk._encoding.table import Column, Table, stack
+from occusk._runtime import warn
 from occusk._typing import IntArray, TableLike
+from occusk.exceptions import DataWarning
 
 #: The built-in factor of occasions.
 OCCASION = "visit"
@@ -32,7 +36,8 @@ def stem_columns(stem: str, names: Sequence[str]) -> list[str]:
             f"Two columns of {stem!r} have the same visit number "
             f"({listing(name for _, name in numbered)}). List the right ones in visit_covariates."
         )
-    return [name for _, name in numbered]
+    years = across_century([number[0] for number, _ in numbered])
+    return [name for _, (_, name) in sorted(zip(years, numbered, strict=True))]
 
 
 def declared_columns(table: Table, visit_covariates: Any) -> dict[str, list[str]]:
@@ -100,11 +105,14 @@ class Layout:
     crs: str | None = None
     #: The formulas as the user wrote them.
     texts: tuple[str, ...] = ()
+    #: The labels of the columns of y, if it had any.
+    labels: VisitLabels | None = None
 
     @classmethod
     def learn(
         cls,
         table: Table,
+        y: Any,
         structure: Structure,
         occupancy: Any,
         detection: Any,
@@ -113,17 +121,22 @@ class Layout:
     ) -> "Layout":
         """Resolve the formulas. `reserved` columns are not covariates unless they are named."""
         stems, n_visits = declared_columns(table, visit_covariates), sum(structure.seasons.sizes)
-        n_declared, given, formulas = len(stems), structure.given(occupancy, detection), {}
+        given, formulas = structure.given(occupancy, detection), {}
         by_site = [process for process in given if structure.level(process) == "site"]
+        labels, declared = VisitLabels.of(y, stepped=structure.n_steps > 1), list(stems)
+        if labels:
+            stems = {
+                stem: labels.paired(stem, columns, structure.n_steps, declared=True)
+                for stem, columns in stems.items()
+            }
         for process in [process for process in given if process not in by_site]:
             if given[process] is None and structure.name(process) == "detection":
-                declared = list(stems)[:n_declared]
                 given[process] = [s for s in declared if len(stems[s]) != structure.n_seasons - 1]
             formula = _formula("1" if given[process] is None else given[process], table, process)
             for name in formula.variables:
                 if name not in stems and name not in table.names:
                     if found := stem_columns(name, table.names):
-                        stems[name] = found
+                        stems[name] = _in_order_of_y(name, found, labels, structure.n_steps)
                     elif process == "detection" and _is_factor(structure, name):
                         structure = replace(
                             structure, chain=structure.chain_by_factor or structure.chain
@@ -142,6 +155,8 @@ class Layout:
                 taken.update(table.name_of(key, "coordinates") for key in reserved)
                 taken.update(AXES if crs_of(table.data) else ())
                 given[process] = [name for name in table.names if name not in taken]
+                if table.named:
+                    _warn_of_visit_columns(given[process], process, structure)
             formula = _formula("1" if given[process] is None else given[process], table, process)
             for name in formula.variables:
                 if name not in table.names:
@@ -153,9 +168,43 @@ class Layout:
         formulas = {process: formulas[process] for process in given}
         shape = table.names, table.named, len(table), n_visits
         texts = tuple(text for text in given.values() if isinstance(text, str))
-        return cls(
-            *shape, structure, formulas, stems, len(stems) > n_declared, crs_of(table.data), texts
+        by_number, crs = len(stems) > len(declared), crs_of(table.data)
+        layout = cls(*shape, structure, formulas, stems, by_number, crs, texts, labels)
+        layout._check(labels)
+        return layout
+
+    def uses_built_in(self, name: str, process: str) -> bool:
+        """Say whether a formula uses a built-in factor, and not a covariate of that name."""
+        is_covariate = name in self.names or name in self.visit_columns
+        return not is_covariate and name in self.formulas[process].variables
+
+    @property
+    def used_columns(self) -> list[str]:
+        """The columns of X that some formula reads."""
+        names = {name for formula in self.formulas.values() for name in formula.variables}
+        names.update(*(self.visit_columns.get(name, ()) for name in [*names]))
+        return [name for name in self.names if name in names]
+
+    def check_labels(self, y: Any) -> None:
+        """Refuse histories whose labels contradict the way that the formulas will read them."""
+        self._check(VisitLabels.of(y, stepped=self.structure.n_steps > 1))
+
+    def _check(self, labels: VisitLabels | None) -> None:
+        structure, stepped = self.structure, self.structure.n_steps > 1
+        if labels is None:
+            return
+        by_occasion = any(self.uses_built_in(OCCASION, p) for p in self.formulas)
+        by_visit = any(len(columns) == self.n_visits for columns in self.visit_columns.values())
+        kind = structure.seasons.kind
+        by_season = {p: self.uses_built_in(kind, p) for p in self.formulas}
+        if self.labels and (self.visit_columns or by_occasion or stepped):
+            varies = bool(self.visit_columns) or any(by_season.values())
+            labels.check_against(self.labels, by_season=varies)
+        labels.check_order(
+            stepped=stepped, by_position=by_occasion or (self.by_number and by_visit)
         )
+        if not all(own for p, own in by_season.items() if structure.level(p) == "change"):
+            labels.check_spacing()
 
     def table(self, X: TableLike, owner: str, n_rows_if_none: int | None = None) -> Table:
         """View new data: by name where both sides have names, and otherwise by position."""
@@ -245,10 +294,17 @@ class Layout:
             if self.is_plain(name, table):
                 variables[name] = table.column(name).repeat(len(season) * copies)
             elif (columns := self.visit_columns.get(name)) is not None:
+                if name in table.names and name not in self.names:
+                    warn(
+                        f"X has both {name!r} and {listing(columns, 3)}, and the plain column was "
+                        "not used. To give one value to them all, drop the numbered columns.",
+                        DataWarning,
+                    )
                 if level != "visit" or len(columns) != n_visits:
                     _check_width(name, columns, n_visits, self.structure, process)
                     columns = [columns[each] for each in season]
-                table.require(columns, f"The visit covariate {name!r}")
+                kind = "visit covariate" if level == "visit" else "season covariate"
+                table.require(list(dict.fromkeys(columns)), f"The {kind} {name!r}")
                 variables[name] = stack(table, name, [c for c in columns for _ in range(copies)])
             elif name in self.names:
                 table.require([name], f"The {process} formula")
@@ -258,6 +314,40 @@ class Layout:
                 codes = np.tile(one.codes, len(table))
                 variables[name] = pd.Categorical.from_codes(codes, one.categories)
         return variables
+
+
+def _in_order_of_y(
+    stem: str, columns: list[str], labels: VisitLabels | None, n_steps: int
+) -> list[str]:
+    """Pair a covariate's columns with y by label. Warn of a gap that y's labels cannot explain."""
+    paired = labels.paired(stem, columns, n_steps, declared=False) if labels else columns
+    numbers = numbers_in(paired) if n_steps > 1 and len(paired) <= n_steps else None
+    if numbers and len(set(np.diff([each[0] for each in numbers]))) > 1:
+        shown = labels.distinct_seasons if labels else []
+        if not shown or align(shown[: len(paired)], [each[0] for each in numbers]) is None:
+            warn(
+                f"The columns of {stem!r} ({listing(paired)}) skip a number, and are paired with "
+                "the seasons by position. Check that none is absent. Label the seasons of y with "
+                "the same numbers, or list the columns in visit_covariates.",
+                DataWarning,
+            )
+    return paired
+
+
+def _warn_of_visit_columns(names: list[str], process: str, structure: Structure) -> None:
+    """Warn if a default formula takes the columns of a visit covariate for site covariates."""
+    matches = filter(None, (re.fullmatch(r"(.*?)[_.]?\d+(?:[_.]\d+)?", name) for name in names))
+    n_visits, n_steps = sum(structure.seasons.sizes), structure.n_steps
+    for stem, n in Counter(match[1] for match in matches).items():
+        if stem and n > 1 and n in (n_visits, n_steps, structure.n_seasons - 1):
+            warn(
+                f"No {process} formula was given, so it takes every other column of X, among them "
+                f"{listing(stem_columns(stem, names), 4)}. These look like one covariate that "
+                f"changes over time. Give the formulas, as in detection={stem!r}; or list the "
+                "columns in occupancy= if they are site covariates.",
+                DataWarning,
+            )
+            return
 
 
 def _is_factor(structure: Structure, name: str) -> bool:

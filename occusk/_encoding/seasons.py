@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import listing
+from occusk._encoding.labels import across_century
 from occusk._typing import IntArray
 
 #: Each is a built-in factor, and the name of a level of y's columns.
@@ -50,7 +51,7 @@ class Seasons(NamedTuple):
 
 def has_seasons(y: Any) -> bool:
     names: Any = y.columns.names if isinstance(y, pd.DataFrame) else ()
-    return len(names) == 2 and names[0] in (SEASON, UNIT)
+    return len(names) == 2 and str(names[0]).lower() in (SEASON, UNIT, "year", "period")
 
 
 def seasons_in_names(columns: Sequence[Any], what: str) -> Seasons | None:
@@ -63,7 +64,8 @@ def seasons_in_names(columns: Sequence[Any], what: str) -> Seasons | None:
     runs = [(label, len(list(run))) for label, run in groupby(pair[0] for pair in columns)]
     labels = [label for label, _ in runs]
     numeric = all(isinstance(label, Integral) for label in labels)
-    if max(Counter(labels).values()) > 1 or (numeric and labels != sorted(labels)):
+    years = across_century(labels) if numeric else []
+    if max(Counter(labels).values()) > 1 or years != sorted(years):
         raise ValueError(
             f"The columns of {what} must run season after season, earliest first, but their "
             f"seasons run {listing(labels)}. Sort them."

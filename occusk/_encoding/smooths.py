@@ -277,6 +277,11 @@ def _read(text: str) -> tuple[str, list[ast.expr], dict[str, Any]]:
         )
     options = {}
     for keyword in call.keywords:
+        if keyword.arg == "bs":
+            raise ValueError(
+                "It has no option 'bs'. For bs='re' write (1 | g), and for bs='cc' write "
+                "cyclic=(start, end). Otherwise leave it out: every smooth is a P-spline."
+            )
         if keyword.arg is None or keyword.arg not in _OPTIONS[kind]:
             raise ValueError(f"It has no option {keyword.arg!r}, only {listing(_OPTIONS[kind])}.")
         if keyword.arg == "by":
@@ -328,6 +333,8 @@ def _learn_spline(
         _per_margin(name, given[name], len(arguments)) for name in ("k", "lam", "cyclic")
     )
     for size in sizes:
+        if size in (2, 3):
+            raise ValueError("k must be at least 4. For a simpler curve write poly(x, 2).")
         check_count("k", size, 4)
     width = int(np.prod(sizes, dtype=object)) - 1
     _check_size(len(weights), width, "Use a smaller k.")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from occusk._arguments import listing
 from occusk._encoding.histories import check_same_sites, read_histories, site_index
+from occusk._encoding.labels import numbers_in
 from occusk._encoding.seasons import has_seasons
 from occusk._numerics.community.survey import NOT_RECORDED
 from occusk._runtime import warn
@@ -33,12 +34,13 @@ class SpeciesHistories(NamedTuple):
     names: pd.Index
     named: bool
     sites: pd.Index | None
+    visits: pd.Index | None = None
 
     @property
     def pooled(self) -> Any:
         """The histories of any species at all, which say which visits were made."""
         pooled = np.fmax.reduce(self.values, axis=2)
-        return pooled if self.sites is None else pd.DataFrame(pooled, index=self.sites)
+        return pooled if self.sites is None else pd.DataFrame(pooled, self.sites, self.visits)
 
     def spread_over(self, encoded: "Encoded") -> "Encoded":
         """Give the encoding of `pooled` a species axis."""
@@ -81,10 +83,23 @@ def _split_frame(y: pd.DataFrame) -> dict[Any, pd.DataFrame]:
     return {name: table.reindex(columns=visits) for name, table in tables.items()}
 
 
+def _with_same_visits(tables: dict[Any, Any]) -> dict[Any, Any]:
+    """Put each species' visits in the order of the first, where their labels show that order."""
+    frames = {name: table for name, table in tables.items() if isinstance(table, pd.DataFrame)}
+    keys = {
+        name: numbers_in(table.columns) or list(table.columns) for name, table in frames.items()
+    }
+    first = next(iter(keys.values()), [])
+    for name, own in keys.items():
+        if own != first and set(own) == set(first) and len(set(own)) == len(own) == len(first):
+            tables[name] = frames[name].iloc[:, [*map(own.index, first)]]
+    return tables
+
+
 def _split(y: Any, X: TableLike) -> tuple[dict[Any, Any], bool]:
     """Return each species' histories, unchecked, and whether the names are the user's."""
     if isinstance(y, Mapping):
-        return dict(y), True
+        return _with_same_visits(dict(y)), True
     if isinstance(y, pd.DataFrame) and y.columns.nlevels == 2 and y.shape[1] and not has_seasons(y):
         return _split_frame(y), True
     if y is None:
@@ -157,7 +172,8 @@ def read_species(y: Any, X: TableLike = None) -> SpeciesHistories:
         )
     names = pd.Index(list(tables), name="species", tupleize_cols=False)
     sites = next(map(site_index, first.values()), None)
-    return SpeciesHistories(np.stack(values, axis=2), names, named, sites)
+    visits = next((t.columns for t in tables.values() if isinstance(t, pd.DataFrame)), None)
+    return SpeciesHistories(np.stack(values, axis=2), names, named, sites, visits)
 
 
 def read_guilds(groups: Any, species: pd.Index) -> tuple[IntArray | None, pd.Index]:

@@ -55,6 +55,8 @@ class Structure:
     effects: tuple[str, ...] = ()
     #: Says what a fit's data cannot tell, from its problem, its predictors and their errors.
     doubts: Callable[[Problem, Predictors, Error], Iterable[str]] | None = None
+    #: Whether "occupancy" means that of the last season, and not of the first.
+    projected: bool = False
 
     @cached_property
     def processes(self) -> tuple[str, ...]:
@@ -64,9 +66,14 @@ class Structure:
         """Return the processes whose covariates a prediction of this target needs."""
         if target != "occupancy":
             return self.members.get(target, (target,))
-        if self.species is None:
+        if not self.has_derived_occupancy:
             return self.processes[:1]
-        return tuple(process for process in self.processes if self.level(process) == "site")
+        return tuple(p for p in self.processes if self.level(p) in ("site", "change"))
+
+    @property
+    def has_derived_occupancy(self) -> bool:
+        """Whether occupancy follows from several processes: of other species, or of changes."""
+        return self.species is not None or self.projected
 
     @cached_property
     def members(self) -> dict[str, tuple[str, ...]]:

@@ -1,6 +1,6 @@
 """One view of X, whether pandas, polars or an array. A column is read only when it is used."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -90,11 +90,22 @@ class Table:
             return self.data
         return getattr(self.data, "iloc", self.data)[start:stop]
 
-    def snapshot(self) -> TableLike:
-        """Return a copy of X that later changes to it will not reach."""
-        if isinstance(self.data, pd.DataFrame):  # From version 3, pandas copies on writing.
-            return self.data.copy(deep=pd.__version__.startswith("2."))
-        return deepcopy(self.data)
+    def snapshot(self, names: Collection[str]) -> TableLike:
+        """Return a copy of these columns alone. Without names, the others stay in place as NaN."""
+        if self.data is None:
+            return None
+        if self.named and isinstance(self.data, pd.DataFrame):
+            places = [k for k, name in enumerate(self.names) if name in names]
+            if len(places) < len(self.names):
+                return self.data.take(places, axis=1)
+            return self.data.copy(
+                deep=pd.__version__.startswith("2.")
+            )  # Later it copies on writing.
+        kept = {n: deepcopy(self.raw(n)) for n in self.names if n in names}
+        frame = pd.DataFrame({n: getattr(v, "array", v) for n, v in kept.items()}, self.index)
+        if self.named:
+            return frame
+        return frame.reindex(columns=self.names).set_axis(range(len(self.names)), axis=1)
 
     def aligned(self, names: tuple[str, ...], named: bool, owner: str) -> "Table":
         """Match a training table: by name where both have names, and otherwise by position."""

@@ -147,6 +147,11 @@ def log(x: Any, base: Any = np.e) -> Any:
     return np.log(_number(x)) / np.log(base)
 
 
+@_plain
+def ifelse(test: Any, yes: Any, no: Any) -> Any:
+    return pd.Series(np.where(np.asarray(test, dtype=bool), yes, no)).to_numpy()
+
+
 @_stateful
 def factor(x: Any, levels: Any = None, _state: Any = None) -> Any:
     values = pd.Series(x).astype("category")

@@ -29,26 +29,53 @@ def used_rows(structure: Structure, process: str, sites: BoolArray, visits: Bool
 
 
 def narrow(
-    structure: Structure, process: str, known: BoolArray, sites: BoolArray, visits: BoolArray
+    structure: Structure,
+    process: str,
+    known: BoolArray,
+    sites: BoolArray,
+    visits: BoolArray,
+    *,
+    every_season: bool = True,
 ) -> None:
-    """Leave out, in place, whatever needs a row of a process that is not `known`."""
+    """Leave out, in place, whatever needs a row of a process that is not `known`.
+
+    A change after a site's last visit cannot affect the likelihood. It is needed only to follow
+    the site through `every_season`.
+    """
     level, width = structure.level(process), structure.width(process)
     if level == "step":
         visits &= known.reshape(-1, width)[:, structure.seasons.of_visit]
         sites &= known.any()
-    else:  # A change without its covariate breaks the site's chain.
-        own = visits if level == "visit" else sites
-        own &= (known if width == 1 else known.reshape(-1, width).all(axis=1)).reshape(own.shape)
+        return
+    if level == "change" and not every_season and known.any() and not known.all():
+        surveyed = structure.seasons.total(visits)[:, :0:-1] > 0
+        known = known | ~np.logical_or.accumulate(surveyed, axis=1)[:, ::-1].ravel()
+    own = visits if level == "visit" else sites
+    own &= (known if width == 1 else known.reshape(-1, width).all(axis=1)).reshape(own.shape)
 
 
 def filled(
     structure: Structure, process: str, columns: dict[str, Column], rows: BoolArray
 ) -> dict[str, Column]:
-    """Lend a unit without its covariates those of another. It has no visits, so any will do."""
-    if structure.level(process) != "step" or (known := complete(columns, len(rows))).all():
+    """Give a unit or a change that lacks its covariates those of another, to complete the design.
+
+    No visit depends on such a row, so its values do not affect the likelihood.
+    """
+    by_step = structure.level(process) in ("step", "change")
+    if not by_step or (known := complete(columns, len(rows))).all():
         return columns
     source = np.where(known, np.arange(len(rows)), (known & rows).argmax())
     return {name: column.take(source) for name, column in columns.items()}
+
+
+def projectable(structure: Structure, variables: Variables, n_rows: int) -> BoolArray | None:
+    """Mark the (site, season) pairs that have the covariates of every change before them."""
+    size = n_rows * (structure.n_steps - 1)
+    known = [complete(v, size) for p, v in variables.items() if structure.level(p) == "change"]
+    if np.all(known):
+        return None
+    so_far = np.logical_and.accumulate(np.all(known, axis=0).reshape(n_rows, -1), axis=1)
+    return np.column_stack([np.ones(n_rows, dtype=bool), so_far])
 
 
 def usable(
@@ -58,6 +85,7 @@ def usable(
     variables: Variables,
     missing: str,
     keep_unsurveyed: bool,
+    every_season: bool = False,
 ) -> tuple[BoolArray, BoolArray]:
     """Return the sites and visits to use, and report those lost to a missing covariate."""
     sites, structure = weights > 0, layout.structure
@@ -66,7 +94,8 @@ def usable(
     visits = made.copy()
     for process, columns in variables.items():
         size = len(used_rows(structure, process, sites, visits))
-        narrow(structure, process, complete(columns, size), sites, visits)
+        known = complete(columns, size)
+        narrow(structure, process, known, sites, visits, every_season=every_season)
     visits[~sites] = False
     surveyed = per_site(visits) > 0
     if lost := np.count_nonzero(made) - np.count_nonzero(visits):

@@ -16,7 +16,14 @@ from occusk._arguments import check_choice, check_level
 from occusk._encoding.encoder import Encoded, Encoder, Rows, scatter
 from occusk._encoding.extrapolation import check_ranges
 from occusk._encoding.observations import Observations
-from occusk._fit.joint import check_others, joint_interval, joint_occupancy, log_odds
+from occusk._encoding.projection import fitted_seasons, is_all, through_season
+from occusk._fit.joint import (
+    check_others,
+    joint_interval,
+    joint_occupancy,
+    log_odds,
+    log_odds_by_season,
+)
 from occusk._numerics.core.links import LOGIT, Link
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._runtime import progress
@@ -157,6 +164,10 @@ class Fit(ABC):
             return self.derive(encoded, statistic).estimate
         return np.asarray(statistic([each[None] for each in self.predictors(encoded)])[0])
 
+    def errors_for_limits(self, se: FloatArray) -> FloatArray:
+        """Return what the limits and tests of the coefficients use for their standard errors."""
+        return se
+
     def presence(self, encoded: Encoded) -> FloatArray:
         return self.average(encoded, "presence")
 
@@ -184,12 +195,38 @@ class Fit(ABC):
         fit.others = others
         return fit
 
+    def in_season(self, season: Any, target: str = "occupancy") -> Self:
+        """Return the fit whose occupancy is that of one season."""
+        if season is None:
+            return self
+        if target != "occupancy":
+            raise ValueError(
+                f"season= is for occupancy. The predictions of {target} cover every season."
+            )
+        fit = copy(self)
+        fit.encoder = through_season(self.encoder, season)
+        return fit
+
+    def predict_season(self, X: TableLike, season: Any) -> FloatArray:
+        """Return occupancy in one season, or in "all" along a last axis."""
+        if not is_all(season):
+            return self.in_season(season).predict(X, "occupancy")
+        return np.stack([self.predict_season(X, s) for s in fitted_seasons(self.encoder)], axis=-1)
+
+    def season_interval(self, X: TableLike, target: str, level: float, season: Any) -> pd.DataFrame:
+        """Return `predict_interval` for one season, or for "all" with a row for each."""
+        if not is_all(season):
+            return self.in_season(season, target).predict_interval(X, target, level)
+        tables = [self.season_interval(X, target, level, s) for s in fitted_seasons(self.encoder)]
+        index = self.index(tables[0].index, self.encoder.structure.season_axis)
+        return pd.DataFrame(np.stack(tables, axis=1).reshape(-1, 4), index, INTERVAL_COLUMNS)
+
     def _behind(self, target: str) -> tuple[Self, tuple[str, ...] | None]:
-        """Return a fit, and its processes that make a target; None if that is joint occupancy."""
+        """Return a fit, and its processes that make a target; None if occupancy is derived."""
         structure = self.encoder.structure
         targets = {"occupancy": structure.processes[:1]} | structure.members
         check_choice("target", target, targets | dict.fromkeys(structure.processes))
-        if target == "occupancy" and structure.species is not None:
+        if target == "occupancy" and structure.has_derived_occupancy:
             return self, None
         fit = self
         if target == "occupancy" and structure.occupancy_link:
@@ -320,12 +357,17 @@ class Fit(ABC):
             pair = chances if scale else self.link_of(target).predictor(chances)
             return Derived(pair[:1] - pair[1:], np.full(1, np.nan))
         processes = self._behind(target)[1]
-        encoded = self.encoder.encode_sites(X, visited=True, groups=self.groups, quiet=False)
-        if not encoded.visits.all():
+        projected = self.encoder.structure.projected
+        encoded = self.encoder.encode_sites(
+            X, visited=not projected, groups=self.groups, quiet=False
+        )
+        if not (encoded.sites if projected else encoded.visits).all():
             raise ValueError("A formula cannot be computed at those values, or one is missing.")
 
         def statistic(predictors: Predictors) -> FloatArray:
-            if processes is None:
+            if projected:
+                values = log_odds_by_season(encoded.problem, predictors)[:, None]
+            elif processes is None:
                 values = log_odds(self, encoded.problem, predictors).mT
             else:
                 parts = [predictors[self.encoder.processes.index(each)] for each in processes]

@@ -1,4 +1,4 @@
-"""The occupancy of species that interact: each on its own, or given that of others."""
+"""Occupancy that follows from several processes: of species that interact, or of a later season."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,7 +17,8 @@ from occusk._typing import FloatArray, TableLike
 if TYPE_CHECKING:
     from occusk._fit.base import Derived, Fit
 
-_SITES_AT_ONCE = 500
+#: Fewer if each site has many draws.
+_SITES_AT_ONCE, _DRAWN_AT_ONCE = 20_000, 500
 
 
 def check_others(structure: Structure, others: Any) -> None:
@@ -31,8 +32,19 @@ def check_others(structure: Structure, others: Any) -> None:
         )
 
 
+def log_odds_by_season(problem: Problem, predictors: Predictors) -> FloatArray:
+    """Return the log-odds of presence, (n, n_sites × n_seasons)."""
+    states = np.maximum(problem.states(predictors, given=False), 1e-300)
+    return np.asarray(np.log(states[:, 1:].sum(axis=1) / states[:, 0]))
+
+
 def log_odds(fit: "Fit", problem: Problem, predictors: Predictors) -> FloatArray:
-    """Return those of presence, (n, n_sites, n_species)."""
+    """Return the log-odds of presence: (n, n_sites, n_species), or (n, n_sites) with seasons.
+
+    With seasons, the log-odds are those of the last one.
+    """
+    if fit.encoder.structure.projected:
+        return log_odds_by_season(problem, predictors)[:, problem.n_steps - 1 :: problem.n_steps]
     species, states = fit.encoder.structure.species, problem.states(predictors, given=False)
     assert species is not None
     present = np.array(problem.by_species(np.arange(states.shape[1])))
@@ -51,7 +63,8 @@ def _chance(fit: "Fit", problem: Problem, predictors: Predictors) -> FloatArray:
 def _runs(fit: "Fit", X: TableLike) -> tuple[Encoded, list[Encoded]]:
     encoded = fit.encoder.encode_sites(X, groups=fit.groups, quiet=False)
     sites = np.arange(encoded.problem.n_sites)
-    runs = np.array_split(sites, 1 + len(sites) // _SITES_AT_ONCE)
+    size = _SITES_AT_ONCE if getattr(fit, "can_move", False) else _DRAWN_AT_ONCE
+    runs = np.array_split(sites, 1 + len(sites) // size)
     return encoded, [replace(encoded, problem=encoded.problem.take(run)) for run in runs]
 
 
@@ -67,7 +80,10 @@ def joint_occupancy(fit: "Fit", X: TableLike) -> FloatArray:
 def joint_interval(fit: "Fit", X: TableLike, level: float) -> FloatArray:
     """Return (n_rows, n_species, 4)."""
     if fit.groups == "averaged":
-        raise ValueError("Species that interact have no interval averaged over groups. Use 'new'.")
+        raise ValueError(
+            "Species that interact, and later seasons, have no interval averaged over groups. Use "
+            "'new'."
+        )
     encoded, runs = _runs(fit, X)
     found = [fit.derive(run, partial(log_odds, fit, run.problem)) for run in runs]
     table = scatter(np.concatenate([from_log_odds(each, level) for each in found]), encoded.sites)

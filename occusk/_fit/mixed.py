@@ -5,6 +5,7 @@ after group, and end with those of the groups that the fit never saw.
 """
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -70,6 +71,17 @@ def _averaged(link: Link, predictor: FloatArray, spread: FloatArray) -> FloatArr
     return np.asarray(sum(terms) / _WEIGHTS.sum())
 
 
+def _stratified(n_rows: int, n: int, rng: np.random.Generator) -> FloatArray:
+    """Return normal noise in which each row, with its negative, holds the same 2n quantiles.
+
+    An average over one group's effect then does not depend on that group's place in the order.
+    """
+    quantiles = special.ndtri(0.5 + (np.arange(n) + 0.5) / (2 * n))
+    quantiles /= np.sqrt(np.mean(quantiles**2))
+    signs = rng.integers(2, size=(n_rows, n)) * 2 - 1
+    return np.asarray(signs * rng.permuted(np.tile(quantiles, (n_rows, 1)), axis=1))
+
+
 @dataclass(eq=False, kw_only=True)
 class MixedFit(PointFit):
     """What depends on a site's history is averaged over the effects, given the training data."""
@@ -83,7 +95,21 @@ class MixedFit(PointFit):
     sparse_root: Any
     #: By place among the terms: each field's estimated sd and regressions.
     fields: dict[int, tuple[float, Regressions]]
+    #: A fit at larger random-effect sds, whose errors give the limits if there are few groups.
+    widened: "MixedFit | None" = None
     can_move = False
+
+    def errors_for_limits(self, se: FloatArray) -> FloatArray:
+        if self.widened is None or self.widened.covariance_root is None:
+            return se
+        return np.asarray(np.maximum(se, np.linalg.norm(self.widened.covariance_root, axis=1)))
+
+    def _with_wider_errors(self, found: Derived, method: str, *arguments: Any) -> Derived:
+        if self.widened is None:
+            return found
+        other = copy(self.widened)
+        other.encoder, other.groups, other.others = self.encoder, self.groups, self.others
+        return found._replace(se=np.maximum(found.se, getattr(other, method)(*arguments).se))
 
     def _between(self, *, known: bool) -> Any:
         """Return a root of the spread between groups: the new ones, and perhaps the known too."""
@@ -96,7 +122,11 @@ class MixedFit(PointFit):
 
     @cached_property
     def _independent_root(self) -> Any:
-        return sparse.hstack([self.sparse_root, self._between(known=False)], format="csr")
+        # The columns take the order of the estimates, so draws do not depend on groups' names.
+        variances = np.maximum(self.sparse_root.power(2).sum(axis=1), 1e-300)
+        scores = self.sparse_root.T @ (self._estimates / variances)
+        order = np.argsort(np.round(scores, 5), kind="stable")
+        return sparse.hstack([self.sparse_root[:, order], self._between(known=False)], format="csr")
 
     def _loadings(self, rows: Rows, process: str) -> Any:
         """Return the matrix from all the coefficients and effects to the predictor."""
@@ -137,7 +167,8 @@ class MixedFit(PointFit):
     def interval(self, rows: Rows, process: str, level: float) -> FloatArray:
         loadings, inverse = self._loadings(rows, process), self._inverse_link(rows, process)
         predictor, se = rows.extra.shifted(loadings @ self._estimates), self.errors(loadings)
-        margin = normal_quantile(level) * se
+        wider = se if self.widened is None else np.maximum(se, self.widened.errors(loadings))
+        margin = normal_quantile(level) * wider
         # Errors here can be too wide for the delta method.
         values = np.array([inverse(predictor + z * se) for z in _NODES[10:-10]])
         shares = _WEIGHTS[10:-10] / _WEIGHTS.sum()
@@ -169,7 +200,7 @@ class MixedFit(PointFit):
         size = 2 * max(1, _CELLS_AT_ONCE // (2 * max(problem.n_rows, len(self.shared_root))))
         for first in range(0, n, size):
             half = (min(size, n - first) + 1) // 2
-            noise = sum(root @ rng.standard_normal((root.shape[1], half)) for root in roots)
+            noise = sum(root @ _stratified(root.shape[1], half, rng) for root in roots)
             yield self._predictors(
                 problem, self._estimates + np.hstack([noise, -noise]).T[: n - first]
             )
@@ -189,7 +220,8 @@ class MixedFit(PointFit):
 
     def derive(self, encoded: Encoded, statistic: Statistic) -> Derived:
         draws = np.concatenate([*map(statistic, self._fixed_runs(encoded.problem, whole=True))])
-        return Derived(draws.mean(axis=0), draws.std(axis=0))
+        found = Derived(draws.mean(axis=0), draws.std(axis=0))
+        return self._with_wider_errors(found, "derive", encoded, statistic)
 
     def linearize(self, encoded: Encoded, statistic: Statistic) -> Derived:
         roots = [self._independent_root, self.dense_root, self.shared_root]
@@ -211,14 +243,15 @@ class MixedFit(PointFit):
         above, below = (
             statistic([a + s * m for a, m in zip(here, moves, strict=True)]) for s in (1, -1)
         )
-        return Derived(
-            statistic([each[None] for each in here])[0],
-            np.linalg.norm(above - below, axis=0) / 2e-5,
-        )
+        se = np.linalg.norm(above - below, axis=0) / 2e-5
+        found = Derived(statistic([each[None] for each in here])[0], se)
+        return self._with_wider_errors(found, "linearize", encoded, statistic)
 
     def draw_occupied(
         self, encoded: Encoded, sites: IntArray, n_draws: int, rng: np.random.Generator
     ) -> FloatArray:
+        if self.widened is not None:
+            return self.widened.draw_occupied(encoded, sites, n_draws, rng)
         problem = encoded.problem.take(sites)
         chances = map(problem.presence, self._runs(problem, n_draws, rng, whole=True))
         return np.concatenate([count_occupied(problem, chance, rng) for chance in chances])

@@ -9,13 +9,37 @@ import pandas as pd
 
 from occusk._encoding.encoder import Encoded, Rows
 from occusk._fit.base import Derived, Fit, Folds, Statistic, count_occupied, normal_quantile
-from occusk._numerics.core.links import LOG
+from occusk._numerics.core.links import LOG, Link
 from occusk._numerics.core.problem import BLOCK_SIZE, Predictors, Problem
 from occusk._numerics.optimize.search import Search
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: On the scale of a link, a standard error past this says that the data hold no information.
 _VAST = 100.0
+#: For `_raise_upper_limit`: a rise in probability, and a margin on the link scale, to ignore; and
+#: the most margins to which a limit may go.
+_SMALL_RISE, _SMALL_MARGIN, _MOST_MARGINS = 0.01, 0.1, 3.0
+
+
+def _raise_upper_limit(
+    table: FloatArray, link: Link, predictor: FloatArray, margin: FloatArray, parts: FloatArray
+) -> None:
+    """Raise, in place, the upper limits of occupancy where detection is poorly known.
+
+    The data fix ψ times the chance of any detection. So an error in detection is about normal in
+    1/ψ, and reaches much further up than it does on the scale of the link. The part of the `margin`
+    that is due to detection, the norm of `parts`, is taken on that scale, and the two parts are
+    combined in quadrature. A limit that would rise by less than `_SMALL_RISE` stays as it is.
+    """
+    due = np.sqrt(np.einsum("ij,ij->j", parts, parts))
+    if due.max(initial=0.0) < _SMALL_MARGIN:
+        return
+    psi = np.maximum(table[:, 0], 1e-300)
+    share = np.minimum(link.density(predictor) * due / psi, 1 - 1e-9)
+    rest = link.probability(predictor + np.sqrt(np.maximum(margin**2 - due**2, 0.0))) - psi
+    upper = psi + np.hypot(psi * share / (1 - share), rest) - _SMALL_RISE
+    furthest = link.probability(predictor + _MOST_MARGINS * margin)
+    np.fmax(table[:, 3], np.minimum(upper, furthest), out=table[:, 3])
 
 
 class Refits(NamedTuple):
@@ -114,6 +138,7 @@ class PointFit(Fit):
         root = None if self.covariance_root is None else self.covariance_root[own].T
         if root is not None and len(table) > 1000:  # A square root with fewer rows.
             root = np.asarray(np.linalg.qr(root, mode="r"))
+        ridge = self._root_through_detection(process)
         for first in range(0, len(table), BLOCK_SIZE):
             design, out = rows.design[first : first + BLOCK_SIZE], table[first : first + BLOCK_SIZE]
             extra = rows.extra.take(slice(first, first + BLOCK_SIZE))
@@ -132,7 +157,20 @@ class PointFit(Fit):
                 se *= z
                 out[:, 2] = link.probability(predictor - se)
                 out[:, 3] = link.probability(predictor + se)
+                if ridge is not None:
+                    _raise_upper_limit(out, link, predictor, se, z * ridge @ design.T)
         return table
+
+    def _root_through_detection(self, process: str) -> FloatArray | None:
+        """Return a root of the part of occupancy's covariance that is due to detection's error."""
+        encoder, root = self.encoder, self.covariance_root
+        if root is None or process != encoder.processes[0] or encoder.links[process] is LOG:
+            return None
+        by_visit = [p for p in encoder.processes if encoder.structure.level(p) == "visit"]
+        others = np.vstack([root[encoder.positions(p)] for p in by_visit])
+        if self.at_boundary or not len(others) or not np.isfinite(root).all():
+            return None
+        return np.asarray(np.linalg.qr(others.T)[0].T @ root[encoder.positions(process)].T)
 
     def site_scores(self, encoded: Encoded) -> FloatArray:
         return encoded.problem.site_log_likelihood(self.predictors(encoded))

@@ -71,9 +71,10 @@ class ModelAverage:
         for weight, model in self._members():
             yield weight, *final_step(model, X)
 
-    def predict(self, X: TableLike) -> FloatArray:
-        """Return the weighted mean of ψ, (n_sites,)."""
-        return np.asarray(np.minimum(sum(w * m.predict(x) for w, m, x in self._each(X)), 1.0))
+    def predict(self, X: TableLike, *, season: Any = None) -> FloatArray:
+        """Return the weighted mean of ψ, (n_sites,). `season` is as for the models."""
+        parts = (w * m.predict(x, season=season) for w, m, x in self._each(X))
+        return np.asarray(np.minimum(sum(parts), 1.0))
 
     def predict_detection(self, X: TableLike) -> FloatArray:
         """Return the weighted mean of p, (n_sites, n_visits)."""
@@ -89,7 +90,7 @@ class ModelAverage:
         return np.asarray(1 - sum(parts))
 
     def predict_interval(
-        self, X: TableLike, target: str = "occupancy", level: float = 0.95
+        self, X: TableLike, target: str = "occupancy", level: float = 0.95, *, season: Any = None
     ) -> pd.DataFrame:
         """Return `estimate, se, lower, upper` for ψ or p, allowing for the choice of model.
 
@@ -100,7 +101,9 @@ class ModelAverage:
         structure, parts = fit_of(self._members()[0][1]).encoder.structure, []
         link = structure.fixed_links.get(structure.name(target), LOGIT)
         for rows in _runs(X, max(1000, _MOST_CELLS // len(self._members()))):
-            tables = [m.predict_interval(x, target, level) for _, m, x in self._each(rows)]
+            tables = [
+                m.predict_interval(x, target, level, season=season) for _, m, x in self._each(rows)
+            ]
             index = max((table.index for table in tables), key=len)
             tables = [
                 t.iloc[np.arange(len(t)).repeat(len(index) // max(len(t), 1))].set_axis(index)
@@ -161,13 +164,14 @@ class ModelAverage:
         terms.sort(key=lambda term: order.index(term[0]))
         index = pd.MultiIndex.from_tuples(terms, names=["process", "term"])
         estimate, se = np.zeros((2, len(estimators), len(index)))
-        present = np.zeros(estimate.shape)
+        present, wider = np.zeros((2, *estimate.shape))
         for row, estimator in enumerate(estimators):
             own = index.get_indexer(estimator.params_.index)
             estimate[row, own], se[row, own] = estimator.params_, estimator.standard_errors_
+            wider[row, own] = fit_of(estimator).errors_for_limits(se[row, own])
             present[row, own] = 1
         weights, z = self.weights.to_numpy(), ndtri((1 + level) / 2)
-        mean, error, *limits = self._combine(weights, estimate, se, estimate, se, z)
+        mean, error, *limits = self._combine(weights, estimate, se, estimate, wider, z)
         # A limit that falls on the models without the term must not seem to exclude zero.
         on_zero = (np.abs(limits) < 1e-9) & ~present.all(axis=0)
         columns = [mean, error, *np.where(on_zero, 0.0, limits), weights @ present]

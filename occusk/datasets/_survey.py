@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from occusk._arguments import check_choice, check_count
+from occusk._arguments import check_choice, check_count, check_flag
+from occusk._encoding.removal import stop_at_detection
+from occusk._encoding.seasons import Seasons
 from occusk._numerics.core.links import LINKS
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed
@@ -20,6 +22,7 @@ def make_survey(
     occupancy: Mapping[str, float] | None = None,
     detection: Mapping[str, float] | None = None,
     missed: float = 0.0,
+    removal: bool = False,
     link: str = "logit",
     return_truth: bool = False,
     random_state: Seed = None,
@@ -37,6 +40,8 @@ def make_survey(
         columns `name1, name2, …`. The default is `{"Intercept": -0.2, "wind": -0.7}`.
     missed : float
         The probability that a visit is not made.
+    removal : bool
+        Whether the visits to a site stop at the first detection.
     link : {"logit", "probit", "cloglog"}
     return_truth : bool
     random_state : int, generator or None
@@ -57,6 +62,7 @@ def make_survey(
     check_count("n_sites", n_sites)
     check_count("n_visits", n_visits)
     check_choice("link", link, LINKS)
+    check_flag("removal", removal)
     if not 0 <= missed < 1:
         raise ValueError(f"missed must be a probability below 1, not {missed!r}.")
     if occupancy is None:
@@ -83,6 +89,7 @@ def make_survey(
     psi, p = LINKS[link].probability(site_predictor), LINKS[link].probability(visit_predictor)
     y, truth = observe(psi, p, occupancy, detection, rng)
     y[rng.random(y.shape) < missed] = np.nan
+    y = stop_at_detection(y, Seasons((1,), (n_visits,))) if removal else y
     X = pd.DataFrame(columns, index=pd.RangeIndex(n_sites))
     return (X, y, truth) if return_truth else (X, y)
 

@@ -49,6 +49,7 @@ def bootstrap(
     groups: Any = None,
     sample_weight: Any = None,
     parametric: bool = False,
+    removal: bool | None = None,
     random_state: Seed = None,
     n_jobs: int | None = None,
     verbose: bool | None = None,
@@ -75,6 +76,9 @@ def bootstrap(
     parametric : bool
         Simulate new histories from the fit, for the visits that were made, in place of resampling.
         A model with terms such as (1 | g) needs this, and gets new effects in each survey.
+    removal : bool or None
+        For `parametric`: whether the visits stopped at the first detection. None recognises
+        that from y.
     random_state : int, generator or None
         One seed gives one answer at any `n_jobs`.
     n_jobs : int or None
@@ -137,8 +141,12 @@ def bootstrap(
             "outermost search. Tune there, or fix that choice beforehand.",
             DataWarning,
         )
+    if removal is not None and not parametric:
+        raise ValueError("removal= is for parametric=True. Resampled sites keep their own visits.")
     seed = int(as_generator(random_state).integers(2**63))
-    return BootstrapResult(resampler, Statistic.of(model, statistic), n_resamples, parametric, seed)
+    return BootstrapResult(
+        resampler, Statistic.of(model, statistic), n_resamples, parametric, seed, removal
+    )
 
 
 def _takes_sampling_weights(estimator: Model) -> bool:
@@ -193,11 +201,18 @@ class BootstrapResult:
     """
 
     def __init__(
-        self, resampler: Resampler, statistic: Statistic, total: int, parametric: bool, seed: int
+        self,
+        resampler: Resampler,
+        statistic: Statistic,
+        total: int,
+        parametric: bool,
+        seed: int,
+        removal: bool | None = None,
     ) -> None:
         self._resampler, self._statistic = resampler, statistic
         self._total, self._parametric, self._seed = total, parametric, seed
-        found = resampler.run(self._surveys(), total, statistic.measure(), "Bootstrap")
+        self._source = resampler.for_simulation(removal) if parametric else resampler
+        found = self._source.run(self._surveys(), total, statistic.measure(), "Bootstrap")
         self.estimate = statistic.estimate
         self.samples = pd.DataFrame(found.values, columns=self.estimate.index)
         self.diverged, self.failed = found.diverged, found.failed
@@ -211,7 +226,7 @@ class BootstrapResult:
         )
 
     def _surveys(self) -> Iterator[Surveys]:
-        draw = self._resampler.simulated if self._parametric else self._resampler.resampled
+        draw = self._source.simulated if self._parametric else self._resampler.resampled
         return draw(self._total, np.random.default_rng(self._seed))
 
     def interval(self, method: str = "percentile", level: float = 0.95) -> pd.DataFrame:
@@ -255,7 +270,7 @@ class BootstrapResult:
     @cached_property
     def _errors(self) -> tuple[FloatArray, FloatArray]:
         """The standard error of the estimate, and that of each replicate."""
-        resampler, statistic = self._resampler, self._statistic
+        resampler, statistic = self._source, self._statistic
         if statistic.has_error():
             each = resampler.run(self._surveys(), self._total, statistic.measure(errors=True))
             own = statistic.error(resampler.model)

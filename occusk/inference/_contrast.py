@@ -10,6 +10,8 @@ import pandas as pd
 from occusk._arguments import check_choice, listing
 from occusk._display import Summary
 from occusk._encoding.grid import Grid, held_at
+from occusk._encoding.seasons import SEASON
+from occusk._encoding.table import Table
 from occusk._fit import (
     INTERVAL_COLUMNS,
     Fit,
@@ -41,14 +43,14 @@ def contrast(
     model : fitted estimator, pipeline or search
     a, b : dict
         From covariates to values. One of visits or seasons takes one value. Random terms are at
-        zero unless their groups are given.
+        zero unless their groups are given. Over several seasons, `"season"` says which one.
     target : str
         As for `predict_interval`.
     scale : {"probability", "link"}
         Under the logit link, the second gives a log odds ratio.
     X : frame, optional
-        Its medians and commonest levels fill in the covariates that `a` and `b` leave out. Without
-        it, only those that make no difference may be left out.
+        Its medians and commonest levels fill in the covariates that `a` and `b` leave out, season
+        by season if they give one. Without it, only those that make no difference may be left out.
     level : float
 
     Returns
@@ -69,6 +71,9 @@ def contrast(
     fit, z = fit_of(model), normal_quantile(level)
     if not isinstance(a, Mapping) or not isinstance(b, Mapping):
         raise ValueError("a and b must each map covariates to values, as in {'elev': 900}.")
+    if target == "occupancy" and _has_seasons(fit) and SEASON in (*a, *b):
+        seasons = [each.get(SEASON, fit.encoder.structure.seasons.labels[0]) for each in (a, b)]
+        fit = max(map(fit.in_season, seasons), key=_n_projected)
     link, (first, left_out) = (
         fit.link_of(target),
         _difference(model, fit, a, b, target, scale, X, 0),
@@ -118,8 +123,12 @@ def pairwise_contrasts(
     encoder, at = fit_of(model).encoder, dict(at or {})
     check_choice("target", target, dict.fromkeys(["occupancy", *encoder.structure.members]))
     levels = {
-        k: v for p in encoder.structure.behind(target) for k, v in encoder.designs[p].levels.items()
+        k: v.fitted
+        for p in encoder.structure.behind(target)
+        for k, v in encoder.designs[p].levels.items()
     }
+    if target == "occupancy" and _has_seasons(fit_of(model)):
+        levels[SEASON] = encoder.structure.seasons.names
     if factor not in levels:
         raise ValueError(
             f"{factor!r} is not a factor of {target}, whose factors are: "
@@ -127,10 +136,36 @@ def pairwise_contrasts(
         )
     found = {
         (a, b): contrast(model, at | {factor: a}, at | {factor: b}, target, scale, X=X, level=level)
-        for b, a in combinations(levels[factor].fitted.tolist(), 2)
+        for b, a in combinations(levels[factor].tolist(), 2)
     }
     table = pd.concat(found, names=["a", "b"])
     return Summary(table if table.ndim == 2 else table.unstack(sort=False))
+
+
+def _has_seasons(fit: Fit) -> bool:
+    layout = fit.encoder.layout
+    return layout.structure.n_seasons > 1 and SEASON not in (*layout.names, *layout.visit_columns)
+
+
+def _n_projected(fit: Fit) -> int:
+    return fit.encoder.structure.n_seasons if fit.encoder.structure.projected else 1
+
+
+def _refuse_no_effect(fit: Fit, a: Mapping[str, Any], b: Mapping[str, Any], target: str) -> None:
+    """Refuse a contrast of covariates that belong only to other processes."""
+    formulas = fit.encoder.layout.formulas
+    own = {n for p in fit.encoder.structure.behind(target) for n in formulas[p].variables}
+    own |= {*(fit.coordinates or ()), *[SEASON] * fit.encoder.structure.projected}
+    differing = [name for name in a | b if name not in a or name not in b or a[name] != b[name]]  # type: ignore[operator]
+    others = [
+        p for p, formula in formulas.items() if not set(differing).isdisjoint(formula.variables)
+    ]
+    if fit.is_linear and others and own.isdisjoint(differing):
+        later = " Or give a later 'season' in both." * (target == "occupancy" and _has_seasons(fit))
+        raise ValueError(
+            f"a and b differ only in {listing(map(repr, differing))}, which the {target} formula "
+            f"does not have. Pass target={fit.encoder.structure.name(others[0])!r}.{later}"
+        )
 
 
 def _difference(
@@ -151,6 +186,10 @@ def _difference(
         for n, v in layout.built_in(behind[0], layout.n_visits).items()
         if n not in (*layout.names, *layout.visit_columns)
     }
+    width = int(np.prod([len(axis) for axis in layout.axes(behind[0])]))
+    if target == "occupancy" and _has_seasons(fit):
+        width = _n_projected(fit)
+        built_in[SEASON] = pd.Categorical(encoder.structure.seasons.labels[:width])
     for process, design in encoder.designs.items():
         usual = dict.fromkeys(design.formula.variables, 1.0 + end)
         usual |= {name: span[end] for name, span in encoder.ranges[process].items()}
@@ -173,8 +212,17 @@ def _difference(
     ]
     typical = {}
     if X is not None:
-        grid = Grid(X, [layout], unchanged=columns is None)
-        typical = dict(pd.DataFrame(grid.rows({}, 1)).set_axis(grid.table.names, axis=1).iloc[0])
+        grid = Grid(X, [fit_of(model).encoder.layout], unchanged=columns is None)
+        if SEASON in built_in and SEASON in (*a, *b):
+            grid.follow_seasons([layout])
+        frame = pd.DataFrame(grid.rows({}, 1))
+        typical = dict(
+            (
+                frame
+                if grid.table.named and Table.of(X).named
+                else frame.set_axis(grid.table.names, axis=1)
+            ).iloc[0]
+        )
     rows, places = [], []
     for k, given in enumerate((a, b)):
         row = {
@@ -185,10 +233,10 @@ def _difference(
             | {c: v for name, v in given.items() for c in layout.visit_columns.get(name, [name])}
         )
         shown = held_at(built_in, {name: given[name] for name in given if name in built_in}, "")
-        width = int(np.prod([len(axis) for axis in layout.axes(behind[0])]))
         places.append(k * width + shown.argmax())
     known = bool(groups & {*a, *b})
-    frame = pd.DataFrame(rows).reindex(columns=columns or layout.names)
+    further = [c for own in layout.visit_columns.values() for c in own if c not in layout.names]
+    frame = pd.DataFrame(rows).reindex(columns=[*(columns or layout.names), *further])
     frame = final_step(
         model, frame if columns or layout.named else frame.set_axis(range(frame.shape[1]), axis=1)
     )[1]
@@ -201,4 +249,6 @@ def _difference(
     found = fit.differences(
         frame, target, np.array(places), fit.link_of(target) if scale == "probability" else None
     )
+    if not found.estimate.any():
+        _refuse_no_effect(fit, a, b, target)
     return found, left_out if X is None else []

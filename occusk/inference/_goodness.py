@@ -1,8 +1,6 @@
 """The MacKenzie–Bailey test of fit."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,20 +8,16 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import check_count
-from occusk._encoding.seasons import Seasons
 from occusk._fit import (
     DrawsFit,
     Model,
-    Refits,
     fit_and_data,
     refuse_sampling,
 )
-from occusk._numerics.checks.chi_square import count_histories, log_pearson_sum
-from occusk._numerics.core.problem import Mixture, Problem
 from occusk._runtime import held_warnings, spawn, warn
-from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
+from occusk._typing import FloatArray, IntArray, Seed, TableLike
 from occusk.exceptions import DataWarning
-from occusk.inference._fitted import fitted
+from occusk.inference._discrepancies import FirstDetectionCounts, HistoryCounts
 from occusk.inference._resampling import Measure, Resampler
 
 #: A chi-square distribution has less spread than this, as a multiple of its mean, at any size.
@@ -41,7 +35,8 @@ class GoodnessOfFit:
     statistic : float
         The chi-square of the real survey.
     p_value : float
-        The share of surveys, the real one among them, whose chi-square is at least as large.
+        The share of surveys, the real one among them, whose chi-square is at least as large. With
+        a second statistic, it is the share whose smaller p-value is at least as small.
     c_hat : float
         Overdispersion: `statistic` over the mean of `samples`.
     c_hat_reliable : bool
@@ -58,6 +53,10 @@ class GoodnessOfFit:
         several seasons, units or species, those lead its index.
     by_part : DataFrame or None
         The `statistic`, `p_value` and `c_hat` of each season, unit or species that was surveyed.
+    by_statistic : Series
+        The p-value of each statistic that enters `p_value`.
+    removal : bool
+        Whether the survey was tested as a removal design. `table` then counts first detections.
     """
 
     statistic: float
@@ -69,6 +68,8 @@ class GoodnessOfFit:
     n_diverged: int
     table: pd.DataFrame
     by_part: pd.DataFrame | None = None
+    by_statistic: pd.Series | None = None
+    removal: bool = False
 
     def __repr__(self) -> str:
         return (
@@ -82,6 +83,7 @@ def goodness_of_fit(
     X: TableLike,
     y: Any,
     *,
+    removal: bool | None = None,
     n_resamples: int = 1000,
     random_state: Seed = None,
     n_jobs: int | None = None,
@@ -95,6 +97,10 @@ def goodness_of_fit(
     in it, far better than faults in occupancy: for those, look at `residuals`. Several seasons,
     units or species each have their chi-square, before any of the data, and the sum is tested.
 
+    Two families hide such sites from the chi-square, and get a second statistic. Over several
+    seasons it is the correlation of a site's counts between its seasons with a detection. With
+    false positives it compares how many sites had 0, 1, 2, … detections.
+
     Parameters
     ----------
     model : fitted estimator, pipeline or search
@@ -102,6 +108,8 @@ def goodness_of_fit(
         to each survey; for a Bayesian model `posterior_check` is much quicker.
     X, y
         The data that it was fitted to. For a weighted fit, repeat each row by its weight.
+    removal : bool or None
+        Whether the visits of a season stopped at the first detection. None recognises that from y.
     n_resamples : int
     random_state : int, generator or None
     n_jobs : int, optional
@@ -140,18 +148,19 @@ def goodness_of_fit(
     if lengths.max() < 2:
         raise ValueError("No site has two visits, so there are no histories to test.")
 
+    source, species = resampler.for_simulation(removal), fit.encoder.structure.species
+    counter: HistoryCounts | FirstDetectionCounts = HistoryCounts.of(fit.encoder.structure, made)
+    if source.removal:
+        surveyed = lengths.any(axis=0) if species is None else np.ones(len(species), dtype=bool)
+        counter = FirstDetectionCounts(surveyed)
     with held_warnings(foreign=False):  # The fit has said it all.
-        real = fitted(model, X, y)[1:]
-    species, parts = fit.encoder.structure.species, list(_parts(seasons, made, *real))
-    sizes = np.array([len(part[0]) for part in parts])
-    of_model, of_batch = partial(_of_model, seasons, made), partial(_of_batch, seasons, made)
-    surveys = resampler.simulated(n_resamples, spawn(random_state, 1)[0])
-    measure = Measure(of_model, of_batch, len(parts))
-    refits = resampler.run(surveys, n_resamples, measure, "Testing the fit")
+        (tables, sizes), real = counter.tables(model, X, y), counter.of_model(model, X, y)
+    surveys = source.simulated(n_resamples, spawn(random_state, 1)[0])
+    measure = Measure(counter.of_model, counter.of_batch, len(real))
+    refits = source.run(surveys, n_resamples, measure, "Testing the fit")
 
-    # Each row is a survey's log Σ O² / E by part, with the real one first.
-    sums = np.vstack([_sums(seasons, made, *real), refits.values])
-    sums = sums[~np.isnan(sums).any(axis=1)]
+    rows = np.vstack([real, refits.values])
+    sums, further = np.split(rows[~np.isnan(rows).any(axis=1)], [len(sizes)], axis=1)
     simulated = sums[1:]
     n_failed = n_resamples - len(simulated)
     remedy = "Use fewer terms, or a penalty."
@@ -167,53 +176,33 @@ def goodness_of_fit(
             ConvergenceWarning,
         )
     total = np.logaddexp.reduce(sums, axis=1)
-    chi_squares, p_value, c_hat = _verdict(total, sizes.sum())
-    reliable = _is_reliable(total, lengths, sizes.sum(), fit.encoder.structure.chain.n_codes)
-    table, by_part = _table(*parts[0]), None
+    chi_squares, _, c_hat = _verdict(total, sizes.sum())
+    p_value, each = _combined(np.column_stack([total, further]))
+    by_statistic = pd.Series(each, ["chi_square", *counter.further], name="p_value")
+    n_codes = 1 if source.removal else fit.encoder.structure.chain.n_codes
+    reliable = _is_reliable(total, lengths, sizes.sum(), n_codes)
+    table, by_part = tables[0], None
     if len(seasons.sizes) > 1 or species is not None:
         labels = seasons.names[lengths.any(axis=0)] if species is None else species
-        table = pd.concat([_table(*part) for part in parts], keys=labels)
-        rows = [(values[0], *rest) for values, *rest in map(_verdict, sums.T, sizes)]
-        by_part = pd.DataFrame(rows, labels, ["statistic", "p_value", "c_hat"])
+        table = pd.concat(tables, keys=labels)
+        verdicts = [(values[0], *rest) for values, *rest in map(_verdict, sums.T, sizes)]
+        by_part = pd.DataFrame(verdicts, labels, ["statistic", "p_value", "c_hat"])
     counts = n_failed, int(refits.diverged.sum())
-    return GoodnessOfFit(
-        float(chi_squares[0]), p_value, c_hat, reliable, chi_squares[1:], *counts, table, by_part
-    )
+    verdict = float(chi_squares[0]), p_value, c_hat, reliable, chi_squares[1:]
+    return GoodnessOfFit(*verdict, *counts, table, by_part, by_statistic, source.removal)
 
 
-def _parts(
-    seasons: Seasons, made: BoolArray, codes: list[Any], mixtures: list[Mixture]
-) -> Iterator[tuple[BoolArray, Any, Mixture]]:
-    """Yield each species in each step that was surveyed, as a survey of the sites visited in it."""
-    for y, mixture in zip(codes, mixtures, strict=True):
-        if (n_steps := len(seasons.sizes)) == 1:
-            yield made, y, mixture
-            continue
-        step_of = seasons.of_visit[np.nonzero(made)[1]]
-        for step in np.unique(step_of):
-            own, visits = made[:, seasons.of_visit == step], step_of == step
-            rows = np.flatnonzero(own.any(axis=1)) * n_steps + step
-            weights, chances, occupied = mixture
-            part = Mixture(weights[..., rows], chances[..., visits], occupied[..., rows])
-            yield own[own.any(axis=1)], y[:, visits], part
+def _combined(statistics: FloatArray) -> tuple[float, FloatArray]:
+    """Return the p-value of the smallest p-value, and the real survey's own by statistic.
 
-
-def _sums(seasons: Seasons, made: BoolArray, *expected: Any) -> FloatArray:
-    return np.array([log_pearson_sum(*part) for part in _parts(seasons, made, *expected)]).T
-
-
-def _of_model(seasons: Seasons, made: BoolArray, model: Model, X: TableLike, y: Any) -> FloatArray:
-    return np.ravel(_sums(seasons, made, *fitted(model, X, y)[1:]))
-
-
-def _of_batch(seasons: Seasons, made: BoolArray, batch: Problem, refits: Refits) -> FloatArray:
-    found, every = [], np.arange(len(refits.failed))
-    coefficients = np.where(refits.failed[:, None], 0.0, refits.coefficients)
-    for members in np.array_split(every, min(len(every), 1 + len(every) * made.size // 100_000)):
-        some = batch.select(members)
-        mixtures = some.mixtures(some.predictors(coefficients[members]))
-        found.append(_sums(seasons, made, some.by_species(some.histories.codes), mixtures))
-    return np.vstack(found)
+    `statistics` has a row for each survey, the real one first. Each survey is ranked among all,
+    so the choice of the most extreme statistic is allowed for. The first statistic wins ties.
+    """
+    # Small surveys repeat themselves, and the solver's rounding must not break those ties.
+    below = [np.sort(each).searchsorted(each - 1e-6) for each in statistics.T]
+    shares = 1 - np.transpose(below) / len(statistics)
+    least = (shares + 0.5 * (np.arange(shares.shape[1]) > 0) / len(shares)).min(axis=1)
+    return float(np.mean(least <= least[0])), shares[0]
 
 
 def _scaled(sums: FloatArray, n: int) -> FloatArray:
@@ -258,14 +247,3 @@ def _is_reliable(sums: FloatArray, lengths: IntArray, n: int, n_codes: int) -> b
             DataWarning,
         )
     return not wild
-
-
-def _table(made: BoolArray, y: Any, mixture: Mixture) -> pd.DataFrame:
-    parts = []
-    for counts in count_histories(made, y, mixture):
-        letters = np.full((counts.observed.size, len(counts.made)), ".")
-        letters[:, counts.made] = counts.histories[0].astype(int)
-        columns = {"observed": counts.observed[0], "expected": np.exp(counts.log_expected[0])}
-        parts.append(pd.DataFrame(columns, pd.Index(map("".join, letters), name="history")))
-    table = pd.concat(parts)
-    return table.assign(chi_square=(table["observed"] - table["expected"]) ** 2 / table["expected"])

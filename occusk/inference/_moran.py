@@ -22,6 +22,7 @@ from occusk._numerics.core.problem import Problem
 from occusk._numerics.spatial.graph import Graph
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, Seed, TableLike
+from occusk.inference._planned import planned_survey
 
 _BLOCK = 500_000
 
@@ -64,6 +65,7 @@ def morans_i(
     coordinates: Any = None,
     neighbors: Any = "auto",
     species: Any = None,
+    removal: bool | None = None,
     n_resamples: int = 999,
     random_state: Seed = 0,
 ) -> MoransI:
@@ -85,6 +87,8 @@ def morans_i(
         As for `SpatialOccupancy`, among the surveyed sites.
     species : optional
         The one to test, under a family of several.
+    removal : bool or None
+        Whether the visits of a season stopped at the first detection. None recognises that from y.
     n_resamples : int
     random_state : int, generator or None
 
@@ -102,7 +106,8 @@ def morans_i(
     0.001
     """
     check_count("n_resamples", n_resamples)
-    estimator, seen = final_step(model, X)
+    completed, y, _ = planned_survey(model, X, y, removal)
+    estimator, seen = final_step(model, completed)
     table = Table.of(X)
     if coordinates is None and fit_of(estimator).coordinates:
         table, coordinates = Table.of(seen), fit_of(estimator).coordinates

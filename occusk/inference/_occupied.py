@@ -118,7 +118,10 @@ def _count(
             "This counts the sites at hand, and sampling weights are not copies of them. For the "
             "whole region, pass every site of it, with y all NaN where it was not surveyed."
         )
-    encoded = fit.encode(X, y, sample_weight)
+    if fit.encoder.structure.n_seasons > 1:
+        encoded = fit.encoder.encode(X, y, sample_weight, every_season=True)
+    else:
+        encoded = fit.encode(X, y, sample_weight)
     copies = read_copies(sample_weight, len(encoded.y))
     # A detection counts even on a visit that the model could not use.
     detected = encoded.proven.reshape(len(copies), -1)

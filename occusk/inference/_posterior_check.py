@@ -17,6 +17,7 @@ from occusk._numerics.checks.poisson_binomial import count_probabilities
 from occusk._numerics.core.problem import Mixture, Predictors, Problem
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, Seed, TableLike
+from occusk.inference._planned import planned_survey
 
 _STATISTICS = ("frequencies", "sites", "visits", "deviance")
 
@@ -58,6 +59,7 @@ def posterior_check(
     y: Any,
     *,
     statistic: str = "frequencies",
+    removal: bool | None = None,
     n_draws: int = 1000,
     random_state: Seed = 0,
 ) -> PosteriorCheck:
@@ -78,6 +80,9 @@ def posterior_check(
         counts detections at each site, and "visits" on each occasion, which shows a seasonal
         change. "deviance" is −2 times the log-likelihood. Occupancy is summed out of all of them,
         and each is added up over species. A site counts once in each season or unit.
+    removal : bool or None
+        Whether the visits of a season stopped at the first detection. None recognises that from y.
+        "frequencies" then counts the sites by the visit of their first detection.
     n_draws : int
         Simulated surveys for each p-value.
     random_state : int, generator or None
@@ -98,6 +103,7 @@ def posterior_check(
     """
     check_choice("statistic", statistic, _STATISTICS)
     check_count("n_draws", n_draws)
+    X, y, removal = planned_survey(model, X, y, removal)
     fit, X = fit_and_data(model, X)
     refuse_sampling(fit, "a test of fit")
     if not isinstance(fit, DrawsFit):
@@ -113,15 +119,16 @@ def posterior_check(
     rng = as_generator(random_state)
 
     chosen, pairs = fit.pick(n_draws, rng), []
+    kind = _FirstDetections if removal else _Discrepancy
     if statistic != "visits":
         made = fit.encoder.structure.seasons.split(made, False)
     for block in fit.runs(problem, chosen):
-        under = _Discrepancy(statistic, problem, made, fit.predictor_draws(problem, block))
+        under = kind(statistic, problem, made, fit.predictor_draws(problem, block))
         pairs.append([under.of(problem.histories.codes), under.of_simulated(len(block), rng)])
     parts = np.concatenate(pairs, axis=1)
     observed, replicated = parts.sum(axis=2)
 
-    under = _Discrepancy(statistic, problem, made, fit.predictor_draws(problem, chosen[:1]))
+    under = kind(statistic, problem, made, fit.predictor_draws(problem, chosen[:1]))
     sizes = map(len, fit.runs(problem, chosen))
     under_one = np.concatenate([under.of_simulated(size, rng) for size in sizes]).sum(axis=1)
     p_values = _share_above(replicated, observed), _share_above(under_one, observed[:1])
@@ -188,3 +195,43 @@ class _Discrepancy:
         chances = (weights * count_probabilities(np.moveaxis(self._table(p), -1, 0))).sum(axis=1)
         chances[0] += 1 - weights.sum(axis=0)
         return np.asarray(np.moveaxis(np.maximum(chances.sum(axis=-1), 0.0), 0, -1))
+
+
+class _FirstDetections(_Discrepancy):
+    """The discrepancy of a removal design, which records only each step's first detection."""
+
+    def __init__(
+        self, statistic: str, problem: Problem, made: BoolArray, predictors: Predictors
+    ) -> None:
+        self.statistic, self.problem, self.made = statistic, problem, made
+        self.visits, self.predictors = problem.steps, predictors
+        self.expected = list(map(self._expected, problem.mixtures(predictors)))
+
+    def _before(self, values: FloatArray) -> FloatArray:
+        """Sum the values of each visit's earlier visits in its step."""
+        totals = self.visits.sum_by_site(values)
+        earlier = self.visits.spread(totals.cumsum(axis=-1) - totals)
+        return np.asarray(values.cumsum(axis=-1) - values - earlier)
+
+    def _expected(self, mixture: Mixture) -> FloatArray:
+        p = np.minimum(mixture.chances.sum(axis=1), 1 - 1e-12)
+        first = p * np.exp(self._before(np.log1p(-p)))
+        return self._counts((self.visits.spread(mixture.weights) * first).sum(axis=0))
+
+    def _counts(self, y: FloatArray) -> FloatArray:
+        if self.statistic == "sites":
+            return self.visits.sum_by_site(y)
+        never = np.maximum(1 - self.visits.sum_by_site(y), 0.0)
+        if self.statistic == "deviance":
+            return np.concatenate([y, never], axis=-1)
+        return np.concatenate([self._table(y).sum(axis=-2), never.sum(-1, keepdims=True)], axis=-1)
+
+    def of(self, codes: Any) -> FloatArray:
+        terms = []
+        for y, expected in zip(self.problem.by_species(codes), self.expected, strict=True):
+            counts = self._counts(1.0 * (y > 0) * (self._before(1.0 * (y > 0)) == 0))
+            if self.statistic == "deviance":
+                terms.append(-2 * counts * np.log(np.maximum(expected, 1e-300)))
+            else:
+                terms.append((np.sqrt(counts) - np.sqrt(expected)) ** 2)
+        return np.hstack([each.sum(axis=-1).reshape(len(each), -1) for each in terms])

@@ -5,7 +5,7 @@ is cloned and fitted to each. Both see the same surveys, whose seeds do not depe
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from occusk._encoding.histories import (
     like_histories,
     site_outcomes,
 )
+from occusk._encoding.removal import stop_at_detection
 from occusk._fit import (
     Folds,
     Model,
@@ -43,6 +44,7 @@ from occusk._numerics.optimize.scaling import loses_rank
 from occusk._parallel import run_tasks
 from occusk._runtime import held_warnings, progress
 from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
+from occusk.inference._planned import planned_survey
 
 
 class Surveys(NamedTuple):
@@ -134,9 +136,16 @@ class Resampler:
     verbose: bool | None = None
     #: Sampling weights, which each row takes with it into a resample.
     weights: FloatArray | None = None
+    #: Whether y holds the planned visits of a removal design, which simulated surveys cut short.
+    removal: bool = False
 
     def __post_init__(self) -> None:
         vars(self)["y"] = as_one_table(self.y)
+
+    def for_simulation(self, removal: bool | None) -> "Resampler":
+        """Return the one to simulate from, which follows any removal design."""
+        X, y, removal = planned_survey(self.model, self.X, self.y, removal)
+        return replace(self, X=X, y=y, removal=True) if removal else self
 
     @cached_property
     def encoded(self) -> Encoded:
@@ -192,6 +201,8 @@ class Resampler:
             else:
                 y = np.stack([estimator.sample(X, random_state=rng) for _ in range(size)])
                 y[:, np.isnan(fit.encode(X, self.y).y)] = np.nan
+            if self.removal:
+                y = np.stack([stop_at_detection(each, structure.seasons) for each in y])
             yield Surveys(np.ones(y.shape[:2], dtype=np.intp), y)
 
     def left_out(self, parts: IntArray) -> Iterator[Surveys]:
@@ -206,7 +217,7 @@ class Resampler:
         self, surveys: Iterable[Surveys], total: int, measure: Measure, label: str = "Refitting"
     ) -> Replicates:
         """Refit to each of `total` surveys and measure the result."""
-        if (fit := batch_fit(self.model)) and measure.batch is not None:
+        if (fit := batch_fit(self.model)) and measure.batch is not None and not self.removal:
             refit = partial(_refit_batch, fit)
             tasks = (partial(refit, self.batch(block), measure) for block in surveys)
         else:

@@ -15,9 +15,12 @@ from occusk._numerics.checks.poisson_binomial import count_probabilities
 from occusk._runtime import spawn
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
 from occusk.inference._fitted import fitted
+from occusk.inference._planned import first_detection, planned_survey
 
 
-def residuals(model: Model, X: TableLike, y: Any, *, random_state: Seed = 0) -> pd.DataFrame:
+def residuals(
+    model: Model, X: TableLike, y: Any, *, removal: bool | None = None, random_state: Seed = 0
+) -> pd.DataFrame:
     """Return the Dunn–Smyth residuals of occupancy and of detection.
 
     That of occupancy asks whether the species was ever detected at a site. That of detection asks
@@ -30,6 +33,9 @@ def residuals(model: Model, X: TableLike, y: Any, *, random_state: Seed = 0) -> 
     ----------
     model : fitted estimator, pipeline or search
     X, y
+    removal : bool or None
+        Whether the visits of a season stopped at the first detection. None recognises that from y.
+        The detection residual then asks how early the detection came.
     random_state : int, generator or None
 
     Returns
@@ -46,7 +52,8 @@ def residuals(model: Model, X: TableLike, y: Any, *, random_state: Seed = 0) -> 
     >>> residuals(OccupancyMLE().fit(X, y), X, y).count().to_dict()
     {'occupancy': 27, 'detection': 15}
     """
-    found = by_step(model, X, y)
+    completed = planned_survey(model, X, y, removal)
+    found = by_step(model, completed.X, completed.y)
     used, seen = np.asarray(found.made.any(axis=1)), found.counts > 0
     # A stream of its own, in case the same seed simulated the covariates.
     jitter = spawn(random_state, 1)[0].random((2, len(used)))
@@ -58,8 +65,14 @@ def residuals(model: Model, X: TableLike, y: Any, *, random_state: Seed = 0) -> 
     table = np.full((len(used), 2), np.nan)
     table[used, 0] = _normal_score(shares, jitter[0])[used]
     weights = np.maximum(found.weights[:, seen], 1e-100)
-    chances = sum(w * count_probabilities(p[seen].T) for w, p in zip(weights, found.p, strict=True))
-    table[seen, 1] = _normal_score(_count_shares(chances, found.counts[seen]), jitter[1, seen])
+    if completed.removal:  # An earlier detection ranks as more detections do.
+        chances = np.vstack([none[seen], first_detection(weights, found.p[:, seen]).T[::-1]])
+        ranks = found.made.shape[1] - found.detected[seen].argmax(axis=1)
+    else:
+        pairs = zip(weights, found.p, strict=True)
+        chances = np.sum([w * count_probabilities(p[seen].T) for w, p in pairs], axis=0)
+        ranks = found.counts[seen]
+    table[seen, 1] = _normal_score(_count_shares(chances, ranks), jitter[1, seen])
     structure = found.encoded.encoder.structure
     index = y.index if isinstance(y, pd.DataFrame | pd.Series) else found.encoded.table.index
     if isinstance(X, pd.DataFrame) and index.equals(pd.RangeIndex(len(index))):
@@ -73,12 +86,16 @@ class Steps(NamedTuple):
 
     encoded: Encoded
     psi: FloatArray
-    #: (n_rows, n_visits): the visits used; and the number with a detection.
+    #: (n_rows, n_visits): the visits used, and those with a detection.
     made: BoolArray
-    counts: IntArray
+    detected: BoolArray
     #: (n_states, n_rows), and in each of those states the chance of a detection on each visit.
     weights: FloatArray
     p: FloatArray
+
+    @property
+    def counts(self) -> IntArray:
+        return np.asarray(self.detected.sum(axis=1))
 
 
 def by_step(model: Model, X: TableLike, y: Any) -> Steps:
@@ -98,9 +115,9 @@ def by_step(model: Model, X: TableLike, y: Any) -> Steps:
     chances = np.stack([each.chances[:, :, 0].sum(axis=1) for each in mixtures], axis=-1)
     p = [by_visit(np.nan_to_num(scatter(each, visits)), 0.0) for each in chances]
     weights = [by_row(list(own)) for own in zip(*(m.weights[:, 0] for m in mixtures), strict=True)]
-    made, counts = by_visit(~np.isnan(cells), False), by_visit(cells > 0, False).sum(axis=1)
+    made, detected = by_visit(~np.isnan(cells), False), by_visit(cells > 0, False)
     psi = by_row([each.occupied[0] for each in mixtures])
-    return Steps(encoded, psi, made, counts, np.array(weights), np.minimum(p, 1.0))
+    return Steps(encoded, psi, made, detected, np.array(weights), np.minimum(p, 1.0))
 
 
 def _count_shares(chances: Any, counts: IntArray) -> FloatArray:

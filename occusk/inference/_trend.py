@@ -152,7 +152,9 @@ def _prepare(
             "from occusk.families."
         )
     require_weights(model, sample_weight)
-    encoded = fit.encoder.encode_sites(X) if y is None else fit.encode(X, y)
+    encoded = (
+        fit.encoder.encode_sites(X) if y is None else fit.encoder.encode(X, y, every_season=True)
+    )
     weights = read_weights(sample_weight, len(encoded.sites))
     if not weights[encoded.sites].any():
         raise ValueError("No site has all the covariates of occupancy and of its changes.")

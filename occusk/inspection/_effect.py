@@ -9,6 +9,8 @@ import pandas as pd
 from occusk._arguments import check_choice, listing
 from occusk._encoding.grid import Grid, held_at
 from occusk._encoding.layout import Layout
+from occusk._encoding.projection import through_season
+from occusk._encoding.seasons import SEASON
 from occusk._encoding.table import Column, is_factor
 from occusk._fit import (
     Model,
@@ -40,7 +42,8 @@ def effect(
     """Return a probability over the range of one covariate: the numbers behind `plot_effect`.
 
     The other covariates stay at their median, or at their commonest level. A visit covariate
-    takes one value on all the visits, and `visit` and `season` stay at the first. Random terms and
+    takes one value on all the visits, and `visit` and `season` stay at the first. If `season`
+    is used, a season covariate has its own median in each. Random terms and
     fields are at zero, and a `SpatialOccupancy` is at the place with the median coordinates.
 
     Parameters
@@ -54,7 +57,8 @@ def effect(
         A second covariate. The curve is repeated at each of its levels, or at its 10th, 50th and
         90th percentiles, or at the values that `at` lists for it.
     process : str, optional
-        By default the first whose formula has the covariate, beginning with occupancy.
+        By default the first whose formula has the covariate, beginning with occupancy. Occupancy
+        can be of any season: make `"season"` the covariate or `by`, or give it in `at`.
     at : dict, optional
         Other values at which to hold covariates, as in `{"habitat": "forest"}`.
     species : optional
@@ -112,14 +116,22 @@ def curves(
     else:
         values, discrete = _values(by, observed := grid.observed(by), layouts)
         values = values if discrete else np.unique(np.quantile(observed, _QUANTILES))
+    if by == SEASON and by not in at and grid.is_built_in(by) and process != "occupancy":
+        own = process or _process_of(grid.table.name_of(name, "covariate"), None, layouts, grid)
+        if own in layouts[0].formulas and layouts[0].structure.level(own) == "change":
+            values = values[:-1]  # No change starts from the last season.
     found = [_curve(model, X, name, process, at | {by: value}, *options) for value in values]
     for curve, value in zip(found, values, strict=True):
         curve.table.insert(1, by, value, allow_duplicates=True)
     return found
 
 
+def _members(model: Model | ModelAverage) -> list[Model]:
+    return list(model.models.values()) if isinstance(model, ModelAverage) else [model]
+
+
 def _grid(model: Model | ModelAverage, X: TableLike) -> tuple[list[Layout], Grid]:
-    members = list(model.models.values()) if isinstance(model, ModelAverage) else [model]
+    members = _members(model)
     layouts = [fit_and_data(member, X)[0].encoder.layout for member in members]
     return layouts, Grid(X, layouts, unchanged=all(final_estimator(m) is m for m in members))
 
@@ -139,15 +151,28 @@ def _curve(
     names = {"occupancy": structure.processes[:1]} | structure.members
     check_choice("process", process, (None, *names, *structure.processes))
     name = grid.table.name_of(covariate, "covariate")
-    if process == "occupancy" and structure.species is not None:  # Any hidden process moves it.
+    at = dict(at or {})
+    by_season = structure.n_seasons > 1 and grid.is_built_in(SEASON) and SEASON in (name, *at)
+    in_formula = any(SEASON in f.variables for each in layouts for f in each.formulas.values())
+    if by_season and name == SEASON and (process or in_formula) in ("occupancy", False):
+        target = process = "occupancy"
+    elif process == "occupancy" and (by_season or structure.species is not None):
+        # Any hidden process moves it.
         target, process = process, _process_of(name, None, layouts, grid)
     else:
         wanted = names.get(process or "", (process,) if process else None)
         found = _process_of(name, wanted, layouts, grid)
         target, process = process or structure.name(found), found
-    if name in (at := dict(at or {})):
+    if name in at:
         raise ValueError(f"{name!r} is the covariate that varies. Leave it out of at=.")
-    built_in = layouts[0].built_in(process, layouts[0].n_visits)
+    built_in, season = layouts[0].built_in(process, layouts[0].n_visits), None
+    if by_season and target == "occupancy":
+        season, labels = at.pop(SEASON, "all"), structure.seasons.labels
+        built_in = {SEASON: pd.Categorical(labels)} if name == SEASON else {}
+    if by_season:
+        encoders = [fit_of(each).encoder for each in _members(model)]
+        ahead = [through_season(e, season) for e in encoders if season not in (None, "all")]
+        grid.follow_seasons([*layouts, *(each.layout for each in ahead)])
     shown = held_at(built_in, {key: at.pop(key) for key in [*at] if grid.is_built_in(key)}, name)
 
     observed = None if grid.is_built_in(name) else grid.observed(name)
@@ -162,14 +187,14 @@ def _curve(
     if isinstance(estimator, ModelAverage):
         if given is not None:
             raise ValueError("given= is for one model, and not an average.")
-        curve = estimator.predict_interval(rows, target, level)
+        curve = estimator.predict_interval(rows, target, level, season=season)
     else:
         fit = fit_of(estimator).for_groups(
             "known" if groups & {name, *at} or not groups else "typical"
         )
         if species == "mean" and fit.species is not None and species not in fit.species:
             fit, species = fit.mean_species(), None
-        curve = fit.given(given).predict_interval(rows, target, level)
+        curve = fit.given(given).season_interval(rows, target, level, season)
     curve = one_species(curve, species)
     curve = curve[np.resize(shown, len(curve))]
     curve = curve.reset_index(drop=True)

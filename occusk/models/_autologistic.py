@@ -251,6 +251,7 @@ class AutologisticOccupancy(PosteriorEstimator):
         perfect = bool(self.perfect_detection)
         self._warn_of_data(encoded)
         scale = Scale(_as_certain(encoded) if perfect else encoded, self.standardize)
+        prior = prior.shifted(np.pad(scale.origin, (0, len(prior.mean) - len(scale.origin))))
         given = 1.0 if self.prior_variance is None else self.prior_variance
         chosen = chosen_terms(self.prior_mean, given, encoder)
         scale.check(prior.penalty, "prior", chosen=chosen, perfect_detection=perfect)

@@ -9,21 +9,22 @@ from scipy.special import ndtr
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from occusk._arguments import check_level, positive_number
+from occusk._arguments import check_flag, check_level, positive_number
 from occusk._display import Description, Summary
 from occusk._encoding.encoder import Encoded, encode_training, scatter
+from occusk._encoding.removal import stop_at_detection
 from occusk._fit import INTERVAL_COLUMNS, DrawsFit, Fit, Traits, normal_quantile
 from occusk._numerics.single.problem import SingleProblem
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed, TableLike
 from occusk.families import SingleSeason
 from occusk.families._base import Family, read_survey_as
-from occusk.models._diagnosis import warn_of_family
+from occusk.models._diagnosis import warn_of_family, warn_of_seasons
 from occusk.models._fields import coordinates_of
 from occusk.models._importances import column_covariances, importances
 from occusk.models._weights import warn_of_frequencies
 
-#: A fit keeps a copy of X and y, for `describe`, if they have no more cells than this.
+#: For `describe`, a fit keeps y and the columns of X that it uses, up to this many cells.
 _MOST_KEPT = 200_000
 _COEFFICIENTS = ("params_", "covariance_", "standard_errors_")
 _RANDOM = ("variance_components_", "random_effects_")
@@ -126,16 +127,17 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         for name in _COEFFICIENTS if len(fit.coefficients) else ():
             getattr(self, name)
         fit.column_covariances = column_covariances(encoded.problem, encoded.encoder)
-        if encoded.y.size + len(encoded.table) * len(layout.names) <= _MOST_KEPT:
+        if encoded.y.size + len(encoded.table) * len(used := layout.used_columns) <= _MOST_KEPT:
             weights = np.zeros(len(encoded.y))
             weights[encoded.sites] = encoded.problem.weights
             fit.training = (
-                encoded.table.snapshot(),
+                encoded.table.snapshot([*used, *(fit.coordinates or ())]),
                 encoded.y.copy(),
                 weights if fit.weighted else None,
             )
         if fit.covariance_root is not None:
             warn_of_family(encoded, fit)
+        warn_of_seasons(encoded)
         if encoded.odd_frequencies:
             warn_of_frequencies(fit.n_sites, encoded.problem, hasattr(self, "weights"))
 
@@ -173,8 +175,8 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         return importances(self._fitted.encoder, self._fit.column_covariances, self._fit.effects())
 
-    def predict(self, X: TableLike, *, groups: str = "known") -> FloatArray:
-        """Return the probability of occupancy, ψ, of each site: over several seasons, in the first.
+    def predict(self, X: TableLike, *, groups: str = "known", season: Any = None) -> FloatArray:
+        """Return the probability of occupancy, ψ, of each site.
 
         Parameters
         ----------
@@ -185,13 +187,16 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             Under random terms: each row's own group; one with no effect; the same, but with the
             spread between groups in its interval; or the mean over groups. Only the first needs
             the column of groups.
+        season : label, "all" or None
+            Over several seasons: which one, by default the first. A later label than the last is a
+            forecast. X then needs the covariates of each change before that season.
 
         Returns
         -------
         ndarray of shape (n_sites,)
-            NaN where a covariate is missing. Several species make a last axis.
+            NaN where a covariate is missing. Several species, or all seasons, make a last axis.
         """
-        return self._fitted.for_groups(groups).predict(X, "occupancy")
+        return self._fitted.for_groups(groups).predict_season(X, season)
 
     def predict_detection(self, X: TableLike, *, groups: str = "known") -> FloatArray:
         """Return p, the probability of a detection if the site is occupied, (n_sites, n_visits)."""
@@ -224,6 +229,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         *,
         groups: str = "known",
         c_hat: float | None = None,
+        season: Any = None,
     ) -> pd.DataFrame:
         """Return the probability of one process with a standard error and an interval.
 
@@ -239,6 +245,8 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             As for `predict`.
         c_hat : float or None
             As for `summary`.
+        season : label, "all" or None
+            As for `predict`. With "all" there is a row for each (site, season).
 
         Returns
         -------
@@ -247,7 +255,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             (site, visit); for a change, for each (site, season) that it starts from. A community
             has one for each species of those.
         """
-        found = self._fitted.for_groups(groups).predict_interval(X, target, level)
+        found = self._fitted.for_groups(groups).season_interval(X, target, level, season)
         if (factor := inflation(self._fit, c_hat)) > 1:
             link, ends = self._fit.link_of(target), ["lower", "upper"]
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -278,9 +286,16 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise ValueError("No site has a visit with all its covariates: nothing to score.")
         return float(np.mean(weights @ self._fit.site_scores(encoded)) / weights.sum())
 
-    def sample(self, X: TableLike, random_state: Seed = None) -> FloatArray:
-        """Simulate histories, (n_sites, n_visits), with NaN where a covariate is missing."""
-        return self._fitted.sample(X, as_generator(random_state))
+    def sample(
+        self, X: TableLike, random_state: Seed = None, *, removal: bool = False
+    ) -> FloatArray:
+        """Simulate histories, (n_sites, n_visits), with NaN where a covariate is missing.
+
+        With `removal`, the visits of each season stop at the first detection.
+        """
+        check_flag("removal", removal)
+        y = self._fitted.sample(X, as_generator(random_state))
+        return stop_at_detection(y, self._fit.encoder.structure.seasons) if removal else y
 
     def describe(self, X: TableLike = None, y: Any = None, level: float = 0.95) -> Description:
         """Return the fit in words and tables, as the command line prints it.
@@ -299,8 +314,9 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         `c_hat`, the overdispersion from `goodness_of_fit`, multiplies their variances if above 1.
         """
         root, estimate = self._fitted.covariance_root, self.params_
-        se = self.standard_errors_ * inflation(self._fit, c_hat)
-        margin, z = normal_quantile(level) * se, estimate / se
+        se = self.standard_errors_ * (factor := inflation(self._fit, c_hat))
+        wider = factor * self._fit.errors_for_limits(self.standard_errors_.to_numpy())
+        margin, z = normal_quantile(level) * wider, estimate / wider
         columns = [estimate, se, estimate - margin, estimate + margin, z, 2 * ndtr(-z.abs())]
         table = pd.DataFrame(dict(zip([*INTERVAL_COLUMNS, "z", "p_value"], columns, strict=True)))
         table = Summary.of(table, self._fit.encoder.layout.texts)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from occusk._arguments import check_choice
+from occusk._arguments import check_choice, check_keys
 from occusk._chains import Tick, run_chains
 from occusk._encoding.smooths import always_sparse, learn_term
 from occusk._fit import DrawsFit, Traits
@@ -182,6 +182,8 @@ class BayesianOccupancy(PosteriorEstimator):
             raise ValueError("field_prior needs a term such as gp(east, north).")
         if encoded.encoder.has_groups or any(penalized_terms(encoded.encoder)):
             return self._fit_terms(scale, prior)
+        if isinstance(self.sd_prior, dict):
+            check_keys("sd_prior", self.sd_prior, ())
 
         with one_thread():
             posterior = Posterior.of(scale.problem, prior, scale.to_original)

@@ -227,6 +227,7 @@ class CommunityOccupancy(PosteriorEstimator):
             inclusion_prior(self.inclusion_prior),
         )
         scale = Scale(encoded, self.standardize)
+        hierarchy = replace(hierarchy, mean=hierarchy.mean.shifted(scale.origin))
         chosen = chosen_terms(self.prior_mean, self.prior_variance, encoded.encoder)
         scale.check_with(partial(refit_community, scale.single, hierarchy), "prior", chosen)
         self._warn_of_undetected(encoded, histories.names)

@@ -1,20 +1,24 @@
 """Errors and warnings for what the data cannot tell, shared by the estimators."""
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded
+from occusk._encoding.seasons import SEASON
 from occusk._fit import Fit
 from occusk._numerics.core.stacks import is_definite
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import Search
 from occusk._runtime import warn
-from occusk._typing import FloatArray
-from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
+from occusk._typing import BoolArray, FloatArray
+from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
 
 #: A maximum within this many log-likelihood units of the best fits about as well.
 _RIVAL = 2.0
+#: Less information than this is a standard error above 100 on the scale of the link.
+_LEAST_INFORMATION = 1e-4
 _USE_PENALTY = "Use a penalty, as in PenalizedOccupancy(penalty='bayes'), or fewer terms."
 
 
@@ -65,6 +69,44 @@ def warn_of_empty_data(encoded: Encoded) -> bool:
     return True
 
 
+def warn_of_seasons(encoded: Encoded) -> None:
+    """Warn of terms for the changes around a season without visits, and of stacked seasons."""
+    layout, structure = encoded.encoder.layout, encoded.encoder.structure
+    if structure.n_seasons == 1:
+        _warn_of_stacked_seasons(encoded)
+        return
+    changes = [p for p in structure.processes if structure.level(p) == "change"]
+    by_season = [
+        layout.uses_built_in(SEASON, p) and SEASON not in layout.formulas[p].only_groups
+        for p in changes
+    ]
+    empty = structure.seasons.total(encoded.visits.any(axis=0)) == 0
+    empty[1:-1] &= all(by_season)  # Two changes together still show two probabilities.
+    if any(by_season) and empty.any():
+        warn(
+            f"No site was visited in the season {listing(structure.seasons.names[empty])}, so the "
+            "data cannot separate the changes into and out of it, yet each has its own "
+            "coefficient. Do not use those estimates. Replace the factor with (1 | season) or "
+            "with covariates.",
+            IdentifiabilityWarning,
+        )
+
+
+def _warn_of_stacked_seasons(encoded: Encoded) -> None:
+    table, encoder = encoded.table, encoded.encoder
+    if not {"site", SEASON} <= set(table.names) or encoder.has_groups:
+        return
+    sites = pd.Series(np.asarray(table.raw("site"))[encoded.sites])
+    used = {name for formula in encoder.layout.formulas.values() for name in formula.variables}
+    if "site" not in used and not used.isdisjoint({"time", SEASON}) and sites.duplicated().any():
+        warn(
+            f"X has {len(sites):,} rows for {sites.nunique():,} sites, one for each season, but "
+            "the model takes them as independent, so a trend's error may be far too small. Add "
+            "(1 | site) + (1 | season) to the occupancy formula.",
+            DataWarning,
+        )
+
+
 def warn_of_family(encoded: Encoded, fit: Fit) -> None:
     """Warn of what the family knows that its data cannot tell."""
     if (doubts := encoded.encoder.structure.doubts) and encoded.problem.histories.detected.any():
@@ -75,26 +117,34 @@ def warn_of_family(encoded: Encoded, fit: Fit) -> None:
             warn(text, IdentifiabilityWarning)
 
 
-def _describe(encoded: Encoded, coefficients: FloatArray) -> str:
-    pairs = zip(term_names(encoded), coefficients, strict=True)
-    return listing((f"{name} {value:.3g}" for name, value in pairs), 12)
+def _free_information(found: Search) -> tuple[FloatArray, BoolArray]:
+    """Return the information about the coefficients that a lasso has not set to zero, and those."""
+    free = found.best.coefficients[0] != 0
+    free |= not free.any() or not found.best.finite[0]
+    return found.best.information[0][np.ix_(free, free)], free
 
 
 def _unbounded_terms(encoded: Encoded, found: Search) -> str:
     """Name the terms that move along the directions in which the likelihood is level."""
-    curvatures, axes = np.linalg.eigh(found.best.information[0])
+    information, free = _free_information(found)
+    curvatures, axes = np.linalg.eigh(information)
     level = axes[:, curvatures <= max(curvatures[0], 1e-6)]
     to_original = found.scaled.to_original
-    share = np.linalg.norm(to_original @ level, axis=1) / np.linalg.norm(to_original, axis=1)
-    return listing(np.array(term_names(encoded))[share > 0.01])
+    share = np.linalg.norm(to_original[:, free] @ level, axis=1)
+    share /= np.linalg.norm(to_original, axis=1)
+    return listing(np.array(term_names(encoded))[share > 0.01], 5)
 
 
 def _is_confounded(found: Search) -> bool:
-    """Say whether a change in occupancy can be undone, all but exactly, by one in detection."""
-    problem, information = found.scaled.problem, found.best.information.copy()
-    split = problem.slices[problem.n_hidden].start
-    information[:, :split, :split] *= 1 - 1e-5
-    return not is_definite(information, 0.0)[0]
+    """Say whether some change in the coefficients leaves the likelihood all but the same.
+
+    That is most often a change in occupancy that one in detection undoes.
+    """
+    problem, (information, free) = found.scaled.problem, _free_information(found)
+    split = np.count_nonzero(free[: problem.slices[problem.n_hidden].start])
+    information[:split, :split] *= 1 - 1e-5
+    least = _LEAST_INFORMATION * min(1.0, problem.weights.mean())
+    return not is_definite((information - least * np.eye(len(information)))[None], 0.0)[0]
 
 
 def warn_of_search(encoded: Encoded, found: Search, remedy: str = _USE_PENALTY) -> None:
@@ -130,15 +180,14 @@ def _warn_of_rivals(encoded: Encoded, found: Search, remedy: str) -> None:
     ends, best = found.ends, found.best.value[0]
     rivals = [end for end in found.distinct_maxima[1:] if ends.value[end] > best - _RIVAL]
     if rivals:
-        shown = "; and ".join(
-            f"{ends.value[end]:.2f} against {best:.2f}, at "
-            + _describe(encoded, found.scaled.original(ends.coefficients[end]))
-            for end in rivals
-        )
+        others = found.scaled.original(ends.coefficients[rivals])
+        moved = np.abs(ends.coefficients[rivals[0]] - found.best.coefficients[0]).argmax()
         warn(
-            f"The likelihood has another maximum almost as high: {shown}. The data hardly choose "
-            f"between them, which the standard errors do not show. {remedy}",
+            f"The likelihood has another maximum almost as high: {ends.value[rivals[0]]:.2f} "
+            f"against {best:.2f}, with {term_names(encoded)[moved]} at {others[0, moved]:.3g}. The "
+            f"data hardly choose between them, which the standard errors do not show. {remedy}",
             IdentifiabilityWarning,
+            maxima=pd.DataFrame(others, ends.value[rivals], encoded.encoder.terms),
         )
     if ends.value.max() > best + 1e-3:
         warn(

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from occusk._arguments import check_choice
 from occusk._encoding.encoder import Encoder
 from occusk._encoding.smooths import RandomIntercept, learn_term, sparse_where_needed
 from occusk._fit import PointFit, Traits
@@ -13,7 +14,8 @@ from occusk._numerics.optimize.additive import AdditiveFit, fit_full_likelihood
 from occusk._typing import TableLike
 from occusk.families._base import Family
 from occusk.models._additive import AdditiveEstimator, refit_each
-from occusk.models._random import fit_marginal, random_tables, wald
+from occusk.models._marginal import INTEGRATIONS, fit_marginal
+from occusk.models._random import random_tables, wald
 from occusk.models._smooths import penalized_terms
 from occusk.models._weights import allow_for_sampling
 
@@ -30,7 +32,7 @@ class OccupancyGAM(AdditiveEstimator):
         smooth curve; `te(x, z, k=5)`, a surface with the same options; and `re(group, lam=None)`,
         a random intercept. `k` is the number of splines, `lam` fixes the smoothing weight, and
         `cyclic=(0, 24)` joins the curve's ends. `by=g` gives each level of a factor its own.
-    family, visit_covariates, missing, weights, link
+    family, visit_covariates, missing, weights, link, integration
         As in `OccupancyMLE`. The family's formulas may hold the same terms.
 
     Attributes
@@ -79,6 +81,7 @@ class OccupancyGAM(AdditiveEstimator):
         missing: str = "drop",
         weights: str = "frequency",
         link: str | dict[str, str] = "logit",
+        integration: str = "auto",
     ) -> None:
         self.occupancy = occupancy
         self.detection = detection
@@ -87,13 +90,15 @@ class OccupancyGAM(AdditiveEstimator):
         self.missing = missing
         self.weights = weights
         self.link = link
+        self.integration = integration
 
     def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. The arguments are those of `OccupancyMLE.fit`."""
+        check_choice("integration", self.integration, INTEGRATIONS)
         options = {"learn_basis": learn_term, "revise": sparse_where_needed}
         encoded = self._encode(X, y, sample_weight, **options)
         if encoded.encoder.has_groups:
-            mixed, edf, weights = fit_marginal(encoded, integrate=True)
+            mixed, edf, weights = fit_marginal(encoded, self.integration, integrate=True)
             self._describe_smooths(encoded, mixed, edf, weights)
             self._store(encoded, mixed, 1)
             return self

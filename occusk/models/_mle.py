@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import check_count
+from occusk._arguments import check_choice, check_count
 from occusk._encoding.encoder import Encoded
 from occusk._fit import PointFit, Refits, Traits
 from occusk._numerics.core.problem import Problem
@@ -17,7 +17,7 @@ from occusk._typing import TableLike
 from occusk.families._base import Family
 from occusk.models._base import OccupancyEstimator
 from occusk.models._diagnosis import refuse_aliased, warn_of_search
-from occusk.models._random import fit_marginal
+from occusk.models._marginal import INTEGRATIONS, fit_marginal
 from occusk.models._weights import allow_for_sampling
 
 
@@ -48,6 +48,9 @@ class OccupancyMLE(OccupancyEstimator):
     n_starts : int or "auto"
         The number of deterministic starting points. "auto" tries up to 16. In a survey of over
         2,000 sites it tries them on a thinned copy, and goes on from the best.
+    integration : {"auto", "laplace", "quadrature"}
+        How the effects of groups are integrated out. "auto" measures the error of Laplace's method
+        on these data, and uses adaptive quadrature for a term where it matters.
 
     Attributes
     ----------
@@ -92,6 +95,7 @@ class OccupancyMLE(OccupancyEstimator):
         weights: str = "frequency",
         link: str | dict[str, str] = "logit",
         n_starts: Starts = "auto",
+        integration: str = "auto",
     ) -> None:
         self.occupancy = occupancy
         self.detection = detection
@@ -101,6 +105,7 @@ class OccupancyMLE(OccupancyEstimator):
         self.weights = weights
         self.link = link
         self.n_starts = n_starts
+        self.integration = integration
 
     def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
@@ -115,10 +120,11 @@ class OccupancyMLE(OccupancyEstimator):
             That many copies of the site, unless `weights="sampling"`.
         """
         check_count("n_starts", self.n_starts, auto=True)
+        check_choice("integration", self.integration, INTEGRATIONS)
         with own_threads(getattr(y, "size", 0)):
             encoded = self._encode(X, y, sample_weight)
         if encoded.encoder.has_groups:
-            mixed = fit_marginal(encoded, integrate=False)[0]
+            mixed = fit_marginal(encoded, self.integration, integrate=False)[0]
             self._store(encoded, mixed, 1)
             self._maxima = np.append(mixed.log_likelihood, mixed.coefficients)[None]
             return self

@@ -38,7 +38,7 @@ class PenalizedBase(OccupancyEstimator):
         for own, design in zip(problem.slices, encoder.designs.values(), strict=True):
             is_effect = encoder.structure.name(design.process) in encoder.structure.effects
             slopes[own.start] = is_effect or not design.formula.intercept
-        return Penalized(problem, self.penalty, slopes, self.n_starts)
+        return Penalized(problem, self.penalty, slopes, self.n_starts, self._origin)
 
     def _penalized_again(self, problem: Problem) -> Penalized:
         """Take resampled data, which keep the scale of the fit."""
@@ -56,6 +56,7 @@ class PenalizedBase(OccupancyEstimator):
         if unpenalised or self.penalty == "mpl":
             refuse_aliased(encoded, Scaled.of(encoded.problem))
         scale = Scale(encoded, self.standardize)
+        self._origin = scale.origin
         penalized = self._penalized(scale.problem, encoded.encoder)
         if not penalized.usable[0]:
             raise ValueError(
@@ -93,15 +94,21 @@ class PenalizedBase(OccupancyEstimator):
         return self
 
     def _refit_on_scale(
-        self, penalized: Penalized, mode: FloatArray, alpha: float, scale: FloatArray
+        self,
+        penalized: Penalized,
+        mode: FloatArray,
+        alpha: float,
+        scale: FloatArray,
+        origin: FloatArray,
     ) -> tuple[FloatArray, Refit]:
         other, alphas = penalized, np.array([alpha])
         if self.penalty == "mpl":  # Its centre and its rule have units too.
+            origin = np.zeros_like(origin)
             other = replace(penalized, problem=on_scale(penalized.problem, scale))
             if getattr(self, "alpha", None) == "auto":
                 alphas = np.nan_to_num(other.mpl_weight(), nan=alpha)
         penalty = other.penalty(alphas, np.zeros(1, dtype=np.intp))
-        return mode, refit_on_scale(penalized.problem, mode, penalty, scale, is_prior=False)
+        return mode, refit_on_scale(penalized.problem, mode, penalty, scale, origin, is_prior=False)
 
     def _weights_for(self, penalized: Penalized) -> FloatArray:
         """Return the penalty's weight for each data set, NaN where there is none."""

@@ -64,7 +64,7 @@ def chosen_terms(mean: PriorLike, variance: PriorLike, encoder: Encoder) -> Bool
 def coefficient_prior(scale: Scale, mean: PriorLike, variance: PriorLike) -> NormalPrior:
     """Return the prior of a survey's coefficients, and warn if their scale decides the answer."""
     encoder = scale.encoded.encoder
-    prior = normal_prior(mean, variance, term_lists(encoder))
+    prior = normal_prior(mean, variance, term_lists(encoder)).shifted(scale.origin)
     scale.check(prior.penalty, "prior", chosen=chosen_terms(mean, variance, encoder))
     return prior
 

@@ -1,4 +1,4 @@
-"""What the estimators with random effects share: their terms, their fits and their tables."""
+"""What the estimators with random effects share: their terms and their tables."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import listing, positive_number
 from occusk._display import Summary
@@ -14,29 +13,18 @@ from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.field import FieldTerm
 from occusk._fit import INTERVAL_COLUMNS
 from occusk._fit.base import RandomTables
-from occusk._fit.mixed import MixedFit, Placed, placed_terms
+from occusk._fit.mixed import Placed, placed_terms
 from occusk._numerics.field.prior import DefaultPrior
 from occusk._numerics.field.vecchia import Vecchia
-from occusk._numerics.mixed.marginal import Marginal, maximize_marginal, without_priors
-from occusk._numerics.mixed.quadrature import Quadrature
-from occusk._numerics.mixed.terms import LARGEST_SD, Field, Groups, Mixed, Shrunk, Term
+from occusk._numerics.mixed.terms import Field, Groups, Mixed, Shrunk, Term
 from occusk._numerics.optimize.additive import Additive
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import search
-from occusk._runtime import counting, warn
 from occusk._typing import FloatArray
-from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
-from occusk.models._diagnosis import refuse_aliased, term_names, warn_of_empty_data
-from occusk.models._fields import coordinates_of, warn_of_ranges, with_ranges
+from occusk.models._diagnosis import refuse_aliased
 from occusk.models._smooths import penalized_terms, roughness_of
 
-#: On the scale of the link, a smaller sd is zero, and a larger standard error is unbounded.
-_ZERO, _VAST = 0.01, 20.0
-#: The precision of a well-scaled coefficient that is integrated under a flat prior.
-_FLAT = 1e-4
-#: Past this standard error, the likelihood of such a coefficient is far from normal.
-_LOOSE = 0.6
 _Z = 1.959964
 #: The default scale of the half-t prior of an sd.
 SD_PRIOR = 1.5
@@ -51,7 +39,7 @@ def group_terms(encoder: Encoder) -> list[Term]:
                 Field(*shared, Vecchia(term.knots, term.smoothness), DefaultPrior.of(term.knots))
             )
         else:
-            found.append(Groups(*shared, term.spec.correlated))
+            found.append(Groups(*shared, term.spec.correlated, term.to_written))
     return found
 
 
@@ -130,12 +118,16 @@ def component_names(encoder: Encoder) -> list[tuple[str, str, str]]:
     return names
 
 
-def components(model: Mixed, parameters: FloatArray) -> FloatArray:
-    """Return those sds and correlations, from (..., n_parameters)."""
+def components(model: Mixed, parameters: FloatArray, *, centred: bool = False) -> FloatArray:
+    """Return the sds and correlations of the random effects, from (..., n_parameters).
+
+    They are of the columns as written, or else of the `centred` ones that are fitted.
+    """
     found = []
     for term, own in zip(model.terms, model.parameters, strict=True):
         if isinstance(term, Groups):
             root = term.roots(parameters[..., own])[..., 0, :, :]
+            root = root if centred else term.to_written @ root
             sds = np.linalg.norm(root, axis=-1, keepdims=True)
             unit = root / np.maximum(sds, 1e-300)
             lower = np.tril_indices(term.n_sds * term.correlated, -1)
@@ -152,6 +144,15 @@ def group_roots(model: Mixed, parameters: FloatArray) -> list[FloatArray]:
     return [
         term.roots(parameters[:, own])[:, 0] for term, own in pairs if not isinstance(term, Shrunk)
     ]
+
+
+def as_written(encoder: Encoder) -> Any:
+    """Return the sparse matrix from all the fitted effects to those of the columns as written."""
+    blocks = (
+        sparse.kron(sparse.eye_array(len(each.known) + len(each.new)), each.term.to_written)
+        for each in placed_terms(encoder)
+    )
+    return sparse.csr_array(sparse.block_diag(list(blocks)))
 
 
 def tables(encoder: Encoder, by_component: FloatArray, by_effect: FloatArray) -> RandomTables:
@@ -188,140 +189,6 @@ def _effect_labels(placed: Placed) -> list[tuple[Any, ...]]:
 
 def wald(estimate: FloatArray, se: FloatArray) -> FloatArray:
     return np.column_stack([estimate, se, estimate - _Z * se, estimate + _Z * se])
-
-
-def _integrated(model: Mixed, coefficients: FloatArray) -> Mixed:
-    """Integrate out the plain coefficients too, unless that would reward a flat likelihood.
-
-    It would with small groups, which are many, so that little is lost; and beside a field, where
-    the data hardly determine some coefficient.
-    """
-    plain = model.plain
-    if not len(plain) or Quadrature.if_needed(model):
-        return model
-    if model.fields:
-        information = model.problem.derivatives(coefficients[None]).information[0]
-        if np.linalg.eigvalsh(information[np.ix_(plain, plain)])[0] < _LOOSE**-2:
-            return model
-    flat = Shrunk(plain[:, None], np.empty((0, len(plain))), np.full(len(plain), _FLAT))
-    return Mixed(model.problem, [*model.terms, flat])
-
-
-def fit_marginal(encoded: Encoded, *, integrate: bool) -> tuple[MixedFit, FloatArray, FloatArray]:
-    """Return the fit, each coefficient's degrees of freedom, and the smoothing weights.
-
-    With `integrate` the coefficients are integrated out too, and any field has its prior. Without,
-    the errors beside a field are still those of such a fit.
-    """
-    refuse_confounded(encoded)
-    additive, terms, norms = scaled_model(encoded)
-    model, first = Mixed(additive.scaled.problem, terms), first_coefficients(additive)
-    with counting("Marginal likelihoods") as tick:
-        wider = _integrated(model, first) if integrate or model.fields else model
-        found = maximize_marginal(wider, first, tick)
-        if model.fields and not integrate:
-            found = without_priors(model, found, tick)
-    encoded = with_ranges(encoded, model, found.averaged)
-
-    back, size = additive.scaled.to_original, len(encoded.encoder.terms)
-    roots = [np.vstack([back @ r[:size], r[size:]]) for r in (found.shared_root, found.dense_root)]
-    errors = np.linalg.norm(np.hstack([found.shared_root, found.dense_root])[:size], axis=1)
-    unbounded = errors * abs(model.matrix[:, :size]).max(axis=0).toarray().ravel() > _VAST
-    unbounded[additive.roughness.penalized] = False
-    n_components = len(component_names(encoded.encoder))
-    fit = MixedFit.of(
-        encoded,
-        coefficients=back @ found.estimates[:size],
-        covariance_root=np.hstack([root[:size] for root in roots]),
-        log_likelihood=found.log_likelihood,
-        converged=found.converged and not unbounded.any(),
-        at_boundary=bool(unbounded.any()),
-        penalized=integrate,
-        random_effects=found.estimates[size:],
-        roots=group_roots(model, found.averaged[None]),
-        coordinates=coordinates_of(encoded.encoder),
-        fields={
-            k: (abs(found.parameters[j]) * term.units[0], term.vecchia.at(found.parameters[j + 1]))
-            for k, term, j in model.fields
-        },
-        shared_root=roots[0],
-        dense_root=roots[1],
-        sparse_root=found.sparse_root,
-    )
-    errors = fit.errors(sparse.eye_array(len(found.estimates), format="csr")[size:])
-    fit.random = tables(encoded.encoder, _intervals(model, found), wald(fit.random_effects, errors))
-    fit.count_parameters((float(found.edf.sum()) if integrate else size) + n_components)
-    if not warn_of_empty_data(encoded):
-        _warn_of_marginal(encoded, model, found, np.array(term_names(encoded))[unbounded])
-    weights = additive.roughness.fixed.copy()
-    weights[additive.roughness.free] = norms / (found.parameters[n_components:] ** 2 + 1e-24)
-    return fit, found.edf, weights
-
-
-def _intervals(model: Mixed, found: Marginal) -> FloatArray:
-    """Return each component with its limits: for a correlation, by Fisher's transformation."""
-    estimate = components(model, found.parameters)
-    steps = (
-        1e-5
-        * found.parameter_root.T
-        / np.maximum(np.abs(found.parameter_root).max(axis=0), 1)[:, None]
-    )
-    slopes = components(model, found.parameters + steps) - components(
-        model, found.parameters - steps
-    )
-    sizes = np.maximum(np.abs(found.parameter_root).max(axis=0), 1)[:, None]
-    se, inner = np.linalg.norm(slopes * sizes / 2e-5, axis=0), np.clip(estimate, -0.999, 0.999)
-    margin = np.where(inner == estimate, _Z * se / (1 - inner**2), np.inf)
-    limits = np.tanh(np.arctanh(inner)[:, None] + margin[:, None] * [-1, 1])
-    for term, own in zip(model.terms, model.parameters, strict=True):
-        if not isinstance(term, Shrunk):
-            sds = slice(own.start, own.start + term.n_sds)
-            limits[sds] = found.limits[sds] * term.units[:, None]
-    for *_, j in model.fields:
-        limits[j + 1] = np.exp(found.limits[j + 1])
-    return np.column_stack([estimate, limits])
-
-
-def _warn_of_marginal(encoded: Encoded, model: Mixed, found: Marginal, unbounded: Any) -> None:
-    names = np.array(
-        [
-            f"{p} {g}" if t == "sd" else f"{p} {t} by {g}"
-            for p, g, t in component_names(encoded.encoder)
-        ]
-    )
-    is_sd, sizes = ~np.isnan(found.limits[: len(names), 0]), np.abs(found.parameters[: len(names)])
-    zero, vast = is_sd & (sizes < _ZERO), is_sd & (sizes > 0.5 * LARGEST_SD)
-    perfect = ~is_sd & (np.abs(components(model, found.parameters)) > 0.999)
-    ranges = [j + 1 for *_, j in model.fields]
-    zero[ranges] = vast[ranges] = False
-    warn_of_ranges(encoded.encoder, model, found.parameters)
-    if len(unbounded) or vast.any():
-        warn(
-            "The fit is at the boundary: the data set no limit to "
-            f"{listing([*unbounded, *(f'the sd of {name}' for name in names[vast])])}. Sizes and "
-            "standard errors mean nothing. Use fewer terms, or BayesianOccupancy.",
-            BoundaryWarning,
-        )
-    elif not found.converged:
-        warn(
-            "The search for the variances did not settle. Use fewer random terms, or "
-            "BayesianOccupancy.",
-            ConvergenceWarning,
-        )
-    if zero.any() or perfect.any():
-        faults = [f"the sd of {name} is estimated as zero" for name in names[zero]]
-        faults += [f"{name} is estimated as ±1" for name in names[perfect]]
-        warn(
-            f"A variance is at its boundary: {listing(faults)}. It may still be larger, as "
-            "its interval shows. Simplify that term, or use BayesianOccupancy.",
-            BoundaryWarning,
-        )
-    if found.least_curvature < 0.3:
-        warn(
-            "The likelihood of some groups is far from normal in their effects, so the Laplace "
-            "approximation is unreliable. Use BayesianOccupancy.",
-            IdentifiabilityWarning,
-        )
 
 
 def sd_scales(given: Any, encoder: Encoder, model: Mixed) -> FloatArray:

@@ -19,6 +19,7 @@ from occusk.models._fields import coordinates_of, prior_quantiles, with_ranges
 from occusk.models._mapped import thinning
 from occusk.models._priors import DEFAULT_VARIANCE
 from occusk.models._random import (
+    as_written,
     component_names,
     components,
     first_coefficients,
@@ -115,7 +116,9 @@ def random_fields(
     by_component = describe(values.reshape(-1, len(names)), 0.95)[:, [0, 2, 3]]
     return {
         "extra": dict(zip(labels, np.moveaxis(values, 2, 0), strict=True)),
-        "random": tables(encoder, by_component, describe(effects, 0.95).astype(float)),
+        "random": tables(
+            encoder, by_component, describe(effects @ as_written(encoder).T, 0.95).astype(float)
+        ),
         "random_effects": effects,
         "roots": roots,
     }

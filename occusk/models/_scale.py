@@ -17,13 +17,14 @@ from occusk._numerics.optimize.search import search
 from occusk._numerics.optimize.standardization import (
     Refit,
     is_indicator,
+    offset_origin,
     on_scale,
     refit_on_scale,
     standard_scale,
 )
 from occusk._numerics.single.problem import SingleProblem
 from occusk._runtime import warn
-from occusk._typing import BoolArray, FloatArray
+from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.exceptions import DataWarning
 from occusk.models._diagnosis import term_names
 
@@ -80,6 +81,11 @@ class Scale:
         problem = self.encoded.problem
         return on_scale(problem, self.to_original) if self.standardize else problem
 
+    @cached_property
+    def origin(self) -> FloatArray:
+        """What is added to the centre of a prior or penalty, to cancel the mean of any offset."""
+        return offset_origin(self.encoded.problem) * self.standardize
+
     @property
     def single(self) -> SingleProblem:
         """The same, for a method of one season."""
@@ -102,22 +108,22 @@ class Scale:
         `chosen` marks the terms whose prior was given by name. A `mode` spares the search for it.
         """
 
-        def refit(scale: FloatArray) -> tuple[FloatArray, Refit]:
+        def refit(scale: FloatArray, origin: FloatArray) -> tuple[FloatArray, Refit]:
             problem, own = self.problem, penalty
             if perfect_detection:
                 problem, own = _with_certain_detection(problem, penalty)
             top = search(Scaled.of(problem), "auto", own).coefficients[0] if mode is None else mode
-            return top, refit_on_scale(problem, top, own, scale, is_prior=cause == "prior")
+            return top, refit_on_scale(problem, top, own, scale, origin, is_prior=cause == "prior")
 
         self.check_with(refit, cause, chosen)
 
     def check_with(
         self,
-        refit: Callable[[FloatArray], tuple[FloatArray, Refit]],
+        refit: Callable[[FloatArray, FloatArray], tuple[FloatArray, Refit]],
         cause: str,
         chosen: BoolArray | None = None,
     ) -> None:
-        """Do the same with any `refit`, which takes a scale and returns the fit on both."""
+        """Do the same with any `refit`, which takes a scale and an origin, and fits on both."""
         size = self.problem.n_coefficients
         # A prior given by name was chosen on the scale of the fit, so that term stays there.
         as_given = chosen is not None and not self.standardize
@@ -126,9 +132,12 @@ class Scale:
         # How far each column is from standard: the logarithm of its sd, and its mean in sds.
         across = np.abs(change - np.diag(change.diagonal()))
         distance = np.abs(np.log(change.diagonal())) + across.max(axis=0)
+        origin = offset_origin(self.encoded.problem) - self.origin
+        origin *= ~chosen if chosen is not None else 1
+        distance += np.log1p(np.abs(origin))
         if distance.max() < 1e-6 or not self.problem.histories.detected.any():
             return
-        own, other = refit(change)
+        own, other = refit(change, origin)
         shift = other.shift.max()
         if any(shift > most and distance.max() > far for far, most in _TOLERATED.items()):
             names, (old, new) = (
@@ -136,14 +145,17 @@ class Scale:
                 self.original(np.array([own, other.coefficients])),
             )
             odd = np.flatnonzero(distance >= min(np.log(2), distance.max()))
-            found = listing(f"{names[j]} would be {new[j]:.3g}, not {old[j]:.3g}" for j in odd)
+            found = [f"{names[j]} would be {new[j]:.3g}, not {old[j]:.3g}" for j in odd]
+            what = "an offset" if origin[odd].all() else "a covariate"
             warn(
-                f"Under a {cause} the scale of a covariate matters. On a standard scale the answer "
-                f"would move by about {shift:.1f} standard errors: {found}. {self._remedy(across)}",
+                f"Under a {cause} the scale of {what} matters. On a standard scale the answer "
+                f"would move by about {shift:.1f} standard errors: {listing(found, 3)}. "
+                + self._remedy(across, odd, origin),
                 DataWarning,
+                changes=found,
             )
 
-    def _remedy(self, across: FloatArray) -> str:
+    def _remedy(self, across: FloatArray, odd: IntArray, origin: FloatArray) -> str:
         """`across` is what the standard scale takes from each column, of every other."""
         encoder, rounding = self.encoded.encoder, 1e-9 * self.standardize
         for process, design in encoder.designs.items():
@@ -154,6 +166,10 @@ class Scale:
                         "Centre the covariates inside products and powers, as in scale(x) * "
                         "scale(z) or scale(x) + I(scale(x)^2)."
                     )
+        if origin[odd].any():
+            return "Pass standardize=True, or give the offset in units that make it near zero."
+        if all("scale(" in encoder.terms[j][1] for j in odd):
+            return "Pass standardize=True, which scales each column as it enters the model."
         return "Pass standardize=True, or write scale(x) in the formula."
 
 

@@ -28,8 +28,9 @@ from occusk.models._priors import (
 )
 from occusk.models._scale import Scale
 
-#: Warn when a 95% interval holds less than this of a better approximation to the posterior.
-_LEAST_COVERAGE = 0.92
+#: Warn when 95% intervals hold less than this of a better approximation to the posterior: those
+#: of occupancy on average, or that of any one coefficient.
+_LEAST_MEAN_COVERAGE, _LEAST_COVERAGE = 0.89, 0.8
 
 
 class VariationalOccupancy(PosteriorEstimator):
@@ -137,7 +138,7 @@ class VariationalOccupancy(PosteriorEstimator):
         encoded = self._encode(X, y, sample_weight)
         scale = Scale(encoded, self.standardize)
         given = self.prior_mean, self.prior_variance
-        prior = normal_prior(*given, term_lists(encoded.encoder))
+        prior = normal_prior(*given, term_lists(encoded.encoder)).shifted(scale.origin)
         posterior = Posterior.of(scale.single, prior, scale.to_original)
         mode = np.linalg.inv(scale.to_original) @ posterior.to_original @ posterior.modes[0]
         scale.check(prior.penalty, "prior", chosen=chosen_terms(*given, encoded.encoder), mode=mode)
@@ -151,7 +152,7 @@ class VariationalOccupancy(PosteriorEstimator):
                 ConvergenceWarning,
             )
         if not warn_of_empty_data(encoded):
-            _warn_if_narrow(encoded, coverage(posterior, [*self._parts], _LEAST_COVERAGE))
+            _warn_if_narrow(encoded, coverage(posterior, [*self._parts], _LEAST_MEAN_COVERAGE))
         return self
 
     def _store_approximation(self, encoded: Encoded, found: Approximation) -> None:
@@ -182,10 +183,12 @@ class VariationalOccupancy(PosteriorEstimator):
 
 
 def _warn_if_narrow(encoded: Encoded, held: FloatArray) -> None:
-    if held.min() < _LEAST_COVERAGE:
+    of_occupancy = held[encoded.encoder.positions("occupancy")].mean()
+    if of_occupancy < _LEAST_MEAN_COVERAGE or held.min() < _LEAST_COVERAGE:
         warn(
             "The approximation is too narrow for these data: the 95% interval of "
             f"{term_names(encoded)[held.argmin()]} holds about {held.min():.0%} of the posterior. "
             "Use BayesianOccupancy.",
             IdentifiabilityWarning,
+            coverage=pd.Series(held, encoded.encoder.terms),
         )

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from occusk._arguments import check_choice, positive_number, proportion, whole_number
+from occusk._arguments import check_choice, check_flag, positive_number, proportion, whole_number
 from occusk._numerics.single.exact import mean_and_covariance
 from occusk._runtime import warn
 from occusk.exact import asymptotic_variance, is_plausible
@@ -48,6 +48,7 @@ def plan_effort(
     visit_cost: float = 1.0,
     max_visits: int = 20,
     method: str = "auto",
+    removal: bool = False,
 ) -> Effort:
     """Return the cheapest sites and visits that reach a precision, or the most precise on a budget.
 
@@ -69,6 +70,10 @@ def plan_effort(
     method : {"auto", "asymptotic"}
         `"auto"` takes the exact error unless the survey is large: 200 sites expected with a second
         detection, 2,000 with a first, or over 100,000 sites. Then it takes the asymptotic variance.
+    removal : bool
+        Whether the visits to a site stop at the first detection. `n_visits` is then the most, and
+        the cost is the expected one. The error is asymptotic (MacKenzie and Royle 2005), and so is
+        too small for a small survey.
 
     Returns
     -------
@@ -86,13 +91,14 @@ def plan_effort(
     site_cost = positive_number("site_cost", site_cost, zero=True)
     visit_cost = positive_number("visit_cost", visit_cost)
     check_choice("method", method, ("auto", "asymptotic"))
+    check_flag("removal", removal)
     if (rmse is None) == (budget is None):
         raise ValueError("Give either rmse, the precision wanted, or budget, but not both.")
 
     rows = []
     for n_visits in range(2, whole_number("max_visits", max_visits, 2) + 1):
-        survey = _Survey(psi, p, n_visits, method)
-        price = site_cost + n_visits * visit_cost
+        survey = _Survey(psi, p, n_visits, method, removal)
+        price = site_cost + survey.mean_visits * visit_cost
         if budget is None:
             n_sites = survey.fewest_sites(proportion("rmse", rmse, zero=False, one=False))
         else:
@@ -130,20 +136,37 @@ class _Survey:
     p: float
     n_visits: int
     method: str
+    removal: bool
+
+    @property
+    def mean_visits(self) -> float:
+        if not self.removal:
+            return self.n_visits
+        if_occupied = (1 - (1 - self.p) ** self.n_visits) / self.p
+        return self.psi * if_occupied + (1 - self.psi) * self.n_visits
+
+    def variance(self, n_sites: int) -> float:
+        """Return the asymptotic variance of the estimate of occupancy."""
+        psi, p, k = self.psi, self.p, self.n_visits
+        if not self.removal:
+            return asymptotic_variance(psi, p, n_sites, k)
+        ever = 1 - (1 - p) ** k
+        from_detection = ever * (1 - ever) / (ever**2 - (k * p) ** 2 * (1 - p) ** (k - 1))
+        return psi * (1 - psi + from_detection) / n_sites
 
     def is_small(self, n_sites: int) -> bool:
         missed = (1 - self.p) ** self.n_visits
         once = self.n_visits * self.p * (1 - self.p) ** (self.n_visits - 1)
         occupied = n_sites * self.psi
         few = occupied * (1 - missed - once) < 200 and occupied * (1 - missed) < 2_000
-        return self.method == "auto" and few and n_sites <= 100_000
+        return self.method == "auto" and few and n_sites <= 100_000 and not self.removal
 
     def is_plausible(self, n_sites: int) -> bool:
         return is_plausible(self.psi, self.p, n_sites, self.n_visits)
 
     def rmse(self, n_sites: int) -> float:
         if not self.is_small(n_sites):
-            return math.sqrt(asymptotic_variance(self.psi, self.p, n_sites, self.n_visits))
+            return math.sqrt(self.variance(n_sites))
         mean, covariance = mean_and_covariance(self.psi, self.p, n_sites, self.n_visits)
         return math.sqrt(covariance[0, 0] + (mean[0] - self.psi) ** 2)
 
@@ -152,7 +175,7 @@ class _Survey:
             return n_sites > 0 and self.is_plausible(n_sites) and self.rmse(n_sites) <= rmse
 
         # The asymptotic answer is near, so bracket outwards from it.
-        guess = math.ceil(asymptotic_variance(self.psi, self.p, 1, self.n_visits) / rmse**2)
+        guess = math.ceil(self.variance(1) / rmse**2)
         step = 1 + guess // 50
         if enough(guess):
             high = guess

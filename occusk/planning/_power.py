@@ -11,8 +11,16 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import chdtri, logit, ndtri
 
-from occusk._arguments import check_choice, listing, positive_number, proportion, whole_number
+from occusk._arguments import (
+    check_choice,
+    check_flag,
+    listing,
+    positive_number,
+    proportion,
+    whole_number,
+)
 from occusk._encoding.encoder import Encoded, encode_training
+from occusk._encoding.removal import stop_at_detection
 from occusk._numerics.core.links import LOG
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.scaling import Scaled
@@ -57,6 +65,7 @@ def power(
     family: Family | None = None,
     rates: Mapping[str, float] | None = None,
     covariate: ArrayLike | None = None,
+    removal: bool = False,
     test: str = "likelihood-ratio",
     significance: float = 0.05,
     n_simulations: int = 1000,
@@ -87,6 +96,8 @@ def power(
     covariate : array-like of shape (n_sites,) or (n_sites, n_visits), optional
         Its planned values, such as 0 and 1 for two habitats; by visit for detection, and by change
         for a change of season. By default it is standard normal, and varies in that way too.
+    removal : bool
+        Whether the visits of a season stop at the first detection. This is slower to simulate.
     test : {"likelihood-ratio", "wald"}
         `"wald"` is the test in a model's `summary`. It is the weaker one in a small survey.
     significance : float
@@ -115,6 +126,7 @@ def power(
     check_choice("test", test, ("likelihood-ratio", "wald"))
     critical = chdtri(1, proportion("significance", significance, zero=False, one=False))
     n_simulations = whole_number("n_simulations", n_simulations, 1)
+    check_flag("removal", removal)
     rng = as_generator(random_state)
 
     encoded = _blank_survey(family or SingleSeason(), n_sites, n_visits, [*(rates or {})])
@@ -137,15 +149,17 @@ def power(
         contrast = partial(np.take, indices=position, axis=1)
 
     n_significant = n_failed = 0
-    at_once = max(1, _VISITS_AT_ONCE // encoded.y.size)
+    # A batch needs the same visits in every survey.
+    at_once = 1 if removal else max(1, _VISITS_AT_ONCE // encoded.y.size)
+    observe = partial(_stopped, encoded) if removal else type(null).with_detections
     with progress(n_simulations, "Simulating surveys", verbose) as bar:
         for done in range(0, n_simulations, at_once):
             y = full.simulate(truth, rng, min(at_once, n_simulations - done))
-            fits = search(Scaled.of(full.with_detections(y)))
+            fits = search(Scaled.of(observe(full, y)))
             if test == "wald":
                 statistic = fits.best.finite * _wald(contrast, fits)
             else:
-                without = search(Scaled.of(null.with_detections(y)), n_starts=1)
+                without = search(Scaled.of(observe(null, y)), n_starts=1)
                 statistic = 2 * (fits.log_likelihood - without.log_likelihood)
             n_significant += int(np.count_nonzero(statistic > critical))
             n_failed += int(np.count_nonzero(~fits.best.finite))
@@ -164,6 +178,19 @@ def power(
 def _blank_survey(family: Family, n_sites: int, n_visits: int, processes: list[str]) -> Encoded:
     y = blank_history(family, n_visits, processes)[None].repeat(n_sites, axis=0)
     return encode_training(None, y, family=partial(read_survey_as, family))
+
+
+def _stopped(encoded: Encoded, problem: Problem, codes: FloatArray) -> Problem:
+    """Return the problem of one simulated survey, without the visits after a detection."""
+    structure = encoded.encoder.structure
+    y = stop_at_detection(structure.unpack(codes.reshape(encoded.visits.shape)), structure.seasons)
+    made = np.asarray(~np.isnan(np.atleast_3d(y)).all(axis=2))
+    designs = [
+        design[made.repeat(structure.width(p))] if structure.level(p) == "visit" else design
+        for p, design in zip(structure.processes, problem.designs, strict=True)
+    ]
+    links = list(encoded.encoder.links.values())
+    return structure.problem(designs, links, y, problem.weights, encoded.sites, made)
 
 
 def _change(site: Problem, coefficients: FloatArray) -> FloatArray:

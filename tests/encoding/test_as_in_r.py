@@ -139,3 +139,34 @@ def test_a_design_too_wide_to_fit_is_refused_before_it_is_built():
             OccupancyMLE(formula).fit(sites, y)
     with pytest.raises(ValueError, match="'visit' has 10,000 levels"):
         OccupancyMLE("1", "visit").fit(None, y.T)
+
+
+@pytest.mark.parametrize(
+    ("in_r", "ours"),
+    [
+        ("C(habitat, sum)", "C(habitat, contr.sum)"),
+        ("sin(pi * elev / 1000)", "sin(3.141592653589793 * elev / 1000)"),
+        ("ifelse(elev > 1000, elev, 1000)", "np.maximum(elev, 1000)"),
+        ("ifelse(elev > 1000, 'high', 'low')", "I(elev <= 1000)"),
+        ("(1 | factor(region))", "(1 | region)"),
+    ],
+)
+def test_spellings_of_r_give_the_same_model(groups, in_r, ours):
+    X, y = groups
+    X = X.assign(elev=1000 + 300 * X["elev"], habitat=np.resize(list("abc"), len(X)))
+    first, second = (OccupancyMLE(formula, "1").fit(X, y) for formula in (in_r, ours))
+    np.testing.assert_allclose(first.params_, second.params_, atol=1e-6)
+    np.testing.assert_allclose(first.predict(X[:1]), second.predict(X)[:1], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "spelling"),
+    [
+        ("ns(elev, 3)", r"cr\(x"),
+        ("cut(elev, 3)", "pandas.cut"),
+        ("s(region, bs='re')", r"\(1 \| g\)"),
+    ],
+)
+def test_other_spellings_of_r_are_answered_with_ours(groups, formula, spelling):
+    with pytest.raises(ValueError, match=spelling):
+        OccupancyGAM(formula, "1").fit(*groups)

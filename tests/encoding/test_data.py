@@ -45,7 +45,9 @@ def test_numbered_columns_are_site_covariates_unless_named_as_a_stem():
     X, y = make_survey(
         300, 3, occupancy={"bio1": 1, "bio2": 0, "bio3": 0}, detection={}, random_state=0
     )
-    terms = OccupancyMLE().fit(X, y).params_
+    with pytest.warns(DataWarning, match="look like one covariate"):  # There are three visits.
+        terms = OccupancyMLE().fit(X, y).params_
+    assert terms.equals(OccupancyMLE(["bio1", "bio2", "bio3"]).fit(X, y).params_)
     assert list(terms["occupancy"].index) == ["Intercept", "bio1", "bio2", "bio3"]
     assert list(terms["detection"].index) == ["Intercept"]
 

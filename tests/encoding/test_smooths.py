@@ -102,7 +102,7 @@ def test_the_occasion_can_be_smoothed_or_grouped():
         ("te(x)", r"Write te\(x, z\)"),
         ("te(x, 5)", "not one covariate"),
         ("s(poly(x, 2))", "not one covariate"),
-        ("s(x, k=3)", "k must be a whole number from 4"),
+        ("s(x, k=3)", r"at least 4.*poly\(x, 2\)"),
         ("s(x, k=int('5'))", "as a plain number"),
         ("te(x, z, k=40)", "smaller k"),
         ("te(x, z, k=(4, 5, 6))", "one for each covariate"),

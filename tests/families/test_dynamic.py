@@ -12,7 +12,7 @@ from sklearn.base import clone
 import occusk
 from occusk import BayesianOccupancy, OccupancyGAM, OccupancyMLE, PenalizedOccupancy
 from occusk.datasets import make_dynamic_survey
-from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
+from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning, OccuskWarning
 from occusk.families import Dynamic, SingleSeason
 
 MODEL = OccupancyMLE("elev", "wind", family=Dynamic(5, "elev", "snow"))
@@ -140,11 +140,15 @@ def test_single_visits_are_reported(seasons):
         OccupancyMLE(family=Dynamic(5)).fit(None, seasons[1].to_numpy()[:, ::3])
 
 
-def test_changes_around_a_season_without_visits_are_not_determined(seasons):
-    y = seasons[1].to_numpy(copy=True)
+@pytest.mark.filterwarnings("ignore::occusk.exceptions.OccuskWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_changes_around_a_season_without_visits_are_not_determined(seed):
+    y = make_dynamic_survey(200, 5, 3, random_state=seed)[1]
     y[:, 6:9] = np.nan
-    with pytest.warns((IdentifiabilityWarning, BoundaryWarning), match=r"colonization season\[T.2"):
+    with pytest.warns(OccuskWarning) as caught:
         OccupancyMLE(family=Dynamic(5, "season", "season")).fit(None, y)
+    said = {str(each.message)[:39]: each.category for each in caught}
+    assert said["No site was visited in the season 3, so"] is IdentifiabilityWarning
     assert OccupancyMLE(family=Dynamic(5)).fit(None, y).converged_
 
 

@@ -197,4 +197,4 @@ def test_groups_cannot_be_both_fixed_and_random(survey, process):
     X, y = survey
     X = X.assign(region=list("abcde") * 60)
     with pytest.raises(ValueError, match=r"each group of re\(region\)"):
-        OccupancyGAM(**{process: "elev + region + re(region)"}).fit(X, y)
+        OccupancyGAM(**{"occupancy": "1", process: "elev + region + re(region)"}).fit(X, y)

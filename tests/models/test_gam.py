@@ -163,6 +163,6 @@ def test_a_sampled_curve_agrees_with_the_penalised_one():
     rng = np.random.default_rng(2)
     X = pd.DataFrame({"x": rng.uniform(200, 2200, 600)})
     y = _curved(1.5 * np.sin(X.x / 300), rng)
-    models = OccupancyGAM("s(x)", "1"), BayesianOccupancy("s(x)", "1", random_state=0)
+    models = OccupancyGAM("s(x)", "1"), BayesianOccupancy("s(x)", "1", n_chains=2, random_state=0)
     bands = [model.fit(X, y).predict_interval(X) for model in models]
     assert (bands[0] - bands[1]).abs().mean().max() < 0.012

@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 from occusk import OccupancyMLE
 from occusk.datasets import load_frogs, make_hutchinson, make_survey
 from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
+from occusk.inference import profile_interval
 
 FORMULAS = ("elev + habitat", "wind + elev")
 every_link = pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
@@ -223,3 +224,14 @@ def test_intervals_of_a_large_map_are_those_of_its_parts(at_boundary):
     model = OccupancyMLE("elev + forest + marsh", "wind").fit(X, y)
     parts = [model.predict_interval(part) for part in (X[:750], X[750:])]
     assert_allclose(model.predict_interval(X), np.vstack(parts), atol=1e-9)
+
+
+def test_a_common_species_that_is_hard_to_detect_has_the_upper_limit_of_the_profile():
+    """The normal limit on the logit scale is too low for this survey."""
+    y = np.repeat(np.tril(np.ones((5, 4)), -1), [25, 15, 8, 2, 0], axis=0)
+    model = OccupancyMLE().fit(None, y)
+    wald = 1 / (1 + np.exp(-model.summary()["upper"].iloc[0]))
+    profile = 1 / (1 + np.exp(-profile_interval(model, None, y)["upper"].iloc[0]))
+    assert (
+        wald + 0.05 < profile == pytest.approx(model.predict_interval(None)["upper"][0], abs=0.05)
+    )

@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import occusk
+from occusk import BayesianOccupancy, PenalizedOccupancy
 from occusk.datasets import make_dynamic_survey, make_survey
+from occusk.exceptions import DataWarning
 from occusk.families import Dynamic
 from occusk.inference import bootstrap, goodness_of_fit, occupied_sites, profile_interval
 
@@ -91,3 +93,16 @@ def test_a_change_of_season_takes_an_offset():
 def test_a_classifier_refuses_an_offset(kind):
     with pytest.raises(ValueError, match="takes no offset"):
         kind("elev + offset(elev)").fit(X, Y)
+
+
+@pytest.mark.parametrize("kind", [BayesianOccupancy, PenalizedOccupancy])
+def test_an_area_in_square_metres_is_standardised_or_warned_of(kind):
+    X, y = make_survey(60, 4, random_state=0)
+    area = np.random.default_rng(0).uniform(0.8, 1.25, 60)
+    model = kind("elev + offset(log(area))", "wind", standardize=True)
+    model.set_params(**{"penalty": "bayes"} if kind is PenalizedOccupancy else {"random_state": 0})
+    near, far = (model.fit(t := X.assign(area=k * area), y).predict(t) for k in (1, 1e6))
+    np.testing.assert_allclose(far, near, atol=0.01)
+    assert 0.5 < far.mean() < 0.7
+    with pytest.warns(DataWarning, match="scale of an offset"):
+        model.set_params(standardize=False).fit(X.assign(area=1e6 * area), y)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -201,3 +203,20 @@ def test_the_best_weight_has_rank_one_and_a_tie_goes_to_the_first(survey):
     assert results["rank_test_score"][model.alpha_] == 1
     assert sorted(results["rank_test_score"]) == [1, 2, 3, 4, 5, 6]
     assert _first_best(np.array([-1.0, -1.0 + 1e-14, -2.0])) == 0
+
+
+def test_a_fit_keeps_only_the_columns_that_it_uses():
+    X, y = make_survey(2000, random_state=0)
+    model = PenalizedOccupancyCV("elev", "wind").fit(X.assign(owner="A. Landowner"), y)
+    stored = pickle.dumps(model)
+    assert b"Landowner" not in stored
+    assert X["forest"].to_numpy()[:4].tobytes() not in stored
+    assert len(stored) < 2000 * (9 * 8 + 45)  # Five columns, four visits, and the folds.
+
+
+def test_a_sparse_lasso_of_more_terms_than_sites_does_not_call_the_rest_undetermined():
+    X, y = make_survey(100, 5, random_state=0)
+    X = X.join(pd.DataFrame(np.random.default_rng(0).normal(size=(100, 120))).add_prefix("noise"))
+    terms = [name for name in X if "wind" not in name]
+    model = PenalizedOccupancy(terms, "wind", penalty="lasso", alpha=8, n_starts=1).fit(X, y)
+    assert 3 < np.count_nonzero(model.params_) < 25

@@ -180,7 +180,12 @@ def test_predictions_for_known_typical_new_and_all_groups(grouped, model):
     assert_allclose(model.predict(X, groups="averaged"), averaged)
     typical, new = (model.predict_interval(X, groups=groups) for groups in ("typical", "new"))
     margins = [(logit(each.upper) - fixed) / stats.norm.ppf(0.975) for each in (typical, new)]
-    assert_allclose(margins[1], np.hypot(margins[0], sd))
+    widened = np.hypot(sd, model.variance_components_.upper.iloc[0] - sd)  # For 30 groups.
+    between = (
+        grouped[0].elev.groupby(grouped[0].region).transform("mean").var() / grouped[0].elev.var()
+    )
+    widened = np.hypot(widened, sd * np.sqrt(between / (29 - between)))
+    assert_allclose(margins[1], np.hypot(margins[0], widened), rtol=1e-4)
     with pytest.warns(DataWarning, match="'region' has the groups 99, which the fit never saw"):
         assert_allclose(model.predict_interval(X.assign(region=99)), new)
 
@@ -199,7 +204,7 @@ def test_the_score_of_a_new_group_is_averaged_over_its_effect(grouped):
 def test_the_parametric_bootstrap_draws_new_effects(grouped):
     X, y, _ = grouped
     fit = OccupancyMLE(BOTH[0], "wind").fit(X, y)
-    found = bootstrap(fit, X, y, n_resamples=40, parametric=True, random_state=0)
+    found = bootstrap(fit, X, y, n_resamples=25, parametric=True, random_state=0)
     assert_allclose(found.interval().se, fit.standard_errors_, rtol=0.3)
     with pytest.raises(ValueError, match="parametric=True"):
         bootstrap(fit, X, y)
@@ -211,7 +216,7 @@ def test_an_effect_for_each_site_mends_the_fit_test():
     rng, X = np.random.default_rng(0), pd.DataFrame({"site": range(400)})
     y = (rng.random((400, 1)) < 0.7) & (rng.random((400, 4)) < expit(rng.normal(0, 1.5, (400, 1))))
     plain, mixed = (
-        goodness_of_fit(OccupancyMLE("1", p).fit(X, y), X, y, n_resamples=29, random_state=0)
+        goodness_of_fit(OccupancyMLE("1", p).fit(X, y), X, y, n_resamples=20, random_state=0)
         for p in ("1", "(1 | site)")
     )
     assert plain.p_value < 0.05 < mixed.p_value

@@ -122,7 +122,7 @@ def test_the_gradient_of_the_marginal_likelihood_is_that_of_its_value(monkeypatc
     monkeypatch.setattr(multifrontal, "_LEAF", 40)
     monkeypatch.setattr(propagation, "_TOLERANCE", 1e-12)
     at = (integral := Propagation(model := mixed(120, *formulas)[0])).posterior
-    theta = np.append([0.2, 0.1, -0.3], model.first_parameters() + 0.03)
+    theta = np.append([0.2, 0.1, -0.3, 0.4][: len(model.plain)], model.first_parameters() + 0.03)
     slopes = [(at(theta + h).value - at(theta - h).value) / 2e-3 for h in 1e-3 * np.eye(len(theta))]
     assert_allclose(integral.gradient(theta, at(theta)), slopes, atol=3e-3)
 
@@ -130,7 +130,7 @@ def test_the_gradient_of_the_marginal_likelihood_is_that_of_its_value(monkeypatc
 def test_the_sampler_has_the_gradient_of_its_density():
     model, rng = mixed(60, *FORMULAS)[0], np.random.default_rng(0)
     quantiles = prior_quantiles({"decay": stats.uniform(1e-4, 1e-2)}, model)
-    posterior = MixedPosterior(model, NormalPrior(np.zeros(3), np.eye(3)), np.ones(7), quantiles)
+    posterior = MixedPosterior(model, NormalPrior(np.zeros(4), np.eye(4)), np.ones(7), quantiles)
     at, density = rng.normal(0, 0.5, posterior.parts[-1].stop), posterior.log_density_and_gradient
     slopes = [density(at + s)[0] - density(at - s)[0] for s in 1e-6 * np.eye(len(at))]
     assert_allclose(density(at)[1], np.divide(slopes, 2e-6), atol=1e-5)

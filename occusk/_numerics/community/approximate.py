@@ -8,7 +8,7 @@ from occusk._numerics.community.hierarchy import Hierarchy
 from occusk._numerics.community.survey import NOT_RECORDED
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.search import climb
-from occusk._numerics.optimize.standardization import Refit, on_scale, shift_between
+from occusk._numerics.optimize.standardization import Refit, offset_origin, on_scale, shift_between
 from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import FloatArray
 
@@ -43,20 +43,23 @@ def _fit(
 
 
 def refit_community(
-    problem: SingleProblem, hierarchy: Hierarchy, scale: FloatArray
+    problem: SingleProblem, hierarchy: Hierarchy, scale: FloatArray, origin: FloatArray
 ) -> tuple[FloatArray, Refit]:
     """Return the community's mean, and how it and the species move on a standard scale."""
     # Both fits take a species that was not looked for as missed, which hardly parts them.
     sign = np.where(problem.histories.sign == NOT_RECORDED, -1.0, problem.histories.sign)
     standard = on_scale(replace(problem, histories=replace(problem.histories, sign=sign)), scale)
     wide = np.eye(problem.n_coefficients)[None] / _WIDE
-    ends = climb(standard, standard.starts(1)[:, 0].clip(-3, 3), Penalty(wide))
+    usual = offset_origin(standard)
+    starts = (standard.starts(1)[:, 0] - usual).clip(-3, 3) + usual
+    ends = climb(standard, starts, Penalty(wide).shifted(usual))
     curvatures, axes = np.linalg.eigh(ends.information - wide)
     information = axes * np.maximum(curvatures, 0)[:, None] @ axes.mT
-    shift = np.vecdot(information + wide, ends.coefficients[:, None])
+    shift = np.vecdot(information + wide, ends.coefficients[:, None]) - usual / _WIDE
 
     inverse, pools = np.linalg.inv(scale), hierarchy.pool_sizes
-    other, other_covariance = _fit(information, shift, hierarchy, np.ones(len(pools)))
+    centred = replace(hierarchy, mean=hierarchy.mean.shifted(origin))
+    other, other_covariance = _fit(information, shift, centred, np.ones(len(pools)))
     start = np.exp(hierarchy.by_pool(np.log(np.abs(scale.diagonal()))) / pools)
     own, covariance = _fit(inverse.T @ information @ inverse, shift @ inverse, hierarchy, start)
     both = inverse @ covariance @ inverse.T, other_covariance

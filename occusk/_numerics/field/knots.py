@@ -49,10 +49,13 @@ class Knots:
     @classmethod
     def choose(cls, places: FloatArray, most: int) -> tuple["Knots", IntArray]:
         """Return the knots, and which of the distinct places they are."""
-        n, axes = min(most, len(places)), np.ascontiguousarray(places.T)
+        # Rounding makes the ties of a grid fall the same way, whatever its units and origin.
+        width = max(float(np.ptp(places, axis=0).max()), 1e-300)
+        plain = np.round((places - places.min(axis=0)) / width * 2**30) / 2**30
+        n, axes = min(most, len(places)), np.ascontiguousarray(plain.T)
         order, neighbors = np.empty(n, np.intp), np.zeros((n, N_NEIGHBORS), np.intp)
         gaps = np.full(len(places), np.inf)
-        place = np.square(places - places.mean(axis=0)).sum(axis=1).argmin()
+        place = np.square(plain - plain.mean(axis=0)).sum(axis=1).argmin()
         for i in range(n):
             order[i], squared = place, np.square(axes - axes[:, place, None]).sum(axis=0)
             if i > N_NEIGHBORS:
@@ -60,7 +63,7 @@ class Knots:
             else:
                 neighbors[i, :i] = np.arange(i)
             place = np.minimum(gaps, squared, out=gaps).argmax()
-        return cls(places[order], neighbors, float(np.sqrt(gaps.max()))), order
+        return cls(places[order], neighbors, width * float(np.sqrt(gaps.max()))), order
 
     def __len__(self) -> int:
         return len(self.points)

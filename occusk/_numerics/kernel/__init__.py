@@ -5,6 +5,7 @@ The NumPy code is the definition of each, and does whatever the kernel cannot.
 
 import math
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,8 +22,9 @@ if TYPE_CHECKING:
 
 try:
     compiled: Any = import_module("occusk._numerics.kernel._compiled")
-except ImportError:
-    compiled = None
+    _load_error = ""
+except ImportError as error:
+    compiled, _load_error = None, "" if isinstance(error, ModuleNotFoundError) else str(error)
 
 #: `MOST` in likelihood.h. Past it, BLAS makes the information faster.
 _MOST_COEFFICIENTS = 24
@@ -33,6 +35,16 @@ _NONE = np.empty(0)
 
 def is_built() -> bool:
     return compiled is not None
+
+
+def why_not_built() -> str:
+    """Return what went wrong in loading the kernel or, as setup.py recorded it, in building it."""
+    record = Path(__file__).with_name("build_error.txt")
+    if _load_error:
+        return f"It could not be loaded: {_load_error}"
+    if record.exists():
+        return f"Its build failed: {record.read_text(encoding='utf-8').strip()}"
+    return "This copy was installed without it."
 
 
 def takes(link: "Link") -> bool:

@@ -8,7 +8,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#if defined(__FAST_MATH__) || FLT_EVAL_METHOD != 0
+/* Method 16, of processors with half-precision arithmetic, leaves doubles as method 0 does. */
+#if defined(__FAST_MATH__) || (FLT_EVAL_METHOD != 0 && FLT_EVAL_METHOD != 16)
 #error "The kernel needs plain IEEE doubles. Without it, NumPy does its work."
 #endif
 

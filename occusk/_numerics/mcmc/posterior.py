@@ -25,6 +25,9 @@ class NormalPrior:
         """Precision times mean, the prior's part in a normal conditional."""
         return self.precision @ self.mean
 
+    def shifted(self, origin: FloatArray) -> "NormalPrior":
+        return NormalPrior(self.mean + origin, self.precision)
+
     def part(self, terms: slice) -> "NormalPrior":
         """Return the prior of one process."""
         return NormalPrior(self.mean[terms], self.precision[terms, terms])

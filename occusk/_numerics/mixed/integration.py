@@ -60,8 +60,8 @@ class Integration(ABC, Generic[N]):
 
     def __init__(self, model: Mixed, tick: Callable[[int], object] = int) -> None:
         self.tick = tick
-        self.model, self.quadrature = model, Quadrature.if_needed(model)
-        integrated = self.quadrature and self.quadrature.place
+        self.model, integrated = model, model.by_quadrature
+        self.quadrature = None if integrated is None else Quadrature(model, integrated)
         self.places = [k for k in range(len(model.terms)) if k != integrated]
         self.split, self.width = len(model.plain), model.matrix.shape[1]
         self.fixed = model.matrix[:, model.plain]

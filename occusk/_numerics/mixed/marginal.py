@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from occusk._numerics.mixed.averaging import average
+from occusk._numerics.mixed.few_groups import widened_parameters
 from occusk._numerics.mixed.integration import Integration, Normal
 from occusk._numerics.mixed.laplace import Laplace
 from occusk._numerics.mixed.propagation import Propagation, Sweep
@@ -41,14 +42,21 @@ class Marginal(NamedTuple):
     converged: bool
     #: The least curvature that the Laplace approximation met, where that of the prior is one.
     least_curvature: float
+    #: The marginal fit at larger sds, so that intervals allow for few groups; None if not needed.
+    widened: "Marginal | None" = None
 
 
 def maximize_marginal(
-    model: Mixed, coefficients: FloatArray, tick: Callable[[int], object]
+    model: Mixed,
+    coefficients: FloatArray,
+    tick: Callable[[int], object],
+    theta: FloatArray | None = None,
 ) -> Marginal:
-    """Start from these coefficients. The parameters of any field have their default prior."""
+    """Start from these coefficients, or from `theta`. Any field has its default prior."""
     integral: Integration[Any] = Propagation(model, tick) if model.fields else Laplace(model, tick)
-    theta, scale = np.append(coefficients[model.plain], model.first_parameters()), _scale(model)
+    if theta is None:
+        theta = np.append(coefficients[model.plain], model.first_parameters())
+    scale = rough_errors(model)
     integral.start_at(theta, coefficients)
     for _, field, j in model.fields:  # A short range and a long one can each have a maximum.
         trials = np.tile(theta, (3, 1))
@@ -56,7 +64,7 @@ def maximize_marginal(
         tried = ((trial, integral.posterior(trial, rough=True)) for trial in trials)
         theta, at = max(tried, key=lambda pair: pair[1].value)
         integral.restart(at)
-    return _describe(integral, *_climb(integral, theta, scale), scale)
+    return _describe(integral, *climb(integral, theta, scale), scale)
 
 
 def without_priors(model: Mixed, found: Marginal, tick: Callable[[int], object]) -> Marginal:
@@ -70,7 +78,7 @@ def without_priors(model: Mixed, found: Marginal, tick: Callable[[int], object])
     integral.start_at(theta, found.estimates)
     roots = np.hstack([found.shared_root[model.plain], found.dense_root[model.plain]])
     scale = np.concatenate([np.linalg.norm(each, axis=1) for each in (roots, found.parameter_root)])
-    theta, at = _climb(integral, theta, np.minimum(scale, 1.0))
+    theta, at = climb(integral, theta, np.minimum(scale, 1.0))
     parameters, (lower, upper) = theta[integral.split :], found.limits.T
     sizes, ranges = abs(parameters), [j + 1 for *_, j in model.fields]
     sizes[ranges] = parameters[ranges]
@@ -85,7 +93,7 @@ def without_priors(model: Mixed, found: Marginal, tick: Callable[[int], object])
     )
 
 
-def _scale(model: Mixed) -> FloatArray:
+def rough_errors(model: Mixed) -> FloatArray:
     """Return rough standard errors of theta, in which the search is about round."""
     widths = [own.stop - own.start for own in model.parameters]
     by_parameter = np.repeat([len(term.indices) ** -0.5 for term in model.terms], widths)
@@ -106,7 +114,7 @@ def _bounds(integral: Integration[Any], theta: FloatArray) -> FloatArray:
     return bounds
 
 
-def _climb(
+def climb(
     integral: Integration[Any], theta: FloatArray, scale: FloatArray
 ) -> tuple[FloatArray, Normal]:
     gtol = 5e-3 if integral.model.fields else 3e-4
@@ -134,15 +142,8 @@ def _describe(
     integral: Integration[Any], theta: FloatArray, at: Normal, scale: FloatArray
 ) -> Marginal:
     model, size = integral.model, integral.model.problem.n_coefficients
-    gradient, estimates = integral.gradient(theta, at), integral.estimates(theta, at)
-    curvature, moves = np.zeros((len(theta),) * 2), np.zeros((len(estimates), len(theta)))
-    for j, step in enumerate(np.diag(integral.probe * scale)):
-        for sign in 1, -1:
-            there = integral.posterior(theta + sign * step)
-            curvature[j] -= sign * scale * integral.gradient(theta + sign * step, there)
-            moves[:, j] += sign * integral.estimates(theta + sign * step, there) / (2 * step[j])
-    values, axes = np.linalg.eigh((curvature + curvature.T) / (4 * integral.probe))
-    root = scale[:, None] * axes / np.sqrt(np.maximum(np.abs(values), 1e-10))
+    gradient = integral.gradient(theta, at)
+    root, moves = _theta_root(integral, theta, at, scale, len(theta))
     for _, field, j in model.fields:  # A range may rest on its bound.
         gradient[integral.split + j + 1] *= not np.isclose(
             theta[integral.split + j + 1], field.prior.bounds
@@ -155,12 +156,7 @@ def _describe(
         for j in range(own.start, own.start + term.n_sds) if not isinstance(term, Shrunk) else ():
             limits[j] = _limits(integral, theta, at, root, integral.split + j)
 
-    border = at.factor.border()
-    inner = at.root[:, : at.factor.split] @ at.factor.root
-    if rule := integral.quadrature:
-        blocks = rule.root(parameters) @ rule.moments(at.predictor, parameters)[1]
-        own_root = block_matrix(blocks, rule.term.indices, rule.term.indices, (integral.width,) * 2)
-        inner = sparse.hstack([inner, own_root])
+    border, inner = at.factor.border(), _sparse_root(integral, parameters, at)
     edf, value = np.ones(size), at.value - integral.penalty(parameters)
     shrunk = [k for k in integral.places if isinstance(model.terms[k], Shrunk)]
     if shrunk:  # Undo the integration of the coefficients.
@@ -176,7 +172,7 @@ def _describe(
             ends = mean - _LIMIT * sd, mean + _LIMIT * sd, parameters[j + 1]
             limits[j + 1] = min(ends), max(ends)
         border = (wide := integral.posterior(averaged, rough=True)).factor.border()
-    return Marginal(
+    found = Marginal(
         parameters,
         averaged[integral.split :],
         root[integral.split :],
@@ -184,12 +180,49 @@ def _describe(
         integral.estimates(theta, at),
         moves @ root,
         wide.root @ border,
-        sparse.csr_array(inner),
+        inner,
         value,
         edf,
         bool(converged),
         at.factor.least,
     )
+    larger = widened_parameters(model, found.averaged, limits)
+    if larger is None:
+        return found
+    theta = np.append(theta[: integral.split], larger)
+    at = integral.posterior(theta)
+    if rule := integral.quadrature:
+        rule.adapt(at.predictor, larger)
+        at = integral.posterior(theta)
+    root, moves = _theta_root(integral, theta, at, scale, integral.split)
+    roots = moves @ root, at.root @ at.factor.border(), _sparse_root(integral, larger, at)
+    by_name: dict[str, Any] = dict(
+        zip(("shared_root", "dense_root", "sparse_root"), roots, strict=True)
+    )
+    return found._replace(widened=found._replace(averaged=larger, **by_name))
+
+
+def _theta_root(
+    integral: Integration[Any], theta: FloatArray, at: Normal, scale: FloatArray, n: int
+) -> tuple[FloatArray, FloatArray]:
+    """Return a covariance root of the first `n` of theta, and how the estimates move with them."""
+    curvature, moves = np.zeros((n, n)), np.zeros((integral.width, n))
+    for j, step in enumerate(np.diag(integral.probe * scale)[:n]):
+        for sign in 1, -1:
+            there = integral.posterior(theta + sign * step)
+            curvature[j] -= sign * (scale * integral.gradient(theta + sign * step, there))[:n]
+            moves[:, j] += sign * integral.estimates(theta + sign * step, there) / (2 * step[j])
+    values, axes = np.linalg.eigh((curvature + curvature.T) / (4 * integral.probe))
+    return scale[:n, None] * axes / np.sqrt(np.maximum(np.abs(values), 1e-10)), moves
+
+
+def _sparse_root(integral: Integration[Any], parameters: FloatArray, at: Normal) -> Any:
+    inner = at.root[:, : at.factor.split] @ at.factor.root
+    if rule := integral.quadrature:
+        blocks = rule.root(parameters) @ rule.moments(at.predictor, parameters)[1]
+        own_root = block_matrix(blocks, rule.term.indices, rule.term.indices, (integral.width,) * 2)
+        inner = sparse.hstack([inner, own_root])
+    return sparse.csr_array(inner)
 
 
 def _limits(

@@ -1,4 +1,4 @@
-"""Adaptive Gauss–Hermite quadrature over the effects of groups that are too small for Laplace."""
+"""Adaptive Gauss–Hermite quadrature over the effects of groups, where Laplace's method is poor."""
 
 from itertools import product
 from typing import Any
@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from occusk._numerics.mixed.terms import Groups, Mixed
+from occusk._numerics.mixed.terms import Groups, Mixed, Term
 from occusk._typing import FloatArray, IntArray
 
-#: With fewer sites than this in the mean group, the Laplace approximation misleads.
-FEW_SITES = 8
 #: By the number of effects that a group has: the nodes along each axis, and their spread as a share
 #: of the usual. Many nodes reach far enough when closer, and then follow a steep likelihood better.
 _NODES = {1: (31, 0.7), 2: (13, 1.0)}
 
 
-def group_of_each_site(model: Mixed, term: Groups) -> IntArray | None:
+def group_of_each_site(model: Mixed, term: Term) -> IntArray | None:
     """Return it if no site is in two groups. A site with no row of the term goes in the first."""
     entries = model.matrix[:, term.indices.ravel()].tocoo()
     sites, groups = model.site_of_row[entries.row], entries.col // term.n_sds
@@ -25,12 +23,25 @@ def group_of_each_site(model: Mixed, term: Groups) -> IntArray | None:
     return found if (found[sites] == groups).all() else None
 
 
+def allowing_quadrature(model: Mixed) -> list[int]:
+    """Return the places of the terms that it could integrate, those with the most groups first."""
+    places = [
+        place
+        for place, term in enumerate(model.terms)
+        if isinstance(term, Groups)
+        and term.n_sds in _NODES
+        and group_of_each_site(model, term) is not None
+    ]
+    return sorted(places, key=lambda place: -len(model.terms[place].indices))
+
+
 class Quadrature:
     """The likelihood of each group with one term integrated out."""
 
-    def __init__(self, model: Mixed, place: int, groups: IntArray) -> None:
-        self.model, self.place, self.groups = model, place, groups
-        self.term = model.terms[place]
+    def __init__(self, model: Mixed, place: int) -> None:
+        self.model, self.place, self.term = model, place, model.terms[place]
+        groups = group_of_each_site(model, self.term)
+        assert groups is not None
         n_groups, size = self.term.indices.shape
         self.columns = model.matrix[:, self.term.indices.ravel()]
         self.members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
@@ -42,19 +53,6 @@ class Quadrature:
         log_weights = np.log(list(product(weights / weights.sum(), repeat=size))).sum(axis=1)
         self._log_weights = log_weights + (self._points**2).sum(axis=1) / 2
         self._place_nodes(np.zeros((n_groups, size)), np.tile(np.eye(size), (n_groups, 1, 1)))
-
-    @classmethod
-    def if_needed(cls, model: Mixed) -> "Quadrature | None":
-        """Take the term with the most groups, of those that need it and allow it."""
-        order = np.argsort([-len(term.indices) for term in model.terms], kind="stable").tolist()
-        for place in order:
-            term = model.terms[place]
-            small = model.problem.weights.sum() < FEW_SITES * len(term.indices)
-            if isinstance(term, Groups) and small and term.n_sds in _NODES:
-                groups = group_of_each_site(model, term)
-                if groups is not None:
-                    return cls(model, place, groups)
-        return None
 
     def _place_nodes(self, centres: FloatArray, roots: FloatArray) -> None:
         #: (n_nodes, n_groups, n_effects), in standard units.

@@ -22,6 +22,8 @@ from occusk._typing import FloatArray, IntArray
 
 #: No standard deviation on the scale of a link means anything past this.
 LARGEST_SD = 15.0
+#: Where the search for an sd starts.
+FIRST_SD = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Groups:
     #: The sd of each column's effect when its parameter is one.
     units: FloatArray
     correlated: bool
+    #: The matrix from a group's effects, whose columns may be centred, to those as written.
+    to_written: FloatArray
 
     @property
     def n_sds(self) -> int:
@@ -99,6 +103,10 @@ class Mixed:
 
     problem: Problem
     terms: Sequence[Term]
+    #: The place of the term, if any, that is integrated by quadrature.
+    by_quadrature: int | None = None
+    #: What terms that are held at their estimates add to each row's predictor.
+    held: FloatArray | float = 0.0
 
     @cached_property
     def parameters(self) -> list[slice]:
@@ -129,7 +137,7 @@ class Mixed:
 
     @cached_property
     def offset(self) -> FloatArray:
-        return np.concatenate(self.problem.offsets)
+        return np.concatenate(self.problem.offsets) + self.held
 
     @cached_property
     def site_of_row(self) -> IntArray:
@@ -168,7 +176,7 @@ class Mixed:
         wall = restraint.at_gap(restraint.by_row @ predictor)
         return value + float(wall.value), slopes + wall.gradient * restraint.by_row
 
-    def first_parameters(self, sd: float = 0.7) -> FloatArray:
+    def first_parameters(self, sd: float = FIRST_SD) -> FloatArray:
         found = np.full(self.parameters[-1].stop, np.pi / 2)
         for term, own in zip(self.terms, self.parameters, strict=True):
             found[own.start : own.start + term.n_sds] = sd

@@ -1,6 +1,6 @@
 """The penalised fits of Hutchinson et al. (2015), and the lasso, for a batch of data sets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from occusk._numerics.optimize.newton import maximize
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled, whiten
 from occusk._numerics.optimize.search import Search, Starts, search
+from occusk._numerics.optimize.standardization import offset_origin
 from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import BoolArray, FloatArray, IntArray
 
@@ -35,6 +36,8 @@ class Penalized:
     #: Which coefficients are not intercepts.
     slopes: BoolArray
     n_starts: Starts
+    #: The centre of every penalty but MPL's.
+    origin: FloatArray
 
     def _per_dataset(self, values: FloatArray) -> FloatArray:
         return np.broadcast_to(values, (self.problem.n_datasets, values.shape[-1]))
@@ -55,14 +58,16 @@ class Penalized:
         design, to_original, _ = whiten(problem.occupancy)
         sign = self._per_dataset(problem.histories.detected * 2.0 - 1)
         weights = self._per_dataset(problem.weights)
+        start = offset_origin(problem)[: problem.n_occupancy]
+        shift = problem.occupancy @ start
         fit = maximize(
             lambda at, rows: bernoulli_derivatives(
-                design, sign[rows], weights[rows], problem.link, at
+                design, sign[rows], weights[rows], problem.link, at, problem.offsets[0] + shift
             ),
             np.zeros((problem.n_datasets, problem.n_occupancy)),
             unit=problem.typical_weight,
         )
-        return NaiveFit(fit.coefficients @ to_original.T, fit.finite)
+        return NaiveFit(start + fit.coefficients @ to_original.T, fit.finite)
 
     @property
     def usable(self) -> BoolArray:
@@ -83,7 +88,9 @@ class Penalized:
         counts = problem.visits.counts
         mean_p = np.vecdot(share, problem.visits.sum_by_site(p)) / np.vecdot(share, counts)
         found = np.vecdot(share, 1 - (1 - mean_p[:, None]) ** counts)
-        naive_psi = problem.link.probability(self.naive.coefficients @ problem.occupancy.T)
+        naive_psi = problem.link.probability(
+            self.naive.coefficients @ problem.occupancy.T + problem.offsets[0]
+        )
         weight = spread * found * (1 - np.vecdot(share, naive_psi))
         return np.where(mle.best.finite, weight, np.nan)
 
@@ -94,9 +101,9 @@ class Penalized:
             center[:, :split] = self.naive.coefficients[datasets]
             return Penalty(absolute=alphas[:, None] * (np.arange(size) < split), center=center)
         if self.kind == "lasso":
-            return Penalty(absolute=alphas[:, None] * self.slopes)
+            return Penalty(absolute=alphas[:, None] * self.slopes).shifted(self.origin)
         penalised = self.slopes | (self.kind == "bayes")
-        return Penalty(precision=alphas[:, None, None] * np.diag(penalised))
+        return Penalty(precision=alphas[:, None, None] * np.diag(penalised)).shifted(self.origin)
 
     def fit(self, alphas: FloatArray, datasets: IntArray | None = None) -> Search:
         """Fit each data set, or each one listed, with its own weight."""
@@ -120,7 +127,7 @@ class Penalized:
         learn, check = ((weights * sites).reshape(-1, train.shape[1]) for sites in (train, test))
         scorable = learn.any(axis=1) & check.any(axis=1)
         learn[~learn.any(axis=1)] = 1.0  # Any data will do for a fit that is not scored.
-        folds = Penalized(repeated.with_weights(learn), self.kind, self.slopes, self.n_starts)
+        folds = replace(self, problem=repeated.with_weights(learn))
         fold = np.repeat(np.arange(len(learn)), len(alphas))
         fits = folds.fit(np.tile(alphas, len(learn)), fold)
         total = repeated.with_weights(check).log_likelihood(fits.coefficients, fold)

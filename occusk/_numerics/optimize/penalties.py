@@ -33,6 +33,13 @@ class Penalty:
         arrays = (self.precision, self.absolute, self.center)
         return Penalty(*(a if a is None else np.asfortranarray(a) for a in arrays))
 
+    def shifted(self, origin: FloatArray) -> "Penalty":
+        """Return a penalty whose centres are moved by `origin`, of shape (n_coefficients,)."""
+        if not origin.any():
+            return self
+        center = origin[None] if self.center is None else self.center + origin
+        return Penalty(self.precision, self.absolute, center)
+
     def offset(self, coefficients: FloatArray) -> FloatArray:
         return coefficients if self.center is None else coefficients - self.center
 

@@ -37,6 +37,20 @@ def _constant(design: FloatArray) -> FloatArray:
     return 0 * chosen
 
 
+def offset_origin(problem: Problem) -> FloatArray:
+    """Return the coefficients that cancel the mean of each offset, as far as intercepts can.
+
+    On a standard scale a prior or penalty is centred here, so an offset's units do not matter.
+    """
+    origin = np.zeros(problem.n_coefficients)
+    weights = problem.by_row(problem.weights.reshape(-1, problem.n_sites).sum(axis=0))
+    parts = problem.slices, problem.designs, problem.extras, weights
+    for own, design, extra, by_row in zip(*parts, strict=False):
+        if extra.offset is not None:
+            origin[own] = -_constant(design) * np.average(extra.offset, weights=by_row)
+    return origin
+
+
 def is_indicator(column: FloatArray) -> bool:
     return column[0] in (0, 1) and bool(((column == 0) | (column == 1)).all())
 
@@ -106,16 +120,22 @@ class Refit(NamedTuple):
 
 
 def refit_on_scale(
-    problem: Problem, mode: FloatArray, penalty: Penalty, scale: FloatArray, *, is_prior: bool
+    problem: Problem,
+    mode: FloatArray,
+    penalty: Penalty,
+    scale: FloatArray,
+    origin: FloatArray,
+    *,
+    is_prior: bool,
 ) -> Refit:
-    """Climb from `mode` with the penalty applied on a standard scale.
+    """Climb from `mode` with the penalty applied on a standard scale, its centre moved by `origin`.
 
     Under a prior the shift is measured in the narrower of the two posteriors. A penalised fit
     claims no precision, so there it is measured in the standard errors of the likelihood.
     """
     standard, inverse = on_scale(problem, scale), np.linalg.inv(scale)
     start = inverse @ mode
-    end = climb(standard, start[None], penalty)
+    end = climb(standard, start[None], penalty.shifted(origin))
     data = standard.derivatives(np.array([start, end.coefficients[0]])).information
     precision = 0 * inverse if penalty.precision is None else penalty.precision[0]
     information = np.array([data[0] + scale.T @ precision @ scale, data[1] + precision, data[1]])

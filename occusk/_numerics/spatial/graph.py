@@ -28,6 +28,7 @@ class Graph:
         ends = np.concatenate([first[apart], second[apart]]).astype(np.int32)
         others = np.roll(ends, len(ends) // 2)
         adjacency = sparse.csr_array((np.ones(len(ends)), (ends, others)), shape=(n_cells,) * 2)
+        adjacency.sum_duplicates()  # SciPy 1.13.0 leaves them in.
         adjacency.data[:] = 1.0
         return cls(adjacency)
 

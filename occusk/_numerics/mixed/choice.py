@@ -1,0 +1,92 @@
+"""The choice between Laplace's method and quadrature, by the error that the first has here."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from occusk._numerics.mixed.integration import Integration, Normal
+from occusk._numerics.mixed.laplace import Laplace
+from occusk._numerics.mixed.marginal import climb, rough_errors
+from occusk._numerics.mixed.quadrature import allowing_quadrature
+from occusk._numerics.mixed.terms import FIRST_SD, Field, Mixed
+from occusk._typing import FloatArray
+
+#: The errors that are accepted: in the log-likelihood, and in an estimate, in standard errors.
+_LIKELIHOOD, _SHIFT = 1.0, 0.1
+#: Quadrature is slow for two effects, or beside other terms. It is then used for any error up to
+#: the first of these mean sizes of group, and for a shift of `LARGE_SHIFT` up to the second.
+_CHEAP, _AFFORDABLE = 8, 32
+LARGE_SHIFT = 0.5
+
+
+class IntegrationChoice(NamedTuple):
+    model: Mixed
+    #: The maximum under Laplace's method, if it was found and that method is kept.
+    theta: FloatArray | None = None
+    #: By place, the shift in standard errors that Laplace's method causes in terms that keep it.
+    shifts: dict[int, float] | None = None
+
+
+def _error(
+    pilot: Integration[Any], theta: FloatArray, at: Normal, place: int
+) -> tuple[float, float]:
+    """Return the error in log-likelihood, and the shift of the estimates, due to one term.
+
+    The other terms are held at their modes, so that each group's integral stands alone.
+    """
+    model, estimates = pilot.model, pilot.estimates(theta, at)
+    term, size = model.terms[place], model.problem.n_coefficients
+    others = np.append(np.zeros(size), estimates[size:])
+    others[term.indices] = 0.0
+    alone = Mixed(model.problem, [term], held=model.matrix @ others)
+    parameters = theta[pilot.split :][model.parameters[place]].copy()
+    # The error vanishes at an sd of zero, which Laplace's method may itself have caused.
+    sds = parameters[: term.n_sds]
+    if np.abs(sds).max() < FIRST_SD:
+        sds[:] = np.copysign(FIRST_SD, sds)
+    theta, results = np.append(estimates[:size], parameters), []
+    for integral in Laplace(alone), Laplace(replace(alone, by_quadrature=0)):
+        integral.start_at(theta, estimates)
+        if integral.quadrature:
+            integral.quadrature.adapt(integral.posterior(theta).predictor, parameters)
+        at = integral.posterior(theta)
+        results.append(np.append(at.value, rough_errors(alone) * integral.gradient(theta, at)))
+    difference = np.abs(results[0] - results[1])
+    return float(difference[0]), float(difference[1:].max())
+
+
+def choose_integration(
+    model: Mixed, coefficients: FloatArray, method: str, tick: Callable[[int], object]
+) -> IntegrationChoice:
+    """Apply the user's method or, for "auto", fit by Laplace's method and measure its error."""
+    places = allowing_quadrature(model)
+    if method == "quadrature" and not places:
+        raise ValueError(
+            "integration='quadrature' needs a random term with one or two effects in a group, and "
+            "with every site in just one group. Use 'auto'."
+        )
+    if method != "auto" or not places:
+        return IntegrationChoice(
+            replace(model, by_quadrature=places[0] if method == "quadrature" else None)
+        )
+    kept = [k for k, term in enumerate(model.terms) if not isinstance(term, Field)]
+    simpler = Mixed(model.problem, [model.terms[k] for k in kept]) if model.fields else model
+    pilot = Laplace(simpler, tick)
+    theta = np.append(coefficients[simpler.plain], simpler.first_parameters())
+    pilot.start_at(theta, coefficients)
+    theta, at = climb(pilot, theta, rough_errors(simpler))
+    errors = {k: _error(pilot, theta, at, kept.index(k)) for k in places}
+    poor = [k for k in places if errors[k][0] > _LIKELIHOOD or errors[k][1] > _SHIFT]
+
+    def is_worthwhile(k: int) -> bool:
+        large = errors[k][1] > LARGE_SHIFT and not model.fields
+        size = model.problem.weights.sum() / len(model.terms[k].indices)
+        is_alone = len(model.terms) == model.terms[k].n_sds == 1
+        return is_alone or bool(size < (_AFFORDABLE if large else _CHEAP))
+
+    place = next(filter(is_worthwhile, poor), None)
+    if model.fields or place is not None:
+        return IntegrationChoice(replace(model, by_quadrature=place))
+    return IntegrationChoice(model, theta, {k: errors[k][1] for k in poor})

@@ -1,0 +1,43 @@
+"""Larger standard deviations for the intervals of a fit with few groups.
+
+Wald intervals take each sd as known. With few groups its estimate is too small on average, and
+uncertain. Intervals are therefore computed at a larger sd, which allows for both as Student's t
+does in a balanced linear model:
+
+    s² = sd² (G − 1) / (G − k) + (upper − sd)²
+
+G is the number of groups, k the number of coefficients that are estimated between groups, and
+`upper` the 95% profile limit of the sd. The rule's coverage is measured in the coverage study.
+"""
+
+import numpy as np
+
+from occusk._numerics.mixed.terms import Groups, Mixed
+from occusk._typing import FloatArray
+
+#: With more groups than this, the change is too small to be worth its cost.
+_MOST_GROUPS = 100
+#: The most by which an sd is raised, on the scale of the link, when it has no upper limit.
+_FURTHEST = 4.0
+
+
+def _n_between(model: Mixed, term: Groups) -> float:
+    """Sum, over the plain columns, the share of each that the groups' own columns explain."""
+    fixed, own = model.matrix[:, model.plain], model.matrix[:, term.indices[:, 0]]
+    explained = (own.T @ fixed).power(2).T @ (1 / np.maximum(own.power(2).sum(axis=0), 1e-300))
+    return float(np.sum(explained / np.maximum(fixed.power(2).sum(axis=0), 1e-300)))
+
+
+def widened_parameters(
+    model: Mixed, parameters: FloatArray, limits: FloatArray
+) -> FloatArray | None:
+    """Return the parameters with those larger sds, or None if no term has few groups."""
+    larger = parameters.copy()
+    for term, own in zip(model.terms, model.parameters, strict=True):
+        if isinstance(term, Groups) and (n := len(term.indices)) <= _MOST_GROUPS:
+            place = slice(own.start, own.start + term.n_sds)
+            sds, spare = np.abs(parameters[place]), max(n - max(_n_between(model, term), 1), 1)
+            margin = np.minimum(limits[place, 1] - sds, _FURTHEST)
+            widened = np.sqrt(sds**2 * (n - 1) / spare + margin**2)
+            larger[place] = np.copysign(widened, parameters[place])
+    return None if (larger == parameters).all() else larger

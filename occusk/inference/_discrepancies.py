@@ -1,0 +1,144 @@
+"""The statistics of the test of fit, for the real survey and for simulated ones.
+
+Each survey gives a row: the log of (chi-square + n) of each part, with n its `sizes`, and then any
+further statistics. A part is a season, unit or species.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from occusk._encoding.seasons import Seasons
+from occusk._encoding.structure import Structure
+from occusk._fit import Model, Refits
+from occusk._numerics.checks.chi_square import count_histories, log_pearson_sum
+from occusk._numerics.checks.heterogeneity import count_chi_square, repeat_correlation
+from occusk._numerics.core.problem import Mixture, Problem
+from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
+from occusk.inference._fitted import fitted
+from occusk.inference._planned import first_detection
+from occusk.inference._residuals import by_step
+
+
+@dataclass(frozen=True, eq=False)
+class HistoryCounts:
+    """The chi-square over whole histories, and statistics for sites that differ in detection."""
+
+    seasons: Seasons
+    #: (n_sites, n_visits), of the surveyed sites.
+    made: BoolArray
+    further: dict[str, Callable[[Seasons, BoolArray, Any, Mixture], FloatArray]]
+
+    @classmethod
+    def of(cls, structure: Structure, made: BoolArray) -> "HistoryCounts":
+        further: dict[str, Any] = {}
+        if structure.n_seasons > 1:
+            further["correlation"] = _correlation
+        if "false_positive" in structure.processes:
+            further["counts"] = _count_chi_square
+        return cls(structure.seasons, made, further)
+
+    def _rows(self, codes: list[Any], mixtures: list[Mixture]) -> FloatArray:
+        found = [log_pearson_sum(*p) for p in _parts(self.seasons, self.made, codes, mixtures)]
+        found += [f(self.seasons, self.made, codes[0], mixtures[0]) for f in self.further.values()]
+        return np.array(found).T
+
+    def of_model(self, model: Model, X: TableLike, y: Any) -> FloatArray:
+        return np.ravel(self._rows(*fitted(model, X, y)[1:]))
+
+    def of_batch(self, batch: Problem, refits: Refits) -> FloatArray:
+        found, every = [], np.arange(len(refits.failed))
+        coefficients = np.where(refits.failed[:, None], 0.0, refits.coefficients)
+        n_runs = min(len(every), 1 + len(every) * self.made.size // 100_000)
+        for members in np.array_split(every, n_runs):
+            some = batch.select(members)
+            mixtures = some.mixtures(some.predictors(coefficients[members]))
+            found.append(self._rows(some.by_species(some.histories.codes), mixtures))
+        return np.vstack(found)
+
+    def tables(self, model: Model, X: TableLike, y: Any) -> tuple[list[pd.DataFrame], IntArray]:
+        """Return the table of each part, and its size."""
+        parts = list(_parts(self.seasons, self.made, *fitted(model, X, y)[1:]))
+        return [_table(*part) for part in parts], np.array([len(part[0]) for part in parts])
+
+
+@dataclass(frozen=True, eq=False)
+class FirstDetectionCounts:
+    """For a removal design: on each visit, the detections among the sites still being visited."""
+
+    #: Which parts were surveyed.
+    surveyed: BoolArray
+    further: tuple[()] = ()
+    of_batch: None = None
+
+    def _moments(self, model: Model, X: TableLike, y: Any) -> FloatArray:
+        """Return the counts, their means and their variances, (3, n_parts, n_visits)."""
+        steps = by_step(model, X, y)
+        first = np.nan_to_num(first_detection(steps.weights, steps.p))
+        hazard = first / np.maximum(1 - first.cumsum(axis=1) + first, 1e-300)
+        values = np.array([steps.detected, hazard, hazard * (1 - hazard)]) * steps.made
+        values = values.reshape(3, -1, len(self.surveyed), first.shape[1]).sum(axis=1)
+        return np.asarray(values[:, self.surveyed])
+
+    def of_model(self, model: Model, X: TableLike, y: Any) -> FloatArray:
+        observed, expected, variance = self._moments(model, X, y)
+        chi_squares = (observed - expected) ** 2 / np.maximum(variance, 1e-6)
+        return np.asarray(np.log1p(chi_squares.sum(axis=1)))
+
+    def tables(self, model: Model, X: TableLike, y: Any) -> tuple[list[pd.DataFrame], IntArray]:
+        found = []
+        for observed, expected, variance in self._moments(model, X, y).swapaxes(0, 1):
+            n, chi_square = len(observed), (observed - expected) ** 2 / np.maximum(variance, 1e-6)
+            index = pd.Index([("0" * k + "1").ljust(n, ".") for k in range(n)], name="history")
+            columns = {"observed": observed.astype(int), "expected": expected}
+            found.append(pd.DataFrame(columns | {"chi_square": chi_square}, index)[expected > 0])
+        return found, np.ones(len(found), dtype=np.intp)
+
+
+def _by_step(seasons: Seasons, made: BoolArray, values: Any) -> FloatArray:
+    """Lay (..., n_made) out as (..., n_sites × n_steps, n_visits), with zero for no visit."""
+    split = seasons.split(made, False)
+    table = np.zeros((*values.shape[:-1], *split.shape))
+    table[..., split] = values
+    return table
+
+
+def _correlation(seasons: Seasons, made: BoolArray, y: Any, mixture: Mixture) -> FloatArray:
+    y, p = (_by_step(seasons, made, each) for each in (y > 0, mixture.chances.sum(axis=1)))
+    return repeat_correlation(y.sum(axis=-1), mixture.weights, p, len(seasons.sizes))
+
+
+def _count_chi_square(seasons: Seasons, made: BoolArray, y: Any, mixture: Mixture) -> FloatArray:
+    y, p = (_by_step(seasons, made, each) for each in (y > 0, mixture.chances.sum(axis=1)))
+    return count_chi_square(y.sum(axis=-1), mixture.weights, p)
+
+
+def _parts(
+    seasons: Seasons, made: BoolArray, codes: list[Any], mixtures: list[Mixture]
+) -> Iterator[tuple[BoolArray, Any, Mixture]]:
+    """Yield each species in each step that was surveyed, as a survey of the sites visited in it."""
+    for y, mixture in zip(codes, mixtures, strict=True):
+        if (n_steps := len(seasons.sizes)) == 1:
+            yield made, y, mixture
+            continue
+        step_of = seasons.of_visit[np.nonzero(made)[1]]
+        for step in np.unique(step_of):
+            own, visits = made[:, seasons.of_visit == step], step_of == step
+            rows = np.flatnonzero(own.any(axis=1)) * n_steps + step
+            weights, chances, occupied = mixture
+            part = Mixture(weights[..., rows], chances[..., visits], occupied[..., rows])
+            yield own[own.any(axis=1)], y[:, visits], part
+
+
+def _table(made: BoolArray, y: Any, mixture: Mixture) -> pd.DataFrame:
+    parts = []
+    for counts in count_histories(made, y, mixture):
+        letters = np.full((counts.observed.size, len(counts.made)), ".")
+        letters[:, counts.made] = counts.histories[0].astype(int)
+        columns = {"observed": counts.observed[0], "expected": np.exp(counts.log_expected[0])}
+        parts.append(pd.DataFrame(columns, pd.Index(map("".join, letters), name="history")))
+    table = pd.concat(parts)
+    return table.assign(chi_square=(table["observed"] - table["expected"]) ** 2 / table["expected"])

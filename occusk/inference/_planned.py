@@ -1,0 +1,81 @@
+"""The visits that a removal design would have made, had there been no detection."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from occusk._encoding.histories import like_histories
+from occusk._encoding.layout import Layout
+from occusk._encoding.removal import after_detection, is_removal, step_columns
+from occusk._encoding.table import Table
+from occusk._fit import Model, final_estimator, fit_and_data
+from occusk._runtime import held_warnings
+from occusk._typing import BoolArray, FloatArray, TableLike
+
+
+class Planned(NamedTuple):
+    """A survey completed with its planned visits, which hold misses."""
+
+    X: TableLike
+    y: Any
+    removal: bool
+
+
+def planned_survey(model: Model, X: TableLike, y: Any, removal: bool | None) -> Planned:
+    """Return the data as they are, unless they follow a removal design.
+
+    Then each site that stopped takes its later visits, and any covariates that it lacks for them,
+    from a random site that had no detection. The draw is seeded, so it is the same on every call.
+    """
+    fit, seen = fit_and_data(model, X)
+    with held_warnings(foreign=False):  # The caller's own encoding gives them.
+        cells, layout = fit.encode(seen, y).y, fit.encoder.layout
+    if not is_removal(cells, layout.structure.seasons, removal):
+        return Planned(X, y, False)
+    rng, by_species = np.random.default_rng(0), np.atleast_3d(cells)
+    made = np.asarray(~np.isnan(by_species).all(axis=2))
+    after, planned = after_detection(by_species, layout.structure.seasons), made.copy()
+    for own in step_columns(layout.structure.seasons, made.shape[1]):
+        stopped = np.asarray(after[:, own].all(axis=2))
+        complete = made[:, own][made[:, own].any(axis=1) & ~stopped.any(axis=1)]
+        for start in np.unique(stopped.argmax(axis=1)[stopped.any(axis=1)]):
+            sites = np.flatnonzero(stopped[:, start] & ~stopped[:, start - 1])
+            donors = complete[complete[:, start - 1 :].any(axis=1)]
+            drawn = rng.choice(donors, len(sites))[:, start:] if len(donors) else True
+            planned[:, own][sites, start:] = drawn
+    cells = np.where((after & planned[..., None]).reshape(cells.shape), 0.0, cells)
+    X = _with_covariates(X, layout, planned & ~made, rng, bare=final_estimator(model) is model)
+    species = layout.structure.species
+    return Planned(X, cells if fit.species is not None else like_histories(cells, y, species), True)
+
+
+def _with_covariates(
+    X: TableLike, layout: Layout, added: BoolArray, rng: np.random.Generator, *, bare: bool
+) -> TableLike:
+    """Fill the visit covariates of the added visits with values that other sites had on them."""
+    used = {name for formula in layout.formulas.values() for name in formula.variables}
+    stems = [
+        c for name, c in layout.visit_columns.items() if name in used and len(c) == added.shape[1]
+    ]
+    if not stems:
+        return X
+    table = layout.table(X, "the model") if bare else Table.of(X)
+    frame = pd.DataFrame({n: pd.Series(table.raw(n)).array for n in table.names}, table.index)
+    for columns in stems:
+        for name, wanted in zip(columns, added.T, strict=True):
+            if name in frame and (known := frame[name].notna().to_numpy()).any():
+                rows = np.arange(len(frame))
+                rows[wanted & ~known] = rng.choice(rows[known], np.count_nonzero(wanted & ~known))
+                frame[name] = frame[name].array.take(rows)
+    return frame if table.named else frame.set_axis(range(frame.shape[1]), axis=1)
+
+
+def first_detection(weights: FloatArray, p: FloatArray) -> FloatArray:
+    """Return the chance that the first detection falls on each visit, (n_rows, n_visits).
+
+    `weights` is (n_states, n_rows), and `p` is (n_states, n_rows, n_visits).
+    """
+    missed = np.cumprod(1 - p, axis=-1)
+    before = np.concatenate([np.ones_like(missed[..., :1]), missed[..., :-1]], axis=-1)
+    return np.asarray((weights[..., None] * before * p).sum(axis=0))
