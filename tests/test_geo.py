@@ -1,3 +1,5 @@
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from occusk import OccupancyGAM, OccupancyMLE, io, plot
 from occusk._cli import main
 from occusk.comparison import average_models
-from occusk.datasets import make_cooccurrence_survey, make_point_survey
+from occusk.datasets import make_cooccurrence_survey, make_dynamic_survey, make_point_survey
 from occusk.exceptions import DataWarning
 from occusk.families import Cooccurrence
 from occusk.geo import _predict, extract, predict_raster
@@ -184,3 +186,115 @@ def test_from_points_and_rasters_to_a_map_on_the_command_line(name, tmp_path):
     sites.to_crs(4326).to_file("places.gpkg")
     CliRunner().invoke(main, [*command, "--predict=places.gpkg", "--output=out.csv"])
     assert_allclose(pd.read_csv("out.csv")["estimate"], model.predict(sites), atol=2e-3)
+
+
+def test_a_map_of_each_season(tmp_path):
+    X, y, truth = make_dynamic_survey(random_state=0, return_truth=True)
+    model = OccupancyMLE("elev", "wind", family=truth.family).fit(X, y)
+    write(elev := tmp_path / "elev.tif", ELEV)
+    expected = model.predict(CELLS.assign(snow=0.5), season="all")
+    for season, band in (4, "estimate"), ("all", "4 estimate"):
+        path = predict_raster(model, elev, tmp_path / "map.tif", season=season, at={"snow": 0.5})
+        with rasterio.open(path) as file:
+            found = file.read(1 + file.descriptions.index(band))
+        assert_allclose(found.ravel(), expected[:, 3], atol=1e-6)
+    with pytest.raises(ValueError, match="at names 'season'"):
+        predict_raster(model, elev, tmp_path / "map.tif", at={"season": 4})
+
+
+def mapped(model, rasters, path, **options):
+    with rasterio.open(predict_raster(model, rasters, path, **options)) as file:
+        return file.read(1).ravel()
+
+
+PLAIN = OccupancyMLE("elev", "wind").fit(X, Y)
+
+
+def test_a_new_map_takes_away_the_old_sidecars_and_keeps_its_own(tmp_path):
+    write(elev := tmp_path / "elev.tif", ELEV)
+    for ending in "", ".ovr", ".aux.xml":
+        (tmp_path / f"map.tif{ending}").write_text("old")
+    mapped(PLAIN, elev, tmp_path / "map.tif")
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["elev.tif", "map.tif"]
+    write(elev, ELEV, crs="+proj=eqearth +lon_0=10")  # GeoTIFF has no keys for this system.
+    with rasterio.open(predict_raster(PLAIN, elev, tmp_path / "map.tif")) as file:
+        assert "eqearth" in file.crs.to_proj4()
+
+
+def test_a_map_that_is_cut_short_replaces_nothing(tmp_path, monkeypatch):
+    write(elev := tmp_path / "elev.tif", ELEV)
+    (old := tmp_path / "map.tif").write_text("old")
+    check = _predict._check_written
+
+    def with_a_full_disk(draft, *others):
+        draft.write_bytes(draft.read_bytes()[:-30])
+        check(draft, *others)
+
+    monkeypatch.setattr(_predict, "_check_written", with_a_full_disk)
+    with pytest.raises(ValueError, match="did not read back"):
+        predict_raster(PLAIN, elev, old)
+    assert (old.read_text(), len(list(tmp_path.iterdir()))) == ("old", 2)
+
+
+def test_what_the_user_names_is_used_or_refused(tmp_path):
+    write(north := tmp_path / "north.tif", ELEV)
+    model = OccupancyMLE("north", "wind").fit(X.assign(north=X.elev), Y)
+    assert_allclose(
+        mapped(model, north, out := tmp_path / "map.tif"), PLAIN.predict(CELLS), atol=1e-6
+    )
+    with pytest.raises(ValueError, match="both a coordinate"):
+        predict_raster(model, north, out, coordinates=("east", "north"))
+    write(elev := tmp_path / "elev.tif", ELEV, names=["Band 1"])
+    write(slope := tmp_path / "slope.tif", -ELEV, names=["elev"])
+    with pytest.raises(ValueError, match="Say which is which"):
+        predict_raster(PLAIN, [elev, slope], out)
+    assert_allclose(
+        mapped(PLAIN, {"elev": elev, "slope": slope}, out), PLAIN.predict(CELLS), atol=1e-6
+    )
+    for wrong in {"at": {"elve": 0}}, {"categories": {"elve": {}}}:
+        with pytest.raises(ValueError, match="Did you mean 'elev'"):
+            predict_raster(PLAIN, elev, out, **wrong)
+
+
+def test_grids_are_compared_by_where_their_cells_lie(tmp_path):
+    model, out = (
+        OccupancyMLE("elev + other", "wind").fit(X.assign(other=X.wind1), Y),
+        tmp_path / "m.tif",
+    )
+    write(elev := tmp_path / "elev.tif", ELEV)
+    write(other := tmp_path / "other.asc", ELEV, driver="AAIGrid")
+    assert_allclose(
+        mapped(model, [elev, other], out), model.predict(CELLS.assign(other=CELLS.elev)), atol=1e-5
+    )
+    turned = rasterio.Affine(0, 250, WEST, -200, 0, SOUTH + 10_000)
+    write(other := tmp_path / "other.tif", ELEV, transform=turned)
+    with pytest.raises(ValueError, match="grids differ"):
+        predict_raster(model, [elev, other], out)
+
+
+def test_rasters_inside_other_files(tmp_path):
+    write(elev := tmp_path / "elev.tif", ELEV)
+    with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
+        archive.write(elev, "elev.tif")
+    sources = [f"/vsizip/{tmp_path}/all.zip/elev.tif"]
+    with rasterio.Env() as env:
+        if "netCDF" in env.drivers():
+            pytest.importorskip("rasterio.shutil").copy(elev, tmp_path / "all.nc", driver="netCDF")
+            sources.append({"elev": f'NETCDF:"{tmp_path}/all.nc":Band1'})
+    for source in sources:
+        assert_allclose(mapped(PLAIN, source, tmp_path / "m.tif"), PLAIN.predict(CELLS), atol=1e-6)
+
+
+def test_undeclared_nodata_warns_and_an_unsurveyed_class_has_a_remedy(tmp_path):
+    write(elev := tmp_path / "elev.tif", np.where(ROWS < 20, -9999, ELEV))
+    with pytest.warns(DataWarning, match="--nodata -9999"):
+        extract(elev, SITES)
+    write(
+        cover := tmp_path / "cover.tif", np.where(ROWS + COLUMNS, 1 + ROWS % 2, 3).astype("uint8")
+    )
+    model = OccupancyMLE("C(cover)", "wind").fit(X.assign(cover=1 + X.index % 2), Y)
+    with pytest.raises(ValueError, match="the label None"):
+        predict_raster(model, cover, tmp_path / "m.tif")
+    found = mapped(model, cover, tmp_path / "m.tif", categories={"cover": {1: 1, 2: 2, 3: None}})
+    assert np.flatnonzero(np.isnan(found)).tolist() == [0]
+    assert_allclose(found[1], model.predict(pd.DataFrame({"cover": [1]})), atol=1e-6)

@@ -40,8 +40,9 @@ def _version(ctx: click.Context, _: click.Parameter, asked: bool) -> None:
 
         if not kernel.is_built():
             click.echo(
-                "The compiled kernel is not built, so fits are slower. Install again with a C "
-                "compiler."
+                "The compiled kernel is not built, so fits are slower. "
+                f"{kernel.why_not_built()}\nIt needs a C compiler and Python's headers. Install "
+                "again with pip install -v to see the compiler's messages."
             )
         ctx.exit()
 

@@ -1,5 +1,6 @@
 """The files of a command: the user's spelling of columns, the sites to predict, and outputs."""
 
+import inspect
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -15,11 +16,13 @@ from occusk._encoding.formula import parse
 from occusk._encoding.histories import read_weights
 from occusk._encoding.layout import OCCASION, stem_columns
 from occusk._typing import SamplingWeights
-from occusk.io import Survey
+from occusk.io import Survey, from_camera_records, read_survey
+from occusk.io._camera_formats import holds_cameras
 from occusk.io._limits import check_cells
 from occusk.io._load import load_table
 from occusk.io._names import match, numbered, visit_names
-from occusk.io._read import read_sites
+from occusk.io._packages import Package
+from occusk.io._site_table import read_sites
 from occusk.io._survey import Reading
 from occusk.io._table import is_missing
 
@@ -46,6 +49,24 @@ def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None
                 f"Cannot write {path!r}: {option} needs a file in a folder that exists."
             )
         taken[path] = f"is the {option}"
+
+
+def read_any(file: str, reading: dict[str, Any], cameras: dict[str, Any], seed: int) -> Survey:
+    """Read camera records if there are deployments, and otherwise a survey."""
+    cameras = {name: value for name, value in cameras.items() if value is not None}
+    package = Package.at(file)
+    if "deployments" not in cameras and not (package and holds_cameras(package)):
+        if cameras:
+            raise ValueError(f"{next(iter(cameras))}= is for camera records. Add deployments=.")
+        return read_survey(file, **reading, random_state=seed)
+    given = {name: value for name, value in reading.items() if value is not None}
+    takes = {
+        *inspect.signature(from_camera_records).parameters,
+        *inspect.signature(Reading).parameters,
+    }
+    if unused := given.keys() - takes:
+        raise ValueError(f"{min(unused)}= does not apply to camera records. Leave it out.")
+    return from_camera_records(file, **given, **cameras)
 
 
 def find_aliases(

@@ -9,6 +9,7 @@ import click
 from occusk._cli._messages import in_options, tell, warnings_shown
 from occusk._cli._models import MODELS, arguments_of, build, build_family
 from occusk._cli._options import (
+    CAMERAS,
     ESTIMATOR,
     FAMILY,
     FAMILY_FORMULAS,
@@ -31,13 +32,14 @@ if TYPE_CHECKING:
 @click.command(
     cls=SectionedCommand,
     params=[
-        click.Argument(["file"], type=click.Path(exists=True, dir_okay=False)),
+        click.Argument(["file"], type=click.Path(exists=True)),
         *MODEL,
         FAMILY,
         *FAMILY_FORMULAS,
         *FAMILY_SETTINGS,
         *OUTPUT,
         *READING,
+        *CAMERAS,
         *SPELLING,
         *ESTIMATOR,
     ],
@@ -45,8 +47,9 @@ if TYPE_CHECKING:
 def fit(file: str, name: str, seed: int | None, level: float, **options: Any) -> None:
     """Fit an occupancy model to the survey in FILE.
 
-    FILE is CSV, TSV, a workbook, Parquet, a GeoPackage or shapefile, MARK's .inp or PRESENCE's
-    .pao. Standard error says which columns were taken for what.
+    FILE is CSV, TSV, a workbook, Parquet, a GeoPackage or shapefile, MARK's .inp, PRESENCE's .pao,
+    R's .rda or .rds, or the folder or zip file of a Darwin Core archive, a Camtrap DP package or a
+    Wildlife Insights export. Standard error says which columns were taken for what.
     """
     from occusk._arguments import check_level
     from occusk._cli import _files, _rasters
@@ -54,7 +57,8 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     from occusk._encoding.geometry import AXES, crs_of
     from occusk._fit import traits_of
     from occusk.geo import predict_raster
-    from occusk.io._write import open_whole, write_csv
+    from occusk.io._site_table import as_written
+    from occusk.io._write import all_or_none, open_whole, write_csv
 
     report, output = options["report"], options["output"]
     if bool(options["predict"]) != bool(output) or (options["predict_sheet"] and not output):
@@ -66,6 +70,7 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
         *options["predict"],
         options["groups"],
         options["visits"],
+        options["deployments"],
         *options["covariates"],
     ]
     _files.check_outputs({"--report": report, "--output": output}, inputs)
@@ -115,26 +120,31 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     test = None
     if report is not None or options["fit_test"] or options["n_resamples"]:
         test = results.test_fit(options["n_resamples"], MODELS[name].n_resamples)
+    with all_or_none():
+        if rasters:
+            predict_raster(model, rasters, output, level=level, coordinates=coordinates or None)
+        if options["as_json"]:
+            record = {"model": name} | results.record()
+            record |= {} if test is None else {"fit_test": test.record or None}
+            record |= {"warnings": list(warnings_shown())}
+            text = json.dumps(record, indent=2, allow_nan=False)
+        else:
+            text = str(describe(results, test, in_options))
+        if report is not None and test is not None:
+            from occusk._cli._report import render
+
+            page = render(results, test, Path(file).name, name, survey.notes, cells, coordinates)
+            with open_whole(report) as stream:
+                stream.write(page)
+        if sites is not None:
+            sheet, spelling = options["predict_sheet"], values_of(SPELLING, options)
+            own = as_written(predict, sites, sheet, **spelling)
+            write_csv(_files.prediction_table(own, predictions), output, index=False)
     if rasters:
-        predict_raster(model, rasters, output, level=level, coordinates=coordinates or None)
         tell(f"Wrote the map to {output}.")
-    if options["as_json"]:
-        record = {"model": name} | results.record()
-        record |= {} if test is None else {"fit_test": test.record or None}
-        text = json.dumps(record | {"warnings": list(warnings_shown())}, indent=2, allow_nan=False)
-    else:
-        text = str(describe(results, test, in_options))
-
-    # These are written only once everything is computed.
-    if report is not None and test is not None:
-        from occusk._cli._report import render
-
-        page = render(results, test, Path(file).name, name, survey.notes, cells, coordinates)
-        with open_whole(report) as stream:
-            stream.write(page)
+    if report is not None:
         tell(f"Wrote the report to {report}.")
     if sites is not None:
-        write_csv(_files.prediction_table(sites, predictions), output, index=False)
         tell(f"Wrote {len(sites):,} predictions to {output}.")
     click.echo(text)
 
@@ -142,8 +152,8 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
 def _read(
     file: str, options: dict[str, Any], seed: int | None, several: bool, seasonal: bool
 ) -> "Survey":
+    from occusk._cli._files import read_any
     from occusk._runtime import held_warnings, warn
-    from occusk.io import read_survey
 
     reading = values_of(READING + SPELLING, options)
     reading["covariates"] = list(reading["covariates"]) or None
@@ -157,8 +167,10 @@ def _read(
     if several and (reading["species"] or Path(file).suffix.lower() not in (".inp", ".pao")):
         chosen = [part.strip() for part in (reading["species"] or "all").split(",")]
         reading["species"] = "all" if chosen == ["all"] else chosen
+    if options["family"] in ("false-positive", "multi-state"):  # Their y holds codes.
+        reading["repeats"] = reading["repeats"] or "max"
     with held_warnings(foreign=False) as caught:
-        survey = read_survey(file, **reading, random_state=seed or 0)
+        survey = read_any(file, reading, values_of(CAMERAS, options), seed or 0)
     # The reader advises on a column of frequencies, not knowing that it has been named.
     taken = f"sample_weight=X[{options['sample_weight']!r}]".lower()
     for category, text in caught:

@@ -6,11 +6,13 @@ import shlex
 import click
 
 from occusk._cli._models import FAMILIES, MODELS
-from occusk._cli._options import ESTIMATOR, READING, SPELLING
+from occusk._cli._options import CAMERAS, ESTIMATOR, READING, SPELLING
 from occusk._cli._plan import plan
 
 _WARNINGS = "occusk.warnings"
-_OPTIONS = [str(option.name) for option in (*READING, *SPELLING, *ESTIMATOR, *plan.params)]
+_OPTIONS = [
+    str(option.name) for option in (*READING, *CAMERAS, *SPELLING, *ESTIMATOR, *plan.params)
+]
 _OPTIONS += ["occupancy", "detection", "sample_weight", "family"]
 _VALUE = r"""True|False|-?\d+(?:\.\d+)?|'[^']*'|"[^"]*"|\[[^\]]*\]"""
 #: An argument with its sign, as site=; or without, if its underscore or a verb shows it to be one.
@@ -33,11 +35,18 @@ _ADVICE = {
     r"Use interval\('bca'\), or the intervals of": "Use the intervals of",
     r"(?<=sample_weight=)X\[('[^']*')\]": r"\1",
     r"ist the (columns|right ones) in visit_covariates": "eave only one column for each visit",
-    r", or list the covariate's columns in the same order in visit_covariates": "",
+    r", or list (a|the) covariate's columns in the same order in visit_covariates": "",
+    r", or list the columns in visit_covariates": "",
     r"(?<=[Pp]ass )seasons=True": "--family dynamic",
     r"or seasons=True if": "or --family dynamic if",
     r"use occusk\.inference\.bootstrap\.": "add --bootstrap 1000.",
     r" occusk\.inspection\.extrapolation flags each place\.": "",
+    r" Otherwise pass removal=False\.": "",
+    r"Choose one, as y\[(.+?)\], or give family= a model of several from occusk\.families": (
+        r"Pass --season \1, --stack-seasons or --family dynamic"
+    ),
+    r"Use from_camera_records with": "Pass",
+    r" To leave such cells blank, .*": " Make those cells nodata in the raster.",
     r"add columns of NaN": "add empty columns",
     r"rows whose y is all NaN": "rows without detections or misses",
 }

@@ -151,10 +151,12 @@ READING = [
         ("visits", "FILE", str, "Every visit made, where FILE lists only what was found."),
         ("seasons", "HOW", _seasons, "true, false, their number, their column, or visits: 3,5,5."),
         ("season", "LABEL", str, "Read only this season."),
-        ("sheet", "NAME", str, "The sheet with the detections."),
+        ("sheet", "NAME", str, "The sheet with the detections, or the object of an .rda file."),
         ("header", "LINE", _or_false(int), "The line of the column names; false if none."),
         ("names", "A,B", _list_of(str), "Names for the columns, or an .inp file's covariates."),
         ("present-values", "A,B", _list_of(str), "More values that mean a detection, as X."),
+        ("repeats", "HOW", str, "sum or max, for records of one site, visit and species."),
+        ("axes", "A,B", _list_of(str), "Those of an array from R, as site,visit,species."),
         ("n-visits", "N", int, "The length of a history in one cell."),
         ("n-groups", "N", int, "The frequency columns of an .inp file."),
         ("max-visits", "N", int, "In a long table, thin sites to this many visits."),
@@ -169,6 +171,16 @@ READING = [
     ),
 ]
 
+CAMERAS = _group(
+    "Camera traps",
+    ("deployments", "FILE", _FILE, "When each camera ran, where FILE holds its records."),
+    ("occasion-days", "X", float, "The length of an occasion. Default: 7."),
+    ("min-effort", "X", float, "The fewest camera-days with which an occasion counts."),
+    ("min-confidence", "X", float, "Leave out a machine's less confident identifications."),
+    ("unclassified", "RULE", str, "ignore or not-surveyed, for records that nobody classified."),
+    ("utc-offset", "HOURS", float, "Of the local clock, if only some times have a zone."),
+)
+
 #: These apply to the file of --predict too.
 SPELLING = [
     *_group(
@@ -177,6 +189,7 @@ SPELLING = [
         ("decimal", "MARK", str, "'.' or ','."),
         ("encoding", "NAME", str, "As cp1250."),
         ("date-origin", "DATE", str, "Count days from this date, and not from New Year."),
+        ("text-columns", "A,B", _list_of(str), "Covariates that are labels, and not numbers."),
         ("na-values", "A,B", _list_of(_typed), "More values that mean missing, as -999."),
     ),
     Option("Reading", "--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
@@ -189,6 +202,7 @@ ESTIMATOR = [
         ("missing", "RULE", str, "drop, or raise, where a covariate is missing."),
         ("weights", "KIND", str, "frequency or sampling: what --sample-weight holds."),
         ("n-starts", "N", _typed, "Starting points of the search."),
+        ("integration", "NAME", str, "auto, laplace or quadrature, for random terms."),
         ("penalty", "NAME", str, "ridge, bayes, mpl or lasso (penalized, penalized-cv)."),
         ("alpha", "X", _typed, "The penalty's weight (penalized)."),
         ("alphas", "X,Y", _list_of(float), "The weights to try (penalized-cv)."),

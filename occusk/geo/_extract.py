@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import listing
+from occusk._arguments import check_keys, listing
 from occusk._encoding.geometry import AXES, crs_of, has_geometry, transformed, without_geometry
 from occusk._encoding.table import Table
 from occusk._runtime import warn
 from occusk._typing import FloatArray
 from occusk.exceptions import DataWarning
-from occusk.geo._layers import Categories, Layer, labelled, open_layers
+from occusk.geo._layers import Categories, Layer, labelled, open_layers, warn_of_undeclared_nodata
 from occusk.io._load import read_vectors
 
 #: The side of the squares of cells that are read at once.
@@ -67,6 +67,9 @@ def extract(
         found = {
             name: _sample(layer, east, north, crs, table.index) for name, layer in layers.items()
         }
+    check_keys("categories", categories or {}, found)
+    for name, values in found.items():
+        warn_of_undeclared_nodata(name, values)
     if blank := {name: n for name, values in found.items() if (n := np.isnan(values).sum())}:
         counts = listing(f"{n} for {name!r}" for name, n in blank.items())
         warn(f"Some points lie on cells of nodata, and are NaN: {counts}.", DataWarning)

@@ -1,6 +1,7 @@
 """Rasters as named layers, each a band of a file."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -11,17 +12,30 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import listing
-from occusk._runtime import import_extra
+from occusk._runtime import import_extra, warn
 from occusk._typing import FloatArray
+from occusk.exceptions import DataWarning
 
 #: From a layer's name to the label of each of its codes.
 Categories = Mapping[str, Mapping[int, Any]] | None
+
+
+#: A raster inside a local archive, or one variable of a local file, as GDAL names them.
+_INSIDE = re.compile(
+    r"/vsi(?:zip|tar|gzip)/(?P<archive>.+?\.(?:zip|tar|tgz|gz))(?:/.*)?"
+    r'|(?:netcdf|hdf5):"?(?P<file>[^"]+?)"?:/*(?P<variable>[^:"]+)',
+    re.I,
+)
+#: Values that usually mean no data. Any below the last do too.
+_NODATA_CODES = (-999, -9999, -32767, -32768, -99999, -1e30)
 
 
 class Layer(NamedTuple):
     #: An open dataset of rasterio's.
     file: Any
     band: int
+    #: Whether the user gave it its name, in a dict.
+    is_named: bool = False
 
     @property
     def source(self) -> str:
@@ -39,13 +53,20 @@ def _open(path: Any, stack: ExitStack) -> Any:
     rasterio = import_extra("rasterio", "geo")
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"rasters must be paths, or a dict from names to paths, not {path!r}.")
-    if not (path := Path(path).expanduser()).exists():
+    inside, name = _INSIDE.fullmatch(str(path)), str(path)
+    path = Path((inside["archive"] or inside["file"]) if inside else path).expanduser()
+    if not path.exists():
         raise ValueError(f"There is no file {str(path)!r}.")
     try:
         with warnings.catch_warnings(action="ignore"):
-            file = stack.enter_context(rasterio.open(path))
+            file = stack.enter_context(rasterio.open(name if inside else path))
     except rasterio.errors.RasterioError as error:
         raise ValueError(f"Cannot read {path.name} as a raster: {error}") from error
+    if not file.count and file.subdatasets:
+        raise ValueError(
+            f"{path.name} holds several variables. Give each that you need as a raster: "
+            f"{listing(map(repr, file.subdatasets), 4)}."
+        )
     if not file.crs:
         raise ValueError(
             f"{path.name} has no coordinate system, so its cells cannot be placed. Give it one, as "
@@ -66,19 +87,41 @@ def open_layers(rasters: Any) -> Iterator[dict[str, Layer]]:
             file = _open(path, stack)
             for band, description in enumerate(file.descriptions, start=1):
                 number = str(band) * (file.count > 1)
-                name = key + number if key else description or Path(path).stem + number
+                variable = file.tags(band).get("NETCDF_VARNAME") or Path(path).stem
+                name = key + number if key else description or variable + number
                 if name in layers:
                     raise ValueError(f"Two layers are called {name!r}. Name them in a dict.")
-                layers[name] = Layer(file, band)
+                layers[name] = Layer(file, band, bool(key))
+        for name, layer in layers.items():
+            if not layer.is_named and (other := _by_file(layers).get(name, layer)) != layer:
+                raise ValueError(
+                    f"A band of {layer.source} is described as {name!r}, and so is the file "
+                    f"{other.source}. Say which is which with a dict from names to paths."
+                )
         if not layers:
             raise ValueError("rasters is empty.")
         yield layers
 
 
+def _by_file(layers: Mapping[str, Layer]) -> dict[str, Layer]:
+    alone = (each for each in layers.values() if each.file.count == 1 and not each.is_named)
+    return {Path(each.source).stem: each for each in alone}
+
+
+def warn_of_undeclared_nodata(name: str, values: FloatArray) -> None:
+    coded = np.isin(values, _NODATA_CODES) | (values < _NODATA_CODES[-1])
+    if coded.any():
+        warn(
+            f"{coded.sum():,} points have {values[coded][0]:g} for {name!r}. That usually means no "
+            "data, but the raster does not declare it, so it was kept as a value. Declare it, as "
+            f"with: rio edit-info --nodata {float(values[coded][0])} FILE",
+            DataWarning,
+        )
+
+
 def find_layer(name: str, layers: Mapping[str, Layer]) -> Layer | None:
     """A file of one band also answers to its own name, whatever the band is called."""
-    alone = {Path(each.source).stem: each for each in layers.values() if each.file.count == 1}
-    return layers.get(name) or alone.get(name)
+    return layers.get(name) or _by_file(layers).get(name)
 
 
 def labelled(name: str, values: FloatArray, categories: Categories) -> Any:

@@ -1,6 +1,7 @@
 """A model's predictions over rasters, a few rows at a time."""
 
 import os
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -14,7 +15,8 @@ from joblib import effective_n_jobs
 
 from occusk._arguments import check_choice, check_level
 from occusk._encoding.extrapolation import outside, warn_of_extrapolation
-from occusk._fit import INTERVAL_COLUMNS, Model, final_step, fit_and_data, fit_of
+from occusk._encoding.projection import fitted_seasons, is_all
+from occusk._fit import INTERVAL_COLUMNS, Model, final_step, fit_and_data, fit_of, input_names
 from occusk._parallel import run_tasks
 from occusk._runtime import Caught, held_warnings, import_extra, progress, warn
 from occusk._typing import FloatArray
@@ -24,6 +26,8 @@ from occusk.geo._source import Source
 from occusk.io._write import draft_of
 
 _CELLS_AT_ONCE = 100_000
+#: What GDAL and a GIS keep beside a raster: its system and statistics, overviews, and a mask.
+_SIDECARS = (".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
 
 
 def predict_raster(
@@ -33,6 +37,7 @@ def predict_raster(
     *,
     target: str = "occupancy",
     level: float = 0.95,
+    season: Any = None,
     at: Mapping[str, Any] | None = None,
     categories: Categories = None,
     coordinates: Sequence[str] | None = None,
@@ -55,6 +60,9 @@ def predict_raster(
     output : path
     target, level
         As for `predict_interval`. The target must have one value at a site.
+    season : label, "all" or None
+        As for `predict`. With "all", each season has four bands, such as "2021 estimate". A season
+        covariate is one layer for all the seasons, or a layer for each of its columns.
     at : dict or None
         Covariates to hold at one value over the whole map.
     coordinates : pair of str or None
@@ -70,9 +78,13 @@ def predict_raster(
         Whether to show a progress bar. None shows one on a terminal if the work is slow.
     """
     check_level(level)
+    if Path(output).suffix.lower() in (".asc", ".img", ".nc", ".png", ".csv"):
+        raise ValueError(f"The map is a GeoTIFF. Give it a name that ends in .tif, not {output}.")
     members = list(model.models.values()) if isinstance(model, ModelAverage) else [model]
     fits = list(map(fit_of, members))
     structure = fits[0].encoder.structure
+    last = fitted_seasons(fits[0].encoder)[-1] if is_all(season) else season
+    fits = [fit.in_season(last, target) for fit in fits]
     by_site = [name for name, own in structure.members.items() if structure.level(own[0]) == "site"]
     check_choice("target", target, dict.fromkeys(["occupancy", *by_site]))
     with open_layers(rasters) as layers, ExitStack() as stack:
@@ -82,23 +94,29 @@ def predict_raster(
             raise ValueError(
                 f"The output would replace {output}, which is an input. Choose another."
             )
-        source = Source.of(members, target, layers, at or {}, categories, coordinates, crs)
+        source = Source.of(
+            fits, input_names(members[0]), target, layers, at or {}, categories, coordinates, crs
+        )
         grid, file, caught = source.grid, None, dict[Any, None]()
-        draft = stack.enter_context(draft_of(output))
+        draft = stack.enter_context(draft_of(output, _SIDECARS))
         bar = stack.enter_context(progress(grid.height, "Rows", verbose))
         n_places, n_outside, names = 0, 0, dict[str, None]()
-        task = partial(_predict, model, members, target, level)
+        checksums = {}
+        task = partial(_predict, model, members, target, level, season, last)
         for window, found in _results(source, task, n_jobs):
             bands = found.bands | ({"extrapolated": found.outside} if flag_extrapolation else {})
             file = file or stack.enter_context(_create(draft, grid, list(bands)))
             values = np.array([*bands.values()], dtype=np.float32)
             values[:, blank := np.isnan(values[0])] = np.nan
             file.write(values.reshape(len(bands), -1, grid.width), window=window)
+            checksums[window] = zlib.crc32(np.nan_to_num(values).tobytes())
             n_places, n_outside = n_places + (~blank).sum(), n_outside + found.outside[~blank].sum()
             names, caught = names | dict.fromkeys(found.names), caught | dict.fromkeys(found.caught)
             bar.update(window[0][1] - window[0][0])
-        if not n_places:
+        if not n_places or file is None:
             raise ValueError("No cell has a value in every layer that the model needs.")
+        file.close()
+        _check_written(draft, checksums, output)
         for category, text in list(caught)[:5]:
             warn(text, category)
         ranges = {
@@ -106,6 +124,22 @@ def predict_raster(
         }
         warn_of_extrapolation(n_outside, n_places, names, ranges)
     return Path(output)
+
+
+def _check_written(draft: Path, checksums: dict[Any, int], output: Any) -> None:
+    """Read the map back, since GDAL does not report a disk that fills as the file is closed."""
+    rasterio = import_extra("rasterio", "geo")
+    try:
+        with rasterio.open(draft) as file:
+            read = (np.nan_to_num(file.read(window=window)).tobytes() for window in checksums)
+            is_whole = bool(file.crs) and [*map(zlib.crc32, read)] == [*checksums.values()]
+    except rasterio.errors.RasterioError:
+        is_whole = False
+    if not is_whole:
+        raise ValueError(
+            f"Cannot write {output}: the map did not read back as it was written. The disk may be "
+            "full. Nothing was replaced."
+        )
 
 
 class _Found(NamedTuple):
@@ -121,6 +155,8 @@ def _predict(
     members: list[Model],
     target: str,
     level: float,
+    season: Any,
+    last_season: Any,
     frame: pd.DataFrame,
     size: int,
 ) -> _Found:
@@ -129,9 +165,17 @@ def _predict(
         return _Found({}, flags, [], [])
     with held_warnings(foreign=False) as caught:
         last, X = (model, frame) if isinstance(model, ModelAverage) else final_step(model, frame)
-        table = last.predict_interval(X, target, level)
+        try:
+            table = last.predict_interval(X, target, level, season=season)
+        except ValueError as error:
+            if "never saw" not in str(error):
+                raise
+            raise ValueError(
+                f"{error} To leave such cells blank, give their code the label None in "
+                "categories=, as in {'cover': {1: 'forest', 2: 'field', 3: None}}."
+            ) from error
         for fit, X in (fit_and_data(member, frame) for member in members):
-            for name, beyond in outside(fit.encoder, X, target).items():
+            for name, beyond in outside(fit.in_season(last_season).encoder, X, target).items():
                 flags[cells[beyond]], names = True, names + [name] * bool(beyond.any())
     species = [f"{name} " for name in table.index.unique(-1)] if table.index.nlevels > 1 else [""]
     labels = [name + column for name in species for column in INTERVAL_COLUMNS]

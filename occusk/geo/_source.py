@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import listing
+from occusk._arguments import check_keys, listing
 from occusk._encoding.field import FieldTerm
 from occusk._encoding.geometry import AXES, transformed
-from occusk._fit import Fit, Model, fit_of, input_names
-from occusk._runtime import warn
+from occusk._fit import Fit
+from occusk._runtime import import_extra, warn
 from occusk.exceptions import DataWarning
 from occusk.geo._layers import Categories, Layer, find_layer, labelled
 
@@ -32,7 +32,8 @@ class Source:
     @classmethod
     def of(
         cls,
-        members: list[Model],
+        fits: list[Fit],
+        columns: list[str] | None,
         target: str,
         layers: dict[str, Layer],
         at: Mapping[str, Any],
@@ -40,23 +41,39 @@ class Source:
         coordinates: Sequence[str] | None,
         crs: Any,
     ) -> "Source":
-        fits, columns, needed = list(map(fit_of, members)), input_names(members[0]), list[str]()
+        needed = list[str]()
         for fit in fits:
             formulas = map(
                 fit.encoder.layout.formulas.__getitem__, fit.encoder.structure.behind(target)
             )
-            needed += [
-                *(n for formula in formulas for n in formula.variables),
-                *(fit.coordinates or ()),
-            ]
+            layout = fit.encoder.layout
+            for name in (name for formula in formulas for name in formula.variables):
+                if name in layout.visit_columns and name not in at and not find_layer(name, layers):
+                    needed += layout.visit_columns[name][: layout.structure.n_seasons - 1]
+                elif name in layout.names or name in layout.visit_columns:
+                    needed.append(name)
+            needed += fit.coordinates or ()
         if columns and not set(needed) <= set(columns):  # A transformer makes them.
             needed = [
                 name for name in columns if name in AXES or name in at or find_layer(name, layers)
             ]
         own = next((fit.coordinates for fit in fits if fit.coordinates), AXES)
+        is_place = coordinates is not None or any(fit.coordinates for fit in fits)
         coordinates = own if coordinates is None else coordinates
         if isinstance(coordinates, str) or len(coordinates) != 2:
             raise ValueError(f"coordinates must name two covariates, not {coordinates!r}.")
+        clash = [n for n in coordinates if n in needed and n not in at and find_layer(n, layers)]
+        if clash and is_place:
+            raise ValueError(
+                f"{clash[0]!r} is both a coordinate of the model and the name of a raster. Rename "
+                "the raster in a dict, or leave it out."
+            )
+        coordinates = ["" if name in clash else name for name in coordinates]
+        check_keys("at", at, dict.fromkeys([*needed, *(columns or ())]))
+        check_keys("categories", categories or {}, dict.fromkeys([*needed, *layers]))
+        if len(layers) > 1 or len(needed) > 1:  # A lone raster may serve only as the mask.
+            for name in (n for n in at if (one := find_layer(n, layers)) and one.file.count == 1):
+                warn(f"{name!r} is held constant by at=, so its raster was not used.", DataWarning)
         found = {n: find_layer(n, layers) for n in needed if n not in (*at, *coordinates)}
         if absent := [name for name, layer in found.items() if layer is None]:
             raise ValueError(
@@ -65,6 +82,11 @@ class Source:
                 "covariate constant with at=."
             )
         used = {name: layer for name, layer in found.items() if layer is not None}
+        if len({(id(layer.file), layer.band) for layer in used.values()}) < len(used):
+            raise ValueError(
+                f"One raster answers to two of {listing(map(repr, used))}: by its file's name and "
+                "by its band's description. Give each covariate its own, in a dict."
+            )
         _refuse_codes(fits[0], [name for name in used if name not in (categories or {})])
         used = used or {"": next(iter(layers.values()))}
         grid, fields = _one_grid(list(used.values())), [t for fit in fits for t in _fields(fit)]
@@ -109,6 +131,7 @@ class Source:
             found |= dict(
                 zip(self.coordinates, self._centres(rows + window[0][0], columns), strict=True)
             )
+        found.pop("", None)  # A raster took the place of that coordinate.
         frame = pd.DataFrame(found | self.at, cells)
         return frame.reindex(columns=self.columns) if self.columns else frame, blank.size
 
@@ -129,12 +152,21 @@ def _refuse_codes(fit: Fit, names: list[str]) -> None:
                 )
 
 
+def _is_same_grid(file: Any, grid: Any) -> bool:
+    """Say whether the same cells lie at the same places, however each spells its system."""
+    if file.shape != grid.shape:
+        return False
+    corners = np.array([[0, grid.width, 0], [0, 0, grid.height], [1, 1, 1]])
+    theirs, ours = (np.reshape(each.transform, (3, 3))[:2] @ corners for each in (file, grid))
+    if file.crs != grid.crs:
+        theirs = import_extra("rasterio.warp", "geo").transform(file.crs, grid.crs, *theirs)
+    return np.allclose(theirs, ours, rtol=0, atol=1e-3 * min(grid.res))
+
+
 def _one_grid(layers: list[Layer]) -> Any:
     grid = layers[0].file
     for layer in layers[1:]:
-        file, tolerance = layer.file, 1e-3 * min(grid.res)
-        same = np.allclose(file.bounds, grid.bounds, rtol=0, atol=tolerance)
-        if not same or (file.shape, file.crs) != (grid.shape, grid.crs):
+        if not _is_same_grid(file := layer.file, grid):
             first, second = (
                 f"{each.source} has {f.width} × {f.height} cells of {f.res[0]:g} from "
                 f"({f.bounds.left:.8g}, {f.bounds.top:.8g}) in {f.crs.to_string()[:40]}"

@@ -1,15 +1,15 @@
 """Detection histories from the records and deployments of camera traps."""
 
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from occusk._typing import BoolArray, IntArray
+from occusk._arguments import check_choice
+from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.io import _dates, _names
+from occusk.io._camera_formats import by_specification, camera_format, package_tables
 from occusk.io._dates import DAY
 from occusk.io._deployments import (
     DEPLOYMENT,
@@ -43,20 +43,21 @@ from occusk.io._values import (
 )
 
 _TIME = ("eventstart", "timestamp", "datetimeoriginal", "datetime", "date", "time", "starttime")
+#: A machine's identification with less confidence than this is reported.
+_UNSURE = 0.5
 
 
-def _package_tables(path: Any) -> tuple[Path, Path]:
-    """Return the observations and deployments of a Camtrap DP folder."""
-    if isinstance(path, str | os.PathLike):
-        folder = Path(path).expanduser()
-        folder = folder.parent if folder.name == "datapackage.json" else folder
-        tables = folder / "observations.csv", folder / "deployments.csv"
-        if all(table.is_file() for table in tables):
-            return tables
-    raise ValueError(
-        "Pass deployments=, the table of when each camera ran, or give the folder of an unzipped "
-        "Camtrap DP package, which holds observations.csv and deployments.csv."
-    )
+def _too_unsure(
+    confidence: FloatArray, used: BoolArray, least: float | None, reading: Reading
+) -> BoolArray:
+    """Mark the records that a machine classified with less than the `least` confidence."""
+    if least is None and (n := np.count_nonzero(used & (confidence < _UNSURE))):
+        reading.doubt(
+            f"{n:,} records that a machine classified with a confidence under {_UNSURE} were taken "
+            "as detections. Leave them out with min_confidence=0.9, or keep them with "
+            "min_confidence=0."
+        )
+    return confidence < (least or 0)
 
 
 def _counts_none(records: Table, reading: Reading) -> BoolArray:
@@ -129,6 +130,8 @@ def from_camera_records(
     occasion_days: float = 7,
     first_occasion: Any = None,
     min_effort: float = 0,
+    min_confidence: float | None = None,
+    unclassified: str | None = None,
     seasons: Any = None,
     season: Any = None,
     stack_seasons: bool = False,
@@ -151,7 +154,7 @@ def from_camera_records(
     ----------
     records : data frame or path
         One row a record, with its site or deployment, its species and its time. Or the folder
-        of a Camtrap DP package, with no `deployments`.
+        or zip file of a Camtrap DP package or a Wildlife Insights export, with no `deployments`.
     deployments : data frame or path, optional
         One row for each period in which a camera ran, with its site, start and end. An end
         without a time of day takes in that day. Breakdowns are gaps between rows, or pairs of
@@ -165,6 +168,11 @@ def from_camera_records(
         before its first deployment.
     min_effort : float, default=0
         An occasion with fewer camera-days than this counts as not made.
+    min_confidence : float, optional
+        In those two formats, leave out what a machine identified with less confidence than this.
+    unclassified : {"ignore", "not-surveyed"}, optional
+        In those two formats, what to do with an occasion that has a record which nobody has
+        classified. By default such records are ignored, with a warning.
     seasons, season, stack_seasons
         As in `read_survey`. True takes a column of years from the deployments, or else the periods
         between which no camera ran. A site's occasions start afresh in each season.
@@ -205,10 +213,20 @@ def from_camera_records(
     reading, choice = Reading.of(spelling), SeasonChoice(seasons, season, stack_seasons)
     if choice.wanted and first_occasion is not None:
         raise ValueError("Each season has its own first occasion. Leave out first_occasion=.")
+    _check_number(min_confidence or 0, "min_confidence", 0, 1)
+    check_choice("unclassified", unclassified, (None, "ignore", "not-surveyed"))
     if deployments is None:
-        records, deployments = _package_tables(records)
+        records, deployments = package_tables(records, reading)
     cameras = load_table(deployments, "the deployments", reading)
     table = load_table(records, "the records", reading)
+    if camera_format(table) is None and (min_confidence, unclassified) != (None, None):
+        raise ValueError(
+            "min_confidence= and unclassified= are for Camtrap DP and Wildlife Insights, and these "
+            "records are in neither format. Filter the records yourself."
+        )
+    known = by_specification(table, cameras, None if species_column else species, reading)
+    table, cameras = known.records, known.cameras
+    species_column, time = species_column or known.species_column, time or known.time
     cameras, site = find_sites(cameras, table, site, reading)
     table = one_site_column(table, site)[0]
     start = cameras.require(start, START, "start", "the start of each deployment")
@@ -220,6 +238,14 @@ def from_camera_records(
     deployed, periods, offset, problems = working_periods(
         camera_columns, site, start, end, outages, utc_offset
     )
+    if camera := match("camera_id", cameras.columns):
+        keys = pd.DataFrame({name: cameras.text(name) for name in (site, camera, start, end)})
+        if (again := keys.duplicated() & (keys[camera] != "")).any():
+            reading.doubt(
+                f"The deployment on {cameras.where(int(again.argmax()))} has the camera, site and "
+                "dates of an earlier one, so its effort counts twice. If it is a copy, "
+                "merge the two."
+            )
     length = occasion_days * DAY
     units = Units(sites, _seasons(cameras, sites.codes, deployed, start, length, choice, reading))
     row_site, ids = units.codes, units.ids
@@ -247,6 +273,15 @@ def from_camera_records(
     position = np.where(
         _counts_none(table, reading), -1, pd.Index(chosen).get_indexer(names)[codes]
     )
+    position[_too_unsure(known.confidence, position >= 0, min_confidence, reading)] = -1
+    if unclassified == "not-surveyed":  # They are placed as one more species is.
+        position[known.unclassified] = len(chosen)
+    elif unclassified is None and known.unclassified.any():
+        reading.doubt(
+            f"{known.unclassified.sum():,} records are unclassified, and were read as not showing "
+            "the species. To leave out their occasions, pass unclassified='not-surveyed'. To keep "
+            "them, pass unclassified='ignore'."
+        )
     # The order of day and month may show only in the records of other species.
     day_comes_first = Covariates(table, reading).day_comes_first
     table, position = table.take(np.flatnonzero(position >= 0)), position[position >= 0]
@@ -254,20 +289,24 @@ def from_camera_records(
     record_columns = Covariates(table, reading)
     record_columns.day_comes_first = day_comes_first
     moments = read_moments(record_columns, time)
-    clock = on_clock(moments, offset[record_site], utc_offset)
-    clock, row = while_working(key, clock, moments.has_time, periods, row_key[periods.row])
+    written = on_clock(moments, offset[record_site], utc_offset)
+    clock, row = while_working(key, written, moments.has_time, periods, row_key[periods.row])
     record_site = row_site[row]
     if (outside := np.isnan(clock)).any():
         reading.doubt(
             f"{outside.sum():,} of {len(clock):,} records were left out because no camera was "
             f"running at their time, the first on {table.where(int(outside.argmax()))}. Check "
             "the camera's clock and the dates of its deployment."
+            + " An end at midnight leaves out that day: to include it, write the date alone."
+            * bool(np.isin(written[outside] // DAY * DAY, periods.end).any())
         )
     kept = clock >= origin[record_site]
     occasion = ((clock - origin[record_site])[kept] // length).astype(np.intp)
-    histories = np.zeros((len(ids), len(chosen), n_occasions))
+    histories = np.zeros((len(ids), len(chosen) + 1, n_occasions))
     histories[record_site[kept], position[kept], occasion] = 1
-    histories = np.where(made[:, None], histories, np.nan)
+    # Even a detection goes, since keeping only those would overstate the chance of one.
+    surveyed = made & (histories[:, -1] == 0)
+    histories = np.where(surveyed[:, None], histories[:, :-1], np.nan)
 
     reading.note(f"Site ids: {site}. Cameras ran from {start} to {end}.")
     reading.note(f"Records: {species_column} at {time}.")

@@ -56,9 +56,10 @@ def clean_table(
     n_separators = data.count(separator.encode(), start, stop)
     regular = len(ends.columns) == width and ends.lines[-1] == n_head + _TAIL
     regular &= len(ends) + len(ends.blank_lines) == n_head + _TAIL - first + 1
-    regular &= n_separators == n_rows * (width - 1) or (
-        quoted and n_separators > n_rows * (width - 1)
-    )
+    if quoted and regular:  # Those inside quotation marks separate nothing.
+        inside = b"".join(data[start:stop].split(b'"')[1::2])
+        n_separators -= inside.count(separator.encode())
+    regular &= n_separators == n_rows * (width - 1)
     if not regular or separator == " " or not separator.isascii():
         return None
     if ends.has_header and data.find(data[:start].splitlines()[-1], start) >= 0:
@@ -140,7 +141,12 @@ def _numeric_columns(ends: Table, reading: Reading) -> tuple[str, set[int]]:
     labels, found = set(_names.usual(ends.columns, words)), {".": set(), ",": set[int]()}
     for k, name in enumerate(ends.columns):
         cells = set(ends.text(name)) - MISSING
-        if len(cells) < 30 or name in labels or _names.NAMED_DATE.search(name):
+        if (
+            len(cells) < 30
+            or name in labels
+            or _names.fold(name) in _names.LABELS
+            or _names.NAMED_DATE.search(name)
+        ):
             continue
         for mark, plain in _PLAIN.items():
             marked = [cell for cell in cells if mark in cell]
@@ -148,7 +154,9 @@ def _numeric_columns(ends: Table, reading: Reading) -> tuple[str, set[int]]:
             if clear and all(map(plain.fullmatch, cells)):
                 found[mark].add(k)
     mark = max(found, key=lambda mark: len(found[mark]))
-    usable = reading.na_values is None and reading.decimal in (None, mark)
+    usable = (
+        reading.na_values is None and not reading.text_columns and reading.decimal in (None, mark)
+    )
     return mark, found[mark] if usable else set()
 
 

@@ -15,6 +15,8 @@ from occusk.io._survey import Reading
 
 DAY = 86_400
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
+#: A year of two digits is in this century unless that would put it in the future.
+_LATEST_YEAR = datetime.date.today().year % 100 + 1
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
@@ -77,7 +79,7 @@ def _day_number(found: re.Match[str], dayfirst: bool | None) -> float:
         day, month, year = first, second, third
     if len(year) < 2 or (len(year) == 2 and ":" in found.string[: found.start(3)]):
         return np.nan  # a code such as 1.2.3, or a time such as 06:12:30
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    century = 0 if len(year) == 4 else 2000 if int(year) <= _LATEST_YEAR else 1900
     try:
         date = datetime.date(century + int(year), MONTHS.get(month.lower()) or int(month), int(day))
     except ValueError:

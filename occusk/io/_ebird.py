@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import check_flag, positive_number, whole_number
+from occusk._arguments import check_flag, check_keys, positive_number, whole_number
 from occusk._typing import Seed
 from occusk.io import _dates
 from occusk.io._ebird_files import read_blocks
@@ -45,6 +45,18 @@ _RECORDS = _EVENT | {
     "approved": ("", "APPROVED"),
 }
 _BY_VISIT = ["date", "time", "duration", "distance", "observers", "protocol"]
+#: Protocols that may be asked for even if a download has no checklist of them.
+_PROTOCOLS = (
+    "Stationary",
+    "Traveling",
+    "Area",
+    "Incidental",
+    "Historical",
+    "Random",
+    "Banding",
+    "Nocturnal Flight Call",
+    "Pelagic",
+)
 _EARTH_KM = 6371.0
 
 
@@ -194,7 +206,6 @@ def _spread(
         detections=names,
         species=names[0] if alone else names,
         species_column=False,
-        visits=None,
         site_covariates=["latitude", "longitude"],
         visit_covariates=_BY_VISIT,
         max_visits=max_visits,
@@ -224,13 +235,31 @@ def _within(days: pd.Series, start: Any, end: Any) -> pd.Series:
 def _serials(ids: pd.Series) -> pd.Series:
     """Return the number in ids such as S123, which takes far less memory; 0 for none."""
     codes, distinct = pd.factorize(ids)
-    numbers = [text.lstrip("SG") or "0" for text in distinct.tolist()]
+    numbers = [
+        text.partition(",")[0].lstrip("SG").replace("NA", "") or "0" for text in distinct.tolist()
+    ]
     try:
         return pd.Series(np.array(numbers, dtype=np.int64)[codes], ids.index)
     except (ValueError, OverflowError) as error:
         raise ValueError(
             f"eBird's checklist ids are like S123, and groups' like G45: {error}."
         ) from error
+
+
+def _protocol(name: Any) -> str:
+    """Return a protocol's short name. Older downloads write "eBird - Traveling Count"."""
+    return re.sub(r"(?i)^eBird (- )?| (Count|Protocol)$", "", str(name).strip())
+
+
+def _one_id_each(block: pd.DataFrame) -> pd.DataFrame:
+    """Give a row to each of the ids "S1,S2", which auk_unique joins for a shared checklist."""
+    if not (shared := block["event"].str.contains(",", regex=False)).any():
+        return block
+    # Without a group's id, the first checklist's number serves, beyond any real one.
+    own = "G" + (10**15 + _serials(block["event"])).astype(str)
+    group = block["group"].mask(shared & block["group"].isin(["", "NA"]), own)
+    ids = block["event"].str.replace(" ", "").str.split(",")
+    return block.assign(group=group, event=ids).explode("event", ignore_index=True)
 
 
 def _usable(
@@ -247,18 +276,19 @@ def _usable(
         lost[reason] += int((~passes).sum())
         return block[passes]
 
+    asked = {_protocol(name).casefold(): name for name in as_list(protocols)}
+    known = {name.casefold(): name for name in _PROTOCOLS}
     for block in blocks:
+        kinds = {name: _protocol(name) for name in block["protocol"].unique()}
+        known |= {name.casefold(): name for name in kinds.values() if name}
         block = only(block, block["complete"].isin(["1", "1.0", "True", "TRUE"]), "incomplete")
         days = pd.to_datetime(block["day"], format="ISO8601", errors="coerce")
         if days.isna().any():
             raise ValueError(f"The date {block['day'][days.isna()].iloc[0]!r} is not eBird's.")
         block = only(block.assign(day=days), _within(days, *window), "outside start and end")
-        # Older downloads write "eBird - Traveling Count".
-        kinds = {k: re.sub("^eBird - | Count$", "", k) for k in block["protocol"].unique()}
         block["protocol"] = block["protocol"].map(kinds).astype(object)
         if protocols is not None:
-            asked = [str(name).title() for name in as_list(protocols)]
-            block = only(block, block["protocol"].str.title().isin(asked), "of other protocols")
+            block = only(block, block["protocol"].str.casefold().isin(asked), "of other protocols")
         for name in "latitude", "longitude", "duration", "distance", "observers":
             block[name] = pd.to_numeric(block[name], errors="coerce").astype(float)
         block.loc[block["protocol"] == "Stationary", "distance"] = 0.0
@@ -267,9 +297,11 @@ def _usable(
         block = only(block, (block["latitude"] + block["longitude"]).notna(), "without a place")
         if block.empty:
             continue
+        block = _one_id_each(block)
         typed = {name: _serials(block[name]) for name in ("event", "group")}
         typed["time"] = _dates.parse_hours(block["time"].to_numpy(object))
         kept.append(block.drop(columns="complete").assign(**typed))
+    check_keys("protocols", [asked[key] for key in asked if key not in known], [*known.values()])
     report = listed(f"{n:,} {reason}" for reason, n in lost.items() if n) or "none"
     if not kept:
         raise ValueError(f"No checklist is left to use. Left out: {report}.")

@@ -152,9 +152,9 @@ def grid_table(grid: Grid, reading: Reading, header: Any = None, names: Any = No
                 f"that holds {grid.separator!r}, or pass separator= or header=."
             )
         if len(short := rows[grid.widths[rows] < len(np.trim_zeros(list(map(len, labels)), "b"))]):
-            reading.note(
+            reading.doubt(
                 f"Lines of {grid.source} that end early were taken to be blank from there on: "
-                f"{listed(grid.lines[short])}."
+                f"{listed(grid.lines[short])}. Check that no field is missing from their middle."
             )
     held = filled.any(axis=0)
     if position is None and held.any():

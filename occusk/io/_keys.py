@@ -1,5 +1,6 @@
 """Which rows belong to one site, and the signs that an id covers more than one."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -79,6 +80,8 @@ def remedy(column: str, site: str) -> str:
             f"They differ in {column!r}. For several seasons pass seasons=True, or choose one with "
             "season=."
         )
+    if usual([column], ("observer", "observerid", "surveyor", "recorder", "method")):
+        return f"They differ in {column!r}. To make each a visit, number them apart."
     parts = [column, *site.split(JOINT)]
     return f"They differ in {column!r}. If ids start again in each, pass site={parts}."
 
@@ -101,6 +104,14 @@ def refuse_reused_ids(
             )
 
 
+def way_to_combine(counts: Any, outcomes: Sequence[str], reading: Reading) -> Any:
+    """Return the function for records of one visit: counts are added, and codes never are."""
+    if reading.repeats:
+        return np.add if reading.repeats == "sum" else np.maximum
+    named = any(re.search("count|abund|number|total|^n$", _names.fold(n)) for n in outcomes)
+    return np.add if named or (counts > 2).any() else np.maximum
+
+
 def check_merged(
     table: Table,
     site: str,
@@ -108,6 +119,7 @@ def check_merged(
     found: Any,
     used: Sequence[Any],
     insist: bool,
+    combine: Any,
     reading: Reading,
 ) -> None:
     """Report rows of one site, visit and species that disagree. `found` is what each one saw."""
@@ -126,8 +138,21 @@ def check_merged(
     start = f"Lines {lines} of {table.source} are of the same site, visit and species"
     if wider and not insist:
         raise ValueError(f"{start}. {remedy(wider[0], site)}")
+    how = "were added up" if combine is np.add else "gave their maximum"
+    several = (np.bincount(keys, found > 0) > 1)[keys]
     if wider or conflict.any():
         advice = remedy((wider or apart)[0], site) if wider or apart else "Check those rows."
-        reading.doubt(f"{start} but disagree, and were added up. {advice}")
+        reading.doubt(f"{start} but disagree, and {how}. {advice}")
+    elif (
+        combine
+        and not reading.repeats
+        and several.any()
+        and (combine is np.add or (found > 1).any())
+    ):
+        lines = listed(table.lines[keys == keys[several.argmax()]], 4)
+        reading.doubt(
+            f"Lines {lines} of {table.source} are of the same site, visit and species. Such rows "
+            f"{how}. Pass repeats='sum' if they are counts, or repeats='max' if they are codes."
+        )
     else:
-        reading.note(f"{start}. Such rows were added up.")
+        reading.note(f"{start}. Such rows {how}.")

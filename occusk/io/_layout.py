@@ -292,7 +292,10 @@ def find_layout(
         kinds = {stem: kind_of(table, g, reading) for stem, g in groups.items() if len(g) > 1}
         marked = {stem: groups[stem] for stem, kind in kinds.items() if kind == "binary"}
         if marked and (counts := [stem for stem, kind in kinds.items() if kind == "counts"]):
-            reading.note(f"Took {listed(counts)} for covariates: they hold more than 0 and 1.")
+            reading.doubt(
+                f"Took {listed(counts)} for covariates: they hold more than 0 and 1. List the "
+                "prefix of every species in detections=[...]."
+            )
     if not marked:
         raise ValueError(
             f"species= was given, but {table.source} has no column of species names and no sets "

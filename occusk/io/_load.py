@@ -3,21 +3,25 @@
 import io
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from occusk._encoding.geometry import crs_of, in_system
 from occusk._runtime import import_extra
 from occusk.io import _clean, _limits
-from occusk.io._files import decode, read_bytes, text_grid
+from occusk.io._files import Grid, decode, read_bytes, text_grid
 from occusk.io._header import grid_table
 from occusk.io._names import listed, match
+from occusk.io._r_files import R_SUFFIXES, r_objects
 from occusk.io._survey import Reading
 from occusk.io._table import Table, frame_table
 from occusk.io._workbooks import is_workbook, workbook_grids
 
-VECTORS, RASTERS = (".gpkg", ".shp", ".geojson"), (".tif", ".tiff", ".asc", ".img")
+VECTORS, RASTERS = (".gpkg", ".shp", ".geojson"), (".tif", ".tiff", ".asc", ".img", ".nc")
 
 
 class Sheet(NamedTuple):
@@ -26,7 +30,7 @@ class Sheet(NamedTuple):
     table: Callable[..., Table]
 
 
-def _text_table(
+def text_table(
     data: bytes, source: str, reading: Reading, header: Any = None, names: Any = None
 ) -> Table:
     table = None
@@ -78,16 +82,33 @@ def read_vectors(path: Path) -> Any:
     return frame
 
 
-def _vector_table(path: Path, reading: Reading, header: Any = None, names: Any = None) -> Table:
+def _typed_table(
+    frame: Any, source: str, reading: Reading, header: Any = None, names: Any = None
+) -> Table:
     if header is not None or names is not None:
-        raise ValueError(f"{path.name} names its own columns. Leave out header= and names=.")
-    return table_of_frame(read_vectors(path), path.name, reading)
+        raise ValueError(f"{source} names its own columns. Leave out header= and names=.")
+    return table_of_frame(frame, source, reading)
+
+
+def frames_as_sheets(objects: dict[str, Any], source: str) -> dict[str, Sheet]:
+    """Return the data frames among the objects of an R file."""
+    frames = {name: each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
+    if not frames:
+        raise ValueError(f"{source} holds no data frame, only {listed(objects)}.")
+    sources = {name: f"{name!r} of {source}" for name in frames}
+    return {n: Sheet(sources[n], partial(_typed_table, f, sources[n])) for n, f in frames.items()}
+
+
+def _sheet_table(grid: Grid, title: str, reading: Reading, *layout: Any) -> Table:
+    return replace(grid_table(grid, reading, *layout), title=title)
 
 
 def open_sheets(path: Path) -> dict[str, Sheet]:
     """Return the sheets of a workbook, or the one table of another file under the name ''."""
     if path.suffix.lower() in VECTORS:
-        return {"": Sheet(path.name, partial(_vector_table, path))}
+        return {"": Sheet(path.name, partial(_typed_table, read_vectors(path), path.name))}
+    if path.suffix.lower() in R_SUFFIXES:
+        return frames_as_sheets(r_objects(path), path.name)
     if path.suffix.lower() in RASTERS:
         raise ValueError(
             f"{path.name} is a raster, not a table. occusk.geo.extract gives its values at sites, "
@@ -95,11 +116,14 @@ def open_sheets(path: Path) -> dict[str, Sheet]:
         )
     data = read_bytes(path)
     if not is_workbook(data):
-        read = _parquet_table if data[:4] == data[-4:] == b"PAR1" else _text_table
+        read = _parquet_table if data[:4] == data[-4:] == b"PAR1" else text_table
         return {"": Sheet(path.name, partial(read, data, path.name))}
     if not (grids := workbook_grids(data, path.name)):
         raise ValueError(f"{path.name} is empty.")
-    return {title: Sheet(grid.source, partial(grid_table, grid)) for title, grid in grids.items()}
+    return {
+        title: Sheet(grid.source, partial(_sheet_table, grid, title))
+        for title, grid in grids.items()
+    }
 
 
 def choose_sheet(sheets: dict[str, Sheet], sheet: Any) -> str:
@@ -122,5 +146,8 @@ def load_table(source: Any, role: str, reading: Reading, sheet: Any = None) -> T
     sheets = open_sheets(Path(source).expanduser())
     chosen = sheets[next(iter(sheets)) if sheet is None else choose_sheet(sheets, sheet)]
     if sheet is None and len(sheets) > 1:
-        reading.note(f"Took {role} from the first sheet with data: {chosen.source}.")
+        reading.doubt(
+            f"Took {role} from {chosen.source}, and not from {listed([*sheets][1:])}. If that is "
+            "wrong, put the right sheet first, or save it alone."
+        )
     return chosen.table(reading)

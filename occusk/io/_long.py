@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import whole_number
-from occusk._typing import FloatArray, IntArray, Seed
+from occusk._typing import BoolArray, FloatArray, IntArray, Seed
 from occusk.io import _names
 from occusk.io._files import Cells
 from occusk.io._keys import (
@@ -18,12 +18,18 @@ from occusk.io._keys import (
     remedy,
     separating,
     varies_within,
+    way_to_combine,
 )
 from occusk.io._layout import detection_column, kind_of
 from occusk.io._limits import check_cells
 from occusk.io._load import load_table
 from occusk.io._long_covariates import spread_covariates
-from occusk.io._long_visits import columns_of_visits, dates_of_rows, visit_order
+from occusk.io._long_visits import (
+    columns_of_visits,
+    dates_of_rows,
+    visit_order,
+    with_a_row_for_each_visit,
+)
 from occusk.io._names import as_list, choose_species, listed, match
 from occusk.io._season_signs import in_rows
 from occusk.io._seasons import Found, SeasonChoice, Units
@@ -71,7 +77,7 @@ def _stack(visits: Table, records: Table, keys: Sequence[str]) -> Table:
 
 
 def _count_by_species(
-    counts: FloatArray, names: Cells | None, visit: IntArray, chosen: Sequence[str]
+    counts: FloatArray, names: Cells | None, visit: IntArray, chosen: Sequence[str], combine: Any
 ) -> FloatArray:
     """Return visits × species from rows that each name a species, or none."""
     n_visits = int(visit.max()) + 1
@@ -82,22 +88,45 @@ def _count_by_species(
     )
     rows = position >= 0
     cell, size = visit[rows] * len(chosen) + position[rows], n_visits * len(chosen)
-    total = np.bincount(cell, np.nan_to_num(counts[rows]), size).astype(float)
+    total = np.zeros(size)
+    combine.at(total, cell, np.nan_to_num(counts[rows]))
     total[(np.bincount(cell, np.isnan(counts[rows]), size) > 0) & (total == 0)] = np.nan
     return np.where(made[:, None], total.reshape(n_visits, -1), np.nan)
+
+
+def _says_nothing(table: Table, name: str) -> BoolArray:
+    """Mark the rows whose species is a word for none, as in the reports of WildTrax."""
+    codes, cells = table.coded(name)
+    return np.array([_names.fold(cell) in _names.NO_SPECIES for cell in cells])[codes]
+
+
+def _absences(table: Table) -> list[str]:
+    """Return the columns that say of some rows that the species was absent."""
+    words = {"absent", "notdetected"}
+    named = (n for n in table.columns if "status" in _names.fold(n) or "presen" in _names.fold(n))
+    return [name for name in named if words & set(map(_names.fold, table.coded(name).cells))]
+
+
+def _refuse_absences(table: Table) -> None:
+    if found := _absences(table):
+        raise ValueError(
+            f"Not every row is a detection: {found[0]!r} says that some are absences. Pass "
+            f"detections={found[0]!r}."
+        )
 
 
 def _no_zeros(table: Table, site: str, visit: str, reading: Reading) -> list[str]:
     """Return no detection column, unless some column could say that a row found nothing."""
     keys = combined(table.coded(site).codes, table.coded(visit).codes)
     one_row_each = keys.max() + 1 == len(table)
-    for name in other_columns(table, [site, visit]):
+    for name in [*_absences(table), *other_columns(table, [site, visit])]:
         if kind_of(table, [name], reading) in ("binary", "counts") and (
             one_row_each or varies_within(table, name, keys, reading)
         ):
+            otherwise = " If every row is a detection, pass detections=False."
             raise ValueError(
                 f"Cannot tell whether {name!r} holds the detections. If so, pass "
-                f"detections={name!r}. If every row is a detection, pass detections=False."
+                f"detections={name!r}.{otherwise * (not _absences(table))}"
             )
     return []
 
@@ -112,8 +141,8 @@ def long_survey(
     detections: Any,
     species: Any,
     species_column: Any,
-    visits: Any,
-    site_covariates: Any,
+    visits: Any = None,
+    site_covariates: Any = None,
     visit_covariates: Any,
     max_visits: int | None,
     random_state: Seed,
@@ -127,6 +156,8 @@ def long_survey(
     if species_column or visits is not None:
         visit = table.require(visit, (*_names.VISIT, *_names.DATE), "visit", "the visits")
         wanted = [] if detections is False else as_list(detections)
+        if detections is False:
+            _refuse_absences(table)
         if not wanted and detections is not False:
             wanted = detection_column(table, reading) or _no_zeros(table, site, visit, reading)
     else:
@@ -149,7 +180,14 @@ def long_survey(
     names = table.text(species_column) if species_column else np.full(len(table), "y", object)
     if species_column:
         names = np.where(is_missing(names, reading), "", names)
-        if (counts == 0).any() and (blank := np.isnan(counts[:, 0]) & (names == "")).any():
+        if (nothing := _says_nothing(table, species_column)).any():
+            reading.note(
+                f"Rows with {names[nothing][0]!r} as the species are visits that found none."
+            )
+            names, counts[nothing] = np.where(nothing, "", names), 0
+        if (counts[~nothing] == 0).any() and (
+            blank := np.isnan(counts[:, 0]) & (names == "")
+        ).any():
             reading.doubt(
                 f"Rows with no species and no {outcomes[0]!r}, such as "
                 f"{table.where(int(blank.argmax()))}, were read as visits that found nothing. If "
@@ -158,6 +196,7 @@ def long_survey(
         counts[names == ""] = 0
     if visits is not None:
         made = one_site_column(load_table(visits, "the visits", reading), site)[0]
+        made = with_a_row_for_each_visit(made, table, site, visit, reading)
         years = [n for n in _names.usual(table.columns, _names.SEASON) if match(n, made.columns)]
         table = _stack(made, table, [site, visit, *years])
         counts = np.vstack([np.zeros((len(made), counts.shape[1])), counts])
@@ -183,7 +222,7 @@ def long_survey(
     row_site, ids = units.codes, units.ids
     rows = np.lexsort((order, row_site))
     new = np.r_[True, (np.diff(row_site[rows]) != 0) | (np.diff(order[rows]) != 0)]
-    if not species_column and visits is None and not new.all():
+    if not species_column and visits is None and not new.all() and not reading.repeats:
         if not dated:
             row = int(rows[new.argmin()])
             apart = separating(table, combined(row_site, table.coded(visit).codes), outcomes)
@@ -191,19 +230,30 @@ def long_survey(
             raise ValueError(
                 f"Site {ids[row_site[row]]!r} has visit {table.text(visit)[row]!r} a second time "
                 f"on {table.where(row)}. {advice} the repeat, pass species_column= if the rows "
-                "are species, or pass visit=False to make each row a visit."
+                "are species, pass visit=False to make each row a visit, or pass repeats='sum' to "
+                "add them up."
+            )
+        copies = combined(*(table.coded(name).codes for name in other_columns(table, [])))
+        if (again := pd.Index(copies).duplicated()).any():
+            reading.doubt(
+                f"{again.sum():,} rows repeat an earlier one exactly, the first on "
+                f"{table.where(int(again.argmax()))}, and were read as separate visits. Delete "
+                "them if they are copies. If they are visits, pass visit=False."
             )
         reading.note("Rows with the same site and date are separate visits.")
         new[:] = True
     row_visit = np.empty(len(table), dtype=np.intp)
     row_visit[rows] = np.cumsum(new) - 1
     visit_site = row_site[rows[new]]
+    combine = way_to_combine(counts, outcomes, reading)
     if not new.all():
         # Rows that only say that a visit was made are apart from the records.
         listing = np.arange(len(table)) < (0 if visits is None else len(made))
         keys = combined(row_visit, np.where(listing, 0, 1 + pd.factorize(names)[0]))
         used, insist = [site, visit, species_column, *outcomes], visit_covariates is not None
-        check_merged(table, site, keys, counts[:, 0], used, insist, reading)
+        check_merged(
+            table, site, keys, counts[:, 0], used, insist, combine if outcomes else None, reading
+        )
     if not choice.wanted:
         choice.of_rows(seasons, "read as one", reading)
 
@@ -211,7 +261,7 @@ def long_survey(
         found = sorted(set(names) - {""})
         check_spelling(found, species_column, reading)
         chosen, several = choose_species(species, found)
-        seen = _count_by_species(counts[:, 0], names, row_visit, chosen)
+        seen = _count_by_species(counts[:, 0], names, row_visit, chosen, combine)
         if not outcomes:
             seen = np.minimum(seen, 1)
     else:
@@ -221,9 +271,20 @@ def long_survey(
         )
         own = None if visits is None else names
         seen = np.hstack(
-            [_count_by_species(counts[:, found.index(n)], own, row_visit, ["y"]) for n in chosen]
+            [
+                _count_by_species(counts[:, found.index(n)], own, row_visit, ["y"], combine)
+                for n in chosen
+            ]
         )
     was_made = np.isfinite(seen).sum(axis=1) > 0
+    uncounted = np.isnan(counts[:, 0]) & (np.isin(names, chosen) | ~was_made[row_visit])
+    if species_column and uncounted.any() and not (counts[names != "", 0] == 0).any():
+        row = int(uncounted.argmax())
+        reading.doubt(
+            f"{uncounted.sum():,} rows name a species but have no {outcomes[0]!r}, as "
+            f"{names[row]!r} does on {table.where(row)}. They were read as not surveyed. Write 1 "
+            "where the species was found, and 0 where it was not."
+        )
     column = columns_of_visits(
         visit_site, order[rows[new]], bool(visit) and not dated, was_made, max_visits, random_state
     )
@@ -240,7 +301,7 @@ def long_survey(
     if species_column:
         reading.note(f"Species: {species_column}. One with no row for a visit was not detected.")
         if visits is None and not (counts == 0).any():
-            (reading.note if (seen == 0).any() else reading.doubt)(
+            reading.doubt(
                 "Only visits with a record count as made. If some visits found nothing, list "
                 "every visit in another table, and pass that as visits=."
             )

@@ -10,6 +10,8 @@ from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed
 from occusk.io import _dates, _names
 from occusk.io._names import listed
+from occusk.io._survey import Reading
+from occusk.io._table import Table, is_missing
 from occusk.io._values import (
     Covariates,
     coded_ids,
@@ -80,3 +82,31 @@ def columns_of_visits(
     column = np.full(len(site), -1, dtype=np.intp)
     column[kept] = _rank_within(site[kept])
     return column
+
+
+def with_a_row_for_each_visit(
+    made: Table, records: Table, site: str, visit: str, reading: Reading
+) -> Table:
+    """Turn a table of the visits made that has a row of dates for each site into a long one."""
+    own = _names.match(site, made.columns)
+    if own is None or _names.match(visit, made.columns):
+        return made
+    known = {name: ~is_missing(made.text(name), reading) for name in made.columns if name != own}
+    dated = [
+        n for n, has in known.items() if _dates.looks_like_dates(made.text(n)[has]) or not has.any()
+    ]
+    by_number = next(iter(_names.numbered(dated).values()), {})
+    if len(dated) < 2:
+        return made
+    numbers = {name: k for k, name in by_number.items()} if len(by_number) == len(dated) else {}
+    rows, places = np.nonzero(np.transpose([known[name] for name in dated]))
+    columns = {visit: np.transpose([made.text(name) for name in dated])[rows, places]}
+    if not _dates.looks_like_dates(records.coded(visit).cells):  # The records number their visits.
+        labels = np.array([str(numbers.get(n, k + 1)) for k, n in enumerate(dated)], dtype=object)
+        columns = {"date": columns[visit], visit: labels[places]}
+    for stem, group in _names.numbered(known.keys() - set(dated)).items():
+        if stem and sorted(group) == sorted(numbers.values()):  # Its values go with their dates.
+            own_columns = [group[numbers[name]] for name in dated[: len(numbers)]]
+            columns[stem] = np.transpose([made.text(name) for name in own_columns])[rows, places]
+            dated += own_columns
+    return made.take(rows).with_columns(columns, dated)

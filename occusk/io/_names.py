@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 
@@ -27,7 +28,8 @@ DATE = _words("date visitdate surveydate datum fecha datetime timestamp")
 SPECIES = _words("species scientificname speciesname speciescode commonname taxon espece especie")
 HISTORY = _words("history ch detectionhistory encounterhistory capturehistory histories hist")
 DETECTION = _words("y detected detection detections det present presence seen observed count")
-DETECTION += ("observationcount",)
+DETECTION += ("observationcount", "occurrencestatus")
+NO_SPECIES = _words("none nothing nospecies nodetection nodetections nobirds")
 VISIT_STEMS = (*_words("visit v survey occasion occ rep replicate visite visita"), "")
 SEASON = _words("year yr season period primary primaryperiod surveyyear jahr annee ano saison")
 #: Areas within which sites are often numbered from 1.
@@ -35,6 +37,8 @@ REGION = _with_id_endings(
     "valley watershed catchment basin drainage river stream creek lake island park reserve route "
     "region district county province country studyarea"
 )
+#: Columns whose values are labels, even if they are written as numbers.
+LABELS = (*SITE, *REGION, *_with_id_endings("block group stratum cluster observer compartment"))
 #: Conditions of a visit that are often recorded as 0 and 1.
 CONDITIONS = _words(
     "rain raining rainfall precip wind windy cloud cloudy sun sunny snow fog frost noise moon "
@@ -136,7 +140,10 @@ def choose_species(species: Any, found: Sequence[str]) -> tuple[list[str], bool]
     chosen = []
     for wanted in as_list(species):
         if (name := match(wanted, found)) is None:
-            raise ValueError(f"species={wanted!r} is not among those found: {listed(found, 20)}.")
+            near = [f" Did you mean {n!r}?" for n in get_close_matches(str(wanted), found, 1)]
+            raise ValueError(
+                f"species={wanted!r} is not among those found: {listed(found, 20)}.{''.join(near)}"
+            )
         chosen.append(name)
     if not chosen:
         raise ValueError("species= is empty. Name a species, or pass species='all'.")

@@ -112,6 +112,26 @@ def _frequencies(table: Table, n_groups: int | None) -> IntArray:
     return counts.astype(np.intp)
 
 
+def _by_visit(digits: FloatArray, n_visits: int | None, source: str) -> FloatArray:
+    """Return a value for each visit. MARK's models of counts give each visit two digits."""
+    width, tens, units = digits.shape[1], digits[:, ::2], digits[:, 1::2]
+    if n_visits is None and width % 2 == 0 and width > 2:
+        paired = (np.isnan(tens) == np.isnan(units)).all()
+        n_tens, n_units = np.count_nonzero(tens > 0), np.count_nonzero(units > 0)
+        if paired and (
+            (n_units >= 20 and not n_tens and len(digits) > 1)
+            or ((units > 1).any() and 3 * n_tens <= n_units)
+            or (units > 3).any()
+        ):
+            raise ValueError(
+                f"The histories of {source} could be counts of two digits for each visit. If so, "
+                f"pass n_visits={width // 2}. If each digit is a visit, pass n_visits={width}."
+            )
+    if n_visits not in (None, width, width / 2):
+        raise ValueError(f"n_visits={n_visits}, but the histories of {source} have {width} digits.")
+    return 10 * tens + units if n_visits == width / 2 else digits
+
+
 def read_inp(
     text: str,
     source: str,
@@ -120,6 +140,7 @@ def read_inp(
     n_groups: int | None,
     wanted: Any,
     species: Any,
+    n_visits: int | None,
 ) -> Found:
     """Read MARK's records: a history, a frequency for each group, covariates and a semicolon."""
     records, declared, shown = _without_commands(list(_inp_records(text, source)))
@@ -140,6 +161,10 @@ def read_inp(
         lambda row, visit: f"visit {visit + 1} on {table.where(row)}",
         reading,
     )
+    if species is None:
+        histories = _by_visit(histories, n_visits, source)
+    elif n_visits is not None:
+        raise ValueError("n_visits= is for the counts of one species. Leave it out.")
     chosen, codes = None, histories
     histories = codes[:, None]
     if species is not None:

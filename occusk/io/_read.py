@@ -1,4 +1,4 @@
-"""From a file of any supported kind to a survey, or to a table of sites."""
+"""From a file of any supported kind to a survey."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -12,25 +12,31 @@ from occusk._arguments import whole_number
 from occusk._runtime import held_warnings
 from occusk._typing import Seed
 from occusk.io import _names
+from occusk.io._camera_formats import camera_format, holds_cameras
+from occusk.io._darwin_core import event_table
 from occusk.io._files import decode, read_bytes
 from occusk.io._keys import one_site_column
 from occusk.io._layout import find_layout, holds_histories, sites_repeat
-from occusk.io._load import Sheet, choose_sheet, load_table, open_sheets, table_of_frame
+from occusk.io._load import (
+    Sheet,
+    choose_sheet,
+    frames_as_sheets,
+    open_sheets,
+    table_of_frame,
+)
 from occusk.io._long import long_survey
-from occusk.io._names import as_list, listed, match, numbered
+from occusk.io._names import as_list, listed, match
+from occusk.io._packages import Package
 from occusk.io._programs import read_inp, read_pao
+from occusk.io._r_files import R_SUFFIXES, r_objects
+from occusk.io._r_surveys import described, r_survey
 from occusk.io._seasons import SeasonChoice
 from occusk.io._sites import (
-    covariate_frame,
     find_site,
     finish,
     join_sites,
-    other_columns,
-    unique_index,
 )
 from occusk.io._survey import Reading, Survey
-from occusk.io._table import Table
-from occusk.io._values import Covariates
 from occusk.io._wide import wide_survey
 
 
@@ -62,13 +68,23 @@ def _join_other_sheets(survey: Survey, sheets: Sequence[Sheet], reading: Reading
     """Join each sheet that has a row for every site of the survey, and say why others are not."""
     for each in sheets:
         trial = replace(reading)  # with notes of its own
+        trial.rows = reading.rows
         try:
-            survey = join_sites(survey, each.table(trial), trial)
+            survey = join_sites(survey, each.table(trial), trial, asked=False)
         except ValueError as error:
             reading.note(f"Left out {each.source}. {error}")
         else:
             reading.notes.extend(trial.notes)
     return survey
+
+
+def _r_object(objects: dict[str, Any], wanted: Any, source: str) -> str:
+    """Return the name of the object that is asked for, or of the only one."""
+    if wanted is None and len(objects) == 1:
+        return next(iter(objects))
+    if (name := match(wanted, objects)) is None:
+        raise ValueError(f"{source} holds {described(objects)}. Name the survey with sheet=.")
+    return name
 
 
 def _refuse(what: str, **arguments: Any) -> None:
@@ -104,8 +120,11 @@ def read_survey(
     date_origin: Any = None,
     na_values: Any = None,
     present_values: Any = None,
+    text_columns: Sequence[str] | None = None,
+    repeats: str | None = None,
+    axes: Sequence[str] | None = None,
 ) -> Survey:
-    """Read a survey from CSV, TSV, a workbook, Parquet, MARK's .inp or PRESENCE's .pao.
+    """Read a survey from a table, a file of MARK, PRESENCE or R, or a Darwin Core archive.
 
     Most files need no argument. Where a file can be read in two ways, the ValueError names the
     argument that settles it. `Survey.notes` says which columns were taken for what.
@@ -145,7 +164,7 @@ def read_survey(
     stack_seasons : bool
         Give a row for each site and season that was surveyed, with both as columns of `X`.
     sheet : str or int, optional
-        The sheet that holds the detections.
+        The sheet that holds the detections, or the object in an .rda file.
     header : int or False, optional
         The line of the column names, counted from 1. False says that there is none.
     names : list of str, optional
@@ -165,6 +184,13 @@ def read_survey(
         Dates become days since this one. By default they become days of the year.
     na_values, present_values : list, optional
         More values that mean "missing", such as -999; or a detection, such as "X".
+    text_columns : list of str, optional
+        Covariates that are labels, however much they look like numbers.
+    repeats : {"sum", "max"}, optional
+        How to combine records of one site, visit and species: as counts, or as codes.
+    axes : list of str, optional
+        What the axes of an array from R are, from "site", "visit", "season" and "species". In a
+        list from R, `detections`, `covariates` and `visit_covariates` name its elements.
 
     Returns
     -------
@@ -185,28 +211,74 @@ def read_survey(
     Detections: Visit 1, Visit 2.
     """
     reading = Reading(
-        separator, decimal, encoding, dayfirst, date_origin, na_values, present_values
+        separator,
+        decimal,
+        encoding,
+        dayfirst,
+        date_origin,
+        na_values,
+        present_values,
+        text_columns,
+        repeats,
     )
     choice = SeasonChoice(seasons, season, stack_seasons)
     n_visits = None if n_visits is None else whole_number("n_visits", n_visits, 1)
     n_groups = None if n_groups is None else whole_number("n_groups", n_groups, 1)
     sheets: dict[str, Sheet] = {}
-    title = ""
-    if not isinstance(path, str | os.PathLike):
+    title, is_path = "", isinstance(path, str | os.PathLike)
+    of_tables = {"visit": visit, "visits": visits, "species_column": species_column}
+    of_tables |= {"header": header, "names": names, "n_visits": n_visits, "n_groups": n_groups}
+    if is_path and Path(path).suffix.lower() in R_SUFFIXES:
+        objects = r_objects(path := Path(path).expanduser())
+        sheet = _r_object(objects, sheet, path.name)
+        if not isinstance(objects[sheet], pd.DataFrame):
+            _refuse("R's lists and frames", **of_tables, site=site, max_visits=max_visits)
+            # A file or a frame among the covariates is a table to join, and not an element.
+            tables = [c for c in as_list(covariates) if not isinstance(c, str) or Path(c).is_file()]
+            elements = [c for c in as_list(covariates) if not any(c is each for each in tables)]
+            chosen: dict[str, Any] = {"detections": detections, "covariates": elements or None}
+            chosen |= {"visit_covariates": visit_covariates}
+            found = r_survey(objects, sheet, species, axes, chosen, reading)
+            if found[1] and seasons is None:  # The object says that it has seasons.
+                choice = replace(choice, seasons=True)
+            return finish(found, tables, choice, reading)
+        sheets = frames_as_sheets(objects, path.name)
+    _refuse("anything but an array from R", axes=axes)
+    if (package := Package.at(path)) is not None:
+        if holds_cameras(package):
+            raise ValueError(f"{package.source} holds camera records. Use from_camera_records.")
+        _refuse("a Darwin Core archive", **of_tables, detections=detections, sheet=sheet)
+        table, site, columns = event_table(package, site, species, reading)
+        found = long_survey(
+            table,
+            choice,
+            reading,
+            site=site,
+            visit=False,
+            detections=columns,
+            species=species,
+            species_column=False,
+            visit_covariates=visit_covariates,
+            max_visits=max_visits,
+            random_state=random_state,
+        )
+        return finish(found, covariates, choice, reading, visit_covariates)
+    if not is_path:
         _refuse("a data frame", sheet=sheet, header=header, names=names)
         table = table_of_frame(path, "the table", reading)
     elif (suffix := (path := Path(path).expanduser()).suffix.lower()) in (".inp", ".pao"):
         unused = {"detections": detections, "site": site, "visit": visit, "visits": visits}
-        _refuse(f"{suffix} files", **unused, sheet=sheet, n_visits=n_visits, max_visits=max_visits)
+        _refuse(f"{suffix} files", **unused, sheet=sheet, max_visits=max_visits)
         text = decode(read_bytes(path), path.name, reading)
         if suffix == ".inp":
-            found = read_inp(text, path.name, reading, names, n_groups, visit_covariates, species)
+            arguments = names, n_groups, visit_covariates, species, n_visits
+            found = read_inp(text, path.name, reading, *arguments)
         else:
-            _refuse(".pao files", names=names, n_groups=n_groups)
+            _refuse(".pao files", names=names, n_groups=n_groups, n_visits=n_visits)
             found = read_pao(text, path.name, reading, species)
         return finish(found, covariates, choice, reading, visit_covariates)
     else:
-        sheets = open_sheets(path)
+        sheets = sheets or open_sheets(path)
         title = next(iter(sheets))
         if sheet is not None:
             title = choose_sheet(sheets, sheet)
@@ -225,10 +297,15 @@ def read_survey(
             )
         table = sheets[title].table(reading, header, names)
     _refuse("a table", n_groups=n_groups)
+    if (kind := camera_format(table)) and site is None:
+        raise ValueError(
+            f"{table.source} holds camera records, in the format of {kind}. They do not show when "
+            "each camera ran. Use from_camera_records with deployments=."
+        )
 
     table, site = one_site_column(table, site)
     in_rows = table.pick(species_column, _names.SPECIES, "species_column")
-    repeats = sites_repeat(table, site)
+    is_repeated = sites_repeat(table, site)
     try:
         layout = None
         if detections is not False:
@@ -236,17 +313,19 @@ def read_survey(
             layout = find_layout(table, detections, site, in_columns, choice.wanted, reading)
     except ValueError:
         # A list of the species found on each visit needs no column of detections.
-        is_list = in_rows and repeats and table.pick(visit, (*_names.VISIT, *_names.DATE), "visit")
+        is_list = (
+            in_rows and is_repeated and table.pick(visit, (*_names.VISIT, *_names.DATE), "visit")
+        )
         if detections is not None or not (is_list or visits is not None):
             raise
-    if layout is not None and in_rows and detections is None and repeats:
+    if layout is not None and in_rows and detections is None and is_repeated:
         lone = len(layout.columns) == 1 and not holds_histories(table, layout.columns[0], reading)
         layout = None if lone else layout  # The reader of long tables has the better evidence.
     one_each = layout is None or all(
         len(group) == 1 and not n_visits and not holds_histories(table, group[0], reading)
         for group in layout.species.values()
     )
-    if layout is None or visit is not None or visits is not None or (one_each and repeats):
+    if layout is None or visit is not None or visits is not None or (one_each and is_repeated):
         survey, shown = long_survey(
             table,
             choice,
@@ -257,7 +336,6 @@ def read_survey(
             species=species,
             species_column=in_rows or False,
             visits=_sheet_or_source(visits, sheets, reading),
-            site_covariates=None,
             visit_covariates=visit_covariates,
             max_visits=max_visits,
             random_state=random_state,
@@ -281,6 +359,7 @@ def read_survey(
             n_visits=n_visits,
             visit_covariates=visit_covariates,
         )
+        reading.rows = table if sheets and len(table) == len(survey.y) else None
     if covariates is None and visit_covariates is None and sheet is None:
         taken = (title, match(visits, sheets) if isinstance(visits, str) else None)
         survey = _join_other_sheets(survey, [sheets[k] for k in sheets if k not in taken], reading)
@@ -291,56 +370,3 @@ def read_survey(
 def _sheet_or_source(source: Any, sheets: dict[str, Sheet], reading: Reading) -> Any:
     title = match(source, sheets) if isinstance(source, str) else None
     return sheets[title].table(reading) if title else source
-
-
-def read_sites(
-    path: Any, *, like: Survey | None = None, site: Any = None, sheet: Any = None, **spelling: Any
-) -> tuple[pd.DataFrame, list[str]]:
-    """Read a table of sites that needs no detections, and return it with the notes on it.
-
-    With `like`, the survey that a model was fitted to, columns take that survey's spelling,
-    its text columns stay text, and its column of ids is looked for. `spelling` is `separator`,
-    `decimal`, `encoding`, `dayfirst`, `date_origin` and `na_values`, as in `read_survey`.
-    """
-    if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() in (".inp", ".pao"):
-        survey = read_survey(path, seasons=False, **spelling)
-        return survey.X, survey.notes
-    reading = Reading.of(spelling)
-    table: Table = load_table(path, "the sites", reading, sheet)
-    known = pd.DataFrame() if like is None else like.X
-    stems = {} if like is None else like.visit_covariates | like.season_covariates
-    respelled = {name: match(name, known.columns) or name for name in table.columns}
-    if len(set(respelled.values())) == len(respelled):
-        table = replace(table, columns={respelled[n]: c for n, c in table.columns.items()})
-    if site is None and known.index.name is not None:
-        table = one_site_column(table, known.index.name)[0]
-        site = match(known.index.name, table.columns)
-    site = find_site(table, site, known.columns)
-    index = unique_index(table, site, "Pass site=False to number the rows instead.")
-    names = other_columns(table, [site])
-    groups = {}
-    for stem, group in numbered(names).items():
-        fitted = match(stem, stems)
-        if fitted is not None and len(group) == len(stems[fitted]):
-            groups[fitted] = list(group.values())
-        elif (
-            like is None and stem and len(group) > 1 and list(group) == [*range(1, len(group) + 1)]
-        ):
-            groups[stem] = list(group.values())
-    levels = {
-        label: [
-            str(level) for level in pd.unique(known[columns].to_numpy().ravel()) if pd.notna(level)
-        ]
-        for label, columns in ({name: [name] for name in known.columns} | stems).items()
-        if not pd.api.types.is_numeric_dtype(known[columns[0]])
-    }
-    reading.note(f"Site ids: {site}." if site else "There are no site ids: each row is a site.")
-    X, found = covariate_frame(Covariates(table, reading), names, index, groups, levels)
-    for stem in found.keys() & stems.keys():
-        X = X.rename(columns=dict(zip(found[stem], stems[stem], strict=True)))
-    if site is None and table.blank_lines:
-        # Without ids only its position tells a row's result, so a row of missing values stays.
-        lines = sorted([*table.lines, *table.blank_lines])
-        X = X.set_axis(table.lines).reindex(lines).reset_index(drop=True)
-    X.attrs = {"crs": reading.crs} if reading.crs else {}
-    return X, reading.notes

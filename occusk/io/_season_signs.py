@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from occusk._encoding.labels import across_century
 from occusk._encoding.seasons import Seasons
 from occusk._typing import FloatArray, IntArray
 from occusk.io import _names
@@ -52,6 +53,13 @@ def full_year(digits: str) -> int:
     return int(digits) + (1900 if int(digits) >= 69 else 2000)
 
 
+def _in_full(numbers: Sequence[Any]) -> list[Any]:
+    """Write two-digit years in full if they cross a century, so that 00 follows 99."""
+    if None in numbers or (later := across_century(numbers)) == list(numbers):
+        return list(numbers)
+    return [1900 + year for year in later]
+
+
 def seasonal_sets(names: Iterable[str]) -> dict[str, dict[str, tuple[int, int]]]:
     """Group names such as y2_3 or det991 by stem, in order, each with its season and visit."""
     sets: dict[str, dict[str, tuple[int, int]]] = {}
@@ -61,6 +69,9 @@ def seasonal_sets(names: Iterable[str]) -> dict[str, dict[str, tuple[int, int]]]
             sets.setdefault(found[1], {})[name] = int(found[2]), int(found[3])
         elif found := _ONE_NUMBER.fullmatch(name):
             packed.setdefault(found[1], {})[name] = found[2]
+    for stem, own in sets.items():
+        years, visits = zip(*own.values(), strict=True)
+        sets[stem] = dict(zip(own, zip(_in_full(years), visits, strict=True), strict=True))
     for stem, digits in packed.items():
         if stem not in sets and (pairs := _unpack(digits)):
             sets[stem] = pairs
@@ -90,7 +101,7 @@ def in_headings(table: Table, names: Sequence[str]) -> Shown | None:
     """Return the seasons that the headings of these columns show, in whatever order they stand."""
     if all(name in table.upper for name in names):
         labels = [table.upper[name] for name in names]
-        numbers = [season_number(label) for label in labels]
+        numbers = _in_full([season_number(label) for label in labels])
         if found := runs(labels if None in numbers else numbers):
             return Shown(found, "the row above the header")
     pairs = next(iter(seasonal_sets(names).values()), {})
@@ -143,7 +154,7 @@ def in_columns(
             raise ValueError(f"{name!r} is missing on {table.where(int(absent.argmax()))}.")
     codes, cells = joined(parts) if len(parts) > 1 else parts[0]
     labels: list[Any] = cells.tolist()
-    keys: list[Any] = [season_number(label) for label in labels]
+    keys: list[Any] = _in_full([season_number(label) for label in labels])
     if None not in keys and len(set(keys)) == len(keys):
         labels = keys if all(map(str.isdecimal, labels)) else labels
     elif clock is not None:

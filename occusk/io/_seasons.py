@@ -113,7 +113,7 @@ class Units:
         for column in [each for each in X.columns if each not in by_visit]:
             first, differs = first_values(X[column].values, self.site, len(index))
             if differs.any():
-                of_seasons[column] = _season_names(column, labels, X.columns)
+                of_seasons[column] = season_names(column, labels, X.columns)
                 spread = [_take(X[column], own) for own in rows]
                 columns.update(zip(of_seasons[column], spread, strict=True))
             else:
@@ -138,7 +138,7 @@ def _histories(y: pd.DataFrame) -> tuple[FloatArray, list[str] | None]:
     return y.to_numpy().reshape(len(y), len(species or [""]), -1), species
 
 
-def _season_names(stem: str, labels: Sequence[Any], taken: Any) -> list[str]:
+def season_names(stem: str, labels: Sequence[Any], taken: Any) -> list[str]:
     names = [f"{stem}_{label}" for label in labels]
     numeric = all(isinstance(label, Integral) for label in labels)
     return (

@@ -15,7 +15,7 @@ from occusk.io._load import load_table
 from occusk.io._names import as_list, fold, listed, match, numbered, usual, visit_names
 from occusk.io._seasons import Found, SeasonChoice, with_seasons
 from occusk.io._survey import Reading, Survey
-from occusk.io._table import Table
+from occusk.io._table import Table, check_distinct
 from occusk.io._values import Covariates, coded_ids, site_index
 
 
@@ -136,12 +136,49 @@ def other_columns(table: Table, used: Collection[str | None]) -> list[str]:
     return [name for name in table.columns if name not in skip]
 
 
-def join_sites(survey: Survey, source: Any, reading: Reading, wanted: Any = None) -> Survey:
+def _named_after_sheet(table: Table, site: str | None, y: pd.DataFrame) -> Table:
+    """Name a sheet's columns by its title, if they are unnamed, or headed as the visits are."""
+    names = other_columns(table, [site])
+    visits = [fold(label) for label in y.columns.unique(-1)]
+    counted = [str(k + 1) for k in range(len(visits))]
+    if not table.title or (table.has_header and [*map(fold, names)] not in (visits, counted)):
+        return table
+    new = [table.title] if len(names) == 1 else visit_names(table.title, len(names))
+    renamed = dict(zip(names, new, strict=True))
+    return replace(table, columns={renamed.get(n, n): c for n, c in table.columns.items()})
+
+
+def _is_beside(table: Table, survey: Table | None) -> bool:
+    """Say whether two sheets of one workbook have their data on the same lines."""
+    if survey is None or not (table.title and survey.title):
+        return False
+    same_book = table.source.rpartition(" of ")[2] == survey.source.rpartition(" of ")[2]
+    return same_book and bool((table.lines[[0, -1]] == survey.lines[[0, -1]]).all())
+
+
+def join_sites(
+    survey: Survey, source: Any, reading: Reading, wanted: Any = None, *, asked: bool = True
+) -> Survey:
     """Add the columns of a table of sites. A site that only the table has was never visited."""
     table = load_table(source, "the covariates", reading)
     X, y = survey
     table = one_site_column(table, X.index.name)[0]
     site = match(X.index.name, table.columns) or find_site(table, None)
+    table = _named_after_sheet(table, site, y)
+    if X.index.name is None and site is None and _is_beside(table, reading.rows):
+        if not asked:
+            reading.doubt(
+                f"Neither has site ids, so {table.source} was joined to the detections row by row. "
+                f"If that is right, confirm it with covariates=[{table.title!r}]."
+            )
+        names = other_columns(table, [])
+        groups = visit_groups(names, range(1, len(y.columns.unique(-1)) + 1), wanted)
+        added, stems = covariate_frame(
+            Covariates(table, reading), names, pd.Index(table.lines), groups
+        )
+        X = pd.concat([X, added.reindex(reading.rows.lines).set_axis(X.index)], axis=1)
+        check_distinct(list(X.columns), "The workbook")
+        return replace(survey, X=X, visit_covariates=survey.visit_covariates | stems)
     if X.index.name is None or site is None:
         lacking = "the survey" if X.index.name is None else table.source
         raise ValueError(
@@ -189,6 +226,9 @@ def finish(
         survey = join_sites(survey, source, reading, wanted)
     survey = with_seasons(survey, shown, choice, reading)
     X, stems = survey.X, survey.visit_covariates
+    for name in as_list(reading.text_columns):
+        if match(name, [*X.columns, *stems, *survey.season_covariates, str(X.index.name)]) is None:
+            raise ValueError(f"text_columns names {name!r}, which is not among {listed(X, 30)}.")
     for stem in as_list(wanted):
         if match(stem, stems) is None:
             raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from occusk._arguments import check_choice
 from occusk._display import Description
 from occusk._runtime import warn
 from occusk._typing import FloatArray
@@ -119,11 +120,17 @@ class Reading:
     date_origin: Any = None
     na_values: Any = None
     present_values: Any = None
+    text_columns: Any = None
+    repeats: str | None = None
     notes: list[str] = field(default_factory=list, init=False)
     #: The system of the first geometry read.
     crs: str | None = field(default=None, init=False)
 
+    #: The sheet of the detections, if it has a row for each site.
+    rows: Any = field(default=None, init=False)
+
     def __post_init__(self) -> None:
+        check_choice("repeats", self.repeats, (None, "sum", "max"))
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         if self.dayfirst not in (None, True, False):

@@ -71,6 +71,8 @@ class Table:
     upper: dict[str, str] = field(default_factory=dict)
     #: For a column that has one, the address of a formula that was saved without a value.
     unsaved: dict[str, str] = field(default_factory=dict)
+    #: The name of its sheet, in a workbook.
+    title: str = ""
     _coded: dict[str, Coded] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:

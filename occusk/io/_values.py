@@ -13,7 +13,7 @@ import pandas as pd
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.io import _dates
 from occusk.io._files import Cells
-from occusk.io._names import NAMED_DATE, as_list, fold, listed
+from occusk.io._names import LABELS, NAMED_DATE, as_list, fold, listed
 from occusk.io._survey import Reading
 from occusk.io._table import Coded, Numbers, Table, is_missing
 
@@ -242,7 +242,10 @@ class Covariates:
                 self.reading.note(f"In {name!r}, {example!r} has a thousands separator.")
         odd = [cell for cell in cells[values < 0] if cell[-1] in ")-"]
         if odd and not np.isnan(values).any():
-            self.reading.note(f"In {name!r}, {odd[0]!r} was read as a negative number.")
+            self.reading.doubt(
+                f"In {name!r}, {odd[0]!r} was read as a negative number. Write it with a minus "
+                "sign in front if it is one, and otherwise without brackets or signs."
+            )
         if (values != point)[~np.isnan(values)].any():
             self.reading.note(f"Numbers in {self.table.source} have a decimal comma.")
         return values
@@ -267,12 +270,29 @@ class Covariates:
         same = set(levels)
         new = [old if old in same else spelling[_label_key(old)] for old in distinct]
         if changes := [f"{a!r} as {b!r}" for a, b in zip(distinct, new, strict=True) if a != b]:
-            self.reading.note(f"In {label!r}, read {listed(changes)}.")
+            self.reading.doubt(
+                f"In {label!r}, read {listed(changes, 4)}. Spell each level in one way. To keep "
+                "them apart, list the column in text_columns=."
+            )
         return np.array(new, dtype=object)
+
+    def _are_labels(self, cells: Cells, values: FloatArray, name: str) -> bool:
+        """Say whether cells such as 1.1 and 1.10, which are one number, must be kept apart."""
+        twins = pd.Index(values).duplicated(keep=False) & (values != np.floor(values))
+        pair = cells[twins & (values == values[twins.argmax()])]
+        if len(pair) < 2 or len({cell.rstrip("0") for cell in pair}) > 1:
+            return False
+        if not (is_named := fold(name) in LABELS):
+            self.reading.doubt(
+                f"{name!r} has both {pair[0]} and {pair[1]}, which were read as one number. If "
+                f"they are different labels, pass text_columns=[{name!r}]."
+            )
+        return is_named
 
     def read(self, names: Sequence[str], label: str, levels: Sequence[str] = ()) -> list[Any]:
         """Return the columns of one covariate, all of one type: text, if it has known `levels`."""
-        as_text = len(levels) > 0
+        as_given = any(fold(name) == fold(label) for name in as_list(self.reading.text_columns))
+        as_text = len(levels) > 0 or as_given
         columns = [self.table.columns[name] for name in names]
         if all(map(self._is_typed, names)) and not as_text:
             return [self._typed(name) for name in names]
@@ -295,6 +315,8 @@ class Covariates:
         kind = "text"
         if not as_text:
             values[known], kind = self._convert(cells[known], label, is_text)
+        if kind == "numbers" and self._are_labels(cells[known], values[known], label):
+            values[:], kind = np.nan, "text"
         if (bad := known & np.isnan(values)).any():
             counts = np.bincount(codes.ravel("K"), minlength=len(cells))
             if kind not in ("text", "yes or no") and counts @ bad < counts @ known / 2:
@@ -302,14 +324,15 @@ class Covariates:
                 value = cells[codes[row, column]][:60]
                 self.reading.doubt(
                     f"{names[column]!r} holds {kind}, but {self.table.where(row)} has {value!r}, "
-                    f"so it was kept as text. Correct the cell, or pass na_values=[{value!r}]."
+                    f"so it was kept as text. Correct the cell; or pass na_values=[{value!r}] if "
+                    f"it means no value, or text_columns=[{label!r}] if these are labels."
                 )
             elif not as_text and NAMED_DATE.search(label):
                 self.reading.doubt(
                     f"{label!r} was kept as text, because {cells[bad][0][:60]!r} is not a date "
                     "with a day, a month and a year. Write dates as in 2024-05-31."
                 )
-            if as_text or not isinstance(columns[0], pd.Series):
+            if not as_given and (as_text or not isinstance(columns[0], pd.Series)):
                 cells = cells.copy()
                 cells[known] = self._respell(cells[known], counts[known], label, levels)
             levels_or_nan = pd.Series(np.where(known, cells, np.nan)).values

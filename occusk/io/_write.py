@@ -5,10 +5,11 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 import pandas as pd
 
@@ -19,8 +20,14 @@ _ESCAPE = re.compile(_CELL_START + _FORMULA_AHEAD)
 _UNESCAPE = re.compile(_CELL_START + "'" + _FORMULA_AHEAD)
 
 
+class Verbatim(str):
+    """The text of a number or a date, which no spreadsheet takes for a formula."""
+
+
 def escape(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    if isinstance(value, Verbatim):
+        return value
     if pd.api.types.is_number(value) or value is None or value is pd.NA or value is pd.NaT:
         return value
     return _ESCAPE.sub(r"\1'", str(value).strip())
@@ -31,28 +38,68 @@ def unescape(text: str) -> str:
     return _UNESCAPE.sub(r"\1", text)
 
 
+class _Pending(NamedTuple):
+    #: Each draft with the file that it replaces. A draft that does not exist removes that file.
+    moves: list[tuple[Path, Path]]
+    cleanup: ExitStack
+
+
+_pending: ContextVar[_Pending | None] = ContextVar("pending", default=None)
+
+
 @contextmanager
-def draft_of(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a path to write, which takes the place of `path` only once it is complete."""
+def all_or_none() -> Iterator[_Pending]:
+    """Hold back the files that are written in this block, and put them all in place at its end."""
+    if (outer := _pending.get()) is not None:
+        yield outer
+        return
+    with ExitStack() as cleanup:
+        cleanup.callback(_pending.reset, _pending.set(pending := _Pending([], cleanup)))
+        yield pending
+        _put_in_place(pending.moves)
+
+
+def _put_in_place(moves: list[tuple[Path, Path]]) -> None:
+    """Make the moves, and undo them all if one fails. The last replaces its file in one step."""
+    with ExitStack() as undo:
+        for k, (draft, target) in enumerate(moves, 1):
+            try:
+                if target.exists() and not (k == len(moves) and draft.exists()):
+                    old = target.replace(draft.with_name(f"{uuid.uuid4().hex}.old"))
+                    undo.callback(old.replace, target)
+                if draft.exists():
+                    draft.replace(target)
+                    undo.callback(target.unlink)
+            except OSError as error:
+                raise ValueError(f"Cannot write {target}: {error.strerror or error}.") from error
+        undo.pop_all()
+
+
+@contextmanager
+def draft_of(path: str | os.PathLike[str], sidecars: Sequence[str] = ()) -> Iterator[Path]:
+    """Yield a path to write, which takes the place of `path` only once it is complete.
+
+    `sidecars` are endings of files that belong to it. Those written beside the draft go with it,
+    and any old ones are removed.
+    """
     target = Path(path).expanduser()
     try:
         if target.exists() and not target.is_file():
             yield target  # A pipe or a terminal cannot be replaced.
             return
         target = target.resolve()
-        draft = target.with_name(f".{uuid.uuid4().hex}.part")
-        try:
-            draft.touch(exist_ok=False)
-            if existed := target.exists():
-                draft.chmod(0o600)
+        with all_or_none() as pending:
+            (folder := target.with_name(f".{uuid.uuid4().hex}.part")).mkdir(0o700)
+            pending.cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+            (draft := folder / target.name).touch()
             yield draft
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
-            if existed:
+            for written in folder.iterdir():
+                with written.open("rb+") as file:
+                    os.fsync(file.fileno())
+            if target.exists():
                 shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+            names = [target.name + ending for ending in (*sidecars, "")]
+            pending.moves.extend((folder / name, target.with_name(name)) for name in names)
     except OSError as error:
         raise ValueError(f"Cannot write {path}: {error.strerror or error}.") from error
 

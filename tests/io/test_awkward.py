@@ -56,7 +56,7 @@ def test_nor_where_the_visits_have_other_dates():
 
 def test_records_of_one_visit_are_added_up_with_a_warning_if_they_disagree():
     rows = pd.DataFrame({"site": "A", "visit": [1, 1, 2], "species": "jay", "count": [1, 2, 0]})
-    assert from_long(rows.assign(sex=["f", "m", ""])).y.loc["A"].tolist() == [3, 0]
+    assert from_long(rows.assign(sex=["f", "m", ""]), repeats="sum").y.loc["A"].tolist() == [3, 0]
     with pytest.warns(DataWarning, match=r"Lines 1, 2 .* disagree"):
         assert from_long(rows.assign(count=[0, 2, 0])).y.loc["A"].tolist() == [2, 0]
 

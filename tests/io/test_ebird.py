@@ -155,3 +155,19 @@ def test_memory_does_not_grow_with_the_rows_discarded(tmp_path, monkeypatch):
         tracemalloc.stop()
         assert_array_equal(y, EXPECTED)
     assert peaks[1] < 1.5 * peaks[0]
+
+
+def test_protocols_are_matched_in_any_spelling_and_an_unknown_one_is_refused():
+    with pytest.raises(ValueError, match="Did you mean 'Traveling'"):
+        read(protocols=["Stationary", "Travelling"])
+    lists = LISTS.replace("Stationary", "Nocturnal Flight Call Count")
+    assert_array_equal(
+        read(lists, protocols=["traveling", "Nocturnal Flight Call Count"]).y, EXPECTED
+    )
+
+
+@pytest.mark.parametrize("group", ["G7", ""])
+def test_the_joined_ids_of_shared_checklists_are_one_visit(group):
+    lists = LISTS.drop(index=2).replace({"S2": "S2,S3", "G7": group})
+    for ids in "S3", "S2,S3":
+        assert_array_equal(read(lists, RECORDS.replace("S3", ids)).y, EXPECTED)

@@ -78,6 +78,7 @@ def check_both_ways(path, monkeypatch):
     return tables[0] is not None
 
 
+@pytest.mark.filterwarnings("ignore:Lines .* end early")
 @pytest.mark.parametrize("case", CASES)
 def test_a_late_irregularity_is_not_missed(case, save, monkeypatch):
     of_table, of_text, serves = CASES[case]

@@ -131,7 +131,8 @@ def test_ids_that_differ_only_in_case_are_reported():
 
 def test_a_list_of_species_can_be_declared_to_hold_only_detections(read):
     text = "site,visit,species,adult\nA,1,fox,0\nA,1,owl,1\nA,2,owl,0\n"
-    assert_array_equal(read(text, species="fox", detections=False).y, [[1, 0]])
+    with pytest.warns(DataWarning, match="Only visits with a record"):
+        assert_array_equal(read(text, species="fox", detections=False).y, [[1, 0]])
     assert_array_equal(read(text, species="owl", detections="adult").y, [[1, 0]])
 
 

@@ -47,7 +47,6 @@ UNTIDY = {
     "thousands points": CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
     "thousands spaces": CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1\xa0234"),
     "minus sign": CLEAN.replace("-3.5", "−3.5"),
-    "brackets": CLEAN.replace("-3.5", "(3.5)"),
     "split accents": CLEAN.replace("ê", "e\u0302"),
     "mac roman": CLEAN.replace("\n", "\r").encode("mac_roman"),
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
@@ -288,9 +287,11 @@ def test_a_frame_keeps_its_types_and_its_index():
 
 def test_one_label_spelled_in_several_ways_is_one_level(read):
     labels = ["wood", "WOOD", "wood.", "wood", "Aa", "AA"]
-    survey = read("y1,y2,kind\n" + "".join(f"0,1,{label}\n" for label in labels))
+    text = "y1,y2,kind\n" + "".join(f"0,1,{label}\n" for label in labels)
+    with pytest.warns(DataWarning, match="read 'WOOD' as 'wood', 'wood.' as 'wood'"):
+        survey = read(text)
     assert survey.X.kind.tolist() == ["wood"] * 4 + ["Aa", "AA"]
-    assert "In 'kind', read 'WOOD' as 'wood', 'wood.' as 'wood'." in survey.notes
+    assert read(text, text_columns=["kind"]).X.kind.tolist() == labels
 
 
 def test_numbers_that_pandas_left_as_text_are_numbers():
@@ -375,6 +376,6 @@ def test_thousands_after_a_point_are_not_read_as_decimals_between_tabs(read):
 
 
 def test_a_number_in_brackets_is_said_to_be_negative(read):
-    survey = read("site,y1,y2,cover\nA,1,0,(5)\nB,0,1,3\n")
+    with pytest.warns(DataWarning, match="was read as a negative number"):
+        survey = read("site,y1,y2,cover\nA,1,0,(5)\nB,0,1,3\n")
     assert survey.X["cover"].tolist() == [-5, 3]
-    assert "In 'cover', '(5)' was read as a negative number." in survey.notes

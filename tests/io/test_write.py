@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from occusk.io._read import read_sites
-from occusk.io._write import open_whole, write_csv
+from occusk.io._site_table import read_sites
+from occusk.io._write import all_or_none, open_whole, write_csv
 
 IDS = [
     "=1+1",
@@ -71,3 +71,21 @@ def test_rows_of_missing_values_keep_their_place_among_sites_without_ids(save, t
 
 def test_one_column_may_have_decimal_commas(save):
     assert read_sites(save("depth\n0,5\n2\n1,25\n"))[0].depth.tolist() == [0.5, 2, 1.25]
+
+
+@pytest.mark.parametrize("fails", ["in writing", "in moving"])
+def test_several_outputs_are_replaced_together_or_not_at_all(tmp_path, fails):
+    first, second = tmp_path / "first.csv", tmp_path / "second.csv"
+    first.write_text("old")
+
+    def write_both():
+        with all_or_none():
+            for path in first, second:
+                write_csv(pd.DataFrame({"a": [1]}), path)
+            if fails == "in writing":
+                raise ValueError("Cannot write the third.")
+            (second / "in the way").mkdir(parents=True)
+
+    with pytest.raises(ValueError, match="Cannot write"):
+        write_both()
+    assert [each.read_text() for each in tmp_path.iterdir() if each != second] == ["old"]
