@@ -2,7 +2,7 @@ import joblib
 import numpy as np
 import pytest
 
-from occusk._chains import _Counter, run_chains
+from occusk._estimation.chains import _Counter, run_chains
 
 
 def walk(rng, tick):

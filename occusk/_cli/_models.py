@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import occusk
 
 
-class Model(NamedTuple):
+class ModelChoice(NamedTuple):
     class_name: str
     description: str
     #: Simulated surveys in its test of fit: fewer where a refit is slow, none where it has no test.
@@ -14,19 +14,21 @@ class Model(NamedTuple):
 
 
 MODELS = {
-    "mle": Model("OccupancyMLE", "Maximum likelihood"),
-    "penalized": Model("PenalizedOccupancy", "Penalised likelihood"),
-    "penalized-cv": Model("PenalizedOccupancyCV", "Penalised likelihood, cross-validated", 200),
-    "two-stage": Model("TwoStageOccupancy", "Two stages: detection, then occupancy", 200),
-    "gam": Model("OccupancyGAM", "Smooth terms and random intercepts", 200),
-    "constant": Model("ConstantOccupancy", "No covariates, with exact errors", 200),
-    "variational": Model("VariationalOccupancy", "Variational Bayes"),
-    "bayesian": Model("BayesianOccupancy", "Bayesian, by Markov chains"),
-    "spatial": Model("SpatialOccupancy", "Bayesian, with a spatial field"),
-    "autologistic": Model("AutologisticOccupancy", "Bayesian, with occupied neighbours"),
-    "community": Model("CommunityOccupancy", "Many species at once, with their richness"),
-    "em": Model("EMOccupancy", "Classifiers fitted by expectation-maximisation", 100),
-    "naive": Model("NaiveOccupancy", "A baseline that ignores detection", 0),
+    "mle": ModelChoice("OccupancyMLE", "Maximum likelihood"),
+    "penalized": ModelChoice("PenalizedOccupancy", "Penalised likelihood"),
+    "penalized-cv": ModelChoice(
+        "PenalizedOccupancyCV", "Penalised likelihood, cross-validated", 200
+    ),
+    "two-stage": ModelChoice("TwoStageOccupancy", "Two stages: detection, then occupancy", 200),
+    "gam": ModelChoice("OccupancyGAM", "Smooth terms and random intercepts", 200),
+    "constant": ModelChoice("ConstantOccupancy", "No covariates, with exact errors", 200),
+    "variational": ModelChoice("VariationalOccupancy", "Variational Bayes"),
+    "bayesian": ModelChoice("BayesianOccupancy", "Bayesian, by Markov chains"),
+    "spatial": ModelChoice("SpatialOccupancy", "Bayesian, with a spatial field"),
+    "autologistic": ModelChoice("AutologisticOccupancy", "Bayesian, with occupied neighbours"),
+    "community": ModelChoice("CommunityOccupancy", "Many species at once, with their richness"),
+    "em": ModelChoice("EMOccupancy", "Classifiers fitted by expectation-maximisation", 100),
+    "naive": ModelChoice("NaiveOccupancy", "A baseline that ignores detection", 0),
 }
 
 

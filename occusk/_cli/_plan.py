@@ -11,7 +11,7 @@ import click
 
 if TYPE_CHECKING:
     from occusk._typing import FloatArray
-    from occusk.io._table import Table
+    from occusk.io._table import FileTable
 
 # Spelled out here so that `--help` imports nothing heavy. A test holds them to occusk.planning.
 DESIGNS = ("top-stratum", "stratified", "simple", "rhc", "poisson", "with-replacement", "cluster")
@@ -88,7 +88,7 @@ def plan(
     )
 
 
-def _read_probability(table: "Table", column: str, reading: Any) -> "FloatArray":
+def _read_probability(table: "FileTable", column: str, reading: Any) -> "FloatArray":
     import numpy as np
     import pandas as pd
 
@@ -114,7 +114,7 @@ def _read_probability(table: "Table", column: str, reading: Any) -> "FloatArray"
     return values
 
 
-def _read_coordinates(table: "Table", names: str) -> "FloatArray":
+def _read_coordinates(table: "FileTable", names: str) -> "FloatArray":
     import numpy as np
     import pandas as pd
 

@@ -93,7 +93,7 @@ class CommunityResults(Results):
 
         def means(predictors: Any) -> Any:
             pairs = zip(encoded.problem.links, predictors, strict=True)
-            return np.stack([link.probability(each).mean(axis=-1) for link, each in pairs], axis=1)
+            return np.stack([link.inverse(each).mean(axis=-1) for link, each in pairs], axis=1)
 
         psi, p = describe(np.asarray(self.fit.derive(encoded, means).draws), self.level).tolist()
         names, sites, visits = (

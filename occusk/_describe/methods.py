@@ -5,8 +5,8 @@ from typing import Any
 from occusk import __version__
 from occusk._describe.fit_test import FitTest
 from occusk._describe.results import Results
+from occusk._estimation.hyperpriors import spread_prior
 from occusk._fit import DrawsFit
-from occusk._hyperpriors import spread_prior
 from occusk._numerics.community.hierarchy import HalfCauchy
 
 _REFERENCES = {

@@ -54,7 +54,7 @@ class Structure:
     #: The sets whose intercepts are effects, and so are shrunk as slopes are.
     effects: tuple[str, ...] = ()
     #: Says what a fit's data cannot tell, from its problem, its predictors and their errors.
-    doubts: Callable[[Problem, Predictors, Error], Iterable[str]] | None = None
+    identifiability_warnings: Callable[[Problem, Predictors, Error], Iterable[str]] | None = None
     #: Whether "occupancy" means that of the last season, and not of the first.
     projected: bool = False
 

@@ -213,7 +213,7 @@ def refuse_different_data(models: Mapping[Any, Any]) -> None:
     (first_name, first), *others = ((n, fit_of(m)) for n, m in models.items())
     for name, other in others:
         counts = [(model.n_sites, model.n_visits) for model in (first, other)]
-        if counts[0] != counts[1] or not first.observations.match(other.observations):
+        if counts[0] != counts[1] or not first.fingerprint.match(other.fingerprint):
             certain = [not model.has_detection for model in (first, other)]
             if certain[0] != certain[1] and counts[0] == counts[1]:
                 raise ValueError(
@@ -221,7 +221,7 @@ def refuse_different_data(models: Mapping[Any, Any]) -> None:
                     "detection only 'ever detected' counts, and otherwise the whole history. "
                     "Compare them by the cross-validated score, which is of histories for both."
                 )
-            if len(first.observations.totals) != len(other.observations.totals):
+            if len(first.fingerprint.totals) != len(other.fingerprint.totals):
                 raise ValueError(
                     f"{first_name!r} and {name!r} are likelihoods of different data: one "
                     "has states or species that the other lacks. They cannot be compared."

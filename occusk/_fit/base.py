@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from occusk._arguments import check_choice, check_level
 from occusk._encoding.encoder import Encoded, Encoder, Rows, scatter
 from occusk._encoding.extrapolation import check_ranges
-from occusk._encoding.observations import Observations
+from occusk._encoding.fingerprint import Fingerprint
 from occusk._encoding.projection import fitted_seasons, is_all, through_season
 from occusk._fit.joint import (
     check_others,
@@ -88,7 +88,7 @@ class Fit(ABC):
     #: The training data, in brief.
     n_sites: Any
     n_visits: Any
-    observations: Observations
+    fingerprint: Fingerprint
     weighted: bool = False
     at_boundary: bool = False
     #: Whether p is estimated, and not ignored or taken as one.
@@ -121,7 +121,7 @@ class Fit(ABC):
             encoder=encoded.encoder,
             n_sites=_whole_if_possible(copies @ (counts > 0)),
             n_visits=_whole_if_possible(copies @ counts),
-            observations=Observations.of(encoded),
+            fingerprint=Fingerprint.of(encoded),
             weighted=bool((problem.weights != 1).any()),
             **fields,
         )
@@ -372,7 +372,7 @@ class Fit(ABC):
             else:
                 parts = [predictors[self.encoder.processes.index(each)] for each in processes]
                 values = np.hstack([part.reshape(len(part), -1, part.shape[-1]) for part in parts])
-            values = values[..., rows] if scale is None else scale.probability(values[..., rows])
+            values = values[..., rows] if scale is None else scale.inverse(values[..., rows])
             return np.asarray(values[..., 0] - values[..., 1])
 
         return self.linearize(encoded, statistic)

@@ -107,7 +107,7 @@ class DrawsFit(Fit):
 
     def probabilities(self, design: FloatArray, extra: Extra, process: str) -> FloatArray:
         predictor = self.whole_predictor(design, extra, process, slice(None))
-        return self.encoder.links[process].probability(predictor)
+        return self.encoder.links[process].inverse(predictor)
 
     def term_weights(self) -> FloatArray:
         """Return how often each term of the likelihood counts, with the surveyed sites first."""
@@ -239,7 +239,7 @@ class DrawsFit(Fit):
         for process, link in self.encoder.links.items():
             rows = self.rows(X, process)
             predictor = self.whole_predictor(rows.design, rows.extra, process, chosen)[0].T
-            found.append(rows.scatter(link.probability(predictor)))
+            found.append(rows.scatter(link.inverse(predictor)))
         return found
 
     def draw_occupied(

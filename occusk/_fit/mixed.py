@@ -31,7 +31,7 @@ _CELLS_AT_ONCE = 1_000_000
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 
 
-class Placed(NamedTuple):
+class PlacedTerm(NamedTuple):
     """A random term, and where its effects stand: each (n_groups, n_columns)."""
 
     process: str
@@ -40,12 +40,12 @@ class Placed(NamedTuple):
     new: IntArray
 
 
-def placed_terms(encoder: Encoder) -> list[Placed]:
+def placed_terms(encoder: Encoder) -> list[PlacedTerm]:
     terms = [(name, term) for name, each in encoder.extras.items() for term in each.random]
     found = []
     for (name, term), own in zip(terms, runs([term.width for _, term in terms]), strict=True):
         places = np.arange(own.start, own.stop).reshape(-1, len(term.sizes))
-        found.append(Placed(name, term, places[:-N_NEW], places[-N_NEW:]))
+        found.append(PlacedTerm(name, term, places[:-N_NEW], places[-N_NEW:]))
     return found
 
 
@@ -66,7 +66,7 @@ def _spread(encoder: Encoder, roots: list[FloatArray], extra: Extra, process: st
 
 def _averaged(link: Link, predictor: FloatArray, spread: FloatArray) -> FloatArray:
     terms = (
-        w * link.probability(predictor + z * spread) for z, w in zip(_NODES, _WEIGHTS, strict=True)
+        w * link.inverse(predictor + z * spread) for z, w in zip(_NODES, _WEIGHTS, strict=True)
     )
     return np.asarray(sum(terms) / _WEIGHTS.sum())
 
@@ -142,7 +142,7 @@ class MixedFit(PointFit):
     def _inverse_link(self, rows: Rows, process: str) -> Callable[[FloatArray], FloatArray]:
         link = self.encoder.links[process]
         if self.groups != "averaged" or rows.extra.random is None:
-            return link.probability
+            return link.inverse
         spread = _spread(self.encoder, self.roots, rows.extra, process)[0]
         return lambda predictor: _averaged(link, predictor, spread)
 

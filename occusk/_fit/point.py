@@ -36,9 +36,9 @@ def _raise_upper_limit(
         return
     psi = np.maximum(table[:, 0], 1e-300)
     share = np.minimum(link.density(predictor) * due / psi, 1 - 1e-9)
-    rest = link.probability(predictor + np.sqrt(np.maximum(margin**2 - due**2, 0.0))) - psi
+    rest = link.inverse(predictor + np.sqrt(np.maximum(margin**2 - due**2, 0.0))) - psi
     upper = psi + np.hypot(psi * share / (1 - share), rest) - _SMALL_RISE
-    furthest = link.probability(predictor + _MOST_MARGINS * margin)
+    furthest = link.inverse(predictor + _MOST_MARGINS * margin)
     np.fmax(table[:, 3], np.minimum(upper, furthest), out=table[:, 3])
 
 
@@ -123,9 +123,7 @@ class PointFit(Fit):
 
     def probability(self, rows: Rows, process: str) -> FloatArray:
         coefficients = self.coefficients[self.encoder.positions(process)]
-        return self.encoder.links[process].probability(
-            rows.extra.shifted(rows.design @ coefficients)
-        )
+        return self.encoder.links[process].inverse(rows.extra.shifted(rows.design @ coefficients))
 
     def interval(self, rows: Rows, process: str, level: float) -> FloatArray:
         """Return (n_rows, 4): a normal interval on the link scale, mapped to probabilities."""
@@ -143,7 +141,7 @@ class PointFit(Fit):
             design, out = rows.design[first : first + BLOCK_SIZE], table[first : first + BLOCK_SIZE]
             extra = rows.extra.take(slice(first, first + BLOCK_SIZE))
             predictor = extra.shifted(design @ self.coefficients[own])
-            out[:, 0] = link.probability(predictor)
+            out[:, 0] = link.inverse(predictor)
             if root is None:
                 out[:, 1:] = np.nan
             else:
@@ -155,8 +153,8 @@ class PointFit(Fit):
                 if se.max() > _VAST and link is not LOG:
                     out[(se > _VAST) & (se > 3 * np.abs(predictor)), 1] = 0.5
                 se *= z
-                out[:, 2] = link.probability(predictor - se)
-                out[:, 3] = link.probability(predictor + se)
+                out[:, 2] = link.inverse(predictor - se)
+                out[:, 3] = link.inverse(predictor + se)
                 if ridge is not None:
                     _raise_upper_limit(out, link, predictor, se, z * ridge @ design.T)
         return table

@@ -141,8 +141,8 @@ class ModelAverage:
         columns = [
             mean,
             error,
-            np.minimum(link.probability(low), mean),
-            np.maximum(link.probability(high), mean),
+            np.minimum(link.inverse(low), mean),
+            np.maximum(link.inverse(high), mean),
         ]
         return pd.DataFrame(np.column_stack(columns), tables[0].index, _COLUMNS)
 

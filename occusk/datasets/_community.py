@@ -102,7 +102,7 @@ def make_community(
         columns = [term] if term in X else [f"{term}{visit + 1}" for visit in range(n_visits)]
         values = 1.0 if term == "Intercept" else X[columns].to_numpy()[..., None]
         predictors[process] += values * effects
-    psi, truth.p = map(LINKS[link].probability, predictors.values())
+    psi, truth.p = map(LINKS[link].inverse, predictors.values())
     occupied = rng.random(psi.shape) < psi
     truth.psi, truth.occupied = psi[:, 0], occupied[:, 0]
     cells = np.where(

@@ -11,7 +11,7 @@ from sklearn.utils import Bunch
 from occusk._arguments import positive_number, proportion, whole_number
 from occusk._encoding.neighbors import learn_cells
 from occusk._numerics.core.links import LOGIT
-from occusk._numerics.spatial.autologistic import Sweep
+from occusk._numerics.spatial.autologistic import StateSweep
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, Seed
 from occusk.datasets._survey import make_survey
@@ -67,7 +67,7 @@ def make_spatial_survey(
     field = _smooth_noise(shape, positive_number("field_range", field_range), rng)
     field *= positive_number("field_sd", field_sd, zero=True)
     X, truth = _covariates(grid, n_visits, occupancy, detection, rng)
-    psi = LOGIT.probability(_logit(X, truth) + field)
+    psi = LOGIT.inverse(_logit(X, truth) + field)
     truth.update(psi=psi, field=field, occupied=rng.random(len(psi)) < psi)
     y = _sample(truth.occupied, truth.p, n_sampled, rng)
     return (X, y, truth) if return_truth else (X, y)
@@ -122,12 +122,12 @@ def make_autologistic_survey(
     every = np.ones(len(grid), dtype=bool)
     # The grid is in the order of its coordinates, so its rows are the graph's cells.
     graph = learn_cells(grid.to_numpy(float), neighbors, every)[0].graph
-    sweep, logit = Sweep(graph, every), _logit(X, truth)
+    sweep, logit = StateSweep(graph, every), _logit(X, truth)
     states = rng.integers(2, size=len(grid)).astype(float)
     for _ in range(whole_number("n_sweeps", n_sweeps, 1)):
         sweep(logit, coefficient, states, np.empty(len(grid)), states, rng)
     field = coefficient * (graph.adjacency @ states)
-    truth.update(psi=LOGIT.probability(logit + field), field=field, occupied=states > 0)
+    truth.update(psi=LOGIT.inverse(logit + field), field=field, occupied=states > 0)
     y = _sample(truth.occupied, truth.p, n_sampled, rng)
     return (X, y, truth) if return_truth else (X, y)
 

@@ -86,7 +86,7 @@ def make_survey(
             visit_predictor += detection[name] * values
             columns |= {f"{name}{visit + 1}": values[:, visit] for visit in range(n_visits)}
 
-    psi, p = LINKS[link].probability(site_predictor), LINKS[link].probability(visit_predictor)
+    psi, p = LINKS[link].inverse(site_predictor), LINKS[link].inverse(visit_predictor)
     y, truth = observe(psi, p, occupancy, detection, rng)
     y[rng.random(y.shape) < missed] = np.nan
     y = stop_at_detection(y, Seasons((1,), (n_visits,))) if removal else y

@@ -12,7 +12,7 @@ from occusk._encoding.seasons import Seasons
 from occusk._encoding.species import read_species, species_names
 from occusk._encoding.structure import Structure
 from occusk._numerics.core.links import LOG, LOGIT
-from occusk._numerics.latent.species import Species
+from occusk._numerics.latent.species import InteractingSpecies
 from occusk._typing import FloatArray
 from occusk.families._base import Family
 
@@ -88,7 +88,7 @@ class Cooccurrence(Family):
         states = tuple(" + ".join(map(str, compress(species, row))) or "empty" for row in present)
         return Structure(
             symbols,
-            Species(states, n, tuple(pairs)),
+            InteractingSpecies(states, n, tuple(pairs)),
             Seasons((1,), (cells.shape[1],)),
             {"interaction": formula},
             fixed_links={"occupancy": LOGIT} | ({"interaction": LOG} if pairs else {}),

@@ -4,13 +4,13 @@ from typing import Any
 
 from occusk._encoding.seasons import read_seasons
 from occusk._encoding.structure import Structure
-from occusk._numerics.latent.pieces import NEVER, SURE, Chain, events
+from occusk._numerics.latent.pieces import NEVER, SURE, HiddenChain, events
 from occusk._typing import FloatArray
 from occusk.families._base import Family
 
 _SYMBOLS = {"occupancy": "psi", "colonization": "gamma", "extinction": "epsilon", "detection": "p"}
 _psi, _gamma, _epsilon, _p = events(4)
-_CHAIN = Chain(
+_CHAIN = HiddenChain(
     states=("empty", "occupied"),
     initial=[~_psi, _psi],
     transition=[[~_gamma, _gamma], [_epsilon, ~_epsilon]],

@@ -9,7 +9,7 @@ from occusk._encoding.histories import read_histories
 from occusk._encoding.seasons import one_season
 from occusk._encoding.structure import Error, Structure
 from occusk._numerics.core.problem import Predictors, Problem
-from occusk._numerics.latent.pieces import NEVER, Chain, events
+from occusk._numerics.latent.pieces import NEVER, HiddenChain, events
 from occusk._typing import FloatArray
 from occusk.families._base import Family
 
@@ -18,17 +18,17 @@ _SYMBOLS = {"occupancy": "psi", "detection": "p", "false_positive": "fp"}
 _STARTS = [(0.5, 0.6, 0.05), (0.25, 0.7, 0.2), (0.8, 0.35, 0.02)]
 _psi, _p, _fp, _b = events(4)
 _SHARED: Any = {"states": ("empty", "occupied"), "initial": [~_psi, _psi], "order": (1, 2)}
-_UNCERTAIN = Chain(emission=[[~_fp, _fp], [~_p, _p]], starts=_STARTS, **_SHARED)
-_CERTAIN = Chain(
+_UNCERTAIN = HiddenChain(emission=[[~_fp, _fp], [~_p, _p]], starts=_STARTS, **_SHARED)
+_CERTAIN = HiddenChain(
     emission=[[~_fp, _fp, NEVER], [~_p, _p * ~_b, _p * _b]],
     starts=[(*start, 0.3) for start in _STARTS],
     **_SHARED,
 )
 
 
-def _doubts(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
+def _identifiability_warnings(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
     def rates(predictors: Predictors) -> list[FloatArray]:
-        return [problem.links[k].probability(predictors[k]).mean(axis=-1) for k in (1, 2)]
+        return [problem.links[k].inverse(predictors[k]).mean(axis=-1) for k in (1, 2)]
 
     true, false = rates(at)
     if true < 1.5 * false or true - false < 2 * error(lambda each: np.subtract(*rates(each))):
@@ -77,7 +77,14 @@ class FalsePositive(Family):
             )
         if not np.array_equal(self.certainty, "1"):
             raise ValueError("certainty has a formula, but y holds no certain detection, coded 2.")
-        return Structure(_SYMBOLS, _UNCERTAIN, seasons, formulas, codes=_CODES[:2], doubts=_doubts)
+        return Structure(
+            _SYMBOLS,
+            _UNCERTAIN,
+            seasons,
+            formulas,
+            codes=_CODES[:2],
+            identifiability_warnings=_identifiability_warnings,
+        )
 
     def _blank(self, n_visits: int, processes: Collection[str]) -> FloatArray:
         return np.full(n_visits, 2.0 * ("certainty" in processes))

@@ -6,13 +6,13 @@ from typing import Any
 from occusk._encoding.seasons import UNIT, read_seasons
 from occusk._encoding.structure import Error, Structure
 from occusk._numerics.core.problem import Predictors, Problem
-from occusk._numerics.latent.pieces import NEVER, SURE, Chain, events
+from occusk._numerics.latent.pieces import NEVER, SURE, HiddenChain, events
 from occusk._typing import FloatArray
 from occusk.families._base import Family
 
 _SYMBOLS = {"occupancy": "psi", "availability": "theta", "detection": "p"}
 _psi, _theta, _p = events(3)
-_CHAIN = Chain(
+_CHAIN = HiddenChain(
     states=("empty", "unavailable", "available"),
     initial=[~_psi, _psi * ~_theta, _psi * _theta],
     transition=[[SURE, NEVER, NEVER], [NEVER, ~_theta, _theta], [NEVER, ~_theta, _theta]],
@@ -21,7 +21,7 @@ _CHAIN = Chain(
 )
 
 
-def _doubts(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
+def _identifiability_warnings(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
     if (problem.steps.counts > 0).reshape(problem.n_sites, -1).sum(axis=1).max() < 2:
         yield (
             "No site has more than one unit, so the data give only the product of occupancy and "
@@ -62,5 +62,9 @@ class MultiScale(Family):
     def _structure(self, y: Any, cells: FloatArray) -> Structure:
         units = read_seasons(self.units, y, cells.shape[1], UNIT)
         return Structure(
-            _SYMBOLS, _CHAIN, units, {"availability": self.availability}, doubts=_doubts
+            _SYMBOLS,
+            _CHAIN,
+            units,
+            {"availability": self.availability},
+            identifiability_warnings=_identifiability_warnings,
         )

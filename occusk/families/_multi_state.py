@@ -9,7 +9,7 @@ from occusk._encoding.histories import read_histories
 from occusk._encoding.seasons import one_season
 from occusk._encoding.structure import Error, Structure
 from occusk._numerics.core.problem import Predictors, Problem
-from occusk._numerics.latent.pieces import NEVER, SURE, Chain, Chance, events
+from occusk._numerics.latent.pieces import NEVER, SURE, Chance, HiddenChain, events
 from occusk._typing import FloatArray
 from occusk.families._base import Family
 
@@ -18,8 +18,8 @@ _SYMBOLS = {"occupancy": "psi", "state": "R", "detection": "p", "classification"
 _psi, _r, _p, _delta = events(4)
 
 
-def _chain(p1: Chance, p2: Chance) -> Chain:
-    return Chain(
+def _chain(p1: Chance, p2: Chance) -> HiddenChain:
+    return HiddenChain(
         states=("empty", "state 1", "state 2"),
         initial=[~_psi, _psi * ~_r, _psi * _r],
         emission=[[SURE, NEVER, NEVER], [~p1, p1, NEVER], [~p2, p2 * ~_delta, p2 * _delta]],
@@ -30,7 +30,7 @@ def _chain(p1: Chance, p2: Chance) -> Chain:
 _ALIKE, _BY_STATE = _chain(_p, _p), _chain(_p[0], _p[1])
 
 
-def _doubts(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
+def _identifiability_warnings(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
     if not (problem.histories.codes == 2).any():
         yield (
             "y holds no 2, so state 2 may be absent or never recognised, and its estimates mean "
@@ -77,5 +77,5 @@ class MultiState(Family):
             codes=_CODES,
             factor=pd.Index([1, 2], name="state"),
             chain_by_factor=_BY_STATE,
-            doubts=_doubts,
+            identifiability_warnings=_identifiability_warnings,
         )

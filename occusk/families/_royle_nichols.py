@@ -9,7 +9,7 @@ from occusk._encoding.seasons import one_season
 from occusk._encoding.structure import Error, Structure
 from occusk._numerics.core.links import LINKS, LOG
 from occusk._numerics.core.problem import Predictors, Problem
-from occusk._numerics.latent.counts import Counts
+from occusk._numerics.latent.abundance import Abundance
 from occusk._typing import FloatArray
 from occusk.families._base import Family
 
@@ -17,7 +17,9 @@ from occusk.families._base import Family
 _MOST = 200
 
 
-def _doubts(most: int, problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
+def _identifiability_warnings(
+    most: int, problem: Problem, at: Predictors, error: Error
+) -> Iterator[str]:
     at_bound = problem.states(at, given=True, size=most + 1)[most] @ problem.weights > 1e-3
     # Sites differ in detection as 1 / abundance does, whose interval here would reach zero.
     vague = at[0].mean() > 0 and error(lambda each: each[0].mean(axis=1)) > 1 / 1.96
@@ -61,9 +63,9 @@ class RoyleNichols(Family):
         most = _MOST if self.max_abundance == "auto" else self.max_abundance
         return Structure(
             {"abundance": "lambda", "detection": "r"},
-            Counts(most),
+            Abundance(most),
             one_season(y, cells.shape[1]),
             fixed_links={"abundance": LOG},
             occupancy_link=LINKS["cloglog"],
-            doubts=partial(_doubts, most),
+            identifiability_warnings=partial(_identifiability_warnings, most),
         )

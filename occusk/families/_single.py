@@ -4,12 +4,12 @@ from typing import Any
 
 from occusk._encoding.seasons import one_season
 from occusk._encoding.structure import Structure
-from occusk._numerics.latent.pieces import NEVER, SURE, Chain, events
+from occusk._numerics.latent.pieces import NEVER, SURE, HiddenChain, events
 from occusk._typing import FloatArray
 from occusk.families._base import Family
 
 _psi, _p = events(2)
-_CHAIN = Chain(
+_CHAIN = HiddenChain(
     states=("empty", "occupied"),
     initial=[~_psi, _psi],
     emission=[[SURE, NEVER], [~_p, _p]],

@@ -32,7 +32,7 @@ from occusk.io._season_signs import RowSeasons, clusters, in_rows
 from occusk.io._seasons import SeasonChoice, Units
 from occusk.io._sites import finish, other_columns
 from occusk.io._survey import Reading, Survey, history_frame
-from occusk.io._table import Table, is_missing
+from occusk.io._table import FileTable, is_missing
 from occusk.io._values import (
     Covariates,
     check_spelling,
@@ -60,7 +60,7 @@ def _too_unsure(
     return confidence < (least or 0)
 
 
-def _counts_none(records: Table, reading: Reading) -> BoolArray:
+def _counts_none(records: FileTable, reading: Reading) -> BoolArray:
     """Say which records have a count of 0, and so are no detection."""
     if (name := match("count", records.columns)) is None:
         return np.zeros(len(records), dtype=bool)
@@ -76,7 +76,7 @@ def _check_number(value: Any, argument: str, lowest: float, highest: float) -> N
 
 
 def _link_records(
-    records: Table, cameras: Table, site: str, row_site: IntArray
+    records: FileTable, cameras: FileTable, site: str, row_site: IntArray
 ) -> tuple[IntArray, IntArray, IntArray]:
     """Return a key for each record and each deployment, and the site of each record."""
     link = cameras.pick(None, DEPLOYMENT, "site")
@@ -102,7 +102,7 @@ def _link_records(
 
 
 def _seasons(
-    cameras: Table,
+    cameras: FileTable,
     sites: IntArray,
     deployed: Periods,
     start: str,

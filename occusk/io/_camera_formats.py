@@ -12,7 +12,7 @@ from occusk.io._files import Cells
 from occusk.io._names import as_list, fold, listed, match
 from occusk.io._packages import Package, one_after_another
 from occusk.io._survey import Reading
-from occusk.io._table import Table, is_missing
+from occusk.io._table import FileTable, is_missing
 from occusk.io._taxa import under_their_species
 
 _RANKS = ("class", "order", "family", "genus")
@@ -22,8 +22,8 @@ _MIDNIGHT = re.compile(r"[ T](0?0:00(:00)?|12:00(:00)? ?AM)$", re.I)
 
 
 class CameraTables(NamedTuple):
-    records: Table
-    cameras: Table
+    records: FileTable
+    cameras: FileTable
     #: The records that nobody has looked at.
     unclassified: BoolArray
     #: A machine's confidence in each record that it classified, and otherwise NaN.
@@ -33,11 +33,11 @@ class CameraTables(NamedTuple):
     time: str | None = None
 
 
-def _has(table: Table, *names: str) -> bool:
+def _has(table: FileTable, *names: str) -> bool:
     return all(match(name, table.columns) for name in names)
 
 
-def _text(table: Table, name: str, reading: Reading) -> Cells:
+def _text(table: FileTable, name: str, reading: Reading) -> Cells:
     """Return a column with "" for no value, or all "" if there is no such column."""
     if (found := match(name, table.columns)) is None:
         return np.full(len(table), "", dtype=object)
@@ -55,7 +55,7 @@ def _numbers(cells: Cells) -> FloatArray:
     return np.asarray(pd.to_numeric(text, errors="coerce"), dtype=float)
 
 
-def camera_format(records: Table) -> str | None:
+def camera_format(records: FileTable) -> str | None:
     """Name the format of a table of records, from its columns."""
     if _has(records, "deploymentID", "observationType", "scientificName"):
         return "Camtrap DP"
@@ -69,7 +69,7 @@ def holds_cameras(package: Package) -> bool:
     return "datapackage.json" in package.names or bool(package.tables_named("deployments"))
 
 
-def package_tables(source: Any, reading: Reading) -> tuple[Table, Table]:
+def package_tables(source: Any, reading: Reading) -> tuple[FileTable, FileTable]:
     """Return the records and the deployments of a folder or zip file."""
     if (package := Package.at(source)) is not None:
         paths = _resources(package)
@@ -93,7 +93,7 @@ def package_tables(source: Any, reading: Reading) -> tuple[Table, Table]:
     )
 
 
-def _with_images(sequences: Table, images: Table, reading: Reading) -> Table:
+def _with_images(sequences: FileTable, images: FileTable, reading: Reading) -> FileTable:
     """Add the images of the deployments that have no sequences, as in a project of images."""
     ours, theirs = (_text(each, "deployment_id", reading) for each in (sequences, images))
     rows = np.flatnonzero(~pd.Index(theirs).isin(ours))
@@ -115,7 +115,7 @@ def _resources(package: Package) -> dict[str, list[str]]:
 
 
 def by_specification(
-    records: Table, cameras: Table, species: Any, reading: Reading
+    records: FileTable, cameras: FileTable, species: Any, reading: Reading
 ) -> CameraTables:
     """Apply the rules of the format that the records are in, if they are in one."""
     if (name := camera_format(records)) is None:
@@ -130,11 +130,11 @@ def by_specification(
     return _wildlife_insights(records, cameras, species, reading)
 
 
-def _is_unclassified(records: Table, reading: Reading) -> BoolArray:
+def _is_unclassified(records: FileTable, reading: Reading) -> BoolArray:
     return np.asarray(_folded(_text(records, "observationType", reading)) == "unclassified")
 
 
-def _camtrap_dp(records: Table, cameras: Table, reading: Reading) -> CameraTables:
+def _camtrap_dp(records: FileTable, cameras: FileTable, reading: Reading) -> CameraTables:
     """Observations of events are mutually exclusive. Those of media may contradict each other."""
     level = _folded(_text(records, "observationLevel", reading))
     deployments = pd.Series(_text(records, "deploymentID", reading))
@@ -161,7 +161,7 @@ def _camtrap_dp(records: Table, cameras: Table, reading: Reading) -> CameraTable
     return CameraTables(records, cameras, unclassified, np.where(by_machine, confidence, np.nan))
 
 
-def _taxa(records: Table, reading: Reading) -> Cells:
+def _taxa(records: FileTable, reading: Reading) -> Cells:
     """Return the binomial of each record; or its lowest rank, as in "Sciurus sp."; or else ""."""
 
     def rank(name: str) -> Cells:
@@ -179,7 +179,7 @@ def _taxa(records: Table, reading: Reading) -> Cells:
     return np.where(binomials == "", found, binomials)
 
 
-def _under_asked_names(taxa: Cells, records: Table, species: Any, reading: Reading) -> Cells:
+def _under_asked_names(taxa: Cells, records: FileTable, species: Any, reading: Reading) -> Cells:
     """Rename the taxa that `species` asks for by a common name or by an epithet."""
     known, renamed = [*filter(None, pd.unique(taxa))], taxa.copy()
     for wanted in as_list(species):
@@ -195,7 +195,7 @@ def _under_asked_names(taxa: Cells, records: Table, species: Any, reading: Readi
 
 
 def _wildlife_insights(
-    records: Table, cameras: Table, species: Any, reading: Reading
+    records: FileTable, cameras: FileTable, species: Any, reading: Reading
 ) -> CameraTables:
     taxa = _under_asked_names(_taxa(records, reading), records, species, reading)
     taxa = under_their_species(taxa, species, reading)

@@ -18,7 +18,7 @@ from occusk.io import _limits, _names
 from occusk.io._files import Cells, decode, text_grid, visible
 from occusk.io._header import grid_table
 from occusk.io._survey import Reading
-from occusk.io._table import MISSING, Coded, Numbers, Table
+from occusk.io._table import MISSING, Coded, FileTable, Numbers
 from occusk.io._write import unescape
 
 #: Below either size the general way is about as quick.
@@ -34,7 +34,7 @@ _UNTIDY = (" \x01", "\x01 ", "\t", "\r", "\n", "\v", "\f", "'", "\x1a")
 
 def clean_table(
     data: bytes, source: str, reading: Reading, header: Any, names: Any
-) -> Table | None:
+) -> FileTable | None:
     stop = len(data) - len(data[-4096:]) + len(data[-4096:].rstrip(b"\r\n"))
     n_lines = data.count(b"\n", 0, stop) + 1
     if n_lines < _FEWEST_LINES or reading.encoding or b"\0" in data or not _is_utf8(data):
@@ -135,7 +135,7 @@ def _parse(
         )
 
 
-def _numeric_columns(ends: Table, reading: Reading) -> tuple[str, set[int]]:
+def _numeric_columns(ends: FileTable, reading: Reading) -> tuple[str, set[int]]:
     """Return the decimal mark, and the columns of measurements whose text will not be wanted."""
     words = (*_names.SITE, *_names.VISIT, *_names.HISTORY, *_names.DETECTION)
     labels, found = set(_names.usual(ends.columns, words)), {".": set(), ",": set[int]()}

@@ -17,7 +17,7 @@ from occusk.io._limits import check_cells
 from occusk.io._names import choose_species, fold, listed, match
 from occusk.io._packages import Package, one_after_another
 from occusk.io._survey import Reading
-from occusk.io._table import Table, is_missing
+from occusk.io._table import FileTable, is_missing
 from occusk.io._taxa import under_their_species
 from occusk.io._values import Covariates, check_spelling, read_ids
 
@@ -28,7 +28,7 @@ _FAR = 0.1
 _STATUS = {"present": 1, "detected": 1, "absent": 0, "notdetected": 0}
 
 
-def _declared_table(package: Package, element: ElementTree.Element) -> Table:
+def _declared_table(package: Package, element: ElementTree.Element) -> FileTable:
     """Read the files of a core or an extension as meta.xml describes them."""
 
     def character(name: str, default: str) -> str:
@@ -51,11 +51,11 @@ def _declared_table(package: Package, element: ElementTree.Element) -> Table:
             cells = (row[place].strip() if 0 <= place < len(row) else "" for _, row in rows)
             term = re.split("[/#]", field.get("term", _LINK))[-1]
             columns[term] = np.array([cell or default for cell in cells], dtype=object)
-        parts.append(Table(columns, np.array([line for line, _ in rows]), name, separator))
+        parts.append(FileTable(columns, np.array([line for line, _ in rows]), name, separator))
     return one_after_another(parts)
 
 
-def _tables(package: Package, reading: Reading) -> tuple[Table, Table]:
+def _tables(package: Package, reading: Reading) -> tuple[FileTable, FileTable]:
     """Return the events and the occurrences."""
     found = {}
     if "meta.xml" in package.names:
@@ -83,13 +83,13 @@ def _tables(package: Package, reading: Reading) -> tuple[Table, Table]:
     return found["event"], found["occurrence"]
 
 
-def _column(table: Table, name: str, reading: Reading) -> Cells:
+def _column(table: FileTable, name: str, reading: Reading) -> Cells:
     if (found := match(name, table.columns)) is None:
         return np.full(len(table), "", dtype=object)
     return np.where(is_missing(table.text(found), reading), "", table.text(found))
 
 
-def _require(table: Table, name: str) -> str:
+def _require(table: FileTable, name: str) -> str:
     if (found := match(name, table.columns)) is None:
         raise ValueError(
             f"{table.source} lacks Darwin Core's {name}. It has {listed(table.columns)}."
@@ -97,7 +97,7 @@ def _require(table: Table, name: str) -> str:
     return found
 
 
-def _with_inherited(events: Table, parents: Any, reading: Reading) -> Table:
+def _with_inherited(events: FileTable, parents: Any, reading: Reading) -> FileTable:
     """Fill each event's blank cells from its parent, and so on upwards."""
     columns = {}
     for name in events.columns:
@@ -108,7 +108,7 @@ def _with_inherited(events: Table, parents: Any, reading: Reading) -> Table:
     return events.with_columns(columns)
 
 
-def _presence(occurrences: Table, reading: Reading) -> Any:
+def _presence(occurrences: FileTable, reading: Reading) -> Any:
     """Say which occurrences are detections. One without a status is, unless its quantity is 0."""
     written = _column(occurrences, "occurrenceStatus", reading)
     status = pd.Series([fold(cell.rpartition("/")[2]) for cell in written])  # It may be an address.
@@ -130,7 +130,7 @@ def _presence(occurrences: Table, reading: Reading) -> Any:
     return (status.map(_STATUS) != 0).to_numpy() & ~is_zero
 
 
-def _warn_of_distant_events(events: Table, site: str, reading: Reading) -> None:
+def _warn_of_distant_events(events: FileTable, site: str, reading: Reading) -> None:
     for name in "decimalLatitude", "decimalLongitude":
         degrees = pd.Series(pd.to_numeric(_column(events, name, reading), errors="coerce"))
         by_site = degrees.groupby(events.text(site))
@@ -145,7 +145,7 @@ def _warn_of_distant_events(events: Table, site: str, reading: Reading) -> None:
 
 def event_table(
     package: Package, site: Any, species: Any, reading: Reading
-) -> tuple[Table, str, list[str]]:
+) -> tuple[FileTable, str, list[str]]:
     """Return a row for each visit in order of time, its column of sites, and those of species."""
     events, occurrences = _tables(package, reading)
     link = _LINK if _LINK in events.columns and _LINK in occurrences.columns else "eventID"

@@ -40,7 +40,7 @@ _SHAPE = bytes.maketrans(b"123456789", b"0" * 9)
 
 
 @dataclass
-class Moments:
+class Timestamps:
     """Seconds from 1970 on the clock as written, NaN where a cell is no date."""
 
     clock: FloatArray
@@ -137,7 +137,7 @@ def day_comes_first(columns: Iterable[Cells], source: str, reading: Reading) -> 
     return dayfirst
 
 
-def _parse_iso(cells: Cells) -> Moments | None:
+def _parse_iso(cells: Cells) -> Timestamps | None:
     """Read at once a column that is all like 2024-05-31T22:15:00, with or without a zone."""
     size, text = len(cells[0]), "\n".join([*cells.tolist(), ""]).encode(errors="replace")
     if not _ISO.fullmatch(cells[0]) or len(text) != (size + 1) * len(cells):
@@ -152,10 +152,10 @@ def _parse_iso(cells: Cells) -> Moments | None:
         return None
     zones, codes = np.unique(fields["zone"], return_inverse=True) if size > 19 else ([b""], 0)
     offsets = np.array([_offset_seconds(zone.decode().strip() or None) for zone in zones], float)
-    return Moments(clock, offsets[codes] + 0 * clock, np.ones(len(cells), dtype=bool))
+    return Timestamps(clock, offsets[codes] + 0 * clock, np.ones(len(cells), dtype=bool))
 
 
-def parse_dates(cells: Cells, order: Callable[[], bool]) -> Moments:
+def parse_dates(cells: Cells, order: Callable[[], bool]) -> Timestamps:
     """Read dates. `order()` says whether the day comes first, and is called only if it matters."""
     if len(cells) > 1000 and (regular := _parse_iso(cells)) is not None:
         return regular
@@ -167,7 +167,7 @@ def parse_dates(cells: Cells, order: Callable[[], bool]) -> Moments:
             timed = found["hour"] is not None
             seconds = _clock_seconds(found) if timed else 0
             parsed[position] = DAY * day + seconds, _offset_seconds(found["zone"]), timed
-    return Moments(parsed[codes, 0], parsed[codes, 1], parsed[codes, 2] == 1)
+    return Timestamps(parsed[codes, 0], parsed[codes, 1], parsed[codes, 2] == 1)
 
 
 def parse_hours(cells: Cells) -> FloatArray:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.io import _dates, _names
-from occusk.io._dates import DAY, Moments
+from occusk.io._dates import DAY, Timestamps
 from occusk.io._keys import joined, one_site_column
 from occusk.io._load import load_table
 from occusk.io._names import fold, listed, match
 from occusk.io._survey import Reading
-from occusk.io._table import Table, is_missing
+from occusk.io._table import FileTable, is_missing
 from occusk.io._values import Covariates, coded_ids, read_ids
 
 DEPLOYMENT = ("deploymentid", "deployment")
@@ -41,7 +41,7 @@ class Periods:
         return Periods(np.tile(self.row, 2)[keep], starts[keep], ends[keep])
 
 
-def _places(cameras: Table, reading: Reading) -> list[str]:
+def _places(cameras: FileTable, reading: Reading) -> list[str]:
     """Return the two columns that place every deployment, if there are such."""
     for pair in _PLACES:
         names = [name for word in pair if (name := match(word, cameras.columns))]
@@ -50,7 +50,7 @@ def _places(cameras: Table, reading: Reading) -> list[str]:
     return []
 
 
-def _moved(cameras: Table, site: str, places: list[str], reading: Reading) -> str | None:
+def _moved(cameras: FileTable, site: str, places: list[str], reading: Reading) -> str | None:
     """Return an id whose deployments are over about 100 m apart."""
     codes, ids = cameras.coded(site)
     for name in places:
@@ -62,7 +62,9 @@ def _moved(cameras: Table, site: str, places: list[str], reading: Reading) -> st
     return None
 
 
-def find_sites(cameras: Table, records: Table, site: Any, reading: Reading) -> tuple[Table, str]:
+def find_sites(
+    cameras: FileTable, records: FileTable, site: Any, reading: Reading
+) -> tuple[FileTable, str]:
     """Return the deployments with a column of site ids, and its name. A camera is no place."""
     places, link = _places(cameras, reading), cameras.pick(None, DEPLOYMENT, "site")
     linked = bool(link and records.pick(None, DEPLOYMENT, "site"))
@@ -87,7 +89,12 @@ def find_sites(cameras: Table, records: Table, site: Any, reading: Reading) -> t
 
 
 def _span(
-    begins: Moments, ends: Moments, offset: FloatArray, utc_offset: Any, table: Table, label: str
+    begins: Timestamps,
+    ends: Timestamps,
+    offset: FloatArray,
+    utc_offset: Any,
+    table: FileTable,
+    label: str,
 ) -> tuple[FloatArray, FloatArray]:
     lower = on_clock(begins, offset, utc_offset)
     # An end without a time of day takes in the whole of that day.
@@ -103,7 +110,7 @@ def _span(
 
 def _without_outages(
     periods: Periods,
-    cameras: Table,
+    cameras: FileTable,
     site: str,
     outages: Covariates,
     offset: FloatArray,
@@ -132,7 +139,7 @@ def _without_outages(
     return periods
 
 
-def read_moments(covariates: Covariates, name: str, optional: bool = False) -> Moments:
+def read_moments(covariates: Covariates, name: str, optional: bool = False) -> Timestamps:
     """Read a column of dates, with the time of day from a column beside it if there is one."""
     table = covariates.table
     cells = table.text(name)
@@ -162,7 +169,7 @@ def read_moments(covariates: Covariates, name: str, optional: bool = False) -> M
     return moments
 
 
-def on_clock(moments: Moments, offset: FloatArray, utc_offset: float | None) -> FloatArray:
+def on_clock(moments: Timestamps, offset: FloatArray, utc_offset: float | None) -> FloatArray:
     """Return moments on the clock of their sites, which is `offset` ahead of UTC or unknown."""
     zoned = ~np.isnan(moments.offset)
     if utc_offset is None and (zoned == np.isnan(offset))[~np.isnan(moments.clock)].any():

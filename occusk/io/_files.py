@@ -36,7 +36,7 @@ _TOO_BIG = "Delete what is not part of the survey, or split the file."
 
 
 @dataclass
-class Grid:
+class TextRows:
     """The rows that hold something, with the line number and the number of fields of each."""
 
     cells: Cells
@@ -155,7 +155,7 @@ def _find_separator(text: str) -> str:
     return " " if score(" ") > 1.5 else best
 
 
-def text_grid(text: str, source: str, reading: Reading) -> Grid:
+def text_grid(text: str, source: str, reading: Reading) -> TextRows:
     """Split delimited text."""
     separator = reading.separator
     if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*(?=\n)', text, re.I):
@@ -193,7 +193,7 @@ def text_grid(text: str, source: str, reading: Reading) -> Grid:
 
 def make_grid(
     rows: Iterable[tuple[int, Sequence[str]]], source: str, escaped: bool = False
-) -> Grid:
+) -> TextRows:
     """Pad numbered rows to a rectangle, and leave out the empty ones."""
     flat: list[str] = []
     blank_lines: list[int] = []
@@ -215,7 +215,7 @@ def make_grid(
     cells = np.full((len(lines), widest), "", dtype=object)
     cells[np.arange(widest) < width[:, None]] = np.array(flat, dtype=object)
     keep = (cells != "").any(axis=1)
-    return Grid(
+    return TextRows(
         cells[keep], np.array(lines, dtype=np.intp)[keep], width[keep], source, None, blank_lines
     )
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from occusk._typing import IntArray
 from occusk.io import _names
-from occusk.io._files import Cells, Grid
+from occusk.io._files import Cells, TextRows
 from occusk.io._names import as_list, fold, listed, usual
 from occusk.io._survey import Reading
-from occusk.io._table import MISSING, Table, check_distinct
+from occusk.io._table import MISSING, FileTable, check_distinct
 from occusk.io._two_rows import find_two_rows
 
 _VALUE = re.compile(r"[-+−.'(]*\d[\d\s.,:/+TZeE)-]*|yes|no|true|false", re.I)
@@ -62,7 +62,9 @@ def _is_units_row(header: Cells, body: Cells) -> bool:
     return above_numbers >= (1 if bracketed or first[0] in MISSING else 3)
 
 
-def _rows_of_data(grid: Grid, header: int | None, reading: Reading, n_headings: int) -> IntArray:
+def _rows_of_data(
+    grid: TextRows, header: int | None, reading: Reading, n_headings: int
+) -> IntArray:
     """Return the rows that are left without titles, units, repeated headers and totals."""
     cells = grid.cells
     keep = np.ones(len(cells), dtype=bool)
@@ -103,7 +105,9 @@ def _are_row_names(body: Cells) -> bool:
     return 2 < len(first) == len(set(first)) and (counted or not _holds_values(first))
 
 
-def grid_table(grid: Grid, reading: Reading, header: Any = None, names: Any = None) -> Table:
+def grid_table(
+    grid: TextRows, reading: Reading, header: Any = None, names: Any = None
+) -> FileTable:
     """Find the header and the data in a grid."""
     if not grid.cells.size:
         raise ValueError(f"{grid.source} is empty.")
@@ -174,7 +178,7 @@ def grid_table(grid: Grid, reading: Reading, header: Any = None, names: Any = No
         dict(zip(kept, final, strict=True)),
         range(grid.lines[rows[0]], grid.lines[rows[-1]] + 1),
     )
-    return Table(
+    return FileTable(
         {name: np.ascontiguousarray(body[:, k]) for name, k in zip(final, kept, strict=True)},
         grid.lines[rows],
         grid.source,

@@ -11,7 +11,7 @@ from occusk._typing import IntArray
 from occusk.io import _names
 from occusk.io._names import as_list, listed, match, usual
 from occusk.io._survey import Reading
-from occusk.io._table import Coded, Table, is_missing
+from occusk.io._table import Coded, FileTable, is_missing
 from occusk.io._values import coded_ids
 
 JOINT = "/"
@@ -35,7 +35,7 @@ def combined(*keys: IntArray) -> IntArray:
     return codes
 
 
-def one_site_column(table: Table, site: Any) -> tuple[Table, Any]:
+def one_site_column(table: FileTable, site: Any) -> tuple[FileTable, Any]:
     """Add the column that several columns of ids make together, and return its name."""
     if isinstance(site, str) and match(site, table.columns) is None:
         for joint in ",", JOINT:
@@ -53,7 +53,7 @@ def one_site_column(table: Table, site: Any) -> tuple[Table, Any]:
     return table.with_columns(column, usual(names, _names.SITE)[:1]), JOINT.join(names)
 
 
-def varies_within(table: Table, name: str, groups: IntArray, reading: Reading) -> bool:
+def varies_within(table: FileTable, name: str, groups: IntArray, reading: Reading) -> bool:
     """Say whether a column has two values, neither missing, in some group of rows."""
     codes, cells = table.coded(name)
     known = ~is_missing(cells, reading)[codes]
@@ -62,7 +62,7 @@ def varies_within(table: Table, name: str, groups: IntArray, reading: Reading) -
     return bool((last[groups] != codes)[known].any())
 
 
-def separating(table: Table, keys: IntArray, skip: Sequence[Any]) -> list[str]:
+def separating(table: FileTable, keys: IntArray, skip: Sequence[Any]) -> list[str]:
     """Return the columns of labels that tell apart all the rows that share their keys."""
     found = []
     for name in list(table.columns)[:200]:
@@ -87,7 +87,7 @@ def remedy(column: str, site: str) -> str:
 
 
 def refuse_reused_ids(
-    table: Table, site: str, sites: Coded, allowed: Any, reading: Reading
+    table: FileTable, site: str, sites: Coded, allowed: Any, reading: Reading
 ) -> None:
     """Refuse ids that each lie in several valleys, routes or the like."""
     for name in usual(table.columns, _names.REGION):
@@ -113,7 +113,7 @@ def way_to_combine(counts: Any, outcomes: Sequence[str], reading: Reading) -> An
 
 
 def check_merged(
-    table: Table,
+    table: FileTable,
     site: str,
     keys: IntArray,
     found: Any,

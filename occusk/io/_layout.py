@@ -15,14 +15,14 @@ from occusk.io._names import as_list, choose_species, fold, listed, match, numbe
 from occusk.io._season_signs import seasonal_sets
 from occusk.io._sites import find_site, other_columns
 from occusk.io._survey import Reading
-from occusk.io._table import Table, is_missing
+from occusk.io._table import FileTable, is_missing
 from occusk.io._values import detection_values
 
 _HISTORY = re.compile(r"'?[01.\-]{2,}")
 
 
 @dataclass
-class Layout:
+class FileLayout:
     """The detection columns of each species. A lone species has the name ''."""
 
     species: dict[str, list[str]]
@@ -35,7 +35,7 @@ class Layout:
         return [name for group in self.species.values() for name in group]
 
 
-def _sampled(table: Table, names: Sequence[str], reading: Reading) -> FloatArray:
+def _sampled(table: FileTable, names: Sequence[str], reading: Reading) -> FloatArray:
     """Return as detections a sample of the cells that are not missing: NaN where one is none."""
     rows = slice(None, None, len(table) // 5000 + 1)
     cells = np.concatenate([table.sample(name, rows) for name in names[:: len(names) // 200 + 1]])
@@ -45,18 +45,18 @@ def _sampled(table: Table, names: Sequence[str], reading: Reading) -> FloatArray
     return np.asarray(detection_values(distinct, names[0], reading)[codes])
 
 
-def _has_many_zeros(table: Table, name: str, reading: Reading) -> bool:
+def _has_many_zeros(table: FileTable, name: str, reading: Reading) -> bool:
     values = _sampled(table, [name], reading)
     return bool(4 * np.count_nonzero(values == 0) >= len(values))
 
 
-def _agree(table: Table, first: Sequence[str], second: Sequence[str], reading: Reading) -> bool:
+def _agree(table: FileTable, first: Sequence[str], second: Sequence[str], reading: Reading) -> bool:
     """Say whether two sets of columns show the same detections, so that either will do."""
     ours, theirs = (np.sign(_sampled(table, names, reading)) for names in (first, second))
     return bool(np.array_equal(ours, theirs))
 
 
-def kind_of(table: Table, names: Sequence[str], reading: Reading) -> str:
+def kind_of(table: FileTable, names: Sequence[str], reading: Reading) -> str:
     """Say whether columns are "binary" or "counts" (a few slips allowed), "empty" or "other"."""
     values = _sampled(table, names, reading)
     if not len(values):
@@ -68,7 +68,7 @@ def kind_of(table: Table, names: Sequence[str], reading: Reading) -> str:
     return "counts" if (values == 0).any() else "other"
 
 
-def holds_histories(table: Table, name: str, reading: Reading) -> bool:
+def holds_histories(table: FileTable, name: str, reading: Reading) -> bool:
     """Say whether a column holds whole histories such as 0010."""
     cells = table.sample(name, slice(2000))
     cells = cells[~is_missing(cells, reading)]
@@ -88,7 +88,7 @@ def _species_groups(groups: dict[str, list[str]], marker: str) -> dict[str, list
     return {name[1] or name[2]: group for name, group in found if name}
 
 
-def _ask(table: Table, options: dict[str, list[str]], loose: Sequence[str]) -> ValueError:
+def _ask(table: FileTable, options: dict[str, list[str]], loose: Sequence[str]) -> ValueError:
     start = f"Cannot tell which columns of {table.source} are the detections"
     if options and loose:
         return ValueError(
@@ -112,7 +112,7 @@ def _ask(table: Table, options: dict[str, list[str]], loose: Sequence[str]) -> V
     )
 
 
-def _named_columns(table: Table, detections: Any, groups: dict[str, list[str]]) -> list[str]:
+def _named_columns(table: FileTable, detections: Any, groups: dict[str, list[str]]) -> list[str]:
     """Return the columns that `detections` stands for."""
     if not isinstance(detections, str):
         names = [table.find(name, "detections") for name in as_list(detections)]
@@ -141,7 +141,7 @@ def _named_columns(table: Table, detections: Any, groups: dict[str, list[str]]) 
 
 
 def _likeliest(
-    table: Table, stem: str, options: dict[str, list[str]], reading: Reading
+    table: FileTable, stem: str, options: dict[str, list[str]], reading: Reading
 ) -> list[str]:
     """Return a set that is named as detections are, unless such a name could mean another thing."""
     if not usual([stem], ("count", *_names.VISIT_STEMS)):
@@ -164,7 +164,7 @@ def _likeliest(
 
 
 def _guess_columns(
-    table: Table, site: Any, groups: dict[str, list[str]], reading: Reading
+    table: FileTable, site: Any, groups: dict[str, list[str]], reading: Reading
 ) -> list[str]:
     """Return the detection columns where only one reading is plausible."""
     plain = groups.get(match("y", groups) or "y", [])
@@ -228,7 +228,7 @@ def _guess_columns(
     raise _ask(table, options, loose if len(loose) > 1 or not options else ())
 
 
-def detection_column(table: Table, reading: Reading) -> list[str]:
+def detection_column(table: FileTable, reading: Reading) -> list[str]:
     """Return the column of a long table that is named as detections are, if there is one."""
     named = usual(table.columns, _names.DETECTION)
     kinds = {name: kind_of(table, [name], reading) for name in named}
@@ -237,14 +237,14 @@ def detection_column(table: Table, reading: Reading) -> list[str]:
     return sorted(named, key=lambda name: kinds[name] != "binary")[:1]
 
 
-def sites_repeat(table: Table, site: Any) -> bool:
+def sites_repeat(table: FileTable, site: Any) -> bool:
     """Say whether the column of site ids has some site more than once."""
     name = table.pick(site, _names.SITE, "site")
     return name is not None and not table.is_unique(name)
 
 
 def _across_seasons(
-    table: Table, groups: dict[str, list[str]], detections: Any, wanted: bool, reading: Reading
+    table: FileTable, groups: dict[str, list[str]], detections: Any, wanted: bool, reading: Reading
 ) -> dict[str, list[str]]:
     """Make one set of y1_1, y1_2, …, y2_1, where those are seasons and not two species."""
     sets = {s: list(p) for s, p in seasonal_sets(table.columns).items() if s not in groups}
@@ -264,8 +264,8 @@ def _across_seasons(
 
 
 def find_layout(
-    table: Table, detections: Any, site: Any, species: Any, seasons: bool, reading: Reading
-) -> Layout:
+    table: FileTable, detections: Any, site: Any, species: Any, seasons: bool, reading: Reading
+) -> FileLayout:
     """Find the detection columns. `species` is None where species are in rows, not columns."""
     groups = {stem: list(group.values()) for stem, group in numbered(table.columns).items()}
     if not table.has_header and detections is None:
@@ -283,7 +283,7 @@ def find_layout(
             marked = _species_groups(groups, "y")
             others = [group for group in marked.values() if group != names]
         is_marked = len(others) < len(marked)
-        return Layout({"": names}, left_out=[n for group in others for n in group if is_marked])
+        return FileLayout({"": names}, left_out=[n for group in others for n in group if is_marked])
     if detections is not None and not isinstance(detections, str):
         marked = {}
         for stem in as_list(detections):
@@ -304,4 +304,4 @@ def find_layout(
         )
     chosen, several = choose_species(species, list(marked))
     left_out = [name for key, group in marked.items() if key not in chosen for name in group]
-    return Layout({name: marked[name] for name in chosen}, several, left_out)
+    return FileLayout({name: marked[name] for name in chosen}, several, left_out)

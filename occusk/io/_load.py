@@ -13,12 +13,12 @@ import pandas as pd
 from occusk._encoding.geometry import crs_of, in_system
 from occusk._runtime import import_extra
 from occusk.io import _clean, _limits
-from occusk.io._files import Grid, decode, read_bytes, text_grid
+from occusk.io._files import TextRows, decode, read_bytes, text_grid
 from occusk.io._header import grid_table
 from occusk.io._names import listed, match
 from occusk.io._r_files import R_SUFFIXES, r_objects
 from occusk.io._survey import Reading
-from occusk.io._table import Table, frame_table
+from occusk.io._table import FileTable, frame_table
 from occusk.io._workbooks import is_workbook, workbook_grids
 
 VECTORS, RASTERS = (".gpkg", ".shp", ".geojson"), (".tif", ".tiff", ".asc", ".img", ".nc")
@@ -27,12 +27,12 @@ VECTORS, RASTERS = (".gpkg", ".shp", ".geojson"), (".tif", ".tiff", ".asc", ".im
 class Sheet(NamedTuple):
     source: str
     #: Takes a reading, and perhaps a header and names.
-    table: Callable[..., Table]
+    table: Callable[..., FileTable]
 
 
 def text_table(
     data: bytes, source: str, reading: Reading, header: Any = None, names: Any = None
-) -> Table:
+) -> FileTable:
     table = None
     if len(data) > _clean.FEWEST_BYTES:
         table = _clean.clean_table(data, source, reading, header, names)
@@ -44,7 +44,7 @@ def text_table(
 
 def _parquet_table(
     data: bytes, source: str, reading: Reading, header: Any = None, names: Any = None
-) -> Table:
+) -> FileTable:
     if header is not None or names is not None:
         raise ValueError(f"{source} names its own columns. Leave out header= and names=.")
     parquet = import_extra("pyarrow.parquet", "parquet")
@@ -57,7 +57,7 @@ def _parquet_table(
         raise ValueError(f"Cannot read {source} as Parquet: {error}") from error
 
 
-def table_of_frame(frame: Any, source: str, reading: Reading) -> Table:
+def table_of_frame(frame: Any, source: str, reading: Reading) -> FileTable:
     """Return the table of a frame. Any geometry becomes columns, in the reading's first system."""
     frame = in_system(frame, reading.crs)
     reading.crs = reading.crs or crs_of(frame)
@@ -84,7 +84,7 @@ def read_vectors(path: Path) -> Any:
 
 def _typed_table(
     frame: Any, source: str, reading: Reading, header: Any = None, names: Any = None
-) -> Table:
+) -> FileTable:
     if header is not None or names is not None:
         raise ValueError(f"{source} names its own columns. Leave out header= and names=.")
     return table_of_frame(frame, source, reading)
@@ -99,7 +99,7 @@ def frames_as_sheets(objects: dict[str, Any], source: str) -> dict[str, Sheet]:
     return {n: Sheet(sources[n], partial(_typed_table, f, sources[n])) for n, f in frames.items()}
 
 
-def _sheet_table(grid: Grid, title: str, reading: Reading, *layout: Any) -> Table:
+def _sheet_table(grid: TextRows, title: str, reading: Reading, *layout: Any) -> FileTable:
     return replace(grid_table(grid, reading, *layout), title=title)
 
 
@@ -137,9 +137,9 @@ def choose_sheet(sheets: dict[str, Sheet], sheet: Any) -> str:
     return title
 
 
-def load_table(source: Any, role: str, reading: Reading, sheet: Any = None) -> Table:
+def load_table(source: Any, role: str, reading: Reading, sheet: Any = None) -> FileTable:
     """Return the table in a file or a frame. `role` names a frame in messages."""
-    if isinstance(source, Table):
+    if isinstance(source, FileTable):
         return source
     if not isinstance(source, str | os.PathLike):
         return table_of_frame(source, role, reading)

@@ -35,7 +35,7 @@ from occusk.io._season_signs import in_rows
 from occusk.io._seasons import Found, SeasonChoice, Units
 from occusk.io._sites import finish, other_columns
 from occusk.io._survey import Reading, Survey, history_frame
-from occusk.io._table import Table, is_missing
+from occusk.io._table import FileTable, is_missing
 from occusk.io._values import (
     Covariates,
     check_spelling,
@@ -46,7 +46,7 @@ from occusk.io._values import (
 )
 
 
-def _stack(visits: Table, records: Table, keys: Sequence[str]) -> Table:
+def _stack(visits: FileTable, records: FileTable, keys: Sequence[str]) -> FileTable:
     """Return the visits made and then the records, as one table with the columns of both."""
     named = {match(name, records.columns) or name: name for name in visits.columns}
     if absent := [key for key in keys if key not in named]:
@@ -73,7 +73,7 @@ def _stack(visits: Table, records: Table, keys: Sequence[str]) -> Table:
             blank = [table.text(key) if key else [""] * len(table) for table, key in parts]
             columns[name] = np.concatenate(blank, dtype=object)
     lines = np.concatenate([visits.lines, records.lines])
-    return Table(columns, lines, f"{records.source} or {visits.source}", records.separator)
+    return FileTable(columns, lines, f"{records.source} or {visits.source}", records.separator)
 
 
 def _count_by_species(
@@ -94,20 +94,20 @@ def _count_by_species(
     return np.where(made[:, None], total.reshape(n_visits, -1), np.nan)
 
 
-def _says_nothing(table: Table, name: str) -> BoolArray:
+def _says_nothing(table: FileTable, name: str) -> BoolArray:
     """Mark the rows whose species is a word for none, as in the reports of WildTrax."""
     codes, cells = table.coded(name)
     return np.array([_names.fold(cell) in _names.NO_SPECIES for cell in cells])[codes]
 
 
-def _absences(table: Table) -> list[str]:
+def _absences(table: FileTable) -> list[str]:
     """Return the columns that say of some rows that the species was absent."""
     words = {"absent", "notdetected"}
     named = (n for n in table.columns if "status" in _names.fold(n) or "presen" in _names.fold(n))
     return [name for name in named if words & set(map(_names.fold, table.coded(name).cells))]
 
 
-def _refuse_absences(table: Table) -> None:
+def _refuse_absences(table: FileTable) -> None:
     if found := _absences(table):
         raise ValueError(
             f"Not every row is a detection: {found[0]!r} says that some are absences. Pass "
@@ -115,7 +115,7 @@ def _refuse_absences(table: Table) -> None:
         )
 
 
-def _no_zeros(table: Table, site: str, visit: str, reading: Reading) -> list[str]:
+def _no_zeros(table: FileTable, site: str, visit: str, reading: Reading) -> list[str]:
     """Return no detection column, unless some column could say that a row found nothing."""
     keys = combined(table.coded(site).codes, table.coded(visit).codes)
     one_row_each = keys.max() + 1 == len(table)
@@ -132,7 +132,7 @@ def _no_zeros(table: Table, site: str, visit: str, reading: Reading) -> list[str
 
 
 def long_survey(
-    table: Table,
+    table: FileTable,
     choice: SeasonChoice,
     reading: Reading,
     *,

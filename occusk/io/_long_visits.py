@@ -11,7 +11,7 @@ from occusk._typing import BoolArray, FloatArray, IntArray, Seed
 from occusk.io import _dates, _names
 from occusk.io._names import listed
 from occusk.io._survey import Reading
-from occusk.io._table import Table, is_missing
+from occusk.io._table import FileTable, is_missing
 from occusk.io._values import (
     Covariates,
     coded_ids,
@@ -85,8 +85,8 @@ def columns_of_visits(
 
 
 def with_a_row_for_each_visit(
-    made: Table, records: Table, site: str, visit: str, reading: Reading
-) -> Table:
+    made: FileTable, records: FileTable, site: str, visit: str, reading: Reading
+) -> FileTable:
     """Turn a table of the visits made that has a row of dates for each site into a long one."""
     own = _names.match(site, made.columns)
     if own is None or _names.match(visit, made.columns):

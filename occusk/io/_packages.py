@@ -15,7 +15,7 @@ from occusk.io._files import read_bytes
 from occusk.io._load import text_table
 from occusk.io._names import listed
 from occusk.io._survey import Reading
-from occusk.io._table import Table
+from occusk.io._table import FileTable
 
 DESCRIPTORS = ("datapackage.json", "meta.xml")
 _TABLES = (".csv", ".txt", ".tsv")
@@ -84,12 +84,12 @@ class Package:
             raise ValueError(f"{name} of {self.source} unpacks past the limit of {limit:,} bytes.")
         return data
 
-    def table(self, names: list[str], reading: Reading) -> Table:
+    def table(self, names: list[str], reading: Reading) -> FileTable:
         """Return one table from the files that hold its parts."""
         return one_after_another([text_table(self.read(name), name, reading) for name in names])
 
 
-def one_after_another(parts: list[Table]) -> Table:
+def one_after_another(parts: list[FileTable]) -> FileTable:
     if len(parts) == 1:
         return parts[0]
     names = dict.fromkeys(name for part in parts for name in part.columns)
@@ -100,4 +100,4 @@ def one_after_another(parts: list[Table]) -> Table:
         for name in names
     }
     lines = np.concatenate([part.lines for part in parts])
-    return Table(columns, lines, listed(part.source for part in parts), parts[0].separator)
+    return FileTable(columns, lines, listed(part.source for part in parts), parts[0].separator)

@@ -16,7 +16,7 @@ from occusk.io._season_signs import Shown, runs
 from occusk.io._seasons import Found
 from occusk.io._sites import covariate_frame, visit_groups
 from occusk.io._survey import Reading, Survey, history_frame
-from occusk.io._table import Table
+from occusk.io._table import FileTable
 from occusk.io._values import Covariates, read_detections, site_index
 from occusk.io._wide import split_histories
 
@@ -81,7 +81,7 @@ def _two_species(
     ), chosen if several else None
 
 
-def _frequencies(table: Table, n_groups: int | None) -> IntArray:
+def _frequencies(table: FileTable, n_groups: int | None) -> IntArray:
     """Return the number of sites of each record in each group."""
     after = list(table.columns)[1:]
     if n_groups is not None and not 1 <= n_groups <= len(after):
@@ -154,7 +154,7 @@ def read_inp(
                 f"{len(rows[0])}. Each needs a history, a frequency, every covariate and a ';'."
             )
     cells = np.array(rows, dtype=object)
-    table = Table({str(k): c for k, c in enumerate(cells.T)}, np.array(lines), source, " ")
+    table = FileTable({str(k): c for k, c in enumerate(cells.T)}, np.array(lines), source, " ")
     counts = _frequencies(table, n_groups or declared)
     histories = read_detections(
         split_histories(table, "0", None, reading),
@@ -234,7 +234,7 @@ class _Lines:
         line = self.lines[self.position][1].strip() if self.left() else ""
         return len(_fields(line))
 
-    def block(self, n_sites: int, names: list[str], what: str) -> Table:
+    def block(self, n_sites: int, names: list[str], what: str) -> FileTable:
         lines, rows = self.take(n_sites, f"the last of the {n_sites:,} rows of {what}"), []
         for number, line in lines:
             row = _fields(line)
@@ -247,7 +247,7 @@ class _Lines:
                 )
             rows.append([cell.strip() for cell in row[: len(names)]])
         columns = dict(zip(names, np.array(rows, dtype=object).T, strict=True))
-        return Table(columns, np.array([number for number, _ in lines]), self.source, "\t")
+        return FileTable(columns, np.array([number for number, _ in lines]), self.source, "\t")
 
 
 def _pao_seasons(line: str, n_visits: int) -> Seasons | None:
@@ -318,7 +318,7 @@ def read_pao(text: str, source: str, reading: Reading, species: Any) -> Found:
     return survey, Shown(seasons, "its line of surveys in a season") if seasons else None
 
 
-def _pao_frequencies(table: Table, X: pd.DataFrame, reading: Reading) -> IntArray:
+def _pao_frequencies(table: FileTable, X: pd.DataFrame, reading: Reading) -> IntArray:
     """Return the sites that each row stands for. Fractions become a column of X instead."""
     counts = np.asarray(pd.to_numeric(table.text("frequency"), errors="coerce"), dtype=float)
     if (bad := ~((counts >= 0) & (counts <= _limits.MAX_FREQUENCY_SUM))).any() or not counts.any():

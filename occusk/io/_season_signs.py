@@ -16,7 +16,7 @@ from occusk.io._dates import DAY
 from occusk.io._keys import combined, joined
 from occusk.io._names import as_list, listed, season_number, usual
 from occusk.io._survey import Reading
-from occusk.io._table import Table, is_missing
+from occusk.io._table import FileTable, is_missing
 from occusk.io._values import coded_ids
 
 #: A pause of this long, at all the sites, parts two seasons.
@@ -97,7 +97,7 @@ def _unpack(digits: dict[str, str]) -> dict[str, tuple[int, int]] | None:
     return None
 
 
-def in_headings(table: Table, names: Sequence[str]) -> Shown | None:
+def in_headings(table: FileTable, names: Sequence[str]) -> Shown | None:
     """Return the seasons that the headings of these columns show, in whatever order they stand."""
     if all(name in table.upper for name in names):
         labels = [table.upper[name] for name in names]
@@ -145,7 +145,7 @@ def _spans_seasons(sites: IntArray, seasons: IntArray) -> bool:
 
 
 def in_columns(
-    table: Table, names: Sequence[str], clock: FloatArray | None, reading: Reading
+    table: FileTable, names: Sequence[str], clock: FloatArray | None, reading: Reading
 ) -> RowSeasons:
     """Take the seasons from named columns: in the order of their numbers, dates or first rows."""
     parts = [coded_ids(table, name, "seasons") for name in names]
@@ -168,7 +168,7 @@ def in_columns(
 
 
 def in_rows(
-    table: Table,
+    table: FileTable,
     sites: IntArray,
     times: tuple[FloatArray, FloatArray, str] | None,
     asked: Any,

@@ -20,7 +20,7 @@ from occusk.io._sites import (
     unique_index,
 )
 from occusk.io._survey import Reading, Survey
-from occusk.io._table import Table
+from occusk.io._table import FileTable
 from occusk.io._values import Covariates
 from occusk.io._write import Verbatim
 
@@ -38,7 +38,7 @@ def read_sites(
         survey = read_survey(path, seasons=False, **spelling)
         return survey.X, survey.notes
     reading = Reading.of(spelling)
-    table: Table = load_table(path, "the sites", reading, sheet)
+    table: FileTable = load_table(path, "the sites", reading, sheet)
     known = pd.DataFrame() if like is None else like.X
     stems = {} if like is None else like.visit_covariates | like.season_covariates
     respelled = {name: match(name, known.columns) or name for name in table.columns}

@@ -15,11 +15,11 @@ from occusk.io._load import load_table
 from occusk.io._names import as_list, fold, listed, match, numbered, usual, visit_names
 from occusk.io._seasons import Found, SeasonChoice, with_seasons
 from occusk.io._survey import Reading, Survey
-from occusk.io._table import Table, check_distinct
+from occusk.io._table import FileTable, check_distinct
 from occusk.io._values import Covariates, coded_ids, site_index
 
 
-def find_site(table: Table, site: Any, skip: Collection[str] = ()) -> str | None:
+def find_site(table: FileTable, site: Any, skip: Collection[str] = ()) -> str | None:
     """Return the column of site ids, if there is one."""
     if site is not None:
         return table.pick(site, (), "site")
@@ -48,7 +48,7 @@ def find_site(table: Table, site: Any, skip: Collection[str] = ()) -> str | None
     return names[0] if enough and (counted or labels) and not looks_like_dates(cells) else None
 
 
-def unique_index(table: Table, site: str | None, advice: str) -> pd.Index:
+def unique_index(table: FileTable, site: str | None, advice: str) -> pd.Index:
     """Return the index of a table in which no site may come twice."""
     if site is None:
         return pd.RangeIndex(len(table))
@@ -65,7 +65,7 @@ def unique_index(table: Table, site: str | None, advice: str) -> pd.Index:
     return site_index(ids, index_name(table, site))
 
 
-def index_name(table: Table, site: str) -> str:
+def index_name(table: FileTable, site: str) -> str:
     return "site" if site == table.row_labels or not table.has_header else site
 
 
@@ -130,13 +130,13 @@ def covariate_frame(
     return pd.DataFrame(columns, index, pd.Index(list(columns), dtype=str), copy=False), stems
 
 
-def other_columns(table: Table, used: Collection[str | None]) -> list[str]:
+def other_columns(table: FileTable, used: Collection[str | None]) -> list[str]:
     """Return the columns that are left for covariates."""
     skip = {*used, table.row_labels}
     return [name for name in table.columns if name not in skip]
 
 
-def _named_after_sheet(table: Table, site: str | None, y: pd.DataFrame) -> Table:
+def _named_after_sheet(table: FileTable, site: str | None, y: pd.DataFrame) -> FileTable:
     """Name a sheet's columns by its title, if they are unnamed, or headed as the visits are."""
     names = other_columns(table, [site])
     visits = [fold(label) for label in y.columns.unique(-1)]
@@ -148,7 +148,7 @@ def _named_after_sheet(table: Table, site: str | None, y: pd.DataFrame) -> Table
     return replace(table, columns={renamed.get(n, n): c for n, c in table.columns.items()})
 
 
-def _is_beside(table: Table, survey: Table | None) -> bool:
+def _is_beside(table: FileTable, survey: FileTable | None) -> bool:
     """Say whether two sheets of one workbook have their data on the same lines."""
     if survey is None or not (table.title and survey.title):
         return False

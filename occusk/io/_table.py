@@ -56,7 +56,7 @@ class Numbers(NamedTuple):
 
 
 @dataclass
-class Table:
+class FileTable:
     """Named columns: each text cells, `Coded`, `Numbers`, or the Series of a data frame."""
 
     columns: dict[str, Any]
@@ -106,7 +106,7 @@ class Table:
         if isinstance(column, Numbers):
             return column.sample
         if isinstance(column, pd.Series):
-            return Table({name: column.iloc[rows]}, self.lines[rows], "").text(name)
+            return FileTable({name: column.iloc[rows]}, self.lines[rows], "").text(name)
         return column.cells[column.codes[rows]] if isinstance(column, Coded) else column[rows]
 
     def is_unique(self, name: str) -> bool:
@@ -125,7 +125,7 @@ class Table:
             into[:] = merged.codes[first : (first := first + len(column.cells))][column.codes]
         return Coded(codes, merged.cells)
 
-    def with_columns(self, columns: dict[str, Any], without: Sequence[str] = ()) -> "Table":
+    def with_columns(self, columns: dict[str, Any], without: Sequence[str] = ()) -> "FileTable":
         kept = {name: column for name, column in self.columns.items() if name not in without}
         other = replace(self, columns=kept | columns)
         other._coded = {name: c for name, c in self._coded.items() if name not in columns}
@@ -135,7 +135,7 @@ class Table:
         """Say where a row stands, for a message."""
         return f"{'line' if self.separator else 'row'} {self.lines[row]} of {self.source}"
 
-    def take(self, rows: IntArray) -> "Table":
+    def take(self, rows: IntArray) -> "FileTable":
         """Return some of the rows."""
         columns = {name: column.take(rows) for name, column in self.columns.items()}
         return replace(self, columns=columns, lines=self.lines[rows])
@@ -209,7 +209,7 @@ def check_distinct(names: Sequence[str], source: str) -> None:
         )
 
 
-def frame_table(frame: Any, source: str) -> Table:
+def frame_table(frame: Any, source: str) -> FileTable:
     """Return the table of a pandas or polars frame. An index of labels becomes a column."""
     if hasattr(frame, "get_columns"):  # polars, whose to_pandas needs pyarrow
         frame = pd.DataFrame({column.name: column.to_list() for column in frame.get_columns()})
@@ -228,7 +228,7 @@ def frame_table(frame: Any, source: str) -> Table:
             columns["row"], row_labels = pd.Series(labels), "row"
     for position, name in enumerate(names):
         columns[name] = frame.iloc[:, position].reset_index(drop=True)
-    return Table(columns, np.arange(1, len(frame) + 1), source, row_labels=row_labels)
+    return FileTable(columns, np.arange(1, len(frame) + 1), source, row_labels=row_labels)
 
 
 def _label(name: Any) -> str:

@@ -15,7 +15,7 @@ from occusk.io import _dates
 from occusk.io._files import Cells
 from occusk.io._names import LABELS, NAMED_DATE, as_list, fold, listed
 from occusk.io._survey import Reading
-from occusk.io._table import Coded, Numbers, Table, is_missing
+from occusk.io._table import Coded, FileTable, Numbers, is_missing
 
 
 def _truth(yes: str, no: str) -> dict[str, float]:
@@ -93,21 +93,21 @@ def read_detections(
 
 
 def detections_in(
-    table: Table, names: Sequence[str], where: Callable[..., str], reading: Reading
+    table: FileTable, names: Sequence[str], where: Callable[..., str], reading: Reading
 ) -> FloatArray:
     if unsaved := [name for name in names if name in table.unsaved]:
         raise ValueError(_unsaved(table, unsaved[0]))
     return read_detections(table.block(names), where, reading, names[0])
 
 
-def _unsaved(table: Table, name: str) -> str:
+def _unsaved(table: FileTable, name: str) -> str:
     return (
         f"Cell {table.unsaved[name]} of {table.source}, in {name!r}, is a formula with no saved "
         "value. Open the workbook in a spreadsheet program, and save it again."
     )
 
 
-def coded_ids(table: Table, name: str, argument: str | None = "site") -> Coded:
+def coded_ids(table: FileTable, name: str, argument: str | None = "site") -> Coded:
     """Return ids, with the 12.0 that a spreadsheet makes of 12 put back.
 
     None may be blank, if there is an `argument` with which to name another column.
@@ -127,7 +127,7 @@ def coded_ids(table: Table, name: str, argument: str | None = "site") -> Coded:
     return Coded(ids.codes.astype(np.intp), ids.cells)
 
 
-def read_ids(table: Table, name: str, argument: str | None = "site") -> Cells:
+def read_ids(table: FileTable, name: str, argument: str | None = "site") -> Cells:
     codes, cells = coded_ids(table, name, argument)
     return cells[codes]
 
@@ -167,7 +167,7 @@ def site_index(ids: Any, name: str | None) -> pd.Index:
 class Covariates:
     """Gives the columns of one table their types. What one column shows settles the others."""
 
-    def __init__(self, table: Table, reading: Reading) -> None:
+    def __init__(self, table: FileTable, reading: Reading) -> None:
         self.table, self.reading = table, reading
         #: The clock of each covariate that was read as dates.
         self.clocks: dict[str, FloatArray] = {}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from occusk._typing import FloatArray
 from occusk.io import _dates, _names
-from occusk.io._layout import Layout, holds_histories, kind_of, sites_repeat
+from occusk.io._layout import FileLayout, holds_histories, kind_of, sites_repeat
 from occusk.io._limits import check_cells
 from occusk.io._names import choose_species, listed, match, numbered, usual
 from occusk.io._season_signs import in_dates_of_visits, in_headings, in_rows, seasonal_sets
@@ -23,7 +23,7 @@ from occusk.io._sites import (
     visit_groups,
 )
 from occusk.io._survey import Reading, Survey, history_frame
-from occusk.io._table import Coded, Table, is_missing
+from occusk.io._table import Coded, FileTable, is_missing
 from occusk.io._values import Covariates, coded_ids, detections_in, read_detections, read_ids
 
 _REPEATED = (
@@ -32,7 +32,7 @@ _REPEATED = (
 )
 
 
-def split_histories(table: Table, name: str, n_visits: int | None, reading: Reading) -> Coded:
+def split_histories(table: FileTable, name: str, n_visits: int | None, reading: Reading) -> Coded:
     """Return a column of histories with one cell for each visit."""
     codes, distinct = table.coded(name)
     known = ~is_missing(distinct, reading)
@@ -62,7 +62,7 @@ def split_histories(table: Table, name: str, n_visits: int | None, reading: Read
 
 
 def _read_histories(
-    table: Table, names: list[str], site: str | None, n_visits: int | None, reading: Reading
+    table: FileTable, names: list[str], site: str | None, n_visits: int | None, reading: Reading
 ) -> FloatArray:
     packed = len(names) == 1 and (bool(n_visits) or holds_histories(table, names[0], reading))
     cells = split_histories(table, names[0], n_visits, reading) if packed else None
@@ -80,8 +80,8 @@ def _read_histories(
 
 
 def _unstack_species(
-    table: Table, site: str, column: str, species: Any, histories: FloatArray, skip: list[str]
-) -> tuple[Table, FloatArray, list[str] | None]:
+    table: FileTable, site: str, column: str, species: Any, histories: FloatArray, skip: list[str]
+) -> tuple[FileTable, FloatArray, list[str] | None]:
     """Turn a row for each site and species into a row for each site."""
     sites, ids = pd.factorize(read_ids(table, site))
     codes, found = pd.factorize(read_ids(table, column, "species_column"), sort=True)
@@ -110,7 +110,7 @@ def _unstack_species(
 
 
 def _check_histories(
-    table: Table, names: list[str], rest: list[str], histories: FloatArray, reading: Reading
+    table: FileTable, names: list[str], rest: list[str], histories: FloatArray, reading: Reading
 ) -> None:
     """Warn of signs that the histories are not all that the table means."""
     if not (histories == 0).any() and 0 < np.isnan(histories).mean() < 1:
@@ -147,8 +147,8 @@ def _by_number(names: list[str], seasons: bool, reading: Reading) -> list[str]:
 
 
 def wide_survey(
-    table: Table,
-    layout: Layout,
+    table: FileTable,
+    layout: FileLayout,
     choice: SeasonChoice,
     reading: Reading,
     *,

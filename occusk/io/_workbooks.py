@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from occusk.io import _limits
-from occusk.io._files import Grid, as_text, make_grid
+from occusk.io._files import TextRows, as_text, make_grid
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 #: A formula with no value. One whose value is empty text is marked t="str".
@@ -39,7 +39,9 @@ def _sheet_rows(sheet: Any, source: str) -> Iterator[tuple[int, list[str]]]:
         yield line, texts
 
 
-def _xlsx_grids(data: bytes, archive: zipfile.ZipFile, source: str) -> Iterator[tuple[str, Grid]]:
+def _xlsx_grids(
+    data: bytes, archive: zipfile.ZipFile, source: str
+) -> Iterator[tuple[str, TextRows]]:
     """openpyxl is the slower reader, but it gives the formats that show leading zeros."""
     import openpyxl
     from openpyxl.utils import column_index_from_string
@@ -62,7 +64,7 @@ def _xlsx_grids(data: bytes, archive: zipfile.ZipFile, source: str) -> Iterator[
             yield sheet.title, grid
 
 
-def _other_grids(data: bytes, source: str) -> Iterator[tuple[str, Grid]]:
+def _other_grids(data: bytes, source: str) -> Iterator[tuple[str, TextRows]]:
     """Read .xls, .xlsb or .ods."""
     from python_calamine import CalamineWorkbook
 
@@ -76,7 +78,7 @@ def _other_grids(data: bytes, source: str) -> Iterator[tuple[str, Grid]]:
         yield title, make_grid(filled, name, escaped=True)
 
 
-def workbook_grids(data: bytes, source: str) -> dict[str, Grid]:
+def workbook_grids(data: bytes, source: str) -> dict[str, TextRows]:
     """Return the sheets that hold something. A formula gives the value saved with it."""
     grids, size = {}, 0
     try:

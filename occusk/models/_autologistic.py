@@ -10,11 +10,21 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from occusk._arguments import check_choice, check_count, check_flag, listing
-from occusk._chains import run_chains
 from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.neighbors import Cells
+from occusk._estimation.chains import run_chains
+from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.hyperpriors import gamma_prior
+from occusk._estimation.priors import (
+    DEFAULT_VARIANCE,
+    PriorLike,
+    chosen_terms,
+    normal_prior,
+    term_lists,
+)
+from occusk._estimation.scale import Scale
 from occusk._fit import Traits
-from occusk._hyperpriors import gamma_prior
+from occusk._fit.spatial import SpatialFit, SpatialSurvey, thinning
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.single.ever_detected import log_pattern, rate_where_detected
 from occusk._numerics.single.problem import SingleProblem
@@ -24,17 +34,7 @@ from occusk._runtime import spawn, warn
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
 from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 from occusk.families._base import Family
-from occusk.models._diagnosis import warn_of_empty_data
-from occusk.models._mapped import Map, MappedFit, thinning
-from occusk.models._posterior import PosteriorEstimator
-from occusk.models._priors import (
-    DEFAULT_VARIANCE,
-    PriorLike,
-    chosen_terms,
-    normal_prior,
-    term_lists,
-)
-from occusk.models._scale import Scale
+from occusk.models._base.posterior import PosteriorEstimator
 
 #: The intercept must offset a full set of occupied neighbours, so it can be far from zero.
 _VARIANCES = {"occupancy": 100.0, "detection": DEFAULT_VARIANCE}
@@ -55,7 +55,7 @@ class _OccupancyOnly(Encoder):
 
 
 @dataclass(eq=False, kw_only=True)
-class AutologisticFit(MappedFit):
+class AutologisticFit(SpatialFit):
     #: The share of visits with a detection, at the cells that have one.
     rate: float
     #: Each kept draw's states, as packed bits.
@@ -244,7 +244,9 @@ class AutologisticOccupancy(PosteriorEstimator):
         neighbor_prior = gamma_prior("neighbor_prior", self.neighbor_prior)
         self._check_chain_arguments()
         encode = partial(self._encode, X, y, sample_weight)
-        encoded, cells, cell, _ = survey = Map.of(encode, X, self.coordinates, self.neighbors)
+        encoded, cells, cell, _ = survey = SpatialSurvey.of(
+            encode, X, self.coordinates, self.neighbors
+        )
         _refuse_copies(encoded, cell)
         encoder, observed = encoded.encoder, encoded.single
         prior = normal_prior(self.prior_mean, self._variances(encoder), term_lists(encoder))

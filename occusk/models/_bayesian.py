@@ -7,8 +7,16 @@ from typing import Any, Self
 import numpy as np
 
 from occusk._arguments import check_choice, check_keys
-from occusk._chains import Tick, run_chains
 from occusk._encoding.smooths import always_sparse, learn_term
+from occusk._estimation.chains import Tick, run_chains
+from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.fields import coordinates_of
+from occusk._estimation.priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
+from occusk._estimation.random_terms import SD_PRIOR
+from occusk._estimation.sampled_terms import sample_terms
+from occusk._estimation.scale import Scale
+from occusk._estimation.smooths import penalized_terms
+from occusk._estimation.weights import calibrated_draws
 from occusk._fit import DrawsFit, Traits
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.threads import one_thread
@@ -21,15 +29,7 @@ from occusk._numerics.single.gibbs import gibbs_chain
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, Seed, TableLike
 from occusk.families._base import Family
-from occusk.models._diagnosis import warn_of_empty_data
-from occusk.models._fields import coordinates_of
-from occusk.models._posterior import PosteriorEstimator, check_gibbs
-from occusk.models._priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
-from occusk.models._random import SD_PRIOR
-from occusk.models._sampled_terms import sample_terms
-from occusk.models._scale import Scale
-from occusk.models._smooths import penalized_terms
-from occusk.models._weights import calibrated_draws
+from occusk.models._base.posterior import PosteriorEstimator, check_gibbs
 
 _MARGINAL = ("auto", "independence", "nuts")
 #: Independence chains are tuned to about one effective draw in two. With fewer than this they
@@ -269,10 +269,10 @@ def _log_joint(
     """Return the log of likelihood times prior, constants included, for each row."""
     log_prior = prior.log_kernel(coefficients @ to_standard.T)
     log_prior += prior.log_constant + np.linalg.slogdet(to_standard)[1]
-    if problem.restraint:
+    if problem.order_penalty:
         back = np.linalg.inv(to_standard)
         covariance = back @ np.linalg.solve(prior.precision, back.T)
-        log_prior -= problem.restraint.log_share(back @ prior.mean, covariance)
+        log_prior -= problem.order_penalty.log_share(back @ prior.mean, covariance)
     return problem.log_likelihood(coefficients) + log_prior
 
 

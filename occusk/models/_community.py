@@ -8,13 +8,25 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import check_choice, check_count, check_level, listing
-from occusk._chains import run_chains
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.species import read_guilds, read_species
+from occusk._estimation.chains import run_chains
+from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.hyperpriors import inclusion_prior, spread_prior
+from occusk._estimation.priors import (
+    DEFAULT_VARIANCE,
+    PriorLike,
+    chosen_terms,
+    normal_prior,
+    term_lists,
+)
+from occusk._estimation.random_terms import SD_PRIOR, group_terms, refuse_confounded, sd_scales
+from occusk._estimation.sampled_terms import random_fields
+from occusk._estimation.scale import Scale
 from occusk._fit import Traits
-from occusk._hyperpriors import inclusion_prior, spread_prior
+from occusk._fit.community import CommunityFit
 from occusk._numerics.community.approximate import refit_community
-from occusk._numerics.community.chain import Chain, Draws
+from occusk._numerics.community.chain import CommunitySampler, Draws
 from occusk._numerics.community.hierarchy import Hierarchy
 from occusk._numerics.community.joint import community_joint
 from occusk._numerics.community.shared import SharedTerms
@@ -32,19 +44,7 @@ from occusk._runtime import as_generator, warn
 from occusk._typing import FloatArray, Seed, TableLike
 from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 from occusk.families._base import Family
-from occusk.models._diagnosis import warn_of_empty_data
-from occusk.models._posterior import PosteriorEstimator, Variables, check_gibbs, summary_table
-from occusk.models._priors import (
-    DEFAULT_VARIANCE,
-    PriorLike,
-    chosen_terms,
-    normal_prior,
-    term_lists,
-)
-from occusk.models._random import SD_PRIOR, group_terms, refuse_confounded, sd_scales
-from occusk.models._sampled_terms import random_fields
-from occusk.models._scale import Scale
-from occusk.models._species import SpeciesFit
+from occusk.models._base.posterior import PosteriorEstimator, Variables, check_gibbs, summary_table
 
 #: The most pointwise log-likelihoods that `to_arviz` includes unasked: 200 MB.
 _MOST_POINTWISE = 25_000_000
@@ -233,7 +233,9 @@ class CommunityOccupancy(PosteriorEstimator):
         self._warn_of_undetected(encoded, histories.names)
 
         with one_thread():
-            chain = Chain.of(scale.single, hierarchy, self.sampler, self.n_warmup, self.n_draws)
+            chain = CommunitySampler.of(
+                scale.single, hierarchy, self.sampler, self.n_warmup, self.n_draws
+            )
         mixed = Mixed(encoded.problem, group_terms(encoded.encoder))
         scales = sd_scales(self.sd_prior, encoded.encoder, mixed)
         if mixed.terms:
@@ -297,7 +299,7 @@ class CommunityOccupancy(PosteriorEstimator):
 
         remedy = "" if self.sampler == "auto" else "The default, sampler='auto', may mix better."
         pooled = replace(encoded, y=np.fmax.reduce(encoded.y, axis=2))
-        fit = SpeciesFit.of_draws(
+        fit = CommunityFit.of_draws(
             pooled,
             draws.mean,
             divergent=draws.diverged > 0 if self.sampler == "auto" else None,
@@ -324,8 +326,8 @@ class CommunityOccupancy(PosteriorEstimator):
             )
 
     @property
-    def _community(self) -> SpeciesFit:
-        assert isinstance(self._fitted, SpeciesFit)
+    def _community(self) -> CommunityFit:
+        assert isinstance(self._fitted, CommunityFit)
         return self._fitted
 
     def species_summary(self, level: float = 0.95) -> pd.DataFrame:

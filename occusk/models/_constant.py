@@ -8,14 +8,14 @@ from scipy.special import logit
 from occusk import exact
 from occusk._arguments import check_choice, listing
 from occusk._encoding.encoder import Encoded
+from occusk._estimation.diagnosis import warn_of_empty_data
 from occusk._fit import PointFit, Traits
 from occusk._numerics.single.exact import mean_and_covariance
 from occusk._runtime import warn
 from occusk._typing import FloatArray, TableLike
 from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 from occusk.families._base import Family
-from occusk.models._base import OccupancyEstimator
-from occusk.models._diagnosis import warn_of_empty_data
+from occusk.models._base.estimator import OccupancyEstimator
 
 #: An estimate of 0 or 1 is stored this far inside, so that its coefficient is finite.
 _INSIDE = 1e-12

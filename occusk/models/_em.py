@@ -9,6 +9,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import check_count, positive_number
+from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.learner import Learner, site_identities
+from occusk._estimation.scale import Scale
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import search
@@ -17,10 +20,7 @@ from occusk._numerics.single.problem import SingleProblem
 from occusk._runtime import as_generator, progress, warn
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
 from occusk.families._base import Family
-from occusk.models._classifier import ClassifierFit, ClassifierOccupancy, predictors_of
-from occusk.models._diagnosis import warn_of_empty_data
-from occusk.models._learner import Learner, site_identities
-from occusk.models._scale import Scale
+from occusk.models._base.classifier import ClassifierFit, ClassifierOccupancy, predictors_of
 
 Learners = dict[str, Learner]
 #: A smaller gain in the log-likelihood of a site is no progress.

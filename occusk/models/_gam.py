@@ -8,16 +8,16 @@ import numpy as np
 from occusk._arguments import check_choice
 from occusk._encoding.encoder import Encoder
 from occusk._encoding.smooths import RandomIntercept, learn_term, sparse_where_needed
+from occusk._estimation.marginal import INTEGRATIONS, fit_marginal
+from occusk._estimation.random_terms import random_tables, wald
+from occusk._estimation.smooths import penalized_terms
+from occusk._estimation.weights import allow_for_sampling
 from occusk._fit import PointFit, Traits
 from occusk._fit.base import RandomTables
 from occusk._numerics.optimize.additive import AdditiveFit, fit_full_likelihood
 from occusk._typing import TableLike
 from occusk.families._base import Family
-from occusk.models._additive import AdditiveEstimator, refit_each
-from occusk.models._marginal import INTEGRATIONS, fit_marginal
-from occusk.models._random import random_tables, wald
-from occusk.models._smooths import penalized_terms
-from occusk.models._weights import allow_for_sampling
+from occusk.models._base.additive import AdditiveEstimator, refit_each
 
 
 class OccupancyGAM(AdditiveEstimator):

@@ -8,6 +8,9 @@ import pandas as pd
 
 from occusk._arguments import check_choice, check_count
 from occusk._encoding.encoder import Encoded
+from occusk._estimation.diagnosis import refuse_aliased, warn_of_search
+from occusk._estimation.marginal import INTEGRATIONS, fit_marginal
+from occusk._estimation.weights import allow_for_sampling
 from occusk._fit import PointFit, Refits, Traits
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.threads import own_threads
@@ -15,10 +18,7 @@ from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import Starts, search
 from occusk._typing import TableLike
 from occusk.families._base import Family
-from occusk.models._base import OccupancyEstimator
-from occusk.models._diagnosis import refuse_aliased, warn_of_search
-from occusk.models._marginal import INTEGRATIONS, fit_marginal
-from occusk.models._weights import allow_for_sampling
+from occusk.models._base.estimator import OccupancyEstimator
 
 
 class OccupancyMLE(OccupancyEstimator):

@@ -6,14 +6,14 @@ from typing import Any, Self
 import numpy as np
 
 from occusk._encoding.encoder import Encoded, Rows
+from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.learner import Learner, site_identities
+from occusk._estimation.scale import Scale
 from occusk._numerics.single.ever_detected import log_pattern, rate_where_detected
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed, TableLike
 from occusk.families._base import Family
-from occusk.models._classifier import ClassifierFit, ClassifierOccupancy
-from occusk.models._diagnosis import warn_of_empty_data
-from occusk.models._learner import Learner, site_identities
-from occusk.models._scale import Scale
+from occusk.models._base.classifier import ClassifierFit, ClassifierOccupancy
 
 
 @dataclass(eq=False, kw_only=True)

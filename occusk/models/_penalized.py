@@ -8,6 +8,8 @@ import numpy as np
 
 from occusk._arguments import check_choice, check_count, positive_number
 from occusk._encoding.encoder import Encoded, Encoder
+from occusk._estimation.diagnosis import refuse_aliased, warn_of_family, warn_of_search
+from occusk._estimation.scale import Scale
 from occusk._fit import PointFit, Refits, Traits
 from occusk._fit.point import Penalization
 from occusk._numerics.core.problem import Problem
@@ -17,9 +19,7 @@ from occusk._numerics.optimize.search import Search, Starts
 from occusk._numerics.optimize.standardization import Refit, on_scale, refit_on_scale
 from occusk._typing import FloatArray, TableLike
 from occusk.families._base import Family
-from occusk.models._base import OccupancyEstimator, require_single
-from occusk.models._diagnosis import refuse_aliased, warn_of_family, warn_of_search
-from occusk.models._scale import Scale
+from occusk.models._base.estimator import OccupancyEstimator, require_single
 
 _INSTEAD_OF_MPL = "Use PenalizedOccupancyCV with penalty='bayes' or 'ridge'"
 
@@ -84,7 +84,7 @@ class PenalizedBase(OccupancyEstimator):
         fit.penalization = Penalization(self.penalty, float(alpha), scores)
         fit.refit, fit.redraw = self._refit, self._redraw
         self._store(encoded, fit, found.best.n_iter[0])
-        if encoded.encoder.structure.doubts:
+        if encoded.encoder.structure.identifiability_warnings:
             warn_of_family(encoded, fit.moved(fit.coefficients, found.covariance_root[0]))
         self.alpha_, self._to_original = float(alpha), scale.to_original
         remedy = "Use a larger alpha"

@@ -9,6 +9,7 @@ from sklearn import model_selection
 from occusk._arguments import listing, positive_number
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.histories import fold_counts, read_groups, site_outcomes
+from occusk._estimation.diagnosis import term_names
 from occusk._numerics.optimize.penalized import Penalized
 from occusk._numerics.optimize.scaling import Scaled, loses_rank
 from occusk._numerics.optimize.search import Starts
@@ -17,7 +18,6 @@ from occusk._typing import FloatArray, IntArray, Seed, TableLike
 from occusk.exceptions import BoundaryWarning, DataWarning
 from occusk.families._base import Family
 from occusk.model_selection import StratifiedSiteKFold
-from occusk.models._diagnosis import term_names
 from occusk.models._penalized import PenalizedBase
 
 _PAPER_GRID = (0.02, 0.1, 0.2, 0.33, 1, 2)

@@ -8,10 +8,14 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from occusk._arguments import check_choice, listing, proportion
-from occusk._chains import run_chains
 from occusk._encoding.encoder import Encoded
+from occusk._estimation.chains import run_chains
+from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.hyperpriors import gamma_prior
+from occusk._estimation.priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
+from occusk._estimation.scale import Scale
 from occusk._fit import Traits
-from occusk._hyperpriors import gamma_prior
+from occusk._fit.spatial import SpatialFit, SpatialSurvey, thinning
 from occusk._numerics.core.threads import one_thread
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.posterior import Posterior
@@ -19,7 +23,7 @@ from occusk._numerics.single.problem import SingleProblem
 from occusk._numerics.spatial import samplers
 from occusk._numerics.spatial.draws import FieldDraws
 from occusk._numerics.spatial.fields import (
-    Field,
+    GraphField,
     IntrinsicField,
     RestrictedField,
     unit_variance,
@@ -30,11 +34,7 @@ from occusk._runtime import spawn, warn
 from occusk._typing import FloatArray, IntArray, Seed, TableLike
 from occusk.exceptions import DataWarning
 from occusk.families._base import Family
-from occusk.models._diagnosis import warn_of_empty_data
-from occusk.models._mapped import Map, MappedFit, thinning
-from occusk.models._posterior import PosteriorEstimator, check_gibbs
-from occusk.models._priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
-from occusk.models._scale import Scale
+from occusk.models._base.posterior import PosteriorEstimator, check_gibbs
 
 #: Numbers in a basis, or in the banded factor of an ICAR field: 1 GB, and there are copies.
 _LARGEST_MATRIX = 125_000_000
@@ -191,7 +191,9 @@ class SpatialOccupancy(PosteriorEstimator):
         tau_prior = None if auto else gamma_prior("tau_prior", self.tau_prior)
         self._check_chain_arguments()
         encode = partial(self._encode, X, y, sample_weight)
-        encoded, cells, cell, _ = survey = Map.of(encode, X, self.coordinates, self.neighbors)
+        encoded, cells, cell, _ = survey = SpatialSurvey.of(
+            encode, X, self.coordinates, self.neighbors
+        )
         problem, gibbs = encoded.single, self.sampler in AUGMENTATIONS
         sites = np.flatnonzero(problem.visits.counts)
         if gibbs:
@@ -239,7 +241,7 @@ class SpatialOccupancy(PosteriorEstimator):
         self.n_basis_ = None if basis is None else field.size
         occupancy, detection = problem.predictors(draws.mean(axis=(0, 1)))
         at_mean = problem.site_log_likelihood([occupancy + self.field_[encoded.sites], detection])
-        fit = MappedFit.of_map(
+        fit = SpatialFit.of_map(
             survey,
             draws,
             fields,
@@ -263,7 +265,7 @@ class SpatialOccupancy(PosteriorEstimator):
 
     def _build_field(
         self, problem: SingleProblem, graph: Graph, cell: IntArray, sites: IntArray
-    ) -> tuple[Field, FloatArray | None]:
+    ) -> tuple[GraphField, FloatArray | None]:
         """Return the field as these sites see it, and its basis over all cells if it has one."""
         if self.field == "icar":
             field = IntrinsicField(graph, cell[sites])

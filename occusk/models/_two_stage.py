@@ -11,7 +11,11 @@ from occusk._encoding.design import Basis, Columns
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.formula import Factor, Formula
 from occusk._encoding.smooths import learn_term
+from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.smooths import roughness_of
+from occusk._estimation.weights import checked_root
 from occusk._fit import PointFit
+from occusk._fit.ratio import RatioFit, clip
 from occusk._numerics.optimize.additive import Additive, AdditiveFit
 from occusk._numerics.single import two_stage
 from occusk._numerics.single.problem import SingleProblem
@@ -19,11 +23,7 @@ from occusk._runtime import warn
 from occusk._typing import FloatArray, TableLike
 from occusk.exceptions import BoundaryWarning
 from occusk.families._base import Family
-from occusk.models._additive import AdditiveEstimator, refit_each
-from occusk.models._diagnosis import warn_of_empty_data
-from occusk.models._ratio import RatioFit, clip
-from occusk.models._smooths import roughness_of
-from occusk.models._weights import checked_root
+from occusk.models._base.additive import AdditiveEstimator, refit_each
 
 
 def _learn_smooth(term: Factor, columns: Columns, weights: FloatArray, formula: Formula) -> Basis:
@@ -128,7 +128,9 @@ class TwoStageOccupancy(AdditiveEstimator):
         found, band_root, offset_failed, robust = self._solve(model, encoded.encoder.sampling)
 
         if self.second_stage == "ratio":
-            effort = two_stage.Effort.of(encoded.visits[encoded.sites], encoded.problem.weights)
+            effort = two_stage.VisitPatterns.of(
+                encoded.visits[encoded.sites], encoded.problem.weights
+            )
             fit: PointFit = self._summarize(RatioFit, encoded, found, effort=effort)
             fit.log_likelihood = float(encoded.problem.weights @ fit.site_scores(encoded))
         else:

@@ -8,6 +8,15 @@ from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import check_choice, check_count, positive_number
 from occusk._encoding.encoder import Encoded
+from occusk._estimation.diagnosis import term_names, warn_of_empty_data
+from occusk._estimation.priors import (
+    DEFAULT_VARIANCE,
+    PriorLike,
+    chosen_terms,
+    normal_prior,
+    term_lists,
+)
+from occusk._estimation.scale import Scale
 from occusk._fit import DrawsFit
 from occusk._numerics.checks.coverage import coverage
 from occusk._numerics.core.stacks import block_diag
@@ -17,16 +26,7 @@ from occusk._runtime import as_generator, warn
 from occusk._typing import FloatArray, Seed, TableLike
 from occusk.exceptions import IdentifiabilityWarning
 from occusk.families._base import Family
-from occusk.models._diagnosis import term_names, warn_of_empty_data
-from occusk.models._posterior import PosteriorEstimator
-from occusk.models._priors import (
-    DEFAULT_VARIANCE,
-    PriorLike,
-    chosen_terms,
-    normal_prior,
-    term_lists,
-)
-from occusk.models._scale import Scale
+from occusk.models._base.posterior import PosteriorEstimator
 
 #: Warn when 95% intervals hold less than this of a better approximation to the posterior: those
 #: of occupancy on average, or that of any one coefficient.

@@ -11,13 +11,13 @@ from scipy.spatial import KDTree
 
 from occusk._encoding.neighbors import grid_positions
 from occusk._typing import FloatArray, IntArray
-from occusk.planning._designs import Design, Selection
-from occusk.planning._map import Map, as_numbers
+from occusk.planning._designs import SamplingDesign, Selection
+from occusk.planning._map import OccupancyMap, as_numbers
 
 _SIDE = 3
 
 
-class SystematicClusters(Design):
+class SystematicClusters(SamplingDesign):
     """The lattice whose `expected_size` is nearest to `n`, among those that are nearly square."""
 
     def __init__(self, size: FloatArray, ratio: bool, cells: IntArray, n: int) -> None:
@@ -68,7 +68,7 @@ class SystematicClusters(Design):
         return (1 - self.chance) * len(found) * float(found.var(ddof=1))
 
 
-def read_cells(coordinates: Any, sites: Map) -> IntArray:
+def read_cells(coordinates: Any, sites: OccupancyMap) -> IntArray:
     """Return the column and row of each mapped site on its grid."""
     if coordinates is None or np.ndim(coordinates) != 2 or np.shape(coordinates)[1] != 2:
         raise ValueError(

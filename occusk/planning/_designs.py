@@ -31,7 +31,7 @@ def _expected_squares(truth: FloatArray, share: FloatArray | float) -> FloatArra
     return np.asarray(squares + share**2 * spread.sum())
 
 
-class Design(ABC):
+class SamplingDesign(ABC):
     """A design for any sample size `n`. With `ratio`, its ratio estimator."""
 
     def __init__(self, size: FloatArray, ratio: bool = False) -> None:
@@ -61,7 +61,7 @@ class Design(ABC):
         """Estimate the variance of the total from the sample alone."""
 
 
-class FixedSizeDesign(Design):
+class FixedSizeDesign(SamplingDesign):
     """A design of exactly `n` sites whose variance is `unit_variance` times a factor in `n`."""
 
     @abstractmethod
@@ -168,7 +168,7 @@ class RaoHartleyCochran(FixedSizeDesign):
         return (squares - self.n_sites) / (self.n_sites**2 - squares) * spread
 
 
-class WithReplacement(Design):
+class WithReplacement(SamplingDesign):
     """Independent draws in proportion to size, with the Hansen–Hurwitz estimator."""
 
     def inclusion(self, n: int) -> FloatArray:
@@ -195,7 +195,7 @@ def _spread_of_draws(share: FloatArray, selection: Selection, present: FloatArra
     return float(selection.weights * drawn @ (present / drawn - selection.weights @ present) ** 2)
 
 
-class Poisson(Design):
+class Poisson(SamplingDesign):
     """Each site enters on its own, so that `n` is only the expected size of the sample."""
 
     def __init__(self, size: FloatArray, ratio: bool = False) -> None:

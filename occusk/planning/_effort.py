@@ -97,7 +97,7 @@ def plan_effort(
 
     rows = []
     for n_visits in range(2, whole_number("max_visits", max_visits, 2) + 1):
-        survey = _Survey(psi, p, n_visits, method, removal)
+        survey = _SurveyPrecision(psi, p, n_visits, method, removal)
         price = site_cost + survey.mean_visits * visit_cost
         if budget is None:
             n_sites = survey.fewest_sites(proportion("rmse", rmse, zero=False, one=False))
@@ -129,7 +129,7 @@ def plan_effort(
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _SurveyPrecision:
     """The precision of a survey as a function of its number of sites."""
 
     psi: float

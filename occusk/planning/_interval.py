@@ -14,7 +14,7 @@ from scipy import special
 from occusk._typing import FloatArray, IntArray
 
 
-class Uncertain(NamedTuple):
+class UnsampledSites(NamedTuple):
     """What is left to chance in a sample."""
 
     n_sites: int
@@ -29,7 +29,7 @@ class Uncertain(NamedTuple):
     @classmethod
     def of(
         cls, n_sites: int, parts: Sequence[tuple[Any, Any]], sites: IntArray, present: FloatArray
-    ) -> "Uncertain":
+    ) -> "UnsampledSites":
         weights = np.concatenate([chosen.weights for _, chosen in parts])
         heavy, freedom = weights @ weights / max(weights.sum(), 1), np.inf
         if (clusters := parts[0][1].clusters) is not None:

@@ -34,7 +34,7 @@ def _index_of(values: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Map:
+class OccupancyMap:
     """Every site's probability, the positions of those that have one, and any pandas labels."""
 
     probability: FloatArray
@@ -42,7 +42,7 @@ class Map:
     labels: Any
 
     @classmethod
-    def read(cls, probability: ArrayLike) -> "Map":
+    def read(cls, probability: ArrayLike) -> "OccupancyMap":
         values = as_numbers("probability", probability)
         outside = np.flatnonzero((values < 0) | (values > 1))
         if outside.size:

@@ -11,9 +11,9 @@ from occusk._display import Summary
 from occusk._runtime import as_generator, warn
 from occusk._typing import FloatArray, IntArray, SamplingWeights, Seed
 from occusk.exceptions import DataWarning
-from occusk.planning._designs import Design, Selection
-from occusk.planning._interval import Uncertain
-from occusk.planning._map import Map
+from occusk.planning._designs import SamplingDesign, Selection
+from occusk.planning._interval import UnsampledSites
+from occusk.planning._map import OccupancyMap
 
 #: Warn when a side of the interval is this many times as long as the normal one.
 _MOST_SKEW = 1.3
@@ -21,7 +21,7 @@ _MOST_SKEW = 1.3
 
 class Stratum(NamedTuple):
     sites: IntArray
-    design: Design
+    design: SamplingDesign
     n: int
     cost: float
 
@@ -41,7 +41,7 @@ class Total:
     total: float
     se: float
     n_detections: int
-    _uncertain: Uncertain | None = field(default=None, repr=False, compare=False)
+    _uncertain: UnsampledSites | None = field(default=None, repr=False, compare=False)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Return limits that hold their level even for a rare species, as ± 1.96 se do not."""
@@ -74,7 +74,7 @@ class Plan:
     (1.0, 1.333)
     """
 
-    def __init__(self, design: str, sites: Map, strata: list[Stratum]) -> None:
+    def __init__(self, design: str, sites: OccupancyMap, strata: list[Stratum]) -> None:
         self.design = design
         self.n = sum(stratum.n for stratum in strata)
         self._map = sites
@@ -226,7 +226,7 @@ class Sample:
             found = values[np.searchsorted(self.sites, stratum.sites[chosen.sites])]
             variance += stratum.design.estimate_variance(stratum.n, chosen, found)
         total = float(self.weights @ values) if values.size or variance == 0 else np.nan
-        uncertain = Uncertain.of(self._map.mapped.size, self._parts, self.sites, values)
+        uncertain = UnsampledSites.of(self._map.mapped.size, self._parts, self.sites, values)
         result = Total(total, variance**0.5, int(values.sum()), uncertain)
         if np.isnan(variance):
             warn(

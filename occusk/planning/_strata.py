@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from occusk._arguments import whole_number
 from occusk._typing import FloatArray, IntArray
-from occusk.planning._map import Map, as_numbers
+from occusk.planning._map import OccupancyMap, as_numbers
 
 _N_BINS = 100
 
@@ -36,7 +36,7 @@ def cut_points(
     >>> cut_points(np.linspace(0, 1, 1000), 4).tolist()
     [0.25, 0.5, 0.75]
     """
-    sites = Map.read(probability)
+    sites = OccupancyMap.read(probability)
     values = sites.probability[sites.mapped]
     n_strata = whole_number("n_strata", n_strata, 1)
     if np.ndim(bins) == 0:

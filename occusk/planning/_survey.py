@@ -12,12 +12,18 @@ from occusk._typing import FloatArray, IntArray
 from occusk.exceptions import DataWarning
 from occusk.planning._allocation import Allocator, Limits
 from occusk.planning._clusters import SystematicClusters, read_cells
-from occusk.planning._designs import Design, Poisson, RaoHartleyCochran, Simple, WithReplacement
-from occusk.planning._map import Map, as_numbers
+from occusk.planning._designs import (
+    Poisson,
+    RaoHartleyCochran,
+    SamplingDesign,
+    Simple,
+    WithReplacement,
+)
+from occusk.planning._map import OccupancyMap, as_numbers
 from occusk.planning._plan import Plan, Stratum
 from occusk.planning._strata import split
 
-_UNSTRATIFIED: dict[str, type[Design]] = {
+_UNSTRATIFIED: dict[str, type[SamplingDesign]] = {
     "simple": Simple,
     "with-replacement": WithReplacement,
     "rhc": RaoHartleyCochran,
@@ -123,7 +129,7 @@ def plan_survey(
             "own estimator. Leave estimator out."
         )
 
-    sites = Map.read(probability)
+    sites = OccupancyMap.read(probability)
     n = whole_number("n", n, 2)
     if n > sites.mapped.size and design != "with-replacement":
         raise ValueError(f"n is {n:,}, but the map has only {sites.mapped.size:,} sites. Lower n.")
@@ -164,7 +170,7 @@ def _refuse_unused(design: str, needed: str, **options: object) -> None:
         )
 
 
-def _measure_of_size(sites: Map, floor: float | None, matters: bool) -> FloatArray:
+def _measure_of_size(sites: OccupancyMap, floor: float | None, matters: bool) -> FloatArray:
     if floor is not None:
         floor = max(proportion("floor", floor, zero=False), _PRACTICALLY_ZERO)
         return np.maximum(sites.probability, floor)
@@ -182,7 +188,7 @@ def _measure_of_size(sites: Map, floor: float | None, matters: bool) -> FloatArr
 
 
 def _take_top(
-    sites: Map, n: int, share: float | None, cut: float | None
+    sites: OccupancyMap, n: int, share: float | None, cut: float | None
 ) -> tuple[IntArray, IntArray]:
     """Return the positions below the top stratum, and those in it."""
     values = sites.probability[sites.mapped]
@@ -209,7 +215,9 @@ def _take_top(
     return sites.mapped[~on_top], sites.mapped[on_top]
 
 
-def _cost_by_stratum(cost: ArrayLike | None, sites: Map, members: list[IntArray]) -> FloatArray:
+def _cost_by_stratum(
+    cost: ArrayLike | None, sites: OccupancyMap, members: list[IntArray]
+) -> FloatArray:
     if cost is None or np.ndim(cost) == 0:
         return np.full(len(members), 1.0 if cost is None else positive_number("cost", cost))
     values = as_numbers("cost", cost)

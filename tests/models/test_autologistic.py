@@ -7,7 +7,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
 
 from occusk import AutologisticOccupancy, OccupancyMLE
-from occusk._numerics.spatial.autologistic import Sweep
+from occusk._numerics.spatial.autologistic import StateSweep
 from occusk.comparison import rank_models
 from occusk.datasets import make_autologistic_survey, make_patches
 from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
@@ -142,13 +142,13 @@ def test_perfect_detection_is_never_ranked_on_other_data_than_its_rival():
 
 
 def test_the_c_index_counts_the_cells_whose_probability_moved(monkeypatch):
-    maps, sweep = [], Sweep.__call__
+    maps, sweep = [], StateSweep.__call__
 
     def watched(self, logit, coefficient, states, chances, summed, rng):
         sweep(self, logit, coefficient, states, chances, summed, rng)
         maps.append(chances.copy())
 
-    monkeypatch.setattr(Sweep, "__call__", watched)
+    monkeypatch.setattr(StateSweep, "__call__", watched)
     (index,) = fit(n_warmup=5, n_draws=10, n_sweeps=2).c_index_
     np.testing.assert_array_equal(index, (np.abs(np.diff(maps, axis=0)) > 0.05).sum(axis=1)[::2])
     assert index.min() > 0

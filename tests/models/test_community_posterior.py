@@ -102,7 +102,7 @@ def test_posterior_means_match_numerical_integration(occupancy, sampler, options
     predictor = model._fit.predictor(design, "occupancy", slice(None))[:, 1, 0]
     draws = dict(model.draws_.items()) | {
         "log sd": np.log(model.draws_["detection sd"].iloc[:, 0]),
-        "rare": model._fit.encoder.links["occupancy"].probability(predictor),
+        "rare": model._fit.encoder.links["occupancy"].inverse(predictor),
     }
     for name, expected in integrate(occupancy, **options)[1].items():
         chain = np.asarray(draws[name])[None]

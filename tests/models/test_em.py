@@ -24,10 +24,10 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 from occusk import EMOccupancy, NaiveOccupancy, OccupancyMLE, PenalizedOccupancy, inference, metrics
+from occusk._estimation.learner import site_identities
 from occusk.datasets import make_survey
 from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
 from occusk.inspection import permutation_importance
-from occusk.models._learner import site_identities
 from occusk.preprocessing import VisitScaler
 
 X, y = make_survey(300, missed=0.15, random_state=0)

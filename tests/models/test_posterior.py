@@ -8,12 +8,12 @@ import pytest
 from scipy import special
 
 from occusk import BayesianOccupancy
+from occusk._estimation.priors import normal_prior
 from occusk._numerics.core.histories import Histories
 from occusk.comparison import rank_models
 from occusk.datasets import make_survey
 from occusk.exceptions import DataWarning
 from occusk.inference import occupied_sites
-from occusk.models._priors import normal_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:WAIC is unreliable")
 X, Y = make_survey(150, 3, missed=0.1, random_state=3)

@@ -10,6 +10,7 @@ from sklearn.model_selection import GroupKFold, cross_val_score
 
 from occusk import BayesianOccupancy, OccupancyGAM, OccupancyMLE, PenalizedOccupancy
 from occusk._encoding.smooths import learn_term
+from occusk._estimation.random_terms import scaled_model
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.mixed.laplace import Laplace
 from occusk._numerics.mixed.sampler import MixedPosterior
@@ -18,7 +19,6 @@ from occusk.datasets import make_grouped_survey
 from occusk.exceptions import BoundaryWarning, DataWarning
 from occusk.families import Dynamic
 from occusk.inference import bootstrap, goodness_of_fit, profile_interval
-from occusk.models._random import scaled_model
 from occusk.plot import plot_random_effects
 
 BOTH = "elev + (1 | region)", "wind + (1 | observer)"

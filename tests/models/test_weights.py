@@ -143,7 +143,7 @@ def test_a_transform_learns_from_weights_as_from_copies_and_without_a_jump(term)
     rows = np.arange(200).repeat(copies)
     model = PenalizedOccupancy(term, "scale(wind)", standardize=True)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("occusk.models._scale.Scale.check", lambda *args, **options: None)
+        patch.setattr("occusk._estimation.scale.Scale.check", lambda *args, **options: None)
         expected = model.fit(X.iloc[rows], Y[rows]).params_
         for weights in copies, copies + 1e-9:
             assert_allclose(model.fit(X, Y, weights).params_, expected, rtol=1e-5)

@@ -24,7 +24,7 @@ def make_problem(link="logit", n_species=4):
 
 
 def plain_log_likelihood(problem, coefficients, sign):
-    psi, p = map(problem.link.probability, problem.predictors(coefficients))
+    psi, p = map(problem.link.inverse, problem.predictors(coefficients))
     total = 0.0
     for site, weight in enumerate(problem.weights):
         own = (problem.visits.site == site) & (sign != NOT_RECORDED)

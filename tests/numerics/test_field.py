@@ -7,6 +7,8 @@ from scipy.special import expit, logsumexp
 from sklearn.gaussian_process.kernels import Matern
 
 from occusk import OccupancyMLE
+from occusk._estimation.fields import prior_quantiles
+from occusk._estimation.random_terms import scaled_model
 from occusk._numerics import kernel
 from occusk._numerics.field.knots import SMOOTHNESS, Knots, correlation
 from occusk._numerics.field.vecchia import Vecchia
@@ -16,8 +18,6 @@ from occusk._numerics.mixed.propagation import Propagation
 from occusk._numerics.mixed.sampler import MixedPosterior
 from occusk._numerics.mixed.terms import Mixed
 from occusk.datasets import make_point_survey
-from occusk.models._fields import prior_quantiles
-from occusk.models._random import scaled_model
 
 
 def knots_of(n, n_clusters=None):

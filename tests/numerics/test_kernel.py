@@ -78,7 +78,7 @@ def test_value_and_information_are_those_of_numpy(widths, n_sites, most_visits, 
     assert problem.weights[problem.histories.detected].any()
     starts = np.random.default_rng(1).normal(scale=scale, size=(20, sum(widths)))
     stop_after(1)
-    found = compiled.climb(problem, starts, NO_PENALTY, np.zeros(20, dtype=int), 1)
+    found = compiled.maximize_from(problem, starts, NO_PENALTY, np.zeros(20, dtype=int), 1)
     expected = derivatives(problem, starts)
     assert_allclose(found.value, expected.value, rtol=1e-12)
     assert_allclose(found.information, expected.information, rtol=1e-9, atol=1e-9)
@@ -91,7 +91,7 @@ def test_its_own_exp_and_log_keep_their_digits(stop_after):
     logits = np.r_[np.linspace(-250, 20, 5001), np.linspace(-2, 2, 5001)]
     starts = np.column_stack([logits, np.full(len(logits), 200.0)])
     stop_after(1)
-    found = compiled.climb(problem, starts, NO_PENALTY, np.zeros(len(logits), dtype=int), 1)
+    found = compiled.maximize_from(problem, starts, NO_PENALTY, np.zeros(len(logits), dtype=int), 1)
     odds = np.array([math.exp(-abs(logit)) for logit in logits])
     assert_allclose(found.value, np.minimum(logits, 0) - np.log1p(odds), rtol=2e-15)
     assert_allclose(found.information[:, 0, 0], odds / (1 + odds) ** 2, rtol=2e-15)
@@ -105,7 +105,9 @@ def test_each_step_is_that_of_numpy(kind, penalised, rounds, both, stop_after):
     batch = batch_of(random_problem(0), kind, 9, rng)
     starts, datasets = rng.normal(size=(80, 5)), rng.integers(9, size=80)
     stop_after(rounds)
-    fast, plain = both(search.climb, batch, starts, penalty_of(penalised, 80, 5, rng), datasets)
+    fast, plain = both(
+        search.maximize_from, batch, starts, penalty_of(penalised, 80, 5, rng), datasets
+    )
     assert np.abs(fast.coefficients - starts).max() > 1
     assert_allclose(fast.coefficients, plain.coefficients, rtol=1e-7, atol=1e-7)
     assert_allclose(fast.value, plain.value, rtol=1e-8)
@@ -140,10 +142,10 @@ def test_hopeless_starts_are_dropped_in_the_same_round(both, survey):
 
 def test_a_start_closing_on_a_far_lower_maximum_is_dropped_at_once(both):
     problem = random_problem(0)
-    peak = search.climb(problem, np.zeros((1, 5))).coefficients[0]
+    peak = search.maximize_from(problem, np.zeros((1, 5))).coefficients[0]
     starts = np.array([peak, peak + 2])
     pinned = Penalty(np.multiply.outer([0, 1e4], np.eye(5)), center=starts)
-    for ends in both(search.climb, problem, starts, pinned, np.zeros(2, dtype=int), 2):
+    for ends in both(search.maximize_from, problem, starts, pinned, np.zeros(2, dtype=int), 2):
         assert (ends.n_iter[1], ends.finite[1]) == (1, False)
 
 
@@ -169,7 +171,7 @@ def test_a_survey_without_a_maximum_is_flat_in_both(oddity, both):
         "aliased": replace(problem, occupancy=problem.occupancy * [1, 1, 0]),
         "no weight": problem.with_weights(np.outer([0, 1], problem.weights)),
     }[oddity]
-    fast, plain = both(search.climb, problem, np.zeros((1, 5)))
+    fast, plain = both(search.maximize_from, problem, np.zeros((1, 5)))
     assert (fast.flat[0], plain.flat[0], fast.finite[0]) == (True, True, False)
     assert fast.value[0] == pytest.approx(plain.value[0], abs=1e-6)
 
@@ -179,9 +181,9 @@ def test_the_size_of_a_call_changes_no_digit(monkeypatch):
     batch = batch_of(random_problem(0), "both", 9, rng)
     starts, penalty = rng.normal(size=(27, 5)), penalty_of("centred", 27, 5, rng)
     arguments = batch, starts, penalty, np.arange(9).repeat(3), 3
-    whole = compiled.climb(*arguments)
+    whole = compiled.maximize_from(*arguments)
     monkeypatch.setattr(compiled, "_CALL_SIZE", 7 * len(batch.detection))
-    assert_array_equal(compiled.climb(*arguments).coefficients, whole.coefficients)
+    assert_array_equal(compiled.maximize_from(*arguments).coefficients, whole.coefficients)
 
 
 def test_what_it_cannot_do_is_left_to_numpy():
@@ -193,12 +195,14 @@ def test_what_it_cannot_do_is_left_to_numpy():
 
 
 @pytest.mark.parametrize(
-    ("size", "dataset", "n_rivals"), [(5, 3, 1), (5, -1, 1), (4, 0, 1), (6, 0, 1), (5, 0, 3)]
+    ("size", "dataset", "starts_per_fit"), [(5, 3, 1), (5, -1, 1), (4, 0, 1), (6, 0, 1), (5, 0, 3)]
 )
-def test_arrays_that_disagree_are_refused(size, dataset, n_rivals):
+def test_arrays_that_disagree_are_refused(size, dataset, starts_per_fit):
     batch = batch_of(random_problem(0), "resampled", 3, np.random.default_rng(0))
     with pytest.raises(ValueError, match="do not agree"):
-        compiled.climb(batch, np.zeros((2, size)), NO_PENALTY, np.full(2, dataset), n_rivals)
+        compiled.maximize_from(
+            batch, np.zeros((2, size)), NO_PENALTY, np.full(2, dataset), starts_per_fit
+        )
 
 
 def test_a_kernel_that_will_not_load_is_done_without():
@@ -259,7 +263,7 @@ def test_a_community_with_gaps_and_unseen_species(both):
 def test_summaries_of_draws_are_those_of_sorting(n, level):
     z = np.random.default_rng(0).normal(size=(n, 40))
     for logits in z, 0 * z, z.round(), np.exp(2 * z), 1e-9 * z + 3, z + 20 * (z > 0.9), z - 30:
-        expected = describe(LINKS["logit"].probability(logits), level)
+        expected = describe(LINKS["logit"].inverse(logits), level)
         assert_allclose(kernel.describe(logits, level), expected, rtol=1e-9, atol=1e-15)
     assert np.isnan(kernel.describe(z * np.nan, level)).all()
 

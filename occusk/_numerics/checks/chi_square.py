@@ -19,7 +19,7 @@ _BLOCK = 200_000
 _LEAST_LOG = -700.0
 
 
-class Counts(NamedTuple):
+class CohortCounts(NamedTuple):
     """The distinct histories of one cohort in each survey, padded with counts of zero."""
 
     #: (n_occasions,): the visits that the cohort had.
@@ -84,7 +84,7 @@ def _log_expected(histories: Any, weights: FloatArray, chances: FloatArray) -> F
     return np.where(histories.any(axis=-1), result, np.logaddexp(result, if_empty))
 
 
-def count_histories(made: BoolArray, y: Any, mixture: Mixture) -> Iterator[Counts]:
+def count_histories(made: BoolArray, y: Any, mixture: Mixture) -> Iterator[CohortCounts]:
     """Yield the counts of each cohort.
 
     `made` is (n_sites, n_occasions), with a visit at every site. `y` is (n_surveys, n_visits) over
@@ -99,7 +99,7 @@ def count_histories(made: BoolArray, y: Any, mixture: Mixture) -> Iterator[Count
         expected = _log_expected(
             histories, mixture.weights[..., sites], mixture.chances[..., visits]
         )
-        yield Counts(made[sites[0]], histories, observed, expected)
+        yield CohortCounts(made[sites[0]], histories, observed, expected)
 
 
 def log_pearson_sum(made: BoolArray, y: Any, mixture: Mixture) -> FloatArray:

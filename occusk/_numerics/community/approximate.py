@@ -7,7 +7,7 @@ import numpy as np
 from occusk._numerics.community.hierarchy import Hierarchy
 from occusk._numerics.community.survey import NOT_RECORDED
 from occusk._numerics.optimize.penalties import Penalty
-from occusk._numerics.optimize.search import climb
+from occusk._numerics.optimize.search import maximize_from
 from occusk._numerics.optimize.standardization import Refit, offset_origin, on_scale, shift_between
 from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import FloatArray
@@ -52,7 +52,7 @@ def refit_community(
     wide = np.eye(problem.n_coefficients)[None] / _WIDE
     usual = offset_origin(standard)
     starts = (standard.starts(1)[:, 0] - usual).clip(-3, 3) + usual
-    ends = climb(standard, starts, Penalty(wide).shifted(usual))
+    ends = maximize_from(standard, starts, Penalty(wide).shifted(usual))
     curvatures, axes = np.linalg.eigh(ends.information - wide)
     information = axes * np.maximum(curvatures, 0)[:, None] @ axes.mT
     shift = np.vecdot(information + wide, ends.coefficients[:, None]) - usual / _WIDE

@@ -52,7 +52,7 @@ class Draws:
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class CommunitySampler:
     """A call runs one chain."""
 
     survey: CommunitySurvey
@@ -68,7 +68,7 @@ class Chain:
     @classmethod
     def of(
         cls, problem: SingleProblem, hierarchy: Hierarchy, sampler: str, n_warmup: int, n_draws: int
-    ) -> "Chain":
+    ) -> "CommunitySampler":
         survey = CommunitySurvey.of(problem)
         wide = Penalty(precision=np.diag((1.5 * survey.units) ** -2)[None])
         found = search(Scaled.of(problem, keep_axes=True), 1, wide)

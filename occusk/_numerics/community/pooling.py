@@ -20,7 +20,7 @@ def _times(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
     return np.asarray(np.vecdot(matrices, vectors[:, None]))
 
 
-class Placed(NamedTuple):
+class PooledValues(NamedTuple):
     """Values, and what their derivatives need."""
 
     values: FloatArray
@@ -67,7 +67,7 @@ class Level:
         placed = self.place(np.zeros(values.shape), parent, sd)
         return _times(np.asarray(np.linalg.inv(placed.root).mT), values - placed.values)
 
-    def place(self, white: FloatArray, parent: FloatArray, sd: FloatArray) -> Placed:
+    def place(self, white: FloatArray, parent: FloatArray, sd: FloatArray) -> PooledValues:
         """Undo `whiten`."""
         prior = sd**-2
         root = inverse_factor(self.precision + np.diag(prior))
@@ -76,7 +76,7 @@ class Level:
         offset = drift + _times(root.mT, white)
         log_density = np.log(root.diagonal(axis1=1, axis2=2) / sd).sum()
         log_density -= np.vdot(offset * prior, offset) / 2
-        return Placed(parent + offset, float(log_density), white, offset, drift, prior, root)
+        return PooledValues(parent + offset, float(log_density), white, offset, drift, prior, root)
 
 
 def inverse_factor(precision: FloatArray) -> FloatArray:
@@ -152,7 +152,7 @@ class White:
     species: FloatArray
     centres: FloatArray
 
-    def _place(self, position: FloatArray) -> tuple[FloatArray, Placed, Placed | None]:
+    def _place(self, position: FloatArray) -> tuple[FloatArray, PooledValues, PooledValues | None]:
         pools, above = self.pooling.hierarchy.pools, self.pooling.groups
         mean = position[: len(pools)]
         sd = np.exp(position[len(pools) :]).reshape(1 if above is None else 2, -1)

@@ -26,11 +26,11 @@ class Link(ABC):
     _BOUNDARY = 1e-4
 
     def is_extreme(self, predictor: FloatArray) -> Any:
-        return np.abs(self.probability(predictor) - 0.5) > 0.5 - self._BOUNDARY
+        return np.abs(self.inverse(predictor) - 0.5) > 0.5 - self._BOUNDARY
 
     @abstractmethod
-    def probability(self, predictor: FloatArray) -> FloatArray:
-        """Return the probability of the event."""
+    def inverse(self, predictor: FloatArray) -> FloatArray:
+        """Return the inverse link: the probability of the event, or under the log link a mean."""
 
     @abstractmethod
     def predictor(self, probability: FloatArray) -> FloatArray:
@@ -62,7 +62,7 @@ class _Logit(Link):
     name = "logit"
     _LARGEST_EXPONENT = 600.0
 
-    def probability(self, predictor: FloatArray) -> FloatArray:
+    def inverse(self, predictor: FloatArray) -> FloatArray:
         found = np.negative(predictor, out=np.empty(np.shape(predictor)))
         np.exp(np.minimum(found, self._LARGEST_EXPONENT, out=found), out=found)
         found += 1
@@ -114,7 +114,7 @@ class _Logit(Link):
 class _Probit(Link):
     name = "probit"
 
-    def probability(self, predictor: FloatArray) -> FloatArray:
+    def inverse(self, predictor: FloatArray) -> FloatArray:
         return np.asarray(special.ndtr(predictor))
 
     def predictor(self, probability: FloatArray) -> FloatArray:
@@ -137,7 +137,7 @@ class _ComplementaryLogLog(Link):
         # Past this, a miss has a log-probability below -1e43: as good as impossible.
         return np.asarray(np.exp(np.minimum(predictor, 100.0)))
 
-    def probability(self, predictor: FloatArray) -> FloatArray:
+    def inverse(self, predictor: FloatArray) -> FloatArray:
         return np.asarray(-np.expm1(-self._rate(predictor)))
 
     def predictor(self, probability: FloatArray) -> FloatArray:
@@ -146,7 +146,7 @@ class _ComplementaryLogLog(Link):
     def log_probability(self, predictor: FloatArray, sign: Any) -> FloatArray:
         # Below -40 the log-probability of the event is the predictor, to the last digit.
         floored = np.maximum(predictor, -40.0)
-        event = np.log(self.probability(floored)) + (predictor - floored)
+        event = np.log(self.inverse(floored)) + (predictor - floored)
         return np.where(sign > 0, event, -self._rate(predictor))
 
     def outcome(self, predictor: FloatArray, sign: Any) -> Outcome:
@@ -167,7 +167,7 @@ class _Log(Link):
     def is_extreme(self, predictor: FloatArray) -> Any:
         return np.abs(predictor) > -np.log(self._BOUNDARY)
 
-    def probability(self, predictor: FloatArray) -> FloatArray:
+    def inverse(self, predictor: FloatArray) -> FloatArray:
         return np.asarray(np.exp(np.minimum(predictor, 300.0)))
 
     def predictor(self, probability: FloatArray) -> FloatArray:

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.histories import Histories, Visits
 from occusk._numerics.core.links import Link
-from occusk._numerics.core.restraint import Restraint
+from occusk._numerics.core.ordering import OrderPenalty
 from occusk._numerics.core.stacks import pick, runs
 from occusk._typing import FloatArray, IntArray
 
@@ -151,7 +151,7 @@ class Problem(ABC):
 
         The predictors have a leading axis.
         """
-        return [Mixture.of(self.occupied(predictors), self.links[-1].probability(predictors[-1]))]
+        return [Mixture.of(self.occupied(predictors), self.links[-1].inverse(predictors[-1]))]
 
     def by_species(self, codes: Any) -> list[Any]:
         """Split the codes of some histories as the mixtures are."""
@@ -209,7 +209,7 @@ class Problem(ABC):
         return len(self.designs) - 1
 
     @property
-    def restraint(self) -> Restraint | None:
+    def order_penalty(self) -> OrderPenalty | None:
         """What `log_likelihood` and `derivatives` add to the sum over sites."""
         return None
 

@@ -10,7 +10,7 @@ from occusk._numerics.core.problem import Predictors
 from occusk._typing import FloatArray, IntArray
 
 if TYPE_CHECKING:
-    from occusk._numerics.latent.pieces import Chain
+    from occusk._numerics.latent.pieces import HiddenChain
     from occusk._numerics.latent.problem import ChainProblem
 
 #: The limits of chain.h. That of states is also that of codes.
@@ -27,7 +27,7 @@ class Passed(NamedTuple):
     score_variance: FloatArray
 
 
-def suits(problem: "ChainProblem", chain: "Chain", order: int) -> bool:
+def suits(problem: "ChainProblem", chain: "HiddenChain", order: int) -> bool:
     return (
         all(map(kernel.takes, problem.links))
         and max(len(chain.states), chain.n_codes) <= _MOST_STATES
@@ -37,8 +37,8 @@ def suits(problem: "ChainProblem", chain: "Chain", order: int) -> bool:
     )
 
 
-def table(problem: "ChainProblem", chain: "Chain") -> IntArray:
-    """Return the `Chain` of chain.h."""
+def table(problem: "ChainProblem", chain: "HiddenChain") -> IntArray:
+    """Return the `HiddenChain` of chain.h."""
     shape = _MOST_STATES + 1, _MOST_STATES
     can_move, can_show = np.zeros(shape), np.zeros((_MOST_STATES,) * 2)
     signs = np.zeros((problem.n_hidden + len(chain.visible), *shape))

@@ -14,7 +14,7 @@ from occusk._numerics.latent.base import Evaluation, draw_index, moments
 from occusk._typing import FloatArray, IntArray
 
 if TYPE_CHECKING:
-    from occusk._numerics.latent.pieces import Chain, Chance, Factor
+    from occusk._numerics.latent.pieces import Chance, Factor, HiddenChain
 
 
 class _Visible(NamedTuple):
@@ -29,8 +29,8 @@ class _Visible(NamedTuple):
 
 class ChainEvaluation(Evaluation):
     @property
-    def chain(self) -> "Chain":
-        return cast("Chain", self.problem.chain)
+    def chain(self) -> "HiddenChain":
+        return cast("HiddenChain", self.problem.chain)
 
     @cached_property
     def _hidden(self) -> dict["Factor", Outcome]:
@@ -117,7 +117,7 @@ class ChainEvaluation(Evaluation):
             for code, chance in enumerate(row):
                 found[state, code] = chance.possible
                 for k, copy, sign in chance.factors:
-                    event = self.problem.links[k].probability(self.predictors[k])
+                    event = self.problem.links[k].inverse(self.predictors[k])
                     found[state, code] *= (sign < 0) + sign * event[:, self._rows(k, copy)]
         return found
 

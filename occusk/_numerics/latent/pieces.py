@@ -46,7 +46,7 @@ def events(n_processes: int) -> list[Chance]:
 
 
 @dataclass(frozen=True, eq=False)
-class Chain(Hidden):
+class HiddenChain(Hidden):
     """How a site's state starts and changes, and what a visit shows.
 
     Each row of probabilities sums to one, and a process appears only once in a product. One that is

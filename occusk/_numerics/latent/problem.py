@@ -11,6 +11,7 @@ from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.directions import directions
 from occusk._numerics.core.histories import Histories, Visits
 from occusk._numerics.core.links import Link
+from occusk._numerics.core.ordering import OrderPenalty
 from occusk._numerics.core.problem import (
     BLOCK_SIZE,
     Extra,
@@ -19,14 +20,13 @@ from occusk._numerics.core.problem import (
     Problem,
     design_rows,
 )
-from occusk._numerics.core.restraint import Restraint
 from occusk._numerics.core.stacks import runs
 from occusk._numerics.latent import compiled
 from occusk._numerics.latent.base import Evaluation, Hidden, draw_index
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 if TYPE_CHECKING:
-    from occusk._numerics.latent.pieces import Chain
+    from occusk._numerics.latent.pieces import HiddenChain
 
 #: A block has at least this many sites, so that long chains do not spend their time on calls.
 _FEWEST_SITES = 400
@@ -103,10 +103,10 @@ class ChainProblem(Problem):
         """Those that the kernel takes, for a chain of events."""
         designs = np.concatenate([design.T.ravel() for design in self.designs], dtype=float)
         edges = np.ascontiguousarray(self.steps.edges, dtype=np.intp)
-        return compiled.table(self, cast("Chain", self.chain)), edges, designs
+        return compiled.table(self, cast("HiddenChain", self.chain)), edges, designs
 
     @cached_property
-    def restraint(self) -> Restraint | None:
+    def order_penalty(self) -> OrderPenalty | None:
         if self.chain.order is None or not self.visits.edges[-1]:
             return None
         weights = np.atleast_2d(self.visits.spread(self.weights))
@@ -117,7 +117,7 @@ class ChainProblem(Problem):
         by_row = np.concatenate(shares)
         axis = np.concatenate(list(map(np.dot, shares, self.designs)))
         sizes = unproved * np.maximum(weights.sum(axis=1), 1500)
-        return Restraint(axis, float(by_row @ np.concatenate(self.offsets)), by_row, sizes)
+        return OrderPenalty(axis, float(by_row @ np.concatenate(self.offsets)), by_row, sizes)
 
     def with_designs(self, designs: Sequence[FloatArray]) -> Self:
         return replace(self, matrices=tuple(designs))
@@ -165,7 +165,11 @@ class ChainProblem(Problem):
         total = np.zeros(len(coefficients))
         for members, at, weights in self._runs(coefficients, datasets):
             total[members] += np.vecdot(at.log_likelihood, weights)
-        return total + self.restraint.at(coefficients, datasets).value if self.restraint else total
+        return (
+            total + self.order_penalty.at(coefficients, datasets).value
+            if self.order_penalty
+            else total
+        )
 
     def derivatives(
         self, coefficients: FloatArray, datasets: IntArray | None = None
@@ -173,8 +177,8 @@ class ChainProblem(Problem):
         n, size = coefficients.shape
         datasets = np.arange(n) if datasets is None else datasets
         total = Derivatives(np.zeros(n), np.zeros((n, size)), np.zeros((n, size, size)))
-        if self.restraint:
-            total = self.restraint.at(coefficients, datasets)
+        if self.order_penalty:
+            total = self.order_penalty.at(coefficients, datasets)
         for members, at, weights in self._runs(coefficients, datasets, derivatives=True):
             for whole, part in zip(total, at.derivatives(weights), strict=True):
                 whole[members] += part

@@ -18,7 +18,7 @@ from occusk._typing import FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
-class Species(Hidden):
+class InteractingSpecies(Hidden):
     states: tuple[Any, ...] = ()
     n_species: int = 0
     pairs: tuple[tuple[int, int], ...] = ()
@@ -51,7 +51,7 @@ class Species(Hidden):
 class _SpeciesEvaluation(Evaluation):
     @property
     def _statistics(self) -> FloatArray:
-        return cast(Species, self.problem.chain).statistics
+        return cast(InteractingSpecies, self.problem.chain).statistics
 
     @property
     def _detections(self) -> range:
@@ -95,7 +95,7 @@ class _SpeciesEvaluation(Evaluation):
 
     def _chances(self) -> list[FloatArray]:
         return [
-            self._recorded(species, self.problem.links[k].probability(self.predictors[k]))
+            self._recorded(species, self.problem.links[k].inverse(self.predictors[k]))
             for species, k in enumerate(self._detections)
         ]
 

@@ -218,12 +218,12 @@ def sample_independent(
         n = min(per_batch, n_total - done)
         points = proposal.draw(n * thin, rng)
         log_weights = _score(target, points) - proposal.log_density(points)
-        hurdles = log_weights + rng.standard_exponential(n * thin)
+        thresholds = log_weights + rng.standard_exponential(n * thin)
         held, path = -1, []
-        for index, (offered, hurdle) in enumerate(
-            zip(log_weights.tolist(), hurdles.tolist(), strict=True)
+        for index, (offered, threshold) in enumerate(
+            zip(log_weights.tolist(), thresholds.tolist(), strict=True)
         ):
-            if hurdle > log_weight:
+            if threshold > log_weight:
                 held, log_weight, n_accepted = index, offered, n_accepted + 1
             path.append(held)
         blocks.append(np.vstack([points, state])[path[thin - 1 :: thin]])

@@ -46,7 +46,7 @@ class Jumps(NamedTuple):
     n_crossings: float
 
 
-class _Map:
+class _AffineMap:
     """The affine map between a model's coordinates and its part of the palette."""
 
     def __init__(self, draws: FloatArray, blocks: list[IntArray]) -> None:
@@ -97,7 +97,9 @@ def jump(
         [half.reshape(-1, len(joint.names)) for half in np.array_split(joint.draws, 2, axis=1)]
         for joint in joints
     ]
-    maps = [_Map(first, joint.blocks) for joint, (first, _) in zip(joints, halves, strict=True)]
+    maps = [
+        _AffineMap(first, joint.blocks) for joint, (first, _) in zip(joints, halves, strict=True)
+    ]
     n_draws = min(n_draws, *(len(second) for _, second in halves))
 
     log_weights = np.empty((len(joints), n_draws, len(joints)))

@@ -94,9 +94,9 @@ class Posterior(Generic[AnyProblem]):
     def log_density_and_gradient(self, coefficients: FloatArray) -> tuple[float, FloatArray]:
         gradient = self.prior.shift - self.prior.precision @ coefficients
         value = 0.5 * float(gradient @ (coefficients - self.prior.mean))
-        if self.problem.restraint:
-            wall = self.problem.restraint.at(coefficients)
-            value, gradient = value + float(wall.value), gradient + wall.gradient
+        if self.problem.order_penalty:
+            ordering = self.problem.order_penalty.at(coefficients)
+            value, gradient = value + float(ordering.value), gradient + ordering.gradient
         for block in self.problem.blocks:
             by_site, slopes = block.site_slopes(block.predictors(coefficients))
             value += float(by_site @ block.weights)

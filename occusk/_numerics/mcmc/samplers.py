@@ -92,7 +92,7 @@ def nuts_chain(
     proposal, n_steps = adapted.proposal, n_warmup + n_draws
     offers = proposal.draw(n_steps * _N_JUMPS, rng)
     log_weights = posterior.log_density(offers) - proposal.log_density(offers)
-    hurdles = log_weights + rng.standard_exponential(len(offers))
+    thresholds = log_weights + rng.standard_exponential(len(offers))
 
     state: FloatArray | Point = posterior.scattered_start(rng)
     draws, diverged = np.empty((n_steps, offers.shape[1])), np.empty(n_steps, dtype=bool)
@@ -101,7 +101,7 @@ def nuts_chain(
         draws[step], diverged[step] = state.position, kernel.diverged
         log_weight = state.log_density - proposal.log_density(state.position[None])[0]
         for offer in range(step * _N_JUMPS, (step + 1) * _N_JUMPS):
-            if hurdles[offer] > log_weight:
+            if thresholds[offer] > log_weight:
                 state, log_weight = offers[offer], log_weights[offer]
                 draws[step] = offers[offer]
         tick(1)

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from occusk._numerics.mixed.propagation import Propagation, Sweep
+from occusk._numerics.mixed.propagation import Propagation, PropagationSweep
 from occusk._numerics.mixed.terms import LARGEST_SD
 from occusk._typing import FloatArray
 
@@ -53,7 +53,7 @@ def _lattice(
 
 
 def average(
-    integral: Propagation, theta: FloatArray, at: Sweep, root: FloatArray, place: int
+    integral: Propagation, theta: FloatArray, at: PropagationSweep, root: FloatArray, place: int
 ) -> tuple[float, float, float]:
     """Return the sd that leaves the posterior's mean variance, and the log-range's mean and sd.
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from occusk._numerics.mixed.integration import Integration, Normal
 from occusk._numerics.mixed.laplace import Laplace
-from occusk._numerics.mixed.marginal import climb, rough_errors
+from occusk._numerics.mixed.marginal import maximize_from, rough_errors
 from occusk._numerics.mixed.quadrature import allowing_quadrature
-from occusk._numerics.mixed.terms import FIRST_SD, Field, Mixed
+from occusk._numerics.mixed.terms import FIRST_SD, GaussianProcess, Mixed
 from occusk._typing import FloatArray
 
 #: The errors that are accepted: in the log-likelihood, and in an estimate, in standard errors.
@@ -71,12 +71,12 @@ def choose_integration(
         return IntegrationChoice(
             replace(model, by_quadrature=places[0] if method == "quadrature" else None)
         )
-    kept = [k for k, term in enumerate(model.terms) if not isinstance(term, Field)]
+    kept = [k for k, term in enumerate(model.terms) if not isinstance(term, GaussianProcess)]
     simpler = Mixed(model.problem, [model.terms[k] for k in kept]) if model.fields else model
     pilot = Laplace(simpler, tick)
     theta = np.append(coefficients[simpler.plain], simpler.first_parameters())
     pilot.start_at(theta, coefficients)
-    theta, at = climb(pilot, theta, rough_errors(simpler))
+    theta, at = maximize_from(pilot, theta, rough_errors(simpler))
     errors = {k: _error(pilot, theta, at, kept.index(k)) for k in places}
     poor = [k for k in places if errors[k][0] > _LIKELIHOOD or errors[k][1] > _SHIFT]
 

@@ -30,7 +30,7 @@ def block_diagonal(blocks: FloatArray) -> Any:
     return sparse.bsr_array(parts, shape=(n * size,) * 2).tocsr()
 
 
-class Factor:
+class InverseRoot:
     """The inverse of the identity plus `matrix`, as R Rᵀ + B Bᵀ with R sparse and B dense.
 
     Its first `n_blocks` × `size` rows are the blocks.
@@ -83,7 +83,10 @@ class Factor:
                 far = rows[first * width : (first + step) * width] @ border
                 far = far.reshape(-1, width, len(self._corner))
                 found[first : first + step] += far @ far.mT
-        return found, lambda near: Factor(near, self.split // self.size, self.size).log_determinant
+        return (
+            found,
+            lambda near: InverseRoot(near, self.split // self.size, self.size).log_determinant,
+        )
 
 
 def inverse_cholesky(matrix: FloatArray) -> tuple[FloatArray, float]:

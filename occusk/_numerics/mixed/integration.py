@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from occusk._numerics.mixed.factor import Factor
+from occusk._numerics.mixed.factor import InverseRoot
 from occusk._numerics.mixed.multifrontal import SparseFactor
 from occusk._numerics.mixed.quadrature import Quadrature
 from occusk._numerics.mixed.terms import Groups, Mixed, block_matrix
@@ -40,7 +40,7 @@ class Normal:
     slopes: FloatArray
     #: From standardised effects to all the coefficients and effects.
     root: Any
-    factor: Factor | SparseFactor
+    factor: InverseRoot | SparseFactor
     settled: bool
 
 
@@ -165,7 +165,7 @@ class Integration(ABC, Generic[N]):
 
     def slopes(self, predictor: FloatArray, parameters: FloatArray) -> tuple[float, FloatArray]:
         values, slopes = self._by_unit(predictor, parameters)
-        return self.model.restrained(predictor, values.sum(), slopes)
+        return self.model.with_order_penalty(predictor, values.sum(), slopes)
 
     def _around(self, at: FloatArray, move: FloatArray, parameters: FloatArray) -> list[FloatArray]:
         return [self.slopes(at + sign * move, parameters)[1] for sign in (1, -1)]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from occusk._numerics.mixed.factor import Factor, block_diagonal, eigen
+from occusk._numerics.mixed.factor import InverseRoot, block_diagonal, eigen
 from occusk._numerics.mixed.integration import STEP, Integration, Normal
 from occusk._typing import FloatArray
 
@@ -59,7 +59,7 @@ class Laplace(Integration[_Mode]):
         value, predictor, slopes, gradient = visit(effects)
         for _ in range(_MOST_STEPS):
             information = self._information(predictor, parameters)
-            factor = Factor(root.T @ information @ root, *self.blocks)
+            factor = InverseRoot(root.T @ information @ root, *self.blocks)
             step = factor.solve(gradient)
             if settled := bool(step @ gradient < 1e-11):
                 break

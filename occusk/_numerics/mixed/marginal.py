@@ -10,8 +10,8 @@ from occusk._numerics.mixed.averaging import average
 from occusk._numerics.mixed.few_groups import widened_parameters
 from occusk._numerics.mixed.integration import Integration, Normal
 from occusk._numerics.mixed.laplace import Laplace
-from occusk._numerics.mixed.propagation import Propagation, Sweep
-from occusk._numerics.mixed.terms import LARGEST_SD, Mixed, Shrunk, block_matrix
+from occusk._numerics.mixed.propagation import Propagation, PropagationSweep
+from occusk._numerics.mixed.terms import LARGEST_SD, Mixed, PenalizedCoefficients, block_matrix
 from occusk._typing import FloatArray
 
 #: The rise that Newton's method may still promise at a maximum.
@@ -64,7 +64,7 @@ def maximize_marginal(
         tried = ((trial, integral.posterior(trial, rough=True)) for trial in trials)
         theta, at = max(tried, key=lambda pair: pair[1].value)
         integral.restart(at)
-    return _describe(integral, *climb(integral, theta, scale), scale)
+    return _describe(integral, *maximize_from(integral, theta, scale), scale)
 
 
 def without_priors(model: Mixed, found: Marginal, tick: Callable[[int], object]) -> Marginal:
@@ -78,7 +78,7 @@ def without_priors(model: Mixed, found: Marginal, tick: Callable[[int], object])
     integral.start_at(theta, found.estimates)
     roots = np.hstack([found.shared_root[model.plain], found.dense_root[model.plain]])
     scale = np.concatenate([np.linalg.norm(each, axis=1) for each in (roots, found.parameter_root)])
-    theta, at = climb(integral, theta, np.minimum(scale, 1.0))
+    theta, at = maximize_from(integral, theta, np.minimum(scale, 1.0))
     parameters, (lower, upper) = theta[integral.split :], found.limits.T
     sizes, ranges = abs(parameters), [j + 1 for *_, j in model.fields]
     sizes[ranges] = parameters[ranges]
@@ -114,7 +114,7 @@ def _bounds(integral: Integration[Any], theta: FloatArray) -> FloatArray:
     return bounds
 
 
-def climb(
+def maximize_from(
     integral: Integration[Any], theta: FloatArray, scale: FloatArray
 ) -> tuple[FloatArray, Normal]:
     gtol = 5e-3 if integral.model.fields else 3e-4
@@ -153,12 +153,16 @@ def _describe(
     parameters = theta[integral.split :]
     limits = np.full((len(parameters), 2), np.nan)
     for term, own in zip(model.terms, model.parameters, strict=True):
-        for j in range(own.start, own.start + term.n_sds) if not isinstance(term, Shrunk) else ():
+        for j in (
+            range(own.start, own.start + term.n_sds)
+            if not isinstance(term, PenalizedCoefficients)
+            else ()
+        ):
             limits[j] = _limits(integral, theta, at, root, integral.split + j)
 
     border, inner = at.factor.border(), _sparse_root(integral, parameters, at)
     edf, value = np.ones(size), at.value - integral.penalty(parameters)
-    shrunk = [k for k in integral.places if isinstance(model.terms[k], Shrunk)]
+    shrunk = [k for k in integral.places if isinstance(model.terms[k], PenalizedCoefficients)]
     if shrunk:  # Undo the integration of the coefficients.
         rows = np.concatenate([integral.positions[k].ravel() for k in shrunk])
         covariance = border[rows] @ border[rows].T
@@ -166,7 +170,7 @@ def _describe(
         columns = np.concatenate([model.terms[k].indices.ravel() for k in shrunk])
         edf[columns] = np.clip(1 - covariance.diagonal(), 0, 1)
     averaged, wide = theta.copy(), at
-    if isinstance(integral, Propagation) and isinstance(at, Sweep):
+    if isinstance(integral, Propagation) and isinstance(at, PropagationSweep):
         for k, (*_, j) in enumerate(model.fields):
             averaged[integral.split + j], mean, sd = average(integral, theta, at, root, k)
             ends = mean - _LIMIT * sd, mean + _LIMIT * sd, parameters[j + 1]

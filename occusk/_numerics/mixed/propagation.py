@@ -23,7 +23,7 @@ from scipy import sparse, special
 from occusk._numerics.mixed.factor import block_diagonal, eigen
 from occusk._numerics.mixed.integration import STEP, Integration, Normal
 from occusk._numerics.mixed.multifrontal import Dissection, SparseFactor
-from occusk._numerics.mixed.terms import Mixed, Shrunk
+from occusk._numerics.mixed.terms import Mixed, PenalizedCoefficients
 from occusk._typing import FloatArray
 
 #: Added to each variance, since a unit's rows may be collinear.
@@ -80,7 +80,7 @@ class _Prior(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep(Normal):
+class PropagationSweep(Normal):
     #: Each (n_units, n_slots, n_slots): Cholesky factors of the marginals, and the information.
     axes: FloatArray
     curvatures: FloatArray
@@ -100,7 +100,7 @@ class Sweep(Normal):
         return float(np.square(self.axes).sum())
 
 
-class Propagation(Integration[Sweep]):
+class Propagation(Integration[PropagationSweep]):
     probe = 0.1
 
     def __init__(
@@ -110,7 +110,7 @@ class Propagation(Integration[Sweep]):
         super().__init__(model, tick)
         self._penalized, self._dissection = penalized, self._dissect()
         self._priors = dict[Any, Any]()
-        self._before: Sweep | None = None
+        self._before: PropagationSweep | None = None
 
     def _find_slots(self) -> None:
         """Put first, in each unit, a row of each field."""
@@ -145,7 +145,11 @@ class Propagation(Integration[Sweep]):
             links = sparse.csr_array((np.ones(len(sets)), sets, edges), (len(own), self.size))
             pattern += links.T @ links
         points = np.where(points[:, 3:] > 0, points, pattern @ points)
-        shrunk = [v for k, v in self.positions.items() if isinstance(self.model.terms[k], Shrunk)]
+        shrunk = [
+            v
+            for k, v in self.positions.items()
+            if isinstance(self.model.terms[k], PenalizedCoefficients)
+        ]
         last = np.concatenate([np.empty((0, 1), np.intp), *shrunk]).ravel()
         return Dissection(pattern.tocsr(), points[:, :3] / np.maximum(points[:, 3:], 1), last)
 
@@ -186,12 +190,14 @@ class Propagation(Integration[Sweep]):
             total += slopes.sum(axis=0) - at_centre
             pulls[..., j] = -(self.summing @ (nodes @ slopes)).reshape(len(axes), -1)
         lower = np.tril(axes.mT @ pulls)
-        return *self.model.restrained(predictor, value, total), lower + np.tril(lower, -1).mT
+        return *self.model.with_order_penalty(predictor, value, total), lower + np.tril(
+            lower, -1
+        ).mT
 
-    def restart(self, at: Sweep) -> None:
+    def restart(self, at: PropagationSweep) -> None:
         self._last, self._before = at.effects, at
 
-    def _sweep(self, theta: FloatArray, root: Any, state: FloatArray) -> Sweep:
+    def _sweep(self, theta: FloatArray, root: Any, state: FloatArray) -> PropagationSweep:
         """Raise LinAlgError if the curvatures in `state` leave no distribution."""
         effects, size = state[: self.size], self.n_slots
         curvatures: FloatArray = state[self.size :].reshape(-1, size, size)
@@ -207,7 +213,7 @@ class Propagation(Integration[Sweep]):
         gradient = root.T @ (self.matrix.T @ slopes) - pull
         step, gap = factor.solve(gradient), wanted - axes.mT @ curvatures @ axes
         back = np.linalg.inv(axes)
-        return Sweep(
+        return PropagationSweep(
             float(value + prior.constant - divergence / 2),
             effects,
             predictor,
@@ -222,7 +228,7 @@ class Propagation(Integration[Sweep]):
             np.append(back @ (rows @ step).reshape(len(axes), -1, 1) / 2, gap),
         )
 
-    def _first_sweep(self, theta: FloatArray, root: Any) -> Sweep:
+    def _first_sweep(self, theta: FloatArray, root: Any) -> PropagationSweep:
         """Failing the last curvatures, use those at the mean, less any negative part."""
         if before := self._before:
             old, new = (abs(each).sum(axis=0) + 1e-300 for each in (before.root, root))
@@ -234,7 +240,7 @@ class Propagation(Integration[Sweep]):
         curvatures = axes * np.maximum(values, 0)[:, None] @ axes.mT
         return self._sweep(theta, root, np.append(self._last, curvatures))
 
-    def posterior(self, theta: FloatArray, *, rough: bool = False) -> Sweep:
+    def posterior(self, theta: FloatArray, *, rough: bool = False) -> PropagationSweep:
         """Sweep to a fixed point with Anderson's acceleration. Halve a step that goes down."""
         self.tick(1)
         root = self.root(theta[self.split :])
@@ -261,7 +267,7 @@ class Propagation(Integration[Sweep]):
         self.restart(here)
         return here
 
-    def gradient(self, theta: FloatArray, at: Sweep) -> FloatArray:
+    def gradient(self, theta: FloatArray, at: PropagationSweep) -> FloatArray:
         information = self.by_slot.T @ (block_diagonal(at.curvatures) @ self.by_slot)
         of_slopes = self.matrix.T @ at.slopes
 

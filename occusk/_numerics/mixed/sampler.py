@@ -22,7 +22,7 @@ from occusk._numerics.field.prior import from_score
 from occusk._numerics.field.vecchia import Regressions
 from occusk._numerics.mcmc.nuts import Nuts
 from occusk._numerics.mcmc.posterior import NormalPrior
-from occusk._numerics.mixed.terms import Field, Mixed, Shrunk
+from occusk._numerics.mixed.terms import GaussianProcess, Mixed, PenalizedCoefficients
 from occusk._typing import BoolArray, FloatArray
 
 #: Of the half-t prior of each sd.
@@ -136,7 +136,7 @@ class MixedPosterior:
         correlated = self.correlated(position, fields)
         predictor = model.offset + model.matrix @ self._scaled(correlated, roots)
         by_site, slopes = model.slopes(predictor)
-        value, slopes = model.restrained(predictor, by_site.sum(), slopes)
+        value, slopes = model.with_order_penalty(predictor, by_site.sum(), slopes)
         pull, gradient = self._transposed @ slopes, -position
         log_prior = self._log_prior(free, parameters).sum(axis=1)
         gradient[last] = log_prior[:-1].imag / _TINY
@@ -164,7 +164,7 @@ class MixedPosterior:
         model, found = self.model, []
         fixed = model.matrix[:, model.plain]
         for k, term in enumerate(model.terms):
-            for j in range(term.n_sds) if not isinstance(term, Shrunk) else ():
+            for j in range(term.n_sds) if not isinstance(term, PenalizedCoefficients) else ():
                 column = model.matrix[:, term.indices[:, j]].sum(axis=1)
                 change = lsqr(fixed, column, atol=1e-14, btol=1e-14)[0]
                 if np.allclose(fixed @ change, column, rtol=1e-9, atol=1e-9):
@@ -207,7 +207,7 @@ class MixedPosterior:
         inverse = 1 / root if root.shape[-1] == 1 else np.linalg.inv(root)
         effects = np.vecdot(inverse, values[term.indices][:, None]).ravel()
         volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum() * len(term.indices) / len(root)
-        if isinstance(term, Field):
+        if isinstance(term, GaussianProcess):
             regressions = term.vecchia.at(parameters[self.model.parameters[k]][1])
             effects, volume = regressions.whiten(effects), volume + regressions.log_sds.sum()
         return self._log_prior(free, parameters).sum() - volume - effects @ effects / 2, effects

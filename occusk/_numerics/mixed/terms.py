@@ -60,7 +60,7 @@ class Groups:
 
 
 @dataclass(frozen=True, eq=False)
-class Shrunk:
+class PenalizedCoefficients:
     """Independent coefficients, whose precision is `base` plus each shape over its sd squared."""
 
     #: (n_coefficients, 1)
@@ -79,7 +79,7 @@ class Shrunk:
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class GaussianProcess:
     """A Gaussian process, with an effect for each knot."""
 
     #: (n_knots, 1)
@@ -94,7 +94,7 @@ class Field:
         return (parameters[..., :1] * self.units)[..., None, None]
 
 
-Term = Groups | Shrunk | Field
+Term = Groups | PenalizedCoefficients | GaussianProcess
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +110,15 @@ class Mixed:
 
     @cached_property
     def parameters(self) -> list[slice]:
-        return runs([t.n_sds + t.n_angles + isinstance(t, Field) for t in self.terms])
+        return runs([t.n_sds + t.n_angles + isinstance(t, GaussianProcess) for t in self.terms])
 
     @cached_property
-    def fields(self) -> list[tuple[int, Field, int]]:
+    def fields(self) -> list[tuple[int, GaussianProcess, int]]:
         """Each with its place among the terms, and that of its sd among the parameters."""
         pairs = enumerate(zip(self.terms, self.parameters, strict=True))
-        return [(k, term, own.start) for k, (term, own) in pairs if isinstance(term, Field)]
+        return [
+            (k, term, own.start) for k, (term, own) in pairs if isinstance(term, GaussianProcess)
+        ]
 
     @cached_property
     def plain(self) -> IntArray:
@@ -167,14 +169,14 @@ class Mixed:
                 np.multiply(slope, weight, out=slopes[..., rows])
         return values, slopes
 
-    def restrained(
+    def with_order_penalty(
         self, predictor: FloatArray, value: float, slopes: FloatArray
     ) -> tuple[float, FloatArray]:
         """Add any restraint to a log-likelihood and its slopes."""
-        if (restraint := self.problem.restraint) is None:
+        if (order_penalty := self.problem.order_penalty) is None:
             return value, slopes
-        wall = restraint.at_gap(restraint.by_row @ predictor)
-        return value + float(wall.value), slopes + wall.gradient * restraint.by_row
+        ordering = order_penalty.at_gap(order_penalty.by_row @ predictor)
+        return value + float(ordering.value), slopes + ordering.gradient * order_penalty.by_row
 
     def first_parameters(self, sd: float = FIRST_SD) -> FloatArray:
         found = np.full(self.parameters[-1].stop, np.pi / 2)

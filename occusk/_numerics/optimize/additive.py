@@ -12,7 +12,7 @@ from occusk._numerics.optimize.scaling import Scaled, Whitened, whiten
 from occusk._numerics.optimize.search import Search
 from occusk._numerics.optimize.smoothing import (
     Roughness,
-    Uncertain,
+    WeightUncertainty,
     degrees_of_freedom,
     inverse_root,
     over_weights,
@@ -39,7 +39,7 @@ class AdditiveFit(NamedTuple):
     #: There is known to be no finite estimate, wherever the solver stopped.
     unbounded: bool = False
     #: It allows for the uncertainty of the weights.
-    uncertain: Uncertain | None = None
+    uncertain: WeightUncertainty | None = None
 
     @property
     def diverged(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from occusk._numerics import kernel
 from occusk._numerics.core.stacks import LEAST_CURVATURE
-from occusk._numerics.optimize import newton, rivals
+from occusk._numerics.optimize import newton, pruning
 from occusk._numerics.optimize.newton import Solution
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.single.problem import SingleProblem
@@ -29,7 +29,7 @@ _TUNING = np.array(
         newton.MAX_ITER,
     ]
 )
-_PRUNING = np.array([rivals.LARGEST_COST, rivals.SAME_PEAK, *rivals.GIVE_UP])
+_PRUNING = np.array([pruning.LARGEST_COST, pruning.SAME_PEAK, *pruning.GIVE_UP])
 #: Past this the calls cost nothing, and the solver in NumPy can use threads.
 _MOST_VISITS = 20_000
 #: Starts × visits in one call, which is short enough not to hold up an interrupt.
@@ -42,13 +42,17 @@ def suits(problem: SingleProblem, penalty: Penalty) -> bool:
     return plain and len(problem.detection) <= _MOST_VISITS and kernel.can_evaluate(problem)
 
 
-def climb(
-    problem: SingleProblem, starts: FloatArray, penalty: Penalty, datasets: IntArray, n_rivals: int
+def maximize_from(
+    problem: SingleProblem,
+    starts: FloatArray,
+    penalty: Penalty,
+    datasets: IntArray,
+    starts_per_fit: int,
 ) -> Solution:
-    """Do as `search.climb` does."""
+    """Do as `search.maximize_from` does."""
     ends = Solution.unfinished(starts)
     written = (ends.coefficients, ends.value, ends.finite, ends.information, ends.flat, ends.n_iter)
-    per_call = n_rivals * max(1, _CALL_SIZE // (n_rivals * len(problem.detection)))
+    per_call = starts_per_fit * max(1, _CALL_SIZE // (starts_per_fit * len(problem.detection)))
     for first in range(0, len(starts), per_call):
         members = slice(first, first + per_call)
         own = penalty.select(np.arange(first, min(first + per_call, len(starts))))
@@ -57,6 +61,6 @@ def climb(
             datasets[members].astype(np.int64),
             *(array[members] for array in written),
             *(kernel.doubles(own.precision), kernel.doubles(own.center)),
-            *(_TUNING, _PRUNING, n_rivals, problem.typical_weight),
+            *(_TUNING, _PRUNING, starts_per_fit, problem.typical_weight),
         )
     return ends

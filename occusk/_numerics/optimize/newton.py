@@ -156,11 +156,11 @@ def maximize(
         for first in range(0, n_members, per_block):
             members = np.arange(first, min(first + per_block, n_members))
             own = penalty.select(members).interleaved()
-            _climb(counted, own, members, result, unit, max_iter, abandon)
+            _iterate(counted, own, members, result, unit, max_iter, abandon)
     return result
 
 
-def _climb(
+def _iterate(
     objective: Objective,
     penalty: Penalty,
     members: IntArray,

@@ -19,7 +19,7 @@ PENALTIES = ("ridge", "bayes", "mpl", "lasso")
 
 
 @dataclass(frozen=True, eq=False)
-class NaiveFit:
+class NaiveRegression:
     """For each data set, the regression of "ever detected" on the occupancy terms."""
 
     coefficients: FloatArray
@@ -53,7 +53,7 @@ class Penalized:
         return self.problem
 
     @cached_property
-    def naive(self) -> NaiveFit:
+    def naive(self) -> NaiveRegression:
         problem = self._single
         design, to_original, _ = whiten(problem.occupancy)
         sign = self._per_dataset(problem.histories.detected * 2.0 - 1)
@@ -67,7 +67,7 @@ class Penalized:
             np.zeros((problem.n_datasets, problem.n_occupancy)),
             unit=problem.typical_weight,
         )
-        return NaiveFit(start + fit.coefficients @ to_original.T, fit.finite)
+        return NaiveRegression(start + fit.coefficients @ to_original.T, fit.finite)
 
     @property
     def usable(self) -> BoolArray:
@@ -84,11 +84,11 @@ class Penalized:
         mle = search(Scaled.of(problem), self.n_starts)
         spread = np.linalg.norm(mle.covariance_root[:, split:], axis=(1, 2))
         share = problem.weights / problem.weights.sum(axis=-1, keepdims=True)
-        p = problem.link.probability(problem.predictors(mle.coefficients)[1])
+        p = problem.link.inverse(problem.predictors(mle.coefficients)[1])
         counts = problem.visits.counts
         mean_p = np.vecdot(share, problem.visits.sum_by_site(p)) / np.vecdot(share, counts)
         found = np.vecdot(share, 1 - (1 - mean_p[:, None]) ** counts)
-        naive_psi = problem.link.probability(
+        naive_psi = problem.link.inverse(
             self.naive.coefficients @ problem.occupancy.T + problem.offsets[0]
         )
         weight = spread * found * (1 - np.vecdot(share, naive_psi))

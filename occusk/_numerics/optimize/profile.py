@@ -6,7 +6,7 @@ from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.newton import Solution
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
-from occusk._numerics.optimize.search import LARGE, climb
+from occusk._numerics.optimize.search import LARGE, maximize_from
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: A coefficient this far out, in units of its scaled column, is taken to be unbounded.
@@ -21,7 +21,7 @@ def _try_other_ridges(problem: Problem, ends: Solution, held: Penalty, outside: 
     if not len(outside) or problem.n_sites > LARGE:
         return
     starts = problem.starts(_OTHER_STARTS)[0]
-    others = climb(
+    others = maximize_from(
         problem, np.tile(starts, (len(outside), 1)), held.select(outside.repeat(len(starts)))
     )
     best = others.value.reshape(len(outside), -1).argmax(axis=1) + len(starts) * np.arange(
@@ -73,7 +73,7 @@ def profile_limits(
         axis = axes[live]
         hold = stiffness[live, None, None] * axis[:, :, None] * axis[:, None]
         held = Penalty(hold, center=target[:, None] * axis)
-        ends = climb(problem, inside[live], held)
+        ends = maximize_from(problem, inside[live], held)
         _try_other_ridges(problem, ends, held, np.flatnonzero(ends.value < top - drop))
         reached = np.vecdot(ends.coefficients, axis)
         give[live] = target - reached

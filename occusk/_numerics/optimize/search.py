@@ -11,7 +11,7 @@ from occusk._numerics.core.stacks import is_definite
 from occusk._numerics.optimize import compiled
 from occusk._numerics.optimize.newton import Solution, maximize
 from occusk._numerics.optimize.penalties import NO_PENALTY, Penalty
-from occusk._numerics.optimize.rivals import same_or_hopeless
+from occusk._numerics.optimize.pruning import same_or_hopeless
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import BoolArray, FloatArray, IntArray
@@ -25,24 +25,24 @@ _SCOUT_SITES, _PILOT_SITES = 400, 4000
 _VAGUE = 0.25
 
 
-def climb(
+def maximize_from(
     problem: Problem,
     starts: FloatArray,
     penalty: Penalty = NO_PENALTY,
     datasets: IntArray | None = None,
-    n_rivals: int = 1,
+    starts_per_fit: int = 1,
 ) -> Solution:
     """Maximise the penalised likelihood of a well-scaled problem from each start.
 
     `datasets` says which of the problem's data sets each start belongs to; by default, its own row.
-    Each run of `n_rivals` starts is one fit, which drops those that lead nowhere new.
+    Each run of `starts_per_fit` starts is one fit, which drops those that lead nowhere new.
     """
     rows = np.arange(len(starts)) if datasets is None else datasets
     if isinstance(problem, SingleProblem) and compiled.suits(problem, penalty):
-        return compiled.climb(problem, starts, penalty, rows, n_rivals)
+        return compiled.maximize_from(problem, starts, penalty, rows, starts_per_fit)
     unit, abandon = problem.typical_weight, None
-    if n_rivals > 1:
-        costs = penalty.value(starts).reshape(-1, n_rivals)
+    if starts_per_fit > 1:
+        costs = penalty.value(starts).reshape(-1, starts_per_fit)
         patient = not isinstance(problem, SingleProblem)
         abandon = same_or_hopeless(costs, starts.shape[1], unit, patient=patient)
     return maximize(
@@ -90,7 +90,9 @@ def _scouted_starts(problem: Problem, penalty: Penalty) -> FloatArray:
         return problem.starts(1)
     starts = maxima.coefficients[maxima.value > maxima.value[0] - 5 * part.typical_weight]
     if problem.n_sites >= 3 * _PILOT_SITES:
-        pilot = climb(_thinned(problem, max(_PILOT_SITES, problem.n_sites // 25)), starts, penalty)
+        pilot = maximize_from(
+            _thinned(problem, max(_PILOT_SITES, problem.n_sites // 25)), starts, penalty
+        )
         starts = np.where(pilot.finite[:, None], pilot.coefficients, starts)
     return np.broadcast_to(starts, (problem.n_datasets, *starts.shape))
 
@@ -197,7 +199,7 @@ def search(
         n, size = starts.shape[1:]
         fit = np.arange(len(fits)).repeat(n)
         starts, each = starts[fits].reshape(-1, size), inner.select(fit)
-        ends = climb(problem, starts, each, fits[fit], n if prune else 1)
+        ends = maximize_from(problem, starts, each, fits[fit], n if prune else 1)
         return Search(scaled, ends, n, fits, inner)
 
     if n_starts != "auto":

@@ -121,7 +121,7 @@ def _invert(information: FloatArray, precision: FloatArray) -> tuple[FloatArray,
     return inverse.T @ inverse, float(2 * np.log(factor.diagonal()).sum())
 
 
-class _Point(NamedTuple):
+class _SmoothingTrial(NamedTuple):
     """The penalised maximum at some log weights, and the criterion there."""
 
     log_weights: FloatArray
@@ -131,7 +131,7 @@ class _Point(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Selection:
+class _SmoothingSearch:
     """The choice of the free weights, whose penalties are `shapes`."""
 
     log_likelihood: LogLikelihood
@@ -151,18 +151,18 @@ class _Selection:
             return float(log_determinant - np.log(precision).sum()) / 2
         return float(len(precision) - covariance.diagonal() @ precision)
 
-    def visit(self, log_weights: FloatArray, starts: FloatArray) -> _Point:
+    def visit(self, log_weights: FloatArray, starts: FloatArray) -> _SmoothingTrial:
         precision = self.precision(log_weights)
-        ends = climb_from(self.log_likelihood, starts, precision, self.unit)
+        ends = maximize_penalized(self.log_likelihood, starts, precision, self.unit)
         best = ends.coefficients[ends.value.argmax()]
         value, _, information = (part[0] for part in self.log_likelihood(best[None]))
         if self.marginal:
             value -= precision @ best**2 / 2
-        return _Point(
+        return _SmoothingTrial(
             log_weights, best, information, value - self.complexity(information, precision)
         )
 
-    def tilt(self, at: _Point, curvature: FloatArray) -> FloatArray:
+    def tilt(self, at: _SmoothingTrial, curvature: FloatArray) -> FloatArray:
         """Return a term, linear in the coefficients, for what the quadratic leaves out.
 
         The information changes as the fit moves with the weights. Measuring that along each
@@ -185,7 +185,7 @@ class _Selection:
         return np.asarray(shares / size @ pulls)
 
     def propose(
-        self, at: _Point, curvature: FloatArray, tilt: FloatArray, limits: FloatArray
+        self, at: _SmoothingTrial, curvature: FloatArray, tilt: FloatArray, limits: FloatArray
     ) -> tuple[FloatArray, FloatArray, float]:
         """Return the quadratic's best log weights, its coefficients there, and the rise."""
         slope = self.precision(at.log_weights) * at.coefficients
@@ -220,7 +220,7 @@ class _Selection:
         start = at.coefficients + solve(self.precision(found.x))[0]
         return found.x, start, loss(at.log_weights)[0] - found.fun
 
-    def run(self, starts: FloatArray) -> tuple[_Point, bool, BoolArray]:
+    def run(self, starts: FloatArray) -> tuple[_SmoothingTrial, bool, BoolArray]:
         """Return the best point, whether the search settled, and which weights vanished."""
         # Begin where half of each term's columns are shrunk by half or more.
         curvature = np.abs(self.log_likelihood(starts[:1]).information[0].diagonal()) + 1
@@ -251,7 +251,7 @@ class _Selection:
         return at, rise < _NEGLIGIBLE, at.log_weights < lowest + 1e-3
 
 
-def climb_from(
+def maximize_penalized(
     log_likelihood: LogLikelihood,
     starts: FloatArray,
     precision: FloatArray,
@@ -278,18 +278,18 @@ def smooth(
     settled, vanished = True, np.zeros(len(weights), dtype=bool)
     if free.any():
         base = np.where(roughness.penalized, roughness.fixed_precision + 10 * _ROUNDING, _RIDGE)
-        selection = _Selection(
+        selection = _SmoothingSearch(
             log_likelihood, roughness.shapes[free], base, criterion == "reml", unit
         )
         best, settled, vanished[free] = selection.run(starts[:2])
         weights[free] = np.exp(best.log_weights)
         starts = np.vstack([best.coefficients, starts[1:]])
     precision = weights @ roughness.shapes
-    ends = climb_from(log_likelihood, starts, precision, unit)
+    ends = maximize_penalized(log_likelihood, starts, precision, unit)
     return Smoothed(ends, weights, precision, settled, vanished)
 
 
-class Uncertain(NamedTuple):
+class WeightUncertainty(NamedTuple):
     """What not knowing the weights does."""
 
     #: R, with R Rᵀ the mean square error of the coefficients about the fit.
@@ -300,7 +300,7 @@ class Uncertain(NamedTuple):
 
 def over_weights(
     information: FloatArray, coefficients: FloatArray, roughness: Roughness, weights: FloatArray
-) -> Uncertain:
+) -> WeightUncertainty:
     """Average over each free weight in turn, under a quadratic log-likelihood.
 
     The prior is flat in the root of the weight's inverse, a standard deviation. So a curve that was
@@ -309,7 +309,7 @@ def over_weights(
     precision, concave = weights @ roughness.shapes, positive_part(information)
     root = inverse_root(information, precision)
     if not roughness.free.any():
-        return Uncertain(root, np.full((len(weights), 2), np.nan))
+        return WeightUncertainty(root, np.full((len(weights), 2), np.nan))
     floor = _ROUNDING * (10 + concave.diagonal())
     covariance = _invert(concave, precision + floor)[0]
     total, limits = root @ root.T, np.full((len(weights), 2), np.nan)
@@ -338,4 +338,4 @@ def over_weights(
         moves = gains * size
         total += lever @ ((moves.T * shares) @ moves - np.diag(shares @ gains)) @ lever.T
     values, axes = np.linalg.eigh(total)
-    return Uncertain(axes * np.sqrt(np.maximum(values, 0)), limits)
+    return WeightUncertainty(axes * np.sqrt(np.maximum(values, 0)), limits)

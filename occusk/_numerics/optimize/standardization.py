@@ -12,7 +12,7 @@ import numpy as np
 from occusk._numerics.core.problem import AnyProblem, Problem
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import inverse_root
-from occusk._numerics.optimize.search import climb
+from occusk._numerics.optimize.search import maximize_from
 from occusk._typing import BoolArray, FloatArray
 
 #: A product or power with less than this share of its variance apart from its margins is
@@ -135,7 +135,7 @@ def refit_on_scale(
     """
     standard, inverse = on_scale(problem, scale), np.linalg.inv(scale)
     start = inverse @ mode
-    end = climb(standard, start[None], penalty.shifted(origin))
+    end = maximize_from(standard, start[None], penalty.shifted(origin))
     data = standard.derivatives(np.array([start, end.coefficients[0]])).information
     precision = 0 * inverse if penalty.precision is None else penalty.precision[0]
     information = np.array([data[0] + scale.T @ precision @ scale, data[1] + precision, data[1]])

@@ -137,19 +137,19 @@ class SingleProblem(Problem):
         return at.log_likelihood, (at.occupancy, at.detection)
 
     def occupied(self, predictors: Predictors) -> FloatArray:
-        return self.link.probability(predictors[0])
+        return self.link.inverse(predictors[0])
 
     def presence(self, predictors: Predictors) -> FloatArray:
         return likelihood.presence(self.histories, self.link, *predictors)
 
     def simulate_from(self, predictors: Predictors, rng: np.random.Generator, n: int) -> BoolArray:
-        psi, p = map(self.link.probability, predictors)
+        psi, p = map(self.link.inverse, predictors)
         occupied = rng.random((n, *psi.shape[1:])) < psi
         return np.asarray(self.visits.spread(occupied) & (rng.random((n, *p.shape[1:])) < p))
 
     def simulate(self, coefficients: FloatArray, rng: np.random.Generator, n: int) -> BoolArray:
         """Draw survey after survey, so that each is the same however many are drawn at once."""
-        psi, p = map(self.link.probability, self.predictors(coefficients))
+        psi, p = map(self.link.inverse, self.predictors(coefficients))
         uniform = rng.random((n, len(psi) + len(p)))
         occupied = uniform[:, : len(psi)] < psi
         return np.asarray(self.visits.spread(occupied) & (uniform[:, len(psi) :] < p))

@@ -21,7 +21,7 @@ from occusk._numerics.optimize.smoothing import (
     LogLikelihood,
     Roughness,
     Smoothed,
-    climb_from,
+    maximize_penalized,
     degrees_of_freedom,
     inverse_root,
     positive_part,
@@ -135,7 +135,7 @@ def _expected_information(problem: SingleProblem, coefficients: FloatArray) -> F
     """Return the second stage's rows of the information, with `detected` at its expectation."""
     visits = problem.visits
     occupancy, detection = problem.predictors(coefficients)
-    psi, p = LOGIT.probability(occupancy), LOGIT.probability(detection)
+    psi, p = LOGIT.inverse(occupancy), LOGIT.inverse(detection)
     missed = np.exp(visits.sum_by_site(LOGIT.log_probability(detection, -1.0)))
     share = problem.weights * psi * (1 - psi) / np.maximum(1 - psi + psi * missed, _TINY)
     by_occupancy = problem.occupancy.T * (1 - psi) * (1 - missed)
@@ -167,7 +167,7 @@ def _second_stage(
         return fit, log_likelihood, False
     # The offset equations are no likelihood, so they borrow the weights of the one that is.
     objective = partial(_offset_objective, problem, -np.expm1(log_missed))
-    ends = climb_from(objective, starts[:1], fit.precision, model.unit, max_iter=60)
+    ends = maximize_penalized(objective, starts[:1], fit.precision, model.unit, max_iter=60)
     solved = bool(ends.finite[0] or ends.flat[0])
     return (fit._replace(ends=ends) if solved else fit), log_likelihood, not solved
 
@@ -193,8 +193,8 @@ def _site_scores(
     occupancy, detection = problem.predictors(coefficients)
     second = site_gradient(histories, LOGIT, occupancy, detection).occupancy
     if second_stage == "ratio":
-        second = histories.detected - LOGIT.probability(occupancy)
-    expected = LOGIT.probability(detection)
+        second = histories.detected - LOGIT.inverse(occupancy)
+    expected = LOGIT.inverse(detection)
     if first_stage == "conditional":
         theta = -np.expm1(visits.sum_by_site(LOGIT.log_probability(detection, -1.0)))
         expected = expected / visits.spread(np.maximum(theta, _TINY))
@@ -270,14 +270,14 @@ def fit_two_stages(
     return TwoStageFit(fit, root, offset_failed, robust)
 
 
-class Effort(NamedTuple):
+class VisitPatterns(NamedTuple):
     """The distinct patterns of made visits in a survey, and the share of sites with each."""
 
     patterns: BoolArray
     shares: FloatArray
 
     @classmethod
-    def of(cls, made: BoolArray, weights: FloatArray) -> "Effort":
+    def of(cls, made: BoolArray, weights: FloatArray) -> "VisitPatterns":
         patterns, which = np.unique(made, axis=0, return_inverse=True)
         return cls(patterns, np.bincount(which.ravel(), weights) / weights.sum())
 

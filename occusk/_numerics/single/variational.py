@@ -33,7 +33,7 @@ def _hermite(n: int) -> tuple[FloatArray, FloatArray]:
     return nodes, weights / weights.sum()
 
 
-class _Laplace:
+class _NormalFactor:
     """One process, approximated by a normal distribution at the mode."""
 
     def __init__(
@@ -87,7 +87,7 @@ class _Laplace:
         return float(-log_prior - self.q.entropy())
 
 
-class _Tangent(_Laplace):
+class _Tangent(_NormalFactor):
     """The logit's log-probability replaced by the best quadratic below it (Jaakkola and Jordan)."""
 
     def touching(self) -> tuple[FloatArray, FloatArray]:
@@ -107,7 +107,7 @@ class _Tangent(_Laplace):
         return LOGIT.log_probability(touch, 1.0) + (self.sign * mean - touch) / 2
 
 
-class _Mixture(_Laplace):
+class _MixtureFactor(_NormalFactor):
     """A mixture of normals, held in the coordinates that make the Laplace fit standard."""
 
     shape: NormalMixture | None = None
@@ -141,7 +141,7 @@ class _Mixture(_Laplace):
             self.q = self.shape.with_shares(heights).mapped(factor, self.mode)
 
 
-def _fit_normals(parts: list[_Laplace], weights: list[FloatArray], prior: NormalPrior) -> None:
+def _fit_normals(parts: list[_NormalFactor], weights: list[FloatArray], prior: NormalPrior) -> None:
     """Put each process at its mode. They are independent, but one climb costs less than two."""
     slices = runs(len(part.mode) for part in parts)
 
@@ -161,7 +161,11 @@ def _fit_normals(parts: list[_Laplace], weights: list[FloatArray], prior: Normal
         part.q = NormalMixture(whole.shares, part.mode[None], whole.factors[:, own, own])
 
 
-METHODS: dict[str, type[_Laplace]] = {"laplace": _Laplace, "tangent": _Tangent, "mixture": _Mixture}
+METHODS: dict[str, type[_NormalFactor]] = {
+    "laplace": _NormalFactor,
+    "tangent": _Tangent,
+    "mixture": _MixtureFactor,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,7 +233,7 @@ def approximate(
         if stages_left and (converged or moved < 1e-3):
             stages_left, converged = stages_left - 1, False
             for part in occupancy, detection:
-                assert isinstance(part, _Mixture)
+                assert isinstance(part, _MixtureFactor)
                 part.regrow = True
 
     back = posterior.to_original

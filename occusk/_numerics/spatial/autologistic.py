@@ -32,7 +32,7 @@ _CLOSE = 0.01
 _Data = tuple[FloatArray, FloatArray, FloatArray]
 
 
-class Sweep:
+class StateSweep:
     """Updates of the cells in doubt, a whole colour class at a time.
 
     No two cells of a class are neighbours, so they are independent given the rest.
@@ -57,7 +57,7 @@ class Sweep:
         the neighbour term adds up: one of the other two arrays.
         """
         for cells, neighbours in self.classes:
-            chance = LOGIT.probability(logit[cells] + coefficient * (neighbours @ summed))
+            chance = LOGIT.inverse(logit[cells] + coefficient * (neighbours @ summed))
             chances[cells] = chance
             states[cells] = rng.random(len(cells)) < chance
 
@@ -82,7 +82,7 @@ class Regression:
         All coefficients move together, and the proposals have Student tails: a smooth map all but
         separates the data, which leaves a long ridge where normal proposals stick.
         """
-        factor = self._climb(data)
+        factor = self._iterate(data)
         size = len(self.mode)
         white = rng.standard_normal((_N_OFFERS + 1, size))
         white /= np.sqrt(rng.chisquare(_DEGREES, (_N_OFFERS + 1, 1)) / _DEGREES)
@@ -90,9 +90,9 @@ class Regression:
         points = self.mode + lapack.dtrtrs(factor, white.T)[0].T
         log_weights = self._log_density(data, points)
         log_weights += (_DEGREES + size) / 2 * np.log1p(np.vecdot(white, white) / _DEGREES)
-        hurdles, held = log_weights + rng.standard_exponential(len(points)), 0
+        thresholds, held = log_weights + rng.standard_exponential(len(points)), 0
         for offer in range(1, len(points)):
-            if hurdles[offer] > log_weights[held]:
+            if thresholds[offer] > log_weights[held]:
                 held = offer
         if held:
             self.coefficients = points[held]
@@ -124,7 +124,7 @@ class Regression:
             information[-1, -1] += power / last**2
         return float(value), gradient, information
 
-    def _climb(self, data: _Data) -> FloatArray:
+    def _iterate(self, data: _Data) -> FloatArray:
         """Move `mode` from the last data's to these, and return U with Uᵀ U the information.
 
         The objective is concave and the start is near, so a bare Newton loop will do; the batched
@@ -191,7 +191,7 @@ def autologistic_chain(
 ) -> AutologisticChain:
     """Cycle through the states and both sets of coefficients, `n_sweeps` times for each draw."""
     problem, adjacency, in_doubt = model.problem, model.graph.adjacency, model.in_doubt()
-    sweep, counted = Sweep(model.graph, in_doubt), np.flatnonzero(model.counted)
+    sweep, counted = StateSweep(model.graph, in_doubt), np.flatnonzero(model.counted)
     # Chains start from maps spoilt to different degrees, so that R-hat can see a slow one.
     spoilt = rng.random(len(in_doubt)) < rng.uniform(0.0, 0.3)
     guess = np.where(spoilt, rng.permutation(model.guess), model.guess)

@@ -17,7 +17,7 @@ from occusk._typing import FloatArray, IntArray
 _LARGE_BASIS = 500_000
 
 
-class Field(Protocol):
+class GraphField(Protocol):
     """A field as the surveyed sites see it."""
 
     size: int
@@ -38,7 +38,7 @@ class Field(Protocol):
         """Return what to store of a draw: coefficients of the basis, or the field itself."""
 
 
-def unit_variance(field: Field) -> float:
+def unit_variance(field: GraphField) -> float:
     """Return the field's prior variance at τ = 1, averaged over the sites (Sørbye and Rue 2014).
 
     It is estimated from draws with a fixed seed, to within a few per cent.
@@ -172,7 +172,7 @@ class BorderedRoot:
     """
 
     def __init__(
-        self, field: Field, weights: FloatArray, border: FloatArray, corner: FloatArray
+        self, field: GraphField, weights: FloatArray, border: FloatArray, corner: FloatArray
     ) -> None:
         self.inner, self.split = field.root(weights), len(corner)
         self.coupling = np.array([self.inner.pull(field.gather(column)) for column in border.T])

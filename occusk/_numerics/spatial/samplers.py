@@ -16,7 +16,7 @@ from occusk._numerics.mcmc.posterior import Posterior
 from occusk._numerics.single.gibbs import draw_coefficients
 from occusk._numerics.single.likelihood import presence, site_gradient
 from occusk._numerics.single.problem import SingleProblem
-from occusk._numerics.spatial.fields import BorderedRoot, Field, RestrictedField
+from occusk._numerics.spatial.fields import BorderedRoot, GraphField, RestrictedField
 from occusk._typing import BoolArray, FloatArray
 
 #: Shares of the warm-up after which the metric is rebuilt.
@@ -31,7 +31,7 @@ class FieldChain(NamedTuple):
     #: (n_draws, n_coefficients)
     coefficients: FloatArray
     tau: FloatArray
-    #: `Field.record` of σ v at every `thin`-th draw, in single precision.
+    #: `GraphField.record` of σ v at every `thin`-th draw, in single precision.
     fields: FloatArray
     diverged: BoolArray | None
 
@@ -49,7 +49,7 @@ class FieldPosterior:
     """The posterior with occupancy summed out. `plain` is the same model without the field."""
 
     plain: Posterior[SingleProblem]
-    field: Field
+    field: GraphField
     #: Of the gamma prior on τ.
     shape: float
     rate: float

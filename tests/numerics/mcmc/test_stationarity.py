@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 from occusk import OccupancyMLE
+from occusk._estimation.random_terms import scaled_model
 from occusk._numerics.community.hierarchy import HalfCauchy, Hierarchy, InverseGamma, State
 from occusk._numerics.community.marginal import MarginalSampler
 from occusk._numerics.mcmc.independence import StudentMixture
@@ -21,7 +22,6 @@ from occusk._numerics.mixed.sampler import MixedPosterior
 from occusk._numerics.mixed.terms import Mixed
 from occusk._numerics.spatial.samplers import _Rescaling
 from occusk.datasets import make_grouped_survey
-from occusk.models._random import scaled_model
 
 
 def assert_follows(draws, distribution):

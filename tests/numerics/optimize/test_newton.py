@@ -7,7 +7,7 @@ from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.optimize.newton import maximize
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
-from occusk._numerics.optimize.search import climb, search
+from occusk._numerics.optimize.search import maximize_from, search
 from occusk.datasets import make_survey
 
 
@@ -27,10 +27,12 @@ def test_a_batch_equals_its_members_solved_singly(kind, n):
         "quadratic": Penalty(precision=strength[:, None] * np.eye(5)),
         "absolute": Penalty(absolute=strength, center=rng.normal(size=(n, 5))),
     }[kind]
-    together = climb(batch, starts, penalty)
+    together = maximize_from(batch, starts, penalty)
     assert together.finite.sum() >= n / 2
     for i in range(30):
-        alone = climb(problem.with_weights(batch.weights[i]), starts[[i]], penalty.select([i]))
+        alone = maximize_from(
+            problem.with_weights(batch.weights[i]), starts[[i]], penalty.select([i])
+        )
         assert alone.finite[0] == together.finite[i]
         assert alone.value[0] == pytest.approx(together.value[i], abs=1e-6)
         if alone.finite[0]:

@@ -10,11 +10,11 @@ from scipy.special import expit
 from occusk import OccupancyMLE
 from occusk._encoding.smooths import learn_term
 from occusk._numerics.optimize.additive import Additive
-from occusk._numerics.optimize.smoothing import climb_from, degrees_of_freedom, smooth
+from occusk._numerics.optimize.smoothing import maximize_penalized, degrees_of_freedom, smooth
 from occusk._numerics.single.likelihood import derivatives
 from occusk._numerics.single.two_stage import _expected_information
 from occusk.datasets import make_survey
-from occusk.models._additive import roughness_of
+from occusk.models._base.additive import roughness_of
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +42,7 @@ def test_weights_maximise_the_criterion_in_few_passes(model, criterion):
 
     def loss(log_weights):
         precision = np.exp(log_weights) @ model.roughness.shapes
-        end = climb_from(log_likelihood, fit.ends.coefficients, precision, 1.0)
+        end = maximize_penalized(log_likelihood, fit.ends.coefficients, precision, 1.0)
         at = log_likelihood(end.coefficients)
         penalized = at.information[0] + np.diag(precision)
         if criterion == "gcv":

@@ -8,7 +8,7 @@ from scipy.special import log_expit, softmax
 from occusk._encoding.neighbors import learn_cells
 from occusk._numerics.mcmc.diagnostics import diagnose
 from occusk._numerics.mcmc.posterior import NormalPrior
-from occusk._numerics.spatial.autologistic import Regression, Sweep
+from occusk._numerics.spatial.autologistic import Regression, StateSweep
 from occusk._numerics.spatial.graph import Graph
 
 
@@ -29,7 +29,7 @@ def test_the_sweep_matches_exact_enumeration_on_three_by_three(neighbors, known)
     # Copies of the lattice are pieces of one graph, and so give independent draws.
     graph = Graph(sparse.kron(sparse.eye_array(n_copies), adjacency, format="csr"))
     graph.adjacency.eliminate_zeros()
-    sweep = Sweep(graph, np.tile(in_doubt, n_copies))
+    sweep = StateSweep(graph, np.tile(in_doubt, n_copies))
     states, chances = np.tile(start, n_copies), np.tile(start, n_copies)
     for _ in range(25):
         sweep(np.tile(logit, n_copies), coefficient, states, chances, states, rng)

@@ -11,19 +11,19 @@ from occusk._arguments import listing, positive_number
 from occusk._display import Summary
 from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.field import FieldTerm
+from occusk._estimation.diagnosis import refuse_aliased
+from occusk._estimation.smooths import penalized_terms, roughness_of
 from occusk._fit import INTERVAL_COLUMNS
 from occusk._fit.base import RandomTables
-from occusk._fit.mixed import Placed, placed_terms
+from occusk._fit.mixed import PlacedTerm, placed_terms
 from occusk._numerics.field.prior import DefaultPrior
 from occusk._numerics.field.vecchia import Vecchia
-from occusk._numerics.mixed.terms import Field, Groups, Mixed, Shrunk, Term
+from occusk._numerics.mixed.terms import GaussianProcess, Groups, Mixed, PenalizedCoefficients, Term
 from occusk._numerics.optimize.additive import Additive
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import search
 from occusk._typing import FloatArray
-from occusk.models._diagnosis import refuse_aliased
-from occusk.models._smooths import penalized_terms, roughness_of
 
 _Z = 1.959964
 #: The default scale of the half-t prior of an sd.
@@ -36,7 +36,9 @@ def group_terms(encoder: Encoder) -> list[Term]:
         shared = len(encoder.terms) + known, 1 / term.sizes
         if isinstance(term, FieldTerm):
             found.append(
-                Field(*shared, Vecchia(term.knots, term.smoothness), DefaultPrior.of(term.knots))
+                GaussianProcess(
+                    *shared, Vecchia(term.knots, term.smoothness), DefaultPrior.of(term.knots)
+                )
             )
         else:
             found.append(Groups(*shared, term.spec.correlated, term.to_written))
@@ -63,7 +65,11 @@ def scaled_model(encoded: Encoded) -> tuple[Additive, list[Term], FloatArray]:
         norm = np.array([(1 / shape[shape > 0]).sum() for shape in shapes[free]])
         base = np.nan_to_num(fixed) @ shapes[:, columns]
         if len(columns):
-            terms.append(Shrunk(columns[:, None], norm[:, None] * shapes[free][:, columns], base))
+            terms.append(
+                PenalizedCoefficients(
+                    columns[:, None], norm[:, None] * shapes[free][:, columns], base
+                )
+            )
         norms.extend(norm)
     return additive, terms, np.array(norms)
 
@@ -132,7 +138,7 @@ def components(model: Mixed, parameters: FloatArray, *, centred: bool = False) -
             unit = root / np.maximum(sds, 1e-300)
             lower = np.tril_indices(term.n_sds * term.correlated, -1)
             found += [sds[..., 0], (unit @ unit.mT)[..., *lower]]
-        elif isinstance(term, Field):
+        elif isinstance(term, GaussianProcess):
             sd, log_range = np.split(parameters[..., own], 2, axis=-1)
             found += [np.abs(sd) * term.units, np.exp(log_range)]
     return np.concatenate(found, axis=-1)
@@ -142,7 +148,9 @@ def group_roots(model: Mixed, parameters: FloatArray) -> list[FloatArray]:
     """Return each term's L, (n, n_columns, n_columns), from (n, n_parameters)."""
     pairs = zip(model.terms, model.parameters, strict=True)
     return [
-        term.roots(parameters[:, own])[:, 0] for term, own in pairs if not isinstance(term, Shrunk)
+        term.roots(parameters[:, own])[:, 0]
+        for term, own in pairs
+        if not isinstance(term, PenalizedCoefficients)
     ]
 
 
@@ -180,7 +188,7 @@ def _in_order(labels: list[Any], names: list[str]) -> pd.MultiIndex:
     return pd.MultiIndex(levels, codes, names=names)
 
 
-def _effect_labels(placed: Placed) -> list[tuple[Any, ...]]:
+def _effect_labels(placed: PlacedTerm) -> list[tuple[Any, ...]]:
     term = placed.term
     return [
         (placed.process, term.name, n, level) for n in term.effects.names for level in term.levels

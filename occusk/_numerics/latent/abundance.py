@@ -22,7 +22,7 @@ _NEGLECTED = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Counts(Hidden):
+class Abundance(Hidden):
     """The Poisson distribution is cut off above `most`, and scaled to sum to one."""
 
     most: int
@@ -50,7 +50,7 @@ class _CountEvaluation(Evaluation):
     @cached_property
     def _sizes(self) -> FloatArray:
         """(n_states, 1, 1). Each detection can raise the count by at most about one."""
-        most = cast(Counts, self.problem.chain).most
+        most = cast(Abundance, self.problem.chain).most
         mean = np.exp(np.clip(np.nan_to_num(self.predictors[0]).max(initial=0.0), 0, np.log(most)))
         enough = pdtrik(1 - _NEGLECTED, mean) + self._found[0].counts.max(initial=0)
         return np.arange(min(most, int(enough) + 1) + 1.0)[:, None, None]

@@ -9,17 +9,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded, Encoder
-from occusk._fit.base import normal_quantile
-from occusk._fit.mixed import MixedFit, placed_terms
-from occusk._numerics.mixed.choice import LARGE_SHIFT, choose_integration
-from occusk._numerics.mixed.marginal import Marginal, maximize_marginal, without_priors
-from occusk._numerics.mixed.terms import LARGEST_SD, Groups, Mixed, Shrunk
-from occusk._runtime import counting, warn
-from occusk._typing import FloatArray
-from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
-from occusk.models._diagnosis import term_names, warn_of_empty_data
-from occusk.models._fields import coordinates_of, warn_of_ranges, with_ranges
-from occusk.models._random import (
+from occusk._estimation.diagnosis import term_names, warn_of_empty_data
+from occusk._estimation.fields import coordinates_of, warn_of_ranges, with_ranges
+from occusk._estimation.random_terms import (
     as_written,
     component_names,
     components,
@@ -30,6 +22,14 @@ from occusk.models._random import (
     tables,
     wald,
 )
+from occusk._fit.base import normal_quantile
+from occusk._fit.mixed import MixedFit, placed_terms
+from occusk._numerics.mixed.choice import LARGE_SHIFT, choose_integration
+from occusk._numerics.mixed.marginal import Marginal, maximize_marginal, without_priors
+from occusk._numerics.mixed.terms import LARGEST_SD, Groups, Mixed, PenalizedCoefficients
+from occusk._runtime import counting, warn
+from occusk._typing import FloatArray
+from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 
 INTEGRATIONS = ("auto", "laplace", "quadrature")
 #: On the scale of the link, a smaller sd is zero, and a larger standard error is unbounded.
@@ -55,7 +55,9 @@ def _integrated(model: Mixed, coefficients: FloatArray) -> Mixed:
         information = model.problem.derivatives(coefficients[None]).information[0]
         if np.linalg.eigvalsh(information[np.ix_(plain, plain)])[0] < _LOOSE**-2:
             return model
-    flat = Shrunk(plain[:, None], np.empty((0, len(plain))), np.full(len(plain), _FLAT))
+    flat = PenalizedCoefficients(
+        plain[:, None], np.empty((0, len(plain))), np.full(len(plain), _FLAT)
+    )
     return Mixed(model.problem, [*model.terms, flat])
 
 
@@ -155,7 +157,7 @@ def _intervals(model: Mixed, found: Marginal) -> FloatArray:
     margin = np.where(inner == estimate, z * se / (1 - inner**2), np.inf)
     limits = np.tanh(np.arctanh(inner)[:, None] + margin[:, None] * [-1, 1])
     for term, own in zip(model.terms, model.parameters, strict=True):
-        if not isinstance(term, Shrunk):
+        if not isinstance(term, PenalizedCoefficients):
             sds = slice(own.start, own.start + term.n_sds)
             limits[sds] = found.limits[sds] * term.units[:, None]
         if isinstance(term, Groups) and term.to_written[0, 1:].any():

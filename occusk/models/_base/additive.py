@@ -10,6 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.smooths import RandomIntercept
+from occusk._estimation.diagnosis import refuse_aliased, warn_of_search
+from occusk._estimation.smooths import penalized_terms, roughness_of, smooth_table
 from occusk._fit import PointFit, Refits
 from occusk._numerics.core.histories import Histories
 from occusk._numerics.core.problem import Problem
@@ -17,9 +19,7 @@ from occusk._numerics.optimize.additive import Additive, AdditiveFit
 from occusk._runtime import warn
 from occusk._typing import FloatArray
 from occusk.exceptions import BoundaryWarning
-from occusk.models._base import OccupancyEstimator
-from occusk.models._diagnosis import refuse_aliased, warn_of_search
-from occusk.models._smooths import penalized_terms, roughness_of, smooth_table
+from occusk.models._base.estimator import OccupancyEstimator
 
 AnyPointFit = TypeVar("AnyPointFit", bound=PointFit)
 _SIMPLER = "Use fewer terms, or penalise them all, as in PenalizedOccupancy(penalty='bayes')."

@@ -12,7 +12,7 @@ from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded, scatter
 from occusk._encoding.extrapolation import check_ranges
 from occusk._encoding.species import read_species
-from occusk._fit import INTERVAL_COLUMNS
+from occusk._fit.base import INTERVAL_COLUMNS
 from occusk._fit.mixed import MixedDrawsFit
 from occusk._numerics.community.chain import Draws
 from occusk._numerics.community.richness import count_species, count_unseen, describe_counts
@@ -30,7 +30,7 @@ _MOST_COUNTS = 1_000_000
 
 
 @dataclass(eq=False, kw_only=True)
-class SpeciesFit(MixedDrawsFit):
+class CommunityFit(MixedDrawsFit):
     """Its predictions use the draws of every species' coefficients."""
 
     species: pd.Index
@@ -122,7 +122,7 @@ class SpeciesFit(MixedDrawsFit):
 
     def _occupancy(self, design: FloatArray, extra: Extra, numbered: FloatArray) -> FloatArray:
         predictor = self._predictor_of(numbered, design, extra, "occupancy")
-        return self.problem.links[0].probability(predictor)
+        return self.problem.links[0].inverse(predictor)
 
     def _presence(
         self, problem: SingleProblem, seen: BoolArray | bool, numbered: FloatArray

@@ -9,6 +9,7 @@ import numpy as np
 from occusk._arguments import check_flag, listing
 from occusk._encoding.design import Design
 from occusk._encoding.encoder import Encoded
+from occusk._estimation.diagnosis import term_names
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.stacks import block_diag
 from occusk._numerics.optimize.penalties import Penalty
@@ -26,7 +27,6 @@ from occusk._numerics.single.problem import SingleProblem
 from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.exceptions import DataWarning
-from occusk.models._diagnosis import term_names
 
 #: The shift of an interval's limit that is reported, in standard errors, by how far the columns are
 #: from standard. A half costs a 95% interval three points of coverage. Less can come from chance in

@@ -5,20 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from occusk._chains import run_chains
 from occusk._encoding.encoder import Encoder
-from occusk._fit.draws import describe
-from occusk._fit.mixed import MixedDrawsFit, placed_terms
-from occusk._numerics.mcmc.posterior import NormalPrior
-from occusk._numerics.mixed.sampler import MixedPosterior, mixed_chain
-from occusk._numerics.mixed.terms import Mixed
-from occusk._numerics.optimize.additive import Additive
-from occusk._runtime import spawn
-from occusk._typing import FloatArray, Seed
-from occusk.models._fields import coordinates_of, prior_quantiles, with_ranges
-from occusk.models._mapped import thinning
-from occusk.models._priors import DEFAULT_VARIANCE
-from occusk.models._random import (
+from occusk._estimation.chains import run_chains
+from occusk._estimation.fields import coordinates_of, prior_quantiles, with_ranges
+from occusk._estimation.priors import DEFAULT_VARIANCE
+from occusk._estimation.random_terms import (
     as_written,
     component_names,
     components,
@@ -29,8 +20,17 @@ from occusk.models._random import (
     sd_scales,
     tables,
 )
-from occusk.models._scale import Scale
-from occusk.models._smooths import penalized_terms
+from occusk._estimation.scale import Scale
+from occusk._estimation.smooths import penalized_terms
+from occusk._fit.draws import describe
+from occusk._fit.mixed import MixedDrawsFit, placed_terms
+from occusk._fit.spatial import thinning
+from occusk._numerics.mcmc.posterior import NormalPrior
+from occusk._numerics.mixed.sampler import MixedPosterior, mixed_chain
+from occusk._numerics.mixed.terms import Mixed
+from occusk._numerics.optimize.additive import Additive
+from occusk._runtime import spawn
+from occusk._typing import FloatArray, Seed
 
 
 def _plain_prior(scale: Scale, prior: NormalPrior, additive: Additive, model: Mixed) -> NormalPrior:

@@ -12,7 +12,7 @@ from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.field import FieldTerm
 from occusk._fit.mixed import placed_terms
 from occusk._numerics.field.prior import SCORES
-from occusk._numerics.mixed.terms import Field, Mixed
+from occusk._numerics.mixed.terms import GaussianProcess, Mixed
 from occusk._runtime import warn
 from occusk._typing import FloatArray
 from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
@@ -78,7 +78,7 @@ def prior_quantiles(given: Any, model: Mixed) -> dict[int, FloatArray]:
     }
 
 
-def _quantiles(given: Mapping[str, Any], field: Field) -> FloatArray:
+def _quantiles(given: Mapping[str, Any], field: GaussianProcess) -> FloatArray:
     found = field.prior.quantiles()
     for key, distribution in given.items():
         values = distribution.ppf(ndtr(SCORES))

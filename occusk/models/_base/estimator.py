@@ -13,16 +13,16 @@ from occusk._arguments import check_flag, check_level, positive_number
 from occusk._display import Description, Summary
 from occusk._encoding.encoder import Encoded, encode_training, scatter
 from occusk._encoding.removal import stop_at_detection
+from occusk._estimation.diagnosis import warn_of_family, warn_of_seasons
+from occusk._estimation.fields import coordinates_of
+from occusk._estimation.importances import column_covariances, importances
+from occusk._estimation.weights import warn_of_frequencies
 from occusk._fit import INTERVAL_COLUMNS, DrawsFit, Fit, Traits, normal_quantile
 from occusk._numerics.single.problem import SingleProblem
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed, TableLike
 from occusk.families import SingleSeason
 from occusk.families._base import Family, read_survey_as
-from occusk.models._diagnosis import warn_of_family, warn_of_seasons
-from occusk.models._fields import coordinates_of
-from occusk.models._importances import column_covariances, importances
-from occusk.models._weights import warn_of_frequencies
 
 #: For `describe`, a fit keeps y and the columns of X that it uses, up to this many cells.
 _MOST_KEPT = 200_000
@@ -261,7 +261,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             with np.errstate(divide="ignore", invalid="ignore"):
                 centre = link.predictor(found[["estimate"]].to_numpy())
                 limits = centre + factor * (link.predictor(found[ends].to_numpy()) - centre)
-                found[ends] = np.where(np.isnan(limits), found[ends], link.probability(limits))
+                found[ends] = np.where(np.isnan(limits), found[ends], link.inverse(limits))
             found["se"] *= factor
         return found
 

@@ -9,16 +9,16 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from occusk._encoding.encoder import Encoded, Rows
+from occusk._estimation.diagnosis import refuse_aliased
+from occusk._estimation.learner import Learner
+from occusk._estimation.pygam_classifier import is_gam
+from occusk._estimation.scale import Scale
 from occusk._fit import PointFit, Traits
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._typing import FloatArray
-from occusk.models._base import OccupancyEstimator
-from occusk.models._diagnosis import refuse_aliased
-from occusk.models._learner import Learner
-from occusk.models._pygam import is_gam
-from occusk.models._scale import Scale
+from occusk.models._base.estimator import OccupancyEstimator
 
 
 @dataclass(eq=False, kw_only=True)

@@ -16,14 +16,14 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from occusk._encoding.design import Design
+from occusk._estimation.pygam_classifier import Gam, adapted
+from occusk._estimation.scale import Scale
 from occusk._numerics.core.links import LOGIT
 from occusk._numerics.single.problem import SingleProblem
 from occusk._parallel import off_cluster
 from occusk._runtime import held_warnings, warn
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.exceptions import BoundaryWarning, DataWarning
-from occusk.models._pygam import Gam, adapted
-from occusk.models._scale import Scale
 
 #: Probabilities stay this far from 0 and 1, so that no history is impossible.
 FLOOR = 1e-6

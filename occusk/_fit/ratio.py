@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from occusk._encoding.encoder import Encoded
-from occusk._fit import PointFit, normal_quantile
+from occusk._fit.base import normal_quantile
+from occusk._fit.point import PointFit
 from occusk._numerics.core.links import LOGIT
 from occusk._numerics.core.problem import Predictors
-from occusk._numerics.single.two_stage import Effort
+from occusk._numerics.single.two_stage import VisitPatterns
 from occusk._runtime import held_warnings, warn
 from occusk._typing import FloatArray, IntArray, TableLike
 from occusk.exceptions import BoundaryWarning
@@ -28,7 +29,7 @@ class RatioFit(PointFit):
 
     is_linear = False
     #: The survey's patterns of visits.
-    effort: Effort
+    effort: VisitPatterns
     _KEPT = ("encoder", "effort")
 
     def _ratio(self, X: TableLike) -> FloatArray:
@@ -57,7 +58,7 @@ class RatioFit(PointFit):
         predictor = rows.extra.shifted(rows.design @ self.coefficients[own])
 
         def log_theta(move: Any) -> FloatArray:
-            return np.log(self.effort.theta(rows.scatter(LOGIT.probability(predictor + move))))
+            return np.log(self.effort.theta(rows.scatter(LOGIT.inverse(predictor + move))))
 
         variance = np.zeros(len(ever))
         for axis in np.linalg.qr(self.covariance_root[own].T, mode="r"):

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from occusk._encoding.encoder import Encoder
+from occusk._estimation.scale import Scale
 from occusk._numerics.core.stacks import block_diag
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._typing import BoolArray, FloatArray
-from occusk.models._scale import Scale
 
 #: A number, or a mapping from process to a number, a list, a mapping by term or a matrix.
 PriorLike: TypeAlias = Any

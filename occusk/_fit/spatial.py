@@ -17,8 +17,8 @@ from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded, Rows, scatter
 from occusk._encoding.neighbors import Cells, coordinate_names, learn_cells, read_points
 from occusk._encoding.table import Table
-from occusk._fit import DrawsFit
 from occusk._fit.base import Derived
+from occusk._fit.draws import DrawsFit
 from occusk._numerics.core.links import Link
 from occusk._numerics.spatial.draws import FieldDraws, correlogram
 from occusk._runtime import warn
@@ -34,7 +34,7 @@ def thinning(n_chains: int, n_draws: int, width: int) -> int:
     return min(math.ceil(n_chains * n_draws * width / _MOST_STORED), n_draws // 2)
 
 
-class Map(NamedTuple):
+class SpatialSurvey(NamedTuple):
     """A survey with its unsurveyed rows, its cells, and the cell of each site."""
 
     encoded: Encoded
@@ -80,22 +80,22 @@ def _with_places(encoded: Encoded, points: FloatArray, cell: IntArray) -> Encode
 
 
 @dataclass(eq=False, kw_only=True)
-class MappedFit(DrawsFit):
+class SpatialFit(DrawsFit):
     coordinates: list[str]
     places: Cells
     field: FieldDraws
     #: Distances, and the correlation of the field at each.
-    fading: tuple[FloatArray, FloatArray]
+    correlogram: tuple[FloatArray, FloatArray]
     #: These three have a random value for each kept draw. All new places share them, so that none
     #: depends on the others in its batch.
-    hurdles: FloatArray
+    thresholds: FloatArray
     elsewhere: FloatArray
     jitter: FloatArray
 
     @classmethod
     def of_map(
         cls,
-        survey: Map,
+        survey: SpatialSurvey,
         draws: FloatArray,
         field: FieldDraws,
         rng: np.random.Generator,
@@ -111,8 +111,8 @@ class MappedFit(DrawsFit):
             coordinates=survey.coordinates,
             places=survey.cells,
             field=field,
-            fading=correlogram(field, survey.cells.tree, rng),
-            hurdles=rng.permutation(n_kept) / n_kept,
+            correlogram=correlogram(field, survey.cells.tree, rng),
+            thresholds=rng.permutation(n_kept) / n_kept,
             elsewhere=field.one_each(rng.integers(field.n_cells, size=n_kept)),
             jitter=rng.standard_normal(n_kept) * (0.0 if jitter is None else jitter),
             **fields,
@@ -171,7 +171,7 @@ class MappedFit(DrawsFit):
         values = self.whole_predictor(
             found.design[rows], found.extra.take(rows), target, slice(None)
         )
-        draws = -np.diff(scale.probability(values) if scale else values)
+        draws = -np.diff(scale.inverse(values) if scale else values)
         return Derived(draws.mean(axis=0), draws.std(axis=0, ddof=1), draws)
 
     def predictor(self, design: FloatArray, process: str, chosen: IntArray | slice) -> FloatArray:
@@ -197,7 +197,7 @@ class MappedFit(DrawsFit):
         term += self.jitter[chosen, None] / np.sqrt(np.maximum(counts, 1))
         if (far := counts == 0).any():
             distance, nearest = self.places.nearest(points[far])
-            follows = self.hurdles[chosen, None] < np.interp(distance, *self.fading)
+            follows = self.thresholds[chosen, None] < np.interp(distance, *self.correlogram)
             term[:, far] = np.where(
                 follows, self.field.at(nearest, chosen), self.elsewhere[chosen, None]
             )

@@ -8,7 +8,7 @@ import numpy as np
 from occusk._encoding.encoder import Encoded
 
 
-class Observations(NamedTuple):
+class Fingerprint(NamedTuple):
     #: For each species, the weighted numbers of detections and of sites with one, in rising order.
     #: These do not depend on the order of sites, visits or species.
     totals: tuple[tuple[float, float], ...]
@@ -17,7 +17,7 @@ class Observations(NamedTuple):
     checksums: tuple[int, ...]
 
     @classmethod
-    def of(cls, encoded: Encoded) -> "Observations":
+    def of(cls, encoded: Encoded) -> "Fingerprint":
         problem = encoded.problem
         histories = problem.histories
         if (structure := encoded.encoder.structure).species is None and structure.codes is None:
@@ -38,6 +38,6 @@ class Observations(NamedTuple):
         )
         return cls(tuple(sorted(map(tuple, totals.tolist()))), encoded.y.shape, checksums)
 
-    def match(self, other: "Observations") -> bool:
+    def match(self, other: "Fingerprint") -> bool:
         same_cells = self.shape != other.shape or self.checksums == other.checksums
         return self.totals == other.totals and same_cells

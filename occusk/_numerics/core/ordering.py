@@ -16,7 +16,7 @@ from occusk._typing import FloatArray, IntArray
 _MARGIN, _STIFFNESS = 0.05, 10.0
 
 
-class Restraint(NamedTuple):
+class OrderPenalty(NamedTuple):
     #: The gap between the mean predictors is `by_coefficient` @ coefficients + `offset`, and also
     #: `by_row` @ all the predictors.
     by_coefficient: FloatArray

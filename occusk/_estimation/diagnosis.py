@@ -109,9 +109,11 @@ def _warn_of_stacked_seasons(encoded: Encoded) -> None:
 
 def warn_of_family(encoded: Encoded, fit: Fit) -> None:
     """Warn of what the family knows that its data cannot tell."""
-    if (doubts := encoded.encoder.structure.doubts) and encoded.problem.histories.detected.any():
+    if (
+        identifiability_warnings := encoded.encoder.structure.identifiability_warnings
+    ) and encoded.problem.histories.detected.any():
         at = fit.predictors(encoded)
-        for text in doubts(
+        for text in identifiability_warnings(
             encoded.problem, at, lambda statistic: fit.derive(encoded, statistic).se
         ):
             warn(text, IdentifiabilityWarning)
@@ -173,10 +175,10 @@ def warn_of_search(encoded: Encoded, found: Search, remedy: str = _USE_PENALTY) 
             IdentifiabilityWarning,
         )
     elif found.n_starts > 1:
-        _warn_of_rivals(encoded, found, remedy)
+        _warn_of_other_maxima(encoded, found, remedy)
 
 
-def _warn_of_rivals(encoded: Encoded, found: Search, remedy: str) -> None:
+def _warn_of_other_maxima(encoded: Encoded, found: Search, remedy: str) -> None:
     ends, best = found.ends, found.best.value[0]
     rivals = [end for end in found.distinct_maxima[1:] if ends.value[end] > best - _RIVAL]
     if rivals:

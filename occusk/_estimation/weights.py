@@ -4,13 +4,13 @@ import numpy as np
 
 from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded
+from occusk._estimation.diagnosis import term_names
 from occusk._fit import Fit
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.sandwich import Sandwich, sandwich
 from occusk._runtime import warn
 from occusk._typing import FloatArray
 from occusk.exceptions import DataWarning
-from occusk.models._diagnosis import term_names
 
 #: On fewer degrees of freedom than this, 1.96 standard errors hold under 88%.
 _FEWEST_EFFECTIVE = 4

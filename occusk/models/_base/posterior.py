@@ -18,7 +18,7 @@ from occusk._numerics.mcmc.psis import Loo
 from occusk._numerics.mcmc.running import Waic
 from occusk._runtime import import_extra, warn
 from occusk._typing import FloatArray
-from occusk.models._base import OccupancyEstimator, inflation, require_single
+from occusk.models._base.estimator import OccupancyEstimator, inflation, require_single
 
 #: The limits that Vehtari et al. (2021) advise.
 LARGEST_R_HAT, LEAST_EFFECTIVE = 1.01, 400

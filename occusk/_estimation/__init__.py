@@ -1,0 +1,1 @@
+"""Steps that several estimators share, between encoding a survey and storing its `Fit`."""
