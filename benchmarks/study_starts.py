@@ -46,7 +46,7 @@ def main(n):
     rows = []
     for name, setting in SETTINGS.items():
         problem, y = surveys(*setting, n)
-        batch = Scaled.of(problem.with_detections(y))
+        batch = Scaled.of(problem.with_values(y))
         best = highest_finite(search(batch, 40))
         found = {
             "one start": highest_finite(search(batch, 1)),

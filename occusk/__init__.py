@@ -48,6 +48,7 @@ _MODULES = (
     "io",
     "metrics",
     "model_selection",
+    "observations",
     "planning",
     "plot",
     "preprocessing",

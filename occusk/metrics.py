@@ -73,7 +73,9 @@ def _forecasts(model: Model, X: TableLike, y: Any, sample_weight: Any) -> tuple[
     surveyed = problem.visits.counts > 0
     if not surveyed.any():
         raise ValueError("No site has a visit with all its covariates: nothing to score.")
-    blank = problem.with_detections(np.zeros(problem.histories.sign.shape, dtype=bool))
+    chain = fit.encoder.structure.chain
+    chain.require_detections("This scorer")
+    blank = problem.with_values(np.full_like(problem.histories.values, chain.no_detection))
     chance = -np.expm1(fit.site_scores(replace(encoded, problem=blank)))
     # A community model has a last axis of species, which are pooled.
     arrays = np.broadcast_arrays(problem.histories.detected, chance.T, problem.weights)

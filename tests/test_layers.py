@@ -13,7 +13,7 @@ import occusk
 PACKAGE = Path(occusk.__file__).parent
 PRESENTATION = {"_cli", "plot", "__main__"}
 FOUNDATION = {"_typing", "_runtime", "_arguments", "_parallel", "_display", "exceptions"}
-LOWER = {"_numerics": 1, "_encoding": 2, "_fit": 3, "families": 3}
+LOWER = {"_numerics": 1, "_encoding": 2, "_fit": 3, "families": 3, "observations": 3}
 TOOLS = {
     "inference",
     "comparison",

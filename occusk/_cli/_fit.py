@@ -15,6 +15,7 @@ from occusk._cli._options import (
     FAMILY_FORMULAS,
     FAMILY_SETTINGS,
     MODEL,
+    OBSERVATION,
     OUTPUT,
     READING,
     SPELLING,
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
         click.Argument(["file"], type=click.Path(exists=True)),
         *MODEL,
         FAMILY,
+        OBSERVATION,
         *FAMILY_FORMULAS,
         *FAMILY_SETTINGS,
         *OUTPUT,
@@ -82,7 +84,11 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
         and not (report or rasters)
     ):
         raise ValueError(f"With --model {name}, --coordinates only places the maps of --report.")
-    family = build_family(options["family"], values_of(FAMILY_FORMULAS + FAMILY_SETTINGS, options))
+    family = build_family(
+        options["family"],
+        options["observation"],
+        values_of(FAMILY_FORMULAS + FAMILY_SETTINGS, options),
+    )
     settings = {} if family is None else family.get_params()
     if "units" in settings:  # They are read as seasons are, and y then shows them.
         options["seasons"], family.units = options["units"] or options["seasons"], None
@@ -167,7 +173,9 @@ def _read(
     if several and (reading["species"] or Path(file).suffix.lower() not in (".inp", ".pao")):
         chosen = [part.strip() for part in (reading["species"] or "all").split(",")]
         reading["species"] = "all" if chosen == ["all"] else chosen
-    if options["family"] in ("false-positive", "multi-state"):  # Their y holds codes.
+    observation = (options["observation"] or "").lower()
+    if options["family"] in ("false-positive", "multi-state") or observation == "misclassified":
+        # Their y holds codes, which must not be added up.
         reading["repeats"] = reading["repeats"] or "max"
     with held_warnings(foreign=False) as caught:
         survey = read_any(file, reading, values_of(CAMERAS, options), seed or 0)

@@ -45,6 +45,9 @@ _ADVICE = {
     r"Choose one, as y\[(.+?)\], or give family= a model of several from occusk\.families": (
         r"Pass --season \1, --stack-seasons or --family dynamic"
     ),
+    r"give the family observation=Counts\(\)": "pass --observation counts",
+    r"Use Counts\(\) without distribution=": "Leave out --distribution",
+    r"needs distribution='negative-binomial'": "needs --distribution negative-binomial",
     r"Use from_camera_records with": "Pass",
     r" To leave such cells blank, .*": " Make those cells nodata in the raster.",
     r"add columns of NaN": "add empty columns",

@@ -1,6 +1,10 @@
 """The models that `--model` names, and building one from the options."""
 
+import importlib
 import inspect
+import re
+import sys
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import occusk
@@ -44,15 +48,72 @@ FAMILIES = {
 }
 
 
-def build_family(name: str | None, options: dict[str, Any]) -> Any:
+#: The classes of `occusk.observations` that `--observation` names.
+OBSERVATIONS = {"detections": "Detections", "misclassified": "Misclassified", "counts": "Counts"}
+
+
+def load_object(path: str, option: str) -> Any:
+    """Return what `module:name` or `file.py:name` names. The current folder is searched too."""
+    module, _, name = path.rpartition(":")
+    folder = Path(module).parent if module.endswith(".py") else Path()
+    module = Path(module).stem if module.endswith(".py") else module
+    sys.path.insert(0, str(folder.resolve()))
+    try:
+        found = importlib.import_module(module)
+    except Exception as error:  # It is the user's code, which can raise anything.
+        raise ValueError(
+            f"{option} cannot import {module}. {type(error).__name__}: {error}"
+        ) from None
+    finally:
+        sys.path.append(sys.path.pop(0))
+    if not hasattr(found, name):
+        raise ValueError(f"{option} found no {name} in {found.__file__}.")
+    return getattr(found, name)
+
+
+def _build_observation(name: str) -> Any:
+    if name.lower() in OBSERVATIONS:
+        return getattr(occusk.observations, OBSERVATIONS[name.lower()])()
+    if not re.fullmatch(r".+:\w+", name):
+        raise ValueError(
+            f"--observation must be {', '.join(OBSERVATIONS)} or module:Class, not {name!r}."
+        )
+    found = load_object(name, "--observation")
+    try:
+        return found() if isinstance(found, type) else found
+    except TypeError as error:
+        raise ValueError(
+            f"--observation cannot make {name} without arguments: {error}. Complete the class, or "
+            "make an instance in the module and name that."
+        ) from None
+
+
+def build_family(name: str | None, observation: str | None, options: dict[str, Any]) -> Any:
     """Return the family, or None for the default. An option that it lacks is an error."""
-    kinds = {key: getattr(occusk.families, title) for key, title in FAMILIES.items()}
-    given = {key: value for key, value in options.items() if value is not None}
-    for key in given:
-        takers = [other for other, kind in kinds.items() if key in kind().get_params()]
-        if name not in takers:
-            raise ValueError(f"--{key.replace('_', '-')} needs --family {' or '.join(takers)}.")
-    return None if name is None else kinds[name](**given)
+    families = {key: getattr(occusk.families, title)() for key, title in FAMILIES.items()}
+    family, prefix = families[name or "single-season"], "observation__"
+    if observation is not None:
+        if "observation" not in family.get_params():
+            takers = [key for key, each in families.items() if "observation" in each.get_params()]
+            raise ValueError(f"--observation needs --family {' or '.join(takers)}.")
+        family.observation = _build_observation(observation)
+    for key, value in options.items():
+        own = [each for each in (key, prefix + key) if each in family.get_params()]
+        if value is not None and not own:
+            raise ValueError(f"--{key.replace('_', '-')} needs {_takers(key, families)}.")
+        if value is not None:
+            family.set_params(**{own[0]: value})
+    return None if name is None and observation is None else family
+
+
+def _takers(key: str, families: dict[str, Any]) -> str:
+    """Name the choices of `--family` and `--observation` that have this parameter."""
+    observations = {name: _build_observation(name) for name in OBSERVATIONS}
+    found = {
+        option: [name for name, each in choices.items() if key in each.get_params()]
+        for option, choices in (("--family", families), ("--observation", observations))
+    }
+    return " or ".join(f"{option} {' or '.join(names)}" for option, names in found.items() if names)
 
 
 def _estimator_class(name: str) -> Any:

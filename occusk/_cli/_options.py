@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from occusk._cli._models import FAMILIES, MODELS
+from occusk._cli._models import FAMILIES, MODELS, OBSERVATIONS
 
 
 class Option(click.Option):
@@ -99,6 +99,12 @@ FAMILY = Option(
     type=click.Choice(list(FAMILIES), case_sensitive=False),
     help=f"{', '.join(FAMILIES)}. Default: the first.",
 )
+OBSERVATION = Option(
+    "Family",
+    "--observation",
+    metavar="NAME",
+    help=f"What a visit records: {', '.join(OBSERVATIONS)}, or module:Class for your own.",
+)
 FAMILY_FORMULAS = _group(
     "Family",
     ("colonization", "FORMULA", str, "snow is snow1, snow2, …, by season; season is a factor."),
@@ -109,10 +115,12 @@ FAMILY_FORMULAS = _group(
     ("classification", "FORMULA", str, "Of recognising state 2 (multi-state)."),
     ("availability", "FORMULA", str, "flow is flow1, flow2, …, by unit (multi-scale)."),
     ("interaction", "FORMULA", str, "Of each pair of species (cooccurrence)."),
+    ("size", "FORMULA", str, "Of the size of negative binomial counts (counts)."),
 )
 FAMILY_SETTINGS = _group(
     "Family",
     ("max-abundance", "N", _typed, "The most animals at a site (royle-nichols)."),
+    ("distribution", "NAME", str, "poisson or negative-binomial (counts)."),
     ("units", "HOW", _seasons, "Their number, their column, or visits: 3,3,2 (multi-scale)."),
     ("pairs", "A:B,A:C", _pairs, "The species that interact, all or none (cooccurrence)."),
 )

@@ -80,7 +80,7 @@ def _effect(
 def _effects(results: Results) -> list[Picture]:
     pictures, structure = [], results.fit.encoder.structure
     X = results.X[results.used.any(axis=1)]
-    if structure.species is not None:
+    if structure.interacting and structure.species is not None:
         caption = "Each species' mean occupancy, were another present or absent."
         draw = partial(plot.plot_cooccurrence, level=results.level)
         height = 1.3 + 0.35 * len(structure.species) * (len(structure.species) - 1)
@@ -141,7 +141,7 @@ def _checks(results: Results, test: FitTest) -> list[Picture]:
         pictures.append(_picture(caption, show, test.result))
     for process in (
         ("occupancy", "detection")
-        if results.fit.has_detection and results.fit.species is None
+        if results.fit.has_detection and results.fit.encoder.structure.community is None
         else ()
     ):
         caption = f"Residuals of {process}. Under a good model most black bars cross zero."
@@ -231,7 +231,7 @@ def _facts(results: Results) -> dict[str, str]:
     y = np.asarray(results.histories, dtype=float)
     visits = (~np.isnan(y)).sum(axis=1)
     made = visits[visits > 0]
-    return {
+    facts = {
         "Sites in the file": f"{len(y):,}",
         "Sites visited": f"{len(made):,}",
         "Sites with a detection": f"{(y > 0).any(axis=1).sum():,}",
@@ -240,6 +240,7 @@ def _facts(results: Results) -> dict[str, str]:
         "Visits with a detection": f"{(y > 0).sum():,}",
         "Visits used in the fit": f"{results.used.sum():,}",
     }
+    return {k: v for k, v in facts.items() if results.tells_detections or "detection" not in k}
 
 
 def _settings(results: Results, name: str) -> dict[str, str]:
@@ -247,10 +248,15 @@ def _settings(results: Results, name: str) -> dict[str, str]:
     settings, given = {"Model": MODELS[name].description}, model.get_params()
     if given["family"] is not None:
         settings["Family"] = type(given["family"]).__name__
+    if given.get("family__observation") is not None:
+        settings["Observation model"] = repr(given["family__observation"])
     if structure.n_steps > 1:
         sizes = ", ".join(map(str, structure.seasons.sizes))
         settings[f"Visits in each {structure.seasons.kind}"] = sizes
-    settings |= {each.capitalize(): given[structure.argument(each)] for each in results.processes}
+    settings |= {
+        each.capitalize(): given.get(structure.argument(each) or "", "1")
+        for each in results.processes
+    }
     usual = type(model)().get_params(deep=False)
     changed = [
         f"{key} = {given[key]}"
@@ -274,6 +280,9 @@ def render(
         caption, effects = "Detections of any species.", _community(results)
     else:
         caption, effects = "Detection histories.", _effects(results)
+    codes = results.fit.encoder.structure.records.codes
+    if not results.tells_detections:
+        caption, codes = "The visits that were made.", ("", "visited")
     content: dict[str, Any] = {
         "source": source,
         "version": __version__,
@@ -282,7 +291,7 @@ def render(
         "notes": [in_options(note) for note in notes],
         "histories": _picture(
             caption,
-            partial(plot.plot_histories, codes=results.fit.encoder.structure.codes),
+            partial(plot.plot_histories, codes=codes),
             results.histories,
             height=3.8,
         ),

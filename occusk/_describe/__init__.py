@@ -11,7 +11,6 @@ from occusk._describe.results import Results, Rows
 from occusk._describe.seasons import SeasonResults
 from occusk._describe.species import SpeciesResults
 from occusk._display import Block, Description, as_written, numbers
-from occusk._encoding.species import read_species
 from occusk._fit import Estimator, fit_of
 from occusk._runtime import held_warnings
 from occusk._typing import TableLike
@@ -20,9 +19,9 @@ from occusk._typing import TableLike
 def results_of(model: Estimator, *arguments: Any) -> Results:
     fit = fit_of(model)
     kind: type[Results] = Results
-    if fit.species is not None:
+    if fit.encoder.structure.community is not None:
         kind = CommunityResults
-    elif fit.encoder.structure.species is not None:
+    elif fit.encoder.structure.interacting:
         kind = SpeciesResults
     elif fit.encoder.structure.n_seasons > 1:
         kind = SeasonResults
@@ -61,7 +60,7 @@ def describe_model(model: Estimator, X: TableLike, y: Any, level: float) -> Desc
     if y is None and fit.training:
         X, y, weights = fit.training
     with held_warnings(foreign=False):  # The fit has given them.
-        y = fit.encoder.structure.read(y) if fit.species is None else read_species(y).values
+        y = fit.encoder.structure.read(y)
         table = fit.encoder.layout.table(X, fit.encoder.owner, len(y))
         if isinstance(table.data, pd.DataFrame):
             frame = table.data

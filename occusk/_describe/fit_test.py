@@ -23,7 +23,7 @@ class FitTest:
     failed: bool = False
 
 
-def _finding(p_value: float, detail: str = "") -> str:
+def _finding(p_value: float, detail: str = "", *, by_record: bool = False) -> str:
     if p_value > 0.05:
         return (
             f"There is no sign of a bad fit (p = {p_value:.2g}), "
@@ -32,20 +32,22 @@ def _finding(p_value: float, detail: str = "") -> str:
     return (
         f"The model fits poorly (p = {p_value:.2g}{detail}), so its intervals may be too narrow. "
         "Often detection varies among sites or visits in a way that the formula lacks."
-    )
+    ) + " Counts that vary more than Poisson counts need the negative binomial." * by_record
 
 
 def verdict(test: inference.GoodnessOfFit) -> FitTest:
     c_hat = f", c-hat {test.c_hat:.2f}" if test.c_hat_reliable else ""
-    weak = "These histories leave the test little or nothing to judge by."
-    fits = test.p_value > 0.05
-    conclusion = weak if fits and not test.c_hat_reliable else _finding(test.p_value, c_hat)
+    fits, by_record = test.p_value > 0.05, test.table.index.name == "record"
+    conclusion = _finding(test.p_value, c_hat, by_record=by_record)
+    if fits and not (test.c_hat_reliable or by_record):
+        conclusion = "These histories leave the test little or nothing to judge by."
     text = (
-        f"Fit test (MacKenzie-Bailey, {len(test.samples)} simulated surveys): chi-square "
-        f"{test.statistic:.6g}, p = {test.p_value:.2g}{c_hat}. {conclusion}"
+        f"Fit test ({'frequencies of the records' if by_record else 'MacKenzie-Bailey'}, "
+        f"{len(test.samples)} simulated surveys): chi-square {test.statistic:.6g}, "
+        f"p = {test.p_value:.2g}{c_hat}. {conclusion}"
     )
     record: dict[str, Any] = {
-        "test": "mackenzie-bailey",
+        "test": "record-frequencies" if by_record else "mackenzie-bailey",
         "statistic": finite(test.statistic),
         "p_value": test.p_value,
         "c_hat": test.c_hat if test.c_hat_reliable else None,
@@ -64,13 +66,19 @@ def verdict(test: inference.GoodnessOfFit) -> FitTest:
     return FitTest(text, record, test, conclusion, not fits)
 
 
-def posterior_verdict(check: inference.PosteriorCheck) -> FitTest:
-    p_value, n, conclusion = check.p_value, len(check.observed), _finding(check.p_value)
+def posterior_verdict(check: inference.PosteriorCheck, *, by_record: bool) -> FitTest:
+    p_value, n = check.p_value, len(check.observed)
+    conclusion = _finding(p_value, by_record=by_record)
+    counted = (
+        "how often each record occurs"
+        if by_record
+        else "how many sites had 0, 1, 2, ... detections"
+    )
     if p_value > 0.95:
         conclusion = "The data are more regular than the model expects."
     text = (
-        f"Posterior predictive check of how many sites had 0, 1, 2, ... detections ({n} simulated "
-        f"surveys): p = {p_value:.2g}. {conclusion}"
+        f"Posterior predictive check of {counted} ({n} simulated surveys): "
+        f"p = {p_value:.2g}. {conclusion}"
     )
     if check.by_species is not None and len(
         poor := check.by_species.index[check.by_species <= 0.05]

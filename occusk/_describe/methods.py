@@ -65,7 +65,11 @@ def priors(results: Results) -> dict[str, str]:
     if not isinstance(results.fit, DrawsFit):
         return {}
     of = "standardised coefficients" if given.get("standardize") else "coefficients"
-    of = f"community means of the {of}" if results.fit.species is not None else of
+    of = (
+        f"community means of the {of}"
+        if results.fit.encoder.structure.community is not None
+        else of
+    )
     found = {of: f"normal with mean {given['prior_mean']} and variance {given['prior_variance']}"}
     if given["prior_variance"] is None:
         found[of] = "the estimator's default normal distributions"
@@ -119,16 +123,21 @@ def _method(results: Results) -> str:
 def methods(results: Results, test: FitTest) -> tuple[str, list[str]]:
     """Return the paragraph, and the works that it cites."""
     fit, structure, given = results.fit, results.fit.encoder.structure, results.model.get_params()
-    keys = {*structure.members, fit.encoder.owner, "species" * (structure.species is not None)}
+    keys = {*structure.members, fit.encoder.owner, "species" * structure.interacting}
     usual = "a single-season occupancy model (MacKenzie et al. 2002)"
     model = next((text for key, text in _MODELS.items() if key in keys), usual)
     sentences = [
         f"We fitted {model} to {fit.n_visits:,} visits at {fit.n_sites:,} sites "
         f"{_method(results)}, in occusk {__version__}."
     ]
+    observation = given.get("family__observation")
+    if observation is not None and not structure.has_fast_path:
+        sentences.append(
+            f"The records of each visit followed the observation model {observation!r}."
+        )
     for name in [name for name in results.processes if structure.members[name]]:
         formula, link = (
-            given[structure.argument(name)],
+            given.get(structure.argument(name) or "", "1"),
             fit.encoder.links[structure.members[name][0]],
         )
         terms = (
@@ -154,7 +163,8 @@ def methods(results: Results, test: FitTest) -> tuple[str, list[str]]:
         kind = (
             "a posterior predictive check"
             if isinstance(fit, DrawsFit)
-            else "a parametric bootstrap (MacKenzie and Bailey 2004)"
+            else "a parametric bootstrap"
+            + " (MacKenzie and Bailey 2004)" * (test.record["test"] == "mackenzie-bailey")
         )
         sentences.append(
             f"Fit was assessed by {kind} of {test.record['n_resamples']} simulated surveys (p = "

@@ -9,9 +9,10 @@ import pandas as pd
 
 from occusk import inference
 from occusk._describe.fit_test import FitTest, finite, posterior_verdict, verdict
+from occusk._encoding.histories import like_histories
 from occusk._fit import DrawsFit, Estimator, Fit, PointFit, fit_of
 from occusk._fit.point import Penalization
-from occusk._numerics.core.links import LOG
+from occusk._numerics.core.links import LOGIT
 from occusk._typing import BoolArray, FloatArray
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -102,8 +103,20 @@ class Results:
 
     @property
     def histories(self) -> Any:
-        """(n_sites, n_visits): what was detected."""
-        return self.y
+        """(n_sites, n_visits): the code of each visit, or else whether it had a detection."""
+        structure = self.fit.encoder.structure
+        if not structure.records.is_measurement:
+            return self.y
+        return like_histories(structure.detections(np.asarray(self.y, dtype=float)), self.y)
+
+    @property
+    def detections(self) -> BoolArray:
+        return np.asarray(self.histories, dtype=float) > 0
+
+    @property
+    def tells_detections(self) -> bool:
+        """Whether the records tell a detection from a miss."""
+        return self.fit.encoder.structure.chain.no_detection is not None
 
     def headline(self) -> str:
         fit = self.fit
@@ -151,11 +164,13 @@ class Results:
         encoder = self.fit.encoder
         rows, others = self._probabilities("occupancy") | self._naive(), Rows()
         for name in self.processes:
-            unbounded = encoder.structure.fixed_links.get(name) is LOG
+            unbounded = not encoder.structure.fixed_links.get(name, LOGIT).is_probability
             (others if unbounded else rows).update(
                 self._probabilities(name) if name != "occupancy" else {}
             )
         title = "Odds ratios" if encoder.structure.sets else "Expected numbers"
+        if encoder.structure.chain.density:
+            title = "Other processes, on their natural scale"
         shown_too = {title: others} if others else {}
         return self.coefficients() | {"Probabilities": rows} | shown_too
 
@@ -165,7 +180,9 @@ class Results:
         return tuple(self.fit.encoder.structure.members)[: None if self.fit.has_detection else -1]
 
     def _naive(self) -> Rows:
-        detected = (np.asarray(self.y, dtype=float) > 0) & self.used
+        if not self.tells_detections:
+            return {}
+        detected = self.detections & self.used
         share = detected[self.used.any(axis=1)].any(axis=1).mean()
         return {"naive occupancy (sites with a detection)": [share]}
 
@@ -174,7 +191,7 @@ class Results:
         structure = self.fit.encoder.structure
         first = structure.members.get(process, structure.processes)[0]
         symbol = "psi" if process == "occupancy" else structure.symbols[first].partition("[")[0]
-        label, unit = f"{process} ({symbol})", structure.level(first)
+        label, unit = process + f" ({symbol})" * (symbol != process), structure.level(first)
         if unit == "site" and structure.n_seasons > 1:
             label = f"first season's {label}"
         # A last axis of species, pairs or states gives each its own rows.
@@ -229,8 +246,10 @@ class Results:
 
     def _occupied(self) -> str:
         surveyed = self.used.any(axis=1)
-        detected = (np.asarray(self.y, dtype=float)[surveyed] > 0).any(axis=1)
+        detected = self.detections[surveyed].any(axis=1)
         seen = f"Detected at {detected.sum()} of {surveyed.sum()} surveyed sites."
+        if not self.tells_detections:
+            seen = f"There are {surveyed.sum()} surveyed sites."
         if not self.fit.has_detection or not detected.any():
             return seen
         X, y = self.X[surveyed], self.y[surveyed]
@@ -275,7 +294,9 @@ class Results:
         try:
             if isinstance(self.fit, DrawsFit):
                 check = inference.posterior_check(*data, n_draws=n, random_state=self.seed)
-                return posterior_verdict(check)
+                return posterior_verdict(
+                    check, by_record=self.fit.encoder.structure.chain.density is not None
+                )
             return verdict(inference.goodness_of_fit(*data, n_resamples=n, random_state=self.seed))
         except ValueError as error:
             return FitTest(f"The fit could not be tested. {error}", {})

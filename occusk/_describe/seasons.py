@@ -44,8 +44,10 @@ class SeasonResults(Results):
 
     def _occupied(self) -> str:
         total = self.fit.encoder.structure.seasons.total
-        detected = (np.asarray(self.y, dtype=float) > 0) & self.used
+        detected = self.detections & self.used
         seen, surveyed = ((total(cells) > 0).sum(axis=0) for cells in (detected, self.used))
+        if not self.tells_detections:
+            return f"Season by season, {', '.join(map(str, surveyed))} sites were surveyed."
         counts = ", ".join(f"{a} of {b}" for a, b in zip(seen, surveyed, strict=True))
         return f"Season by season, detected at {counts} surveyed sites."
 

@@ -11,7 +11,6 @@ import pandas as pd
 
 from occusk._arguments import check_choice, listing
 from occusk._encoding.design import BasisLearner, Columns, Design, complete, select
-from occusk._encoding.extrapolation import Ranges, any_outside, learn_ranges
 from occusk._encoding.extras import Extras
 from occusk._encoding.formula import Formula
 from occusk._encoding.histories import (
@@ -20,6 +19,7 @@ from occusk._encoding.histories import (
     read_weights,
 )
 from occusk._encoding.layout import Layout
+from occusk._encoding.ranges import Ranges, any_outside, learn_ranges
 from occusk._encoding.structure import Structure
 from occusk._encoding.table import Column, Table
 from occusk._encoding.usable import (
@@ -35,7 +35,6 @@ from occusk._encoding.usable import (
 from occusk._encoding.varying import with_mean_effects
 from occusk._numerics.core.links import Link
 from occusk._numerics.core.problem import Extra, Problem
-from occusk._numerics.single.problem import SingleProblem
 from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray, SamplingWeights, TableLike
 from occusk.exceptions import DataWarning
@@ -87,12 +86,6 @@ class Encoded:
     #: (n_rows, n_seasons), if some sites lack the covariates of changes after their last visit.
     projectable: BoolArray | None = None
 
-    @property
-    def single(self) -> SingleProblem:
-        """The problem, for a method that has been checked to have one season under one link."""
-        assert isinstance(self.problem, SingleProblem)
-        return self.problem
-
     def rows(self, process: str) -> BoolArray:
         """Say which sites, changes or visits of all the rows are in a process's design."""
         return used_rows(self.encoder.structure, process, self.sites, self.visits)
@@ -114,7 +107,7 @@ class Encoded:
     @property
     def proven(self) -> BoolArray:
         """Where the species is known to be, even by a visit that was left out."""
-        return self.by_season(self.y >= self.encoder.structure.chain.least_proof)
+        return self.by_season(self.encoder.structure.chain.proves_presence(self.y))
 
     def scatter_steps(self, values: FloatArray, n_steps: int) -> FloatArray:
         """Place (n_sites × n_steps, ...) in the user's rows. One step has no axis."""
@@ -285,7 +278,7 @@ class Encoder:
             source = np.maximum(np.cumsum(rows.known) - 1, 0)[used]
             designs.append(np.nan_to_num(rows.design[source]))
             extras += [rows.extra.take(source)] * bool(self.extras)
-        y = self.structure.unpack(np.where(visits, 0.0, np.nan))
+        y = self.structure.without_detections(visits)
         return self.assemble(table, y, np.ones(len(table)), sites, visits, designs, extras)
 
     def assemble(

@@ -10,6 +10,7 @@ from occusk._encoding.encoder import Encoded
 
 class Fingerprint(NamedTuple):
     #: For each species, the weighted numbers of detections and of sites with one, in rising order.
+    #: Records other than 0 and 1 add their sum and their sum of squares.
     #: These do not depend on the order of sites, visits or species.
     totals: tuple[tuple[float, float], ...]
     shape: tuple[int, ...]
@@ -20,20 +21,27 @@ class Fingerprint(NamedTuple):
     def of(cls, encoded: Encoded) -> "Fingerprint":
         problem = encoded.problem
         histories = problem.histories
-        if (structure := encoded.encoder.structure).species is None and structure.codes is None:
-            y, detected = map(np.atleast_2d, (histories.y, histories.detected))
-        else:  # Each code above 1, or each species, counts as one more table of detections.
-            y = np.array(problem.by_species(histories.codes))
-            y = np.concatenate([y >= code for code in range(1, y.max(initial=1) + 1)])
-            detected = problem.visits.sum_by_site(y) > 0
+        # A row for each species.
+        values = np.atleast_2d(histories.values)
+        values = values if histories.recorded is None else np.nan_to_num(values)
+        y = values if values.dtype == bool else values != 0
+        is_plain = values.dtype == bool and not histories.joint
+        detected = (
+            np.atleast_2d(histories.detected) if is_plain else problem.visits.sum_by_site(y) > 0
+        )
         if (problem.weights == 1).all():
             detections = np.array([*map(np.count_nonzero, y)])
         else:
             detections = y @ problem.visits.spread(problem.weights)
         totals = np.column_stack([detections, detected @ problem.weights]).round(6)
+        outcomes = sum(zlib.crc32(np.packbits(species).data) for species in y)
+        if values.dtype != bool and (values != y).any():
+            sums = np.vstack([values, values**2]) @ problem.visits.spread(problem.weights)
+            totals = np.vstack([totals, [float(f"{each:.10g}") for each in sums]])
+            outcomes += zlib.crc32((values + 0.0).data)
         checksums = (
             zlib.crc32(np.packbits(encoded.visits).data),
-            sum(zlib.crc32(np.packbits(species).data) for species in y),
+            outcomes,
             zlib.crc32(problem.weights[problem.visits.counts > 0].data),
         )
         return cls(tuple(sorted(map(tuple, totals.tolist()))), encoded.y.shape, checksums)

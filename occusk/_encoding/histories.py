@@ -1,7 +1,9 @@
 """Checks of y and of the site weights, and of their pairing with X."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,33 @@ from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.exceptions import DataWarning
 
-_CODES = "Use 1 for a detection, 0 for none, and NaN for a visit not made."
+
+class Records(NamedTuple):
+    """What the cells of y may hold. It checks the data of a fit and new data alike."""
+
+    #: Takes a vector of finite numbers, and says which of them are allowed.
+    is_valid: Callable[[FloatArray], BoolArray]
+    #: What to say of a cell that is not.
+    remedy: str
+    #: The meaning of each code, if the records are states. A plot's legend shows them.
+    codes: tuple[str, ...] | None = None
+    #: Whether a record can be any number, and not only one of a few codes.
+    is_measurement: bool = False
+
+    @classmethod
+    def of_codes(cls, meanings: Sequence[str]) -> "Records":
+        """Return records that are 0, 1, 2, … with these meanings."""
+        codes = "".join(f"{code} for {meaning}, " for code, meaning in enumerate(meanings))
+        remedy = f"Use {codes}and NaN for a visit not made."
+        return cls(partial(np.isin, test_elements=range(len(meanings))), remedy, tuple(meanings))
+
+
+def is_count(values: FloatArray) -> BoolArray:
+    return np.asarray((values >= 0) & (values == np.floor(values)))
+
+
+#: Plain detections. A count above 1 is taken as one detection, with a warning.
+DETECTIONS = Records(is_count, "Use 1 for a detection, 0 for none, and NaN for a visit not made.")
 
 
 def site_index(data: Any) -> pd.Index | None:
@@ -22,14 +50,14 @@ def site_index(data: Any) -> pd.Index | None:
 
 
 def _as_numbers(cells: Any) -> FloatArray:
-    """Convert cell by cell, marking with -1 whatever is not a number."""
+    """Convert cell by cell, marking with -inf whatever is not a number."""
     numbers = pd.to_numeric(pd.Series(cells.ravel(), dtype=object), errors="coerce")
     values = numbers.to_numpy(dtype=float, na_value=np.nan).reshape(cells.shape)
-    return np.where(np.isnan(values) & ~pd.isna(cells), -1.0, values)
+    return np.where(np.isnan(values) & ~pd.isna(cells), -np.inf, values)
 
 
-def read_histories(y: Any, codes: Sequence[str] | None = None) -> FloatArray:
-    """Return y as (n_sites, n_visits) of 1, 0 and NaN; or of the codes that have these meanings."""
+def read_histories(y: Any, records: Records = DETECTIONS) -> FloatArray:
+    """Return y as (n_sites, n_visits) of valid records, with NaN for a visit not made."""
     if y is None:
         raise ValueError("An occupancy model requires y to be passed, but the target y is None.")
     if sparse.issparse(y):
@@ -41,7 +69,7 @@ def read_histories(y: Any, codes: Sequence[str] | None = None) -> FloatArray:
     except ValueError as error:
         raise ValueError("The rows of y differ in length. Pad the short ones with NaN.") from error
     if cells.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported in y. {_CODES}")
+        raise ValueError(f"Complex data not supported in y. {records.remedy}")
     if cells.ndim == 1:
         cells = cells[:, None]
     if cells.ndim != 2 or cells.size == 0:
@@ -61,31 +89,34 @@ def read_histories(y: Any, codes: Sequence[str] | None = None) -> FloatArray:
         cells = cells.astype(object)
     values = cells.astype(float, copy=False) if cells.dtype.kind in "biuf" else _as_numbers(cells)
     if cells.dtype == object:
-        packed = np.frompyfunc(lambda c: isinstance(c, str) and len(c) > 1 and c.isdigit(), 1, 1)
-        values[packed(cells).astype(bool)] = -1.0
+        # Several digits in one cell are a whole history, unless they can be one measurement.
+        digits = re.compile(r"0\d+" if records.is_measurement else r"\d\d+")
+        packed = np.frompyfunc(lambda c: isinstance(c, str) and bool(digits.fullmatch(c)), 1, 1)
+        values[packed(cells).astype(bool)] = -np.inf
 
-    unusual = (values != 0) & (values != 1) & ~np.isnan(values)
+    unusual = ~np.isnan(values)
+    if not records.is_measurement:
+        unusual &= (values != 0) & (values != 1)
     if not unusual.any():
         return values
-    invalid = unusual & ((values < 0) | (values != np.floor(values)) | np.isinf(values))
-    remedy = _CODES
-    if codes is not None:
-        invalid |= values >= len(codes)
-        meanings = "".join(f"{code} for {meaning}, " for code, meaning in enumerate(codes))
-        remedy = f"Use {meanings}and NaN for a visit not made."
+    invalid = np.isinf(values)
+    distinct, place = np.unique(values[unusual & ~invalid], return_inverse=True)
+    if len(distinct):
+        invalid[unusual & ~invalid] = ~records.is_valid(distinct)[place]
     if invalid.any():
         site, visit = np.argwhere(invalid)[0]
         cell = cells[site, visit]
         raise ValueError(
             f"y holds {cell if isinstance(cell, np.generic) else repr(cell)} at "
-            f"{_place(y, site, visit)}. {remedy}"
+            f"{_place(y, site, visit)}. {records.remedy}"
         )
-    if codes is not None:
+    if records != DETECTIONS:
         return values
     site, visit = np.argwhere(unusual)[0]
     warn(
         f"y holds {unusual.sum()} counts above 1, such as {values[site, visit]:g} at "
-        f"{_place(y, site, visit)}. Each is taken as one detection. {_CODES}",
+        f"{_place(y, site, visit)}. Each is taken as one detection. {records.remedy} To model the "
+        "counts, give the family observation=Counts().",
         DataWarning,
     )
     return np.minimum(values, 1.0)
@@ -185,7 +216,9 @@ def like_histories(values: FloatArray, y: Any, species: pd.Index | None = None) 
     columns = y.columns
     if values.ndim == 3:  # Columns are (species, visit), where the array has species last.
         if species is not None:
-            columns = pd.MultiIndex.from_product([species, range(values.shape[1])])
+            visits = columns.unique(0 if columns.names[-1] == "species" else -1)
+            visits = visits if len(visits) == values.shape[1] else range(values.shape[1])
+            columns = pd.MultiIndex.from_product([species, visits])
         values = values.transpose(0, 2, 1).reshape(len(values), -1)
     return pd.DataFrame(values, index=y.index, columns=columns)
 

@@ -130,7 +130,7 @@ class Layout:
                 for stem, columns in stems.items()
             }
         for process in [process for process in given if process not in by_site]:
-            if given[process] is None and structure.name(process) == "detection":
+            if given[process] is None and structure.name(process) == structure.detection:
                 given[process] = [s for s in declared if len(stems[s]) != structure.n_seasons - 1]
             formula = _formula("1" if given[process] is None else given[process], table, process)
             for name in formula.variables:

@@ -1,8 +1,7 @@
 """Many species' histories, and the groups that the species belong to."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,9 @@ from occusk._arguments import listing
 from occusk._encoding.histories import check_same_sites, read_histories, site_index
 from occusk._encoding.labels import numbers_in
 from occusk._encoding.seasons import has_seasons
-from occusk._numerics.community.survey import NOT_RECORDED
 from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray, TableLike
 from occusk.exceptions import DataWarning
-
-if TYPE_CHECKING:
-    from occusk._encoding.encoder import Encoded
 
 _FORMS = (
     "y must be an array of shape (n_sites, n_visits, n_species), a frame with (species, visit) "
@@ -41,13 +36,6 @@ class SpeciesHistories(NamedTuple):
         """The histories of any species at all, which say which visits were made."""
         pooled = np.fmax.reduce(self.values, axis=2)
         return pooled if self.sites is None else pd.DataFrame(pooled, self.sites, self.visits)
-
-    def spread_over(self, encoded: "Encoded") -> "Encoded":
-        """Give the encoding of `pooled` a species axis."""
-        cells = self.values[encoded.visits].T
-        problem = encoded.problem.with_detections(cells == 1)
-        problem.histories.sign[np.isnan(cells)] = NOT_RECORDED
-        return replace(encoded, problem=problem, y=self.values)
 
     def ordered_as(self, names: pd.Index, named: bool) -> "SpeciesHistories":
         """Match the species of a fit: by name if both have names, and otherwise by position."""

@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import check_choice, listing
-from occusk._encoding.histories import read_histories
+from occusk._encoding.histories import DETECTIONS, Records, read_histories
 from occusk._encoding.seasons import Seasons, check_seasons
 from occusk._encoding.species import read_species
-from occusk._numerics.core.histories import Histories, Visits
+from occusk._numerics.core.histories import Histories, Visits, is_detection
 from occusk._numerics.core.links import LINKS, Link
 from occusk._numerics.core.problem import Predictors, Problem
-from occusk._numerics.latent.base import Hidden
+from occusk._numerics.latent.hidden import Hidden
 from occusk._numerics.latent.problem import ChainProblem
 from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import BoolArray, FloatArray
 
 #: Gives the standard error of a statistic of the predictors.
 Error = Callable[[Callable[[Predictors], FloatArray]], FloatArray]
+#: A callback that yields warnings after a fit, from its problem, its predictors and their errors.
+Diagnosis = Callable[[Problem, Predictors, Error], Iterable[str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +34,15 @@ class Structure:
     symbols: Mapping[str, str]
     chain: Hidden
     seasons: Seasons
-    #: Those of the processes other than the first and detection.
+    #: The formulas of the processes other than the first and detection.
     formulas: Mapping[str, Any] = field(default_factory=dict)
-    #: Whether `SingleProblem` computes this chain, when the links are the same.
+    #: For any of those that is not the family's own parameter: its path in the family, as
+    #: "observation__size", or None if no parameter holds it.
+    parameters: Mapping[str, str | None] = field(default_factory=dict)
+    #: Whether this is one season of plain detections, which has code of its own.
     has_fast_path: bool = False
-    #: What each code of y means. None is 0 and 1, where a count passes for 1.
-    codes: tuple[str, ...] | None = None
-    #: Those that the estimator cannot choose.
+    records: Records = DETECTIONS
+    #: The links that the estimator cannot choose.
     fixed_links: Mapping[str, Link] = field(default_factory=dict)
     #: What turns the first predictor into occupancy, if the first process is something else.
     occupancy_link: Link | None = None
@@ -49,12 +53,13 @@ class Structure:
     #: The last axis of y, and whether its labels are the user's.
     species: pd.Index | None = None
     species_named: bool = False
+    #: Whether the species share one hidden state. If not, each is a copy of this family.
+    interacting: bool = False
     #: The labels of processes that come as a set, such as "occupancy[fox]" and "occupancy[cat]".
     sets: Mapping[str, pd.Index] = field(default_factory=dict)
     #: The sets whose intercepts are effects, and so are shrunk as slopes are.
     effects: tuple[str, ...] = ()
-    #: Says what a fit's data cannot tell, from its problem, its predictors and their errors.
-    identifiability_warnings: Callable[[Problem, Predictors, Error], Iterable[str]] | None = None
+    identifiability_warnings: tuple[Diagnosis, ...] = ()
     #: Whether "occupancy" means that of the last season, and not of the first.
     projected: bool = False
 
@@ -62,10 +67,24 @@ class Structure:
     def processes(self) -> tuple[str, ...]:
         return tuple(self.symbols)
 
+    @cached_property
+    def detection(self) -> str:
+        """The name of the process that takes `detection=`, which is the first of visits."""
+        return self.name(self.processes[self.chain.levels.index("visit")])
+
+    @property
+    def community(self) -> pd.Index | None:
+        """The species, if each has its own coefficients for the same processes."""
+        return None if self.interacting else self.species
+
+    def resolve(self, target: str) -> str:
+        """Return the name of a target, where "detection" stands for the first process of visits."""
+        return self.detection if target == "detection" else target
+
     def behind(self, target: str) -> tuple[str, ...]:
         """Return the processes whose covariates a prediction of this target needs."""
         if target != "occupancy":
-            return self.members.get(target, (target,))
+            return self.members.get(self.resolve(target), (target,))
         if not self.has_derived_occupancy:
             return self.processes[:1]
         return tuple(p for p in self.processes if self.level(p) in ("site", "change"))
@@ -73,7 +92,7 @@ class Structure:
     @property
     def has_derived_occupancy(self) -> bool:
         """Whether occupancy follows from several processes: of other species, or of changes."""
-        return self.species is not None or self.projected
+        return self.interacting or self.projected
 
     @cached_property
     def members(self) -> dict[str, tuple[str, ...]]:
@@ -117,17 +136,17 @@ class Structure:
         sizes = {"site": 1, "step": self.n_steps, "change": self.n_steps - 1}
         return sizes.get(self.level(process), self.chain.copies(self.processes.index(process)))
 
-    def argument(self, name: str) -> str:
-        """Return the estimator's parameter that holds a formula."""
+    def argument(self, name: str) -> str | None:
+        """Return the estimator's parameter that holds a formula, or None if it is always "1"."""
         if name in self.formulas:
-            return f"family__{name}"
-        return "detection" if name == "detection" else "occupancy"
+            return (path := self.parameters.get(name, name)) and f"family__{path}"
+        return "detection" if name == self.detection else "occupancy"
 
     def given(self, occupancy: Any, detection: Any) -> dict[str, Any]:
         """Return the formula of each process, from the estimator's arguments."""
         found: dict[str, Any] = {}
         for name, members in self.members.items():
-            given = self.formulas.get(name, detection if name == "detection" else occupancy)
+            given = self.formulas.get(name, detection if name == self.detection else occupancy)
             found |= dict.fromkeys(members, given)
             if name in self.sets and isinstance(given, Mapping):
                 own = {f"{name}[{label}]": formula for label, formula in given.items()}
@@ -145,9 +164,10 @@ class Structure:
         for name, members in self.members.items():
             own = [formulas[process] for process in members]
             by_label = name in self.sets and any(each != own[0] for each in own)
-            found[self.argument(name)] = (
-                dict(zip(self.sets[name], own, strict=True)) if by_label else own[0]
-            )
+            if argument := self.argument(name):
+                found[argument] = (
+                    dict(zip(self.sets[name], own, strict=True)) if by_label else own[0]
+                )
         return found
 
     def links(self, given: Any) -> dict[str, Link]:
@@ -165,20 +185,29 @@ class Structure:
         """Check new histories against those of the fit."""
         if self.species is not None:
             return read_species(y).ordered_as(self.species, self.species_named).values
-        cells = read_histories(y, self.codes)
+        cells = read_histories(y, self.records)
         check_seasons(self.seasons, y, cells.shape[1])
         return cells
 
-    def pack(self, cells: FloatArray) -> Any:
-        """Return the code of each visit: of species, on the last axis, with a bit for each."""
+    def as_values(self, cells: FloatArray) -> Any:
+        """Turn cells of y, (..., n_visits) or with species last, into the values of `Histories`."""
         if self.species is not None:
-            return (cells == 1) @ (1 << np.arange(len(self.species)))
-        return cells == 1 if self.codes is None else np.nan_to_num(cells)
+            cells = np.swapaxes(cells, -1, -2)
+            return cells.copy() if np.isnan(cells).any() else cells == 1
+        return cells == 1 if self.records == DETECTIONS else cells.copy()
 
-    def unpack(self, codes: FloatArray) -> FloatArray:
-        if self.species is None:
-            return codes
-        return codes[..., None] // 2 ** np.arange(len(self.species)) % 2
+    def as_cells(self, values: FloatArray) -> FloatArray:
+        """Turn the values of `Histories` into cells of y, which have any species last."""
+        return values if self.species is None else np.swapaxes(values, -1, -2)
+
+    def without_detections(self, made: BoolArray) -> FloatArray:
+        """Return a y that has found nothing on these visits, and has NaN on the others."""
+        cells = np.where(made, self.chain.no_detection or 0.0, np.nan)
+        return cells if self.species is None else cells[..., None].repeat(len(self.species), -1)
+
+    def detections(self, y: FloatArray) -> FloatArray:
+        """Return 1 for each detection in y, 0 for each miss, and NaN for each visit not made."""
+        return np.where(np.isnan(y), np.nan, is_detection(y, self.chain.no_detection))
 
     def problem(
         self,
@@ -190,17 +219,15 @@ class Structure:
         visits: BoolArray,
     ) -> Problem:
         """Return the problem of these rows and cells of y."""
-        codes, recorded = self.pack(y), None
         made = Visits(per_site(visits)[sites])
-        whole = made.edges[-1] == codes.size
-        histories = Histories.of(made, codes.ravel() if whole else codes[visits])
+        whole = made.edges[-1] == visits.size
+        values = self.as_values(y.reshape(-1, *y.shape[2:]) if whole else y[visits])
+        histories = Histories.of(made, values, self.chain.no_detection, joint=self.interacting)
+        parts = tuple(designs), tuple(links), histories, weights[sites]
         if self.has_fast_path and links[0] is links[1]:
-            return SingleProblem(designs[0], designs[1], histories, weights[sites], links[0])
+            return SingleProblem(*parts)
         counts = self.seasons.total(visits[sites]) if self.n_steps > 1 else made.counts[:, None]
-        if self.species is not None and (gaps := np.isnan(y[visits])).any():
-            recorded = ~gaps.T
-        parts = self.chain, tuple(designs), tuple(links), histories, weights[sites], counts
-        return ChainProblem(*parts, recorded=recorded)
+        return ChainProblem(*parts, chain=self.chain, counts=counts)
 
 
 def per_site(cells: BoolArray) -> Any:

@@ -44,7 +44,7 @@ def refuse_aliased(encoded: Encoded, scaled: Scaled) -> None:
 
 def warn_of_empty_data(encoded: Encoded) -> bool:
     """Warn if there is no detection or no repeat visit, and say whether there was a warning."""
-    problem, species = encoded.problem, encoded.encoder.structure.species
+    problem, species = encoded.problem, encoded.encoder.structure.sets.get("occupancy")
     unseen = [] if species is None else species[~encoded.proven.any(axis=0)]
     if len(unseen) or not problem.histories.detected.any():
         warn(
@@ -56,7 +56,9 @@ def warn_of_empty_data(encoded: Encoded) -> bool:
     elif problem.steps.counts.max() < 2:
         within = f" in a {encoded.encoder.structure.seasons.kind}" * (problem.n_steps > 1)
         hidden = (
-            encoded.encoder.processes[-2] if problem.n_steps > problem.n_seasons else "occupancy"
+            encoded.encoder.processes[problem.n_hidden - 1]
+            if problem.n_steps > problem.n_seasons
+            else "occupancy"
         )
         warn(
             f"No site has more than one visit{within}, so the data give only the product of "
@@ -109,11 +111,11 @@ def _warn_of_stacked_seasons(encoded: Encoded) -> None:
 
 def warn_of_family(encoded: Encoded, fit: Fit) -> None:
     """Warn of what the family knows that its data cannot tell."""
-    if (
-        identifiability_warnings := encoded.encoder.structure.identifiability_warnings
-    ) and encoded.problem.histories.detected.any():
+    if not encoded.problem.histories.detected.any():
+        return
+    for diagnose in encoded.encoder.structure.identifiability_warnings:
         at = fit.predictors(encoded)
-        for text in identifiability_warnings(
+        for text in diagnose(
             encoded.problem, at, lambda statistic: fit.derive(encoded, statistic).se
         ):
             warn(text, IdentifiabilityWarning)
@@ -162,10 +164,13 @@ def warn_of_search(encoded: Encoded, found: Search, remedy: str = _USE_PENALTY) 
             ConvergenceWarning,
         )
     elif found.diverged[0]:
+        limits = "fitted probabilities run to 0 or 1"
+        if encoded.encoder.structure.chain.density:
+            limits = "fitted values run to the end of their range"
         warn(
-            "The fit is at the boundary: fitted probabilities run to 0 or 1 as these coefficients "
-            f"diverge: {_unbounded_terms(encoded, found)}. Their sizes and standard errors mean "
-            f"nothing. {remedy}",
+            f"The fit is at the boundary: {limits} as these coefficients diverge: "
+            f"{_unbounded_terms(encoded, found)}. Their sizes and standard errors mean nothing. "
+            f"{remedy}",
             BoundaryWarning,
         )
     elif found.best.flat[0] or _is_confounded(found):

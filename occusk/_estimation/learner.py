@@ -19,7 +19,7 @@ from occusk._encoding.design import Design
 from occusk._estimation.pygam_classifier import Gam, adapted
 from occusk._estimation.scale import Scale
 from occusk._numerics.core.links import LOGIT
-from occusk._numerics.single.problem import SingleProblem
+from occusk._numerics.core.problem import Problem
 from occusk._parallel import off_cluster
 from occusk._runtime import held_warnings, warn
 from occusk._typing import BoolArray, FloatArray, IntArray
@@ -44,7 +44,7 @@ _CLASS_WEIGHTS: dict[str, tuple[Any, ...]] = {
 _LARGEST_BIAS = 0.05
 
 
-def site_identities(problem: SingleProblem) -> IntArray:
+def site_identities(problem: Problem) -> IntArray:
     """Return a code for each surveyed site, shared by its copies, as in a bootstrap resample."""
 
     def hashes(*parts: Any) -> Any:

@@ -1,7 +1,7 @@
 """The scale on which a prior or a penalty acts, and a warning where that decides the answer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +23,6 @@ from occusk._numerics.optimize.standardization import (
     refit_on_scale,
     standard_scale,
 )
-from occusk._numerics.single.problem import SingleProblem
 from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.exceptions import DataWarning
@@ -85,11 +84,6 @@ class Scale:
     def origin(self) -> FloatArray:
         """What is added to the centre of a prior or penalty, to cancel the mean of any offset."""
         return offset_origin(self.encoded.problem) * self.standardize
-
-    @property
-    def single(self) -> SingleProblem:
-        """The same, for a method of one season."""
-        return replace(self.encoded, problem=self.problem).single
 
     def original(self, coefficients: FloatArray) -> FloatArray:
         return coefficients @ self.to_original.T
@@ -180,4 +174,4 @@ def _with_certain_detection(problem: Problem, penalty: Penalty) -> tuple[Problem
     center = np.zeros(precision.shape[:2]) if penalty.center is None else penalty.center.copy()
     precision[:, -1, -1], center[:, -1] = 1.0, 30.0
     seen = problem.visits.spread(problem.histories.detected)
-    return problem.with_detections(seen), Penalty(precision, None, center)
+    return problem.with_values(seen), Penalty(precision, None, center)

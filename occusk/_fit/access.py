@@ -60,6 +60,15 @@ class Estimator(Model, Protocol):
     def summary(self, level: float = ...) -> pd.DataFrame: ...
 
 
+class WeightedModels(Protocol):
+    """Fitted models with a weight for each, as in a `ModelAverage`."""
+
+    @property
+    def models(self) -> Mapping[Any, Model]: ...
+    @property
+    def weights(self) -> pd.Series: ...
+
+
 def _is_search(model: Any) -> bool:
     return hasattr(model, "refit") and hasattr(model, "estimator")
 
@@ -224,7 +233,7 @@ def refuse_different_data(models: Mapping[Any, Any]) -> None:
             if len(first.fingerprint.totals) != len(other.fingerprint.totals):
                 raise ValueError(
                     f"{first_name!r} and {name!r} are likelihoods of different data: one "
-                    "has states or species that the other lacks. They cannot be compared."
+                    "has counts, states or species that the other lacks. They cannot be compared."
                 )
             alike = ", but not the same ones" if counts[0] == counts[1] else ""
             raise ValueError(

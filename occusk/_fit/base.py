@@ -6,21 +6,22 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from occusk._arguments import check_choice, check_level
 from occusk._encoding.encoder import Encoded, Encoder, Rows, scatter
 from occusk._encoding.extrapolation import check_ranges
 from occusk._encoding.fingerprint import Fingerprint
 from occusk._encoding.projection import fitted_seasons, is_all, through_season
-from occusk._fit.joint import (
+from occusk._fit.derived import (
+    Derived,
     check_others,
-    joint_interval,
-    joint_occupancy,
+    from_log_odds,
     log_odds,
     log_odds_by_season,
 )
@@ -32,6 +33,8 @@ from occusk._typing import FloatArray, IntArray, TableLike
 INTERVAL_COLUMNS = ["estimate", "se", "lower", "upper"]
 GROUPS = ("known", "typical", "new", "averaged")
 _ROWS_AT_ONCE = 100_000
+#: The sites whose derived occupancy is computed together: fewer if each has many draws.
+_SITES_AT_ONCE, _DRAWN_AT_ONCE = 20_000, 500
 #: How often each fold trains on and tests on each row.
 Folds = tuple[IntArray, IntArray]
 #: Takes predictors with a leading axis, and gives a row of values for each along it.
@@ -61,16 +64,6 @@ class RandomTables(NamedTuple):
     effects: pd.DataFrame
 
 
-class Derived(NamedTuple):
-    """A statistic of the predictors, with its uncertainty."""
-
-    estimate: FloatArray
-    #: NaN where the fit has no errors.
-    se: FloatArray
-    #: A row for each draw, if the fit has draws.
-    draws: FloatArray | None = None
-
-
 @dataclass(eq=False, kw_only=True)
 class Fit(ABC):
     """Methods that take `Rows` or an `Encoded` see only the rows that can be computed.
@@ -97,8 +90,6 @@ class Fit(ABC):
     criteria: dict[str, float] = field(default_factory=dict)
     #: The columns that place a site, if the model has a spatial term.
     coordinates: list[str] | None = None
-    #: The last axis of a community's predictions.
-    species: pd.Index | None = None
     #: The tables of any random terms.
     random: RandomTables | None = None
     #: A copy of the training X, y and weights, if they were small.
@@ -224,6 +215,7 @@ class Fit(ABC):
     def _behind(self, target: str) -> tuple[Self, tuple[str, ...] | None]:
         """Return a fit, and its processes that make a target; None if occupancy is derived."""
         structure = self.encoder.structure
+        target = structure.resolve(target)
         targets = {"occupancy": structure.processes[:1]} | structure.members
         check_choice("target", target, targets | dict.fromkeys(structure.processes))
         if target == "occupancy" and structure.has_derived_occupancy:
@@ -243,7 +235,7 @@ class Fit(ABC):
     def predict(self, X: TableLike, target: str) -> FloatArray:
         fit, processes = self._behind(target)
         if processes is None:
-            joint = joint_occupancy(self, X)
+            joint = self._derived_occupancy(X)
             check_ranges(self.encoder, X, target)
             return joint
         rows = [fit.rows(X, process) for process in processes]
@@ -251,6 +243,44 @@ class Fit(ABC):
             check_ranges(self.encoder, X, target)
         found = [r.scatter(fit.probability(r, p)) for r, p in zip(rows, processes, strict=True)]
         return np.stack(found, axis=-1) if target in self.encoder.structure.sets else found[0]
+
+    def _log_odds(self, problem: Problem, predictors: Predictors) -> FloatArray:
+        return log_odds(self.encoder.structure, self.others, problem, predictors)
+
+    def _in_parts(self, X: TableLike) -> tuple[Encoded, list[Encoded]]:
+        """Encode sites without data, and split them into parts of bounded size."""
+        encoded = self.encoder.encode_sites(X, groups=self.groups, quiet=False)
+        sites = np.arange(encoded.problem.n_sites)
+        size = _SITES_AT_ONCE if getattr(self, "can_move", False) else _DRAWN_AT_ONCE
+        parts = np.array_split(sites, 1 + len(sites) // size)
+        return encoded, [replace(encoded, problem=encoded.problem.take(part)) for part in parts]
+
+    def _derived_occupancy(self, X: TableLike) -> FloatArray:
+        """Return the occupancy of a later season, or of each of several species that interact."""
+        averaged = self.groups == "averaged"
+        fit = replace(self, groups="new") if averaged else self
+        encoded, parts = fit._in_parts(X)
+
+        def of_part(part: Encoded) -> FloatArray:
+            return fit.expect(
+                part, lambda at: expit(fit._log_odds(part.problem, at)), averaged=averaged
+            )
+
+        return scatter(np.concatenate([*map(of_part, parts)]), encoded.sites)
+
+    def _derived_interval(self, X: TableLike, level: float) -> FloatArray:
+        """Return `_derived_occupancy` with `INTERVAL_COLUMNS` as a last axis."""
+        if self.groups == "averaged":
+            raise ValueError(
+                "Species that interact, and later seasons, have no interval averaged over groups. "
+                "Use 'new'."
+            )
+        encoded, parts = self._in_parts(X)
+        found = [self.derive(part, partial(self._log_odds, part.problem)) for part in parts]
+        table = scatter(np.concatenate([from_log_odds(f, level) for f in found]), encoded.sites)
+        if self.encoder.has_groups:
+            table[..., 0] = self._derived_occupancy(X)
+        return table
 
     def predict_presence(self, encoded: Encoded) -> FloatArray:
         """Return `presence` in the user's rows. A detection counts even on a visit left out."""
@@ -296,7 +326,7 @@ class Fit(ABC):
 
     def index(self, sites: pd.Index, *axes: pd.Index | None) -> pd.Index:
         """Return the labels of a table with a row for each site, value of each axis and species."""
-        others = [each for each in (*axes, self.species) if each is not None]
+        others = [each for each in (*axes, self.encoder.structure.community) if each is not None]
         if not others:
             return sites
         flat = sites.to_flat_index()
@@ -308,7 +338,9 @@ class Fit(ABC):
         table, layout = self.encoder.layout.table(X, self.encoder.owner), self.encoder.layout
         axes = *(layout.axes(processes[0]) if processes else ()), layout.structure.sets.get(target)
         index = self.index(table.index, *axes)
-        per_row = math.prod(len(each) for each in (*axes, self.species) if each is not None)
+        per_row = math.prod(
+            len(each) for each in (*axes, self.encoder.structure.community) if each is not None
+        )
 
         extrapolates = [processes is None]
 
@@ -330,7 +362,7 @@ class Fit(ABC):
                     values[first * per_row :][: size * per_row],
                 )
                 if processes is None:
-                    out[:] = joint_interval(self, part, level).reshape(-1, 4)
+                    out[:] = self._derived_interval(part, level).reshape(-1, 4)
                 for k, process in enumerate(processes or ()):
                     out[k :: len(processes or ())] = of_process(part, process).reshape(-1, 4)
                 if bar is not None:
@@ -368,7 +400,7 @@ class Fit(ABC):
             if projected:
                 values = log_odds_by_season(encoded.problem, predictors)[:, None]
             elif processes is None:
-                values = log_odds(self, encoded.problem, predictors).mT
+                values = self._log_odds(encoded.problem, predictors).mT
             else:
                 parts = [predictors[self.encoder.processes.index(each)] for each in processes]
                 values = np.hstack([part.reshape(len(part), -1, part.shape[-1]) for part in parts])
@@ -388,8 +420,8 @@ class Fit(ABC):
         """Simulate every visit, with NaN where a covariate is missing."""
         if self.encoder.has_groups or not self.encoder.structure.has_fast_path:
             encoded = self.encoder.encode_sites(X, visited=True)
-            codes = scatter(self.simulate(encoded, 1, rng)[0], encoded.visits)
-            return self.encoder.structure.unpack(codes)
+            cells = self.encoder.structure.as_cells(self.simulate(encoded, 1, rng)[0])
+            return scatter(cells, encoded.visits)
         psi, p = self.probabilities_to_sample(X, rng)
         detected = (rng.random(psi[:, None].shape) < psi[:, None]) & (rng.random(p.shape) < p)
         return np.where(np.isnan(psi[:, None] + p), np.nan, detected)

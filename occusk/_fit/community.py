@@ -1,7 +1,7 @@
 """The fit of a community: predictions with a species axis, and richness."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -11,16 +11,13 @@ import pandas as pd
 from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded, scatter
 from occusk._encoding.extrapolation import check_ranges
-from occusk._encoding.species import read_species
 from occusk._fit.base import INTERVAL_COLUMNS
 from occusk._fit.mixed import MixedDrawsFit
 from occusk._numerics.community.chain import Draws
 from occusk._numerics.community.richness import count_species, count_unseen, describe_counts
-from occusk._numerics.community.survey import NOT_RECORDED
 from occusk._numerics.core.histories import Histories
 from occusk._numerics.core.problem import Extra, Problem
 from occusk._numerics.single.likelihood import presence
-from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
 
 #: A detection predictor so low that a miss is certain, under every link.
@@ -33,10 +30,11 @@ _MOST_COUNTS = 1_000_000
 class CommunityFit(MixedDrawsFit):
     """Its predictions use the draws of every species' coefficients."""
 
-    species: pd.Index
-    #: Whether the species' names are the user's.
-    named: bool
     community: Draws
+
+    @property
+    def species(self) -> pd.Index:
+        return self.encoder.structure.species
 
     def richness(
         self, X: TableLike, y: Any, species: Any, level: float, rng: np.random.Generator
@@ -62,8 +60,9 @@ class CommunityFit(MixedDrawsFit):
         usable = detected[encoded.sites].T
         for first in range(0, usable.shape[1], size):
             sites = np.arange(first, min(first + size, usable.shape[1]))
-            part = encoded.single.take(sites).select(chosen)
-            blank = part.with_detections(np.zeros((1, len(part.detection)), dtype=bool))
+            part = encoded.problem.take(sites).select(chosen)
+            missed = np.zeros((1, len(part.detection)), dtype=bool)
+            blank = part.with_histories(Histories.of(part.visits, missed))
             chances = (
                 partial(self._presence, part, usable[:, sites]),
                 partial(self._presence, blank, False),
@@ -76,7 +75,9 @@ class CommunityFit(MixedDrawsFit):
     def mean_species(self) -> MixedDrawsFit:
         """Return the fit of a species whose coefficients are the community's means."""
         own: dict[str, Any] = {f.name: getattr(self, f.name) for f in fields(MixedDrawsFit)}
-        own["species"] = None
+        layout = self.encoder.layout
+        layout = replace(layout, structure=replace(layout.structure, species=None))
+        own["encoder"] = replace(self.encoder, layout=layout)
         return MixedDrawsFit(**own)
 
     def _positions(self, species: Any) -> IntArray:
@@ -125,17 +126,19 @@ class CommunityFit(MixedDrawsFit):
         return self.problem.links[0].inverse(predictor)
 
     def _presence(
-        self, problem: SingleProblem, seen: BoolArray | bool, numbered: FloatArray
+        self, problem: Problem, seen: BoolArray | bool, numbered: FloatArray
     ) -> FloatArray:
         parts = zip(problem.designs, problem.added, self.encoder.processes, strict=True)
         occupancy, detection = (self._predictor_of(numbered, *part) for part in parts)
         detection = _hide_gaps(problem.histories, detection)
-        return np.where(seen, 1.0, presence(problem.histories, problem.link, occupancy, detection))
+        return np.where(
+            seen, 1.0, presence(problem.histories, problem.links[0], occupancy, detection)
+        )
 
     def term_weights(self) -> FloatArray:
         """Return (n_surveyed, n_species): the site's weight, or 0 if it was not looked for."""
         problem, visits = self.problem, self.problem.visits
-        recorded = visits.sum_by_site(1.0 * (problem.histories.sign != NOT_RECORDED)) > 0
+        recorded = visits.sum_by_site(~np.isnan(problem.histories.values)) > 0
         return np.asarray((problem.weights * recorded).T[visits.counts > 0])
 
     @property
@@ -145,10 +148,6 @@ class CommunityFit(MixedDrawsFit):
 
     def effects(self) -> FloatArray:
         return np.asarray(self._by_species.mean(axis=0))
-
-    def encode(self, X: TableLike, y: Any, sample_weight: Any = None) -> Encoded:
-        histories = read_species(y, X).ordered_as(self.species, self.named)
-        return histories.spread_over(super().encode(X, histories.pooled, sample_weight))
 
     def predictor(self, design: FloatArray, process: str, chosen: IntArray | slice) -> FloatArray:
         own = self._by_species[chosen, :, self.encoder.positions(process)]
@@ -172,5 +171,6 @@ class CommunityFit(MixedDrawsFit):
 
 def _hide_gaps(histories: Histories, detection: FloatArray) -> FloatArray:
     """Let a species be undetectable on the visits where it was not looked for."""
-    np.copyto(detection, _UNDETECTABLE, where=histories.sign == NOT_RECORDED)
+    if histories.recorded is not None:
+        np.copyto(detection, _UNDETECTABLE, where=~histories.recorded)
     return detection

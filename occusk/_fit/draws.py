@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from occusk._encoding.encoder import Encoded, Rows
-from occusk._fit.base import Derived, Fit, Statistic, count_occupied
+from occusk._fit.base import Fit, Statistic, count_occupied
+from occusk._fit.derived import Derived
 from occusk._numerics import kernel
 from occusk._numerics.core.problem import Extra, Predictors, Problem
 from occusk._numerics.mcmc.diagnostics import Diagnostics
@@ -112,7 +113,7 @@ class DrawsFit(Fit):
     def term_weights(self) -> FloatArray:
         """Return how often each term of the likelihood counts, with the surveyed sites first."""
         weights = self.problem.weights[self.problem.visits.counts > 0]
-        return weights.reshape(-1, *[1] * (self.problem.histories.sign.ndim - 1))
+        return weights.reshape(-1, *[1] * self.problem.histories.is_batch)
 
     def predictor_draws(self, problem: Problem, chosen: IntArray | slice) -> Predictors:
         parts = zip(problem.designs, problem.added, self.encoder.processes, strict=True)
@@ -138,7 +139,7 @@ class DrawsFit(Fit):
     def runs(self, problem: Problem, chosen: IntArray) -> Iterator[IntArray]:
         """Split `chosen` into runs whose predictors for the whole problem make a small array."""
         per_draw = (
-            problem.histories.sign.size + problem.histories.log_if_empty.size * problem.n_steps
+            problem.histories.values.size + problem.histories.log_if_empty.size * problem.n_steps
         )
         size = max(1, _BLOCK // max(per_draw, 1))
         return (chosen[first : first + size] for first in range(0, len(chosen), size))
@@ -193,7 +194,7 @@ class DrawsFit(Fit):
 
     def interval(self, rows: Rows, process: str, level: float) -> FloatArray:
         if (
-            not kernel.takes(self.encoder.links[process])
+            not self.encoder.links[process].is_compiled
             or self.groups == "averaged"
             or len(self.kept) < 2
         ):

@@ -15,7 +15,8 @@ from scipy import sparse, special
 
 from occusk._encoding.encoder import Encoded, Encoder, Rows
 from occusk._encoding.groups import N_NEW, RandomTerm
-from occusk._fit.base import Derived, Statistic, count_occupied, normal_quantile
+from occusk._fit.base import Statistic, count_occupied, normal_quantile
+from occusk._fit.derived import Derived
 from occusk._fit.draws import DrawsFit
 from occusk._fit.point import PointFit
 from occusk._numerics.core.links import Link

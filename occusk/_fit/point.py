@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from occusk._encoding.encoder import Encoded, Rows
-from occusk._fit.base import Derived, Fit, Folds, Statistic, count_occupied, normal_quantile
-from occusk._numerics.core.links import LOG, Link
+from occusk._fit.base import Fit, Folds, Statistic, count_occupied, normal_quantile
+from occusk._fit.derived import Derived
+from occusk._numerics.core.links import Link
 from occusk._numerics.core.problem import BLOCK_SIZE, Predictors, Problem
 from occusk._numerics.optimize.search import Search
 from occusk._typing import BoolArray, FloatArray, IntArray
@@ -150,7 +151,7 @@ class PointFit(Fit):
                 # At the boundary the delta method would claim certainty. An error that vast puts
                 # the probability at 0 or 1 with even odds, whose standard deviation is a half.
                 out[:, 1] = link.density(predictor) * se
-                if se.max() > _VAST and link is not LOG:
+                if se.max() > _VAST and link.is_probability:
                     out[(se > _VAST) & (se > 3 * np.abs(predictor)), 1] = 0.5
                 se *= z
                 out[:, 2] = link.inverse(predictor - se)
@@ -162,7 +163,11 @@ class PointFit(Fit):
     def _root_through_detection(self, process: str) -> FloatArray | None:
         """Return a root of the part of occupancy's covariance that is due to detection's error."""
         encoder, root = self.encoder, self.covariance_root
-        if root is None or process != encoder.processes[0] or encoder.links[process] is LOG:
+        if (
+            root is None
+            or process != encoder.processes[0]
+            or not encoder.links[process].is_probability
+        ):
             return None
         by_visit = [p for p in encoder.processes if encoder.structure.level(p) == "visit"]
         others = np.vstack([root[encoder.positions(p)] for p in by_visit])

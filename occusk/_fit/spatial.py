@@ -17,7 +17,7 @@ from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded, Rows, scatter
 from occusk._encoding.neighbors import Cells, coordinate_names, learn_cells, read_points
 from occusk._encoding.table import Table
-from occusk._fit.base import Derived
+from occusk._fit.derived import Derived
 from occusk._fit.draws import DrawsFit
 from occusk._numerics.core.links import Link
 from occusk._numerics.spatial.draws import FieldDraws, correlogram
@@ -75,8 +75,10 @@ class SpatialSurvey(NamedTuple):
 
 
 def _with_places(encoded: Encoded, points: FloatArray, cell: IntArray) -> Encoded:
-    design = np.column_stack([encoded.single.occupancy, points, cell])
-    return replace(encoded, problem=replace(encoded.single, occupancy=design))
+    design = np.column_stack([encoded.problem.occupancy, points, cell])
+    return replace(
+        encoded, problem=encoded.problem.with_designs([design, encoded.problem.detection])
+    )
 
 
 @dataclass(eq=False, kw_only=True)
@@ -127,7 +129,7 @@ class SpatialFit(DrawsFit):
 
     def site_scores(self, encoded: Encoded) -> FloatArray:
         # A tool that shuffles a covariate builds the design afresh, without the places.
-        bare = encoded.single.occupancy.shape[1] == len(self.encoder.designs["occupancy"].names)
+        bare = encoded.problem.occupancy.shape[1] == len(self.encoder.designs["occupancy"].names)
         return super().site_scores(self.widened(encoded) if bare else encoded)
 
     def rows(self, X: TableLike, process: str) -> Rows:

@@ -131,7 +131,7 @@ def _draws_of(name: Any, fit: Fit) -> DrawsFit:
 def _data(fit: DrawsFit) -> list[Any]:
     """Return all that the likelihood is of. Unseen species are data too: none was detected."""
     return [
-        fit.problem.histories.sign,
+        np.nan_to_num(1.0 * fit.problem.histories.values, nan=-1.0),
         fit.problem.visits.counts,
         fit.problem.weights,
         fit.n_unseen,

@@ -5,6 +5,7 @@ from occusk.datasets._dynamic import make_dynamic_survey
 from occusk.datasets._families import (
     make_abundance_survey,
     make_cooccurrence_survey,
+    make_count_survey,
     make_false_positive_survey,
     make_multi_scale_survey,
     make_multi_state_survey,
@@ -24,6 +25,7 @@ __all__ = [
     "make_autologistic_survey",
     "make_community",
     "make_cooccurrence_survey",
+    "make_count_survey",
     "make_dynamic_survey",
     "make_false_positive_survey",
     "make_grouped_survey",

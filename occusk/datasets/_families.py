@@ -1,4 +1,4 @@
-"""Simulated surveys of abundance, false positives, states, nested units and interacting species.
+"""Simulated surveys of abundance, counts, false positives, states, units and interacting species.
 
 Every covariate is standard normal, and a new name makes a new one at the level of its process.
 """
@@ -12,8 +12,10 @@ import pandas as pd
 from scipy.special import expit, softmax
 
 from occusk import families
+from occusk._arguments import positive_number
 from occusk._typing import Seed
 from occusk.datasets._simulation import Effects, Simulation
+from occusk.observations import Counts
 
 
 def make_abundance_survey(
@@ -43,6 +45,42 @@ def make_abundance_survey(
     y = survey.histories(survey.rng.binomial(count, r) > 0)
     truth = {"psi": -np.expm1(-mean[:, 0]), "occupied": count[:, 0] > 0, "count": count[:, 0]}
     return survey.result(y, return_truth, family=families.RoyleNichols(), **truth)
+
+
+def make_count_survey(
+    n_sites: int = 300,
+    n_visits: int = 4,
+    *,
+    occupancy: Effects = None,
+    detection: Effects = None,
+    size: float | None = None,
+    missed: float = 0.0,
+    return_truth: bool = False,
+    random_state: Seed = None,
+) -> tuple[Any, ...]:
+    """Simulate `Counts`, by default with `elev` in occupancy and `wind` in the daily rate.
+
+    Each visit lasts from 3 to 10 `days`, so the detection formula needs `offset(log(days))`. The
+    counts are Poisson, or with a `size` negative binomial. The other arguments and the results are
+    as in `make_dynamic_survey`. The truth has `params`, `family`, `psi` and `occupied`.
+
+    >>> make_count_survey(50, 3, random_state=0)[1].shape
+    (50, 3)
+    """
+    survey = Simulation({"n_sites": n_sites, "n_visits": n_visits}, missed, random_state)
+    psi = survey.chance("occupancy", 1, occupancy, elev=1.0)
+    rate = np.exp(survey.predictor("detection", 2, detection, {"Intercept": -1.5, "wind": -0.5}))
+    days, occupied = survey.rng.integers(3, 11, survey.shape).astype(float), survey.happens(psi)
+    survey.columns |= {f"days{visit + 1}": column for visit, column in enumerate(days.T)}
+    observation = Counts()
+    if size is not None:
+        observation = Counts("negative-binomial")
+        survey.effects["size"] = {"Intercept": np.log(positive_number("size", size))}
+    y = survey.histories(observation.sample(occupied, survey.rng, rate * days, size))
+    truth = {"psi": psi[:, 0], "occupied": occupied[:, 0]}
+    return survey.result(
+        y, return_truth, family=families.SingleSeason(observation=observation), **truth
+    )
 
 
 def make_false_positive_survey(

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils import Bunch
 
 from occusk._arguments import check_choice, check_count, check_flag
-from occusk._encoding.removal import stop_at_detection
+from occusk._encoding.removal import after_detection
 from occusk._encoding.seasons import Seasons
 from occusk._numerics.core.links import LINKS
 from occusk._runtime import as_generator
@@ -89,7 +89,8 @@ def make_survey(
     psi, p = LINKS[link].inverse(site_predictor), LINKS[link].inverse(visit_predictor)
     y, truth = observe(psi, p, occupancy, detection, rng)
     y[rng.random(y.shape) < missed] = np.nan
-    y = stop_at_detection(y, Seasons((1,), (n_visits,))) if removal else y
+    if removal:
+        y[after_detection(y, Seasons((1,), (n_visits,)))] = np.nan
     X = pd.DataFrame(columns, index=pd.RangeIndex(n_sites))
     return (X, y, truth) if return_truth else (X, y)
 

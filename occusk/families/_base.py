@@ -32,9 +32,9 @@ class Family(BaseEstimator, ABC):  # type: ignore[misc]
         steps: Any = given.get("seasons") or given.get("units") or 1
         if np.ndim(steps) and max(steps) != n_visits:
             raise ValueError(f"n_visits must be the most in any of {steps!r}.")
-        return np.zeros(
-            sum(steps) if np.ndim(steps) else n_visits * whole_number("seasons", steps, 1)
-        )
+        size = sum(steps) if np.ndim(steps) else n_visits * whole_number("seasons", steps, 1)
+        # Certainty is a process only of a survey that has a certain detection, coded 2.
+        return np.full(size, 2.0 * ("certainty" in processes))
 
 
 def _checked(family: Any) -> Family:

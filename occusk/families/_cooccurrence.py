@@ -94,6 +94,7 @@ class Cooccurrence(Family):
             fixed_links={"occupancy": LOGIT} | ({"interaction": LOG} if pairs else {}),
             species=species,
             species_named=named,
+            interacting=True,
             sets=sets,
             effects=("interaction",),
         )

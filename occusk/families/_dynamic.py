@@ -4,23 +4,23 @@ from typing import Any
 
 from occusk._encoding.seasons import read_seasons
 from occusk._encoding.structure import Structure
-from occusk._numerics.latent.pieces import NEVER, SURE, HiddenChain, events
+from occusk._numerics.latent.pieces import events
 from occusk._typing import FloatArray
-from occusk.families._base import Family
+from occusk.families._observed import HiddenStates, ObservedFamily
+from occusk.observations import Observation
 
-_SYMBOLS = {"occupancy": "psi", "colonization": "gamma", "extinction": "epsilon", "detection": "p"}
-_psi, _gamma, _epsilon, _p = events(4)
-_CHAIN = HiddenChain(
-    states=("empty", "occupied"),
+_psi, _gamma, _epsilon = events(3)
+_STATES = HiddenStates(
+    symbols={"occupancy": "psi", "colonization": "gamma", "extinction": "epsilon"},
+    states={"empty": 0, "occupied": 1},
     initial=[~_psi, _psi],
     transition=[[~_gamma, _gamma], [_epsilon, ~_epsilon]],
-    emission=[[SURE, NEVER], [~_p, _p]],
     # A middling species; one that stays put and is hard to find; one that comes and goes.
     starts=[(0.5, 0.2, 0.2, 0.5), (0.85, 0.05, 0.05, 0.15), (0.3, 0.6, 0.6, 0.4)],
 )
 
 
-class Dynamic(Family):
+class Dynamic(ObservedFamily):
     """Occupancy that changes between seasons (MacKenzie et al. 2003).
 
     The estimator's `occupancy` is that of the first season. From each season to the next, an empty
@@ -35,6 +35,8 @@ class Dynamic(Family):
         Formulas, or lists of columns. A name may be a site covariate; the stem of a column for each
         season (`snow` for `snow1, snow2, …`), whose value drives the change to the next season; or
         `season`, a built-in factor. `detection` takes all of those too.
+    observation : Observation or None
+        What a visit records, from `occusk.observations`. None is `Detections()`.
 
     Examples
     --------
@@ -49,11 +51,20 @@ class Dynamic(Family):
     (500, 5)
     """
 
-    def __init__(self, seasons: Any = None, colonization: Any = "1", extinction: Any = "1") -> None:
+    def __init__(
+        self,
+        seasons: Any = None,
+        colonization: Any = "1",
+        extinction: Any = "1",
+        *,
+        observation: Observation | None = None,
+    ) -> None:
         self.seasons = seasons
         self.colonization = colonization
         self.extinction = extinction
+        self.observation = observation
 
-    def _structure(self, y: Any, cells: FloatArray) -> Structure:
-        formulas = {"colonization": self.colonization, "extinction": self.extinction}
-        return Structure(_SYMBOLS, _CHAIN, read_seasons(self.seasons, y, cells.shape[1]), formulas)
+    def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
+        seasons = read_seasons(self.seasons, y, cells.shape[1])
+        chain = _STATES.observed_by(observation, cells)
+        return self._join(observation, cells, _STATES.symbols, chain, seasons)

@@ -6,22 +6,22 @@ from typing import Any
 from occusk._encoding.seasons import UNIT, read_seasons
 from occusk._encoding.structure import Error, Structure
 from occusk._numerics.core.problem import Predictors, Problem
-from occusk._numerics.latent.pieces import NEVER, SURE, HiddenChain, events
+from occusk._numerics.latent.pieces import NEVER, SURE, events
 from occusk._typing import FloatArray
-from occusk.families._base import Family
+from occusk.families._observed import HiddenStates, ObservedFamily
+from occusk.observations import Observation
 
-_SYMBOLS = {"occupancy": "psi", "availability": "theta", "detection": "p"}
-_psi, _theta, _p = events(3)
-_CHAIN = HiddenChain(
-    states=("empty", "unavailable", "available"),
+_psi, _theta = events(2)
+_STATES = HiddenStates(
+    symbols={"occupancy": "psi", "availability": "theta"},
+    states={"empty": 0, "unavailable": 0, "available": 1},
     initial=[~_psi, _psi * ~_theta, _psi * _theta],
     transition=[[SURE, NEVER, NEVER], [NEVER, ~_theta, _theta], [NEVER, ~_theta, _theta]],
-    emission=[[SURE, NEVER], [SURE, NEVER], [~_p, _p]],
     starts=[(0.5, 0.5, 0.5), (0.9, 0.25, 0.5), (0.5, 0.85, 0.25)],
 )
 
 
-def _identifiability_warnings(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
+def _warn_of_one_unit(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
     if (problem.steps.counts > 0).reshape(problem.n_sites, -1).sum(axis=1).max() < 2:
         yield (
             "No site has more than one unit, so the data give only the product of occupancy and "
@@ -30,7 +30,7 @@ def _identifiability_warnings(problem: Problem, at: Predictors, error: Error) ->
         )
 
 
-class MultiScale(Family):
+class MultiScale(ObservedFamily):
     """An occupied site has the species in only some of its units (Nichols et al. 2008).
 
     The units may be water samples, each with several PCR replicates, or stations with several
@@ -44,6 +44,8 @@ class MultiScale(Family):
     availability : str or list
         The formula of presence in a unit of an occupied site. A name may be a site covariate; the
         stem of a column for each unit (`flow` for `flow1, flow2, …`); or `unit`, a built-in factor.
+    observation : Observation or None
+        What a visit records, from `occusk.observations`. None is `Detections()`.
 
     Examples
     --------
@@ -55,16 +57,16 @@ class MultiScale(Family):
     (800, 4)
     """
 
-    def __init__(self, units: Any = None, availability: Any = "1") -> None:
+    def __init__(
+        self, units: Any = None, availability: Any = "1", *, observation: Observation | None = None
+    ) -> None:
         self.units = units
         self.availability = availability
+        self.observation = observation
 
-    def _structure(self, y: Any, cells: FloatArray) -> Structure:
+    def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
         units = read_seasons(self.units, y, cells.shape[1], UNIT)
-        return Structure(
-            _SYMBOLS,
-            _CHAIN,
-            units,
-            {"availability": self.availability},
-            identifiability_warnings=_identifiability_warnings,
+        chain = _STATES.observed_by(observation, cells)
+        return self._join(
+            observation, cells, _STATES.symbols, chain, units, warnings=(_warn_of_one_unit,)
         )

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from occusk._encoding.histories import read_histories
+from occusk._encoding.histories import Records, read_histories
 from occusk._encoding.seasons import one_season
 from occusk._encoding.structure import Error, Structure
 from occusk._numerics.core.problem import Predictors, Problem
@@ -13,7 +13,7 @@ from occusk._numerics.latent.pieces import NEVER, SURE, Chance, HiddenChain, eve
 from occusk._typing import FloatArray
 from occusk.families._base import Family
 
-_CODES = "no detection", "a detection", "a detection of state 2"
+_RECORDS = Records.of_codes(["no detection", "a detection", "a detection of state 2"])
 _SYMBOLS = {"occupancy": "psi", "state": "R", "detection": "p", "classification": "delta"}
 _psi, _r, _p, _delta = events(4)
 
@@ -30,7 +30,7 @@ def _chain(p1: Chance, p2: Chance) -> HiddenChain:
 _ALIKE, _BY_STATE = _chain(_p, _p), _chain(_p[0], _p[1])
 
 
-def _identifiability_warnings(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
+def _warn_of_unseen_state(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
     if not (problem.histories.codes == 2).any():
         yield (
             "y holds no 2, so state 2 may be absent or never recognised, and its estimates mean "
@@ -66,7 +66,7 @@ class MultiState(Family):
         self.classification = classification
 
     def _read(self, y: Any) -> FloatArray:
-        return read_histories(y, _CODES)
+        return read_histories(y, _RECORDS)
 
     def _structure(self, y: Any, cells: FloatArray) -> Structure:
         return Structure(
@@ -74,8 +74,8 @@ class MultiState(Family):
             _ALIKE,
             one_season(y, cells.shape[1]),
             self.get_params(),
-            codes=_CODES,
+            records=_RECORDS,
             factor=pd.Index([1, 2], name="state"),
             chain_by_factor=_BY_STATE,
-            identifiability_warnings=_identifiability_warnings,
+            identifiability_warnings=(_warn_of_unseen_state,),
         )

@@ -4,23 +4,30 @@ from typing import Any
 
 from occusk._encoding.seasons import one_season
 from occusk._encoding.structure import Structure
-from occusk._numerics.latent.pieces import NEVER, SURE, HiddenChain, events
+from occusk._numerics.latent.pieces import events
 from occusk._typing import FloatArray
 from occusk.families._base import Family
+from occusk.families._observed import HiddenStates, ObservedFamily, is_plain
+from occusk.observations import Observation
 
-_psi, _p = events(2)
-_CHAIN = HiddenChain(
-    states=("empty", "occupied"),
+(_psi,) = events(1)
+_STATES = HiddenStates(
+    symbols={"occupancy": "psi"},
+    states={"empty": 0, "occupied": 1},
     initial=[~_psi, _psi],
-    emission=[[SURE, NEVER], [~_p, _p]],
     starts=[(0.5, 0.5), (0.9, 0.2)],
 )
 
 
-class SingleSeason(Family):
+class SingleSeason(ObservedFamily):
     """A site is occupied or empty throughout the survey (MacKenzie et al. 2002).
 
-    It is what `family=None` means. Its processes are occupancy and detection.
+    It is what `family=None` means. Its hidden process is occupancy.
+
+    Parameters
+    ----------
+    observation : Observation or None
+        What a visit records, from `occusk.observations`. None is `Detections()`.
 
     Examples
     --------
@@ -31,6 +38,17 @@ class SingleSeason(Family):
     0.557
     """
 
-    def _structure(self, y: Any, cells: FloatArray) -> Structure:
-        symbols = {"occupancy": "psi", "detection": "p"}
-        return Structure(symbols, _CHAIN, one_season(y, cells.shape[1]), has_fast_path=True)
+    def __init__(self, *, observation: Observation | None = None) -> None:
+        self.observation = observation
+
+    def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
+        chain, season = _STATES.observed_by(observation, cells), one_season(y, cells.shape[1])
+        plain = is_plain(observation)
+        return self._join(observation, cells, _STATES.symbols, chain, season, has_fast_path=plain)
+
+
+def beyond_single_season(family: Family) -> str | None:
+    """Name the family or observation model, unless they are one season of plain detections."""
+    if not isinstance(family, SingleSeason):
+        return type(family).__name__
+    return None if is_plain(family._observation) else type(family.observation).__name__

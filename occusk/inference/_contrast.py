@@ -21,7 +21,7 @@ from occusk._fit import (
     input_names,
     normal_quantile,
 )
-from occusk._fit.base import Derived
+from occusk._fit.derived import Derived
 from occusk._fit.draws import describe
 from occusk._typing import TableLike
 
@@ -90,9 +90,9 @@ def contrast(
         values = describe(first.draws, level)
     else:
         limits = first.estimate[:, None] + z * first.se[:, None] * [-1, 1]
-        bound = 1 if scale == "probability" and link.name != "log" else np.inf
+        bound = 1 if scale == "probability" and link.is_probability else np.inf
         values = np.column_stack([first.estimate, first.se, np.clip(limits, -bound, bound)])
-    labels = fit.encoder.structure.sets.get(target) if fit.species is None else fit.species
+    labels = fit.encoder.structure.sets.get(target, fit.encoder.structure.community)
     table = pd.DataFrame(values, labels, INTERVAL_COLUMNS)
     return table.iloc[0].rename("contrast") if labels is None else table
 

@@ -16,9 +16,10 @@ from occusk._encoding.structure import Structure
 from occusk._fit import Model, Refits
 from occusk._numerics.checks.chi_square import count_histories, log_pearson_sum
 from occusk._numerics.checks.heterogeneity import count_chi_square, repeat_correlation
-from occusk._numerics.core.problem import Mixture, Problem
+from occusk._numerics.checks.records import class_limits, expected_frequencies, observed_frequencies
+from occusk._numerics.core.problem import Mixture, Predictors, Problem
 from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
-from occusk.inference._fitted import fitted
+from occusk.inference._fitted import at_estimate, fitted
 from occusk.inference._planned import first_detection
 from occusk.inference._residuals import by_step
 
@@ -37,32 +38,92 @@ class HistoryCounts:
         further: dict[str, Any] = {}
         if structure.n_seasons > 1:
             further["correlation"] = _correlation
-        if "false_positive" in structure.processes:
+        if structure.chain.has_false_detections and structure.n_steps == 1:
             further["counts"] = _count_chi_square
         return cls(structure.seasons, made, further)
 
-    def _rows(self, codes: list[Any], mixtures: list[Mixture]) -> FloatArray:
+    def rows(self, codes: list[Any], mixtures: list[Mixture]) -> FloatArray:
         found = [log_pearson_sum(*p) for p in _parts(self.seasons, self.made, codes, mixtures)]
         found += [f(self.seasons, self.made, codes[0], mixtures[0]) for f in self.further.values()]
         return np.array(found).T
 
     def of_model(self, model: Model, X: TableLike, y: Any) -> FloatArray:
-        return np.ravel(self._rows(*fitted(model, X, y)[1:]))
+        return np.ravel(self.rows(*fitted(model, X, y)[1:]))
 
     def of_batch(self, batch: Problem, refits: Refits) -> FloatArray:
-        found, every = [], np.arange(len(refits.failed))
-        coefficients = np.where(refits.failed[:, None], 0.0, refits.coefficients)
-        n_runs = min(len(every), 1 + len(every) * self.made.size // 100_000)
-        for members in np.array_split(every, n_runs):
-            some = batch.select(members)
-            mixtures = some.mixtures(some.predictors(coefficients[members]))
-            found.append(self._rows(some.by_species(some.histories.codes), mixtures))
-        return np.vstack(found)
+        parts = _refitted(batch, refits)
+        return np.vstack(
+            [self.rows(p.codes_by_species(p.histories.values), p.mixtures(at)) for p, at in parts]
+        )
 
     def tables(self, model: Model, X: TableLike, y: Any) -> tuple[list[pd.DataFrame], IntArray]:
         """Return the table of each part, and its size."""
         parts = list(_parts(self.seasons, self.made, *fitted(model, X, y)[1:]))
         return [_table(*part) for part in parts], np.array([len(part[0]) for part in parts])
+
+
+@dataclass(frozen=True, eq=False)
+class RecordCounts:
+    """For any other records than codes: the chi-square over classes of records, and the deviance.
+
+    Where records tell a detection from a miss, the statistics of `HistoryCounts` follow.
+    """
+
+    limits: FloatArray
+    histories: HistoryCounts | None
+
+    @classmethod
+    def of(cls, model: Model, X: TableLike, y: Any, made: BoolArray) -> "RecordCounts":
+        encoded, problem, predictors = at_estimate(model, X, y)
+        structure = encoded.encoder.structure
+        histories = (
+            None if structure.chain.no_detection is None else HistoryCounts.of(structure, made)
+        )
+        return cls(class_limits(problem, predictors), histories)
+
+    @property
+    def further(self) -> list[str]:
+        return ["deviance", *(["histories", *self.histories.further] if self.histories else [])]
+
+    def _frequencies(self, problem: Problem, predictors: Predictors) -> list[FloatArray]:
+        """Return the observed and expected frequencies, and each class's part of the chi-square."""
+        observed = observed_frequencies(np.atleast_2d(problem.histories.values), self.limits)
+        expected = expected_frequencies(problem, predictors, self.limits)
+        return [observed, expected, (observed - expected) ** 2 / np.maximum(expected, 0.5)]
+
+    def _rows(self, problem: Problem, predictors: Predictors) -> FloatArray:
+        found = [
+            np.log1p(self._frequencies(problem, predictors)[2].sum(axis=1)),
+            -2 * problem.site_log_likelihood(predictors).sum(axis=1),
+        ]
+        if self.histories:
+            codes = problem.codes_by_species(np.atleast_2d(problem.histories.values))
+            rows = self.histories.rows(codes, problem.mixtures(predictors)).T
+            n_parts = len(rows) - len(self.histories.further)
+            found += [np.logaddexp.reduce(rows[:n_parts]), *rows[n_parts:]]
+        return np.array(found).T
+
+    def of_model(self, model: Model, X: TableLike, y: Any) -> FloatArray:
+        return np.ravel(self._rows(*at_estimate(model, X, y)[1:]))
+
+    def of_batch(self, batch: Problem, refits: Refits) -> FloatArray:
+        return np.vstack([self._rows(*part) for part in _refitted(batch, refits)])
+
+    def tables(self, model: Model, X: TableLike, y: Any) -> tuple[list[pd.DataFrame], IntArray]:
+        observed, expected, chi_square = np.vstack(self._frequencies(*at_estimate(model, X, y)[1:]))
+        index = pd.IntervalIndex.from_breaks([-np.inf, *self.limits, np.inf], name="record")
+        columns = {"observed": observed.astype(int), "expected": expected, "chi_square": chi_square}
+        return [pd.DataFrame(columns, index)], np.ones(1, dtype=np.intp)
+
+
+def _refitted(batch: Problem, refits: Refits) -> Iterator[tuple[Problem, Predictors]]:
+    """Yield a few surveys of a batch at a time, with the predictors of their refits."""
+    every = np.arange(len(refits.failed))
+    coefficients = np.where(refits.failed[:, None], 0.0, refits.coefficients)
+    n_runs = min(len(every), 1 + len(every) * batch.n_rows // 100_000)
+    for members in np.array_split(every, n_runs):
+        some = batch.select(members)
+        yield some, some.predictors(coefficients[members])
 
 
 @dataclass(frozen=True, eq=False)

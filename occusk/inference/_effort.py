@@ -9,7 +9,7 @@ from scipy.special import logit
 from occusk._arguments import check_level, proportion, whole_number
 from occusk._encoding.encoder import scatter
 from occusk._fit import INTERVAL_COLUMNS, Fit, Model, fit_and_data
-from occusk._fit.joint import from_log_odds
+from occusk._fit.derived import from_log_odds
 from occusk._numerics.core.problem import Predictors
 from occusk._typing import FloatArray, IntArray, TableLike
 
@@ -86,9 +86,10 @@ def _chances(
     X = pd.DataFrame(index=table.index) if X is None else X
     if not fit.has_detection:
         raise ValueError(f"This {fit.encoder.owner} does not estimate detection.")
-    if len(structure.chain.states) != 2 and structure.species is None:
+    structure.chain.require_detections("The chance of a detection")
+    if structure.species is None and (len(structure.chain.states) != 2 or structure.chain.density):
         return fit, table.index, _over_states(fit, X, counts, level)
-    species = structure.sets.get("detection") if fit.species is None else fit.species
+    species = structure.species
     p = fit.predict_interval(X, "detection", level).to_numpy()
     p = p.reshape(len(table), -1, 1 if species is None else len(species), 4)[:, :1]
     k = counts[:, None]
@@ -105,6 +106,8 @@ def _over_states(fit: Fit, X: TableLike, counts: IntArray, level: float) -> Floa
 
     def log_odds(predictors: Predictors) -> FloatArray:
         weights, chances, occupied = problem.mixtures(predictors)[0]
+        if fit.encoder.structure.chain.has_false_detections:  # Leave out the empty state.
+            weights, chances = weights[1:], chances[1:]
         missed = (1 - chances.sum(axis=1)[..., first, None]) ** counts
         shares = (weights / occupied)[..., :: problem.n_steps, None]
         return np.asarray(logit(np.clip((shares * (1 - missed)).sum(axis=0), 1e-12, 1 - 1e-12)))

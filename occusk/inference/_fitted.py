@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from occusk._encoding.encoder import Encoded
-from occusk._fit import Model, final_step, fit_of
-from occusk._numerics.core.problem import Mixture
+from occusk._fit import Model, final_step, fit_and_data, fit_of
+from occusk._numerics.core.problem import Mixture, Predictors, Problem
 from occusk._typing import TableLike
 
 
@@ -19,17 +19,28 @@ class Fitted(NamedTuple):
     mixtures: list[Mixture]
 
 
-def fitted(model: Model, X: TableLike, y: Any, *, forecast: bool = False) -> Fitted:
-    """As a `forecast`, each season or unit is given the site's earlier ones."""
-    estimator, X = final_step(model, X)
-    fit = fit_of(estimator)
+def at_estimate(model: Model, X: TableLike, y: Any) -> tuple[Encoded, Problem, Predictors]:
+    """Return the survey, the problem of its surveyed sites, and their predictors, (1, n_rows)."""
+    fit, X = fit_and_data(model, X)
     encoded = fit.encode(X, y)
+    problem = encoded.problem.take(np.flatnonzero(encoded.problem.visits.counts))
+    return (
+        encoded,
+        problem,
+        [each[None] for each in fit.predictors(replace(encoded, problem=problem))],
+    )
+
+
+def fitted(model: Model, X: TableLike, y: Any, *, forecast: bool = False) -> Fitted:
+    """Return the chances of detection. As a `forecast`, each step is given the earlier ones."""
+    if not fit_of(model).encoder.structure.has_fast_path:
+        encoded, problem, predictors = at_estimate(model, X, y)
+        codes = problem.codes_by_species(problem.histories.values[None])
+        return Fitted(encoded, codes, problem.mixtures(predictors, forecast=forecast))
+    # Some single-season estimators have no linear predictors, so this asks for their predictions.
+    estimator, X = final_step(model, X)
+    encoded = fit_of(estimator).encode(X, y)
     surveyed = np.asarray(encoded.visits.any(axis=1))
-    if not fit.encoder.structure.has_fast_path:
-        problem = encoded.problem.take(np.flatnonzero(surveyed[encoded.sites]))
-        predictors = fit.predictors(replace(encoded, problem=problem))
-        mixtures = problem.mixtures([each[None] for each in predictors], forecast=forecast)
-        return Fitted(encoded, problem.by_species(problem.histories.codes[None]), mixtures)
     # Without covariates, X=None stands for the training sites, which may not be these.
     X = np.empty((len(surveyed), 0)) if X is None else X
     psi, p = estimator.predict(X), estimator.predict_detection(X)

@@ -17,7 +17,7 @@ from occusk._fit import (
 from occusk._runtime import held_warnings, spawn, warn
 from occusk._typing import FloatArray, IntArray, Seed, TableLike
 from occusk.exceptions import DataWarning
-from occusk.inference._discrepancies import FirstDetectionCounts, HistoryCounts
+from occusk.inference._discrepancies import FirstDetectionCounts, HistoryCounts, RecordCounts
 from occusk.inference._resampling import Measure, Resampler
 
 #: A chi-square distribution has less spread than this, as a multiple of its mean, at any size.
@@ -38,7 +38,7 @@ class GoodnessOfFit:
         The share of surveys, the real one among them, whose chi-square is at least as large. With
         a second statistic, it is the share whose smaller p-value is at least as small.
     c_hat : float
-        Overdispersion: `statistic` over the mean of `samples`.
+        Overdispersion: `statistic` over the mean of `samples`. It is NaN for classes of records.
     c_hat_reliable : bool
         False for long histories, and wherever a few simulations make most of that mean.
     samples : ndarray
@@ -50,7 +50,8 @@ class GoodnessOfFit:
     table : DataFrame
         `observed`, `expected` and `chi_square` of each history that occurs, with a dot for a visit
         not made. The histories that do not occur make up the rest of the statistic. With
-        several seasons, units or species, those lead its index.
+        several seasons, units or species, those lead its index. For counts, and other records
+        that are not codes, it has a row for each class of records.
     by_part : DataFrame or None
         The `statistic`, `p_value` and `c_hat` of each season, unit or species that was surveyed.
     by_statistic : Series
@@ -101,6 +102,9 @@ def goodness_of_fit(
     seasons it is the correlation of a site's counts between its seasons with a detection. With
     false positives it compares how many sites had 0, 1, 2, … detections.
 
+    For counts, or an observation model of your own, the chi-square is over classes of records, such
+    as 0, 1, 2 and 3 or more. The deviance and the chi-square of histories are further statistics.
+
     Parameters
     ----------
     model : fitted estimator, pipeline or search
@@ -149,11 +153,14 @@ def goodness_of_fit(
         raise ValueError("No site has two visits, so there are no histories to test.")
 
     source, species = resampler.for_simulation(removal), fit.encoder.structure.species
-    counter: HistoryCounts | FirstDetectionCounts = HistoryCounts.of(fit.encoder.structure, made)
+    counter: HistoryCounts | FirstDetectionCounts | RecordCounts
+    counter = HistoryCounts.of(fit.encoder.structure, made)
     if source.removal:
         surveyed = lengths.any(axis=0) if species is None else np.ones(len(species), dtype=bool)
         counter = FirstDetectionCounts(surveyed)
     with held_warnings(foreign=False):  # The fit has said it all.
+        if by_record := fit.encoder.structure.chain.density is not None and not source.removal:
+            counter = RecordCounts.of(model, X, y, made)
         (tables, sizes), real = counter.tables(model, X, y), counter.of_model(model, X, y)
     surveys = source.simulated(n_resamples, spawn(random_state, 1)[0])
     measure = Measure(counter.of_model, counter.of_batch, len(real))
@@ -180,9 +187,11 @@ def goodness_of_fit(
     p_value, each = _combined(np.column_stack([total, further]))
     by_statistic = pd.Series(each, ["chi_square", *counter.further], name="p_value")
     n_codes = 1 if source.removal else fit.encoder.structure.chain.n_codes
-    reliable = _is_reliable(total, lengths, sizes.sum(), n_codes)
+    reliable = not by_record and _is_reliable(total, lengths, sizes.sum(), n_codes)
     table, by_part = tables[0], None
-    if len(seasons.sizes) > 1 or species is not None:
+    if by_record:  # This chi-square compares distributions, and its ratio is no variance factor.
+        c_hat = np.nan
+    elif len(seasons.sizes) > 1 or species is not None:
         labels = seasons.names[lengths.any(axis=0)] if species is None else species
         table = pd.concat(tables, keys=labels)
         verdicts = [(values[0], *rest) for values, *rest in map(_verdict, sums.T, sizes)]

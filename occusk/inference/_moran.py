@@ -176,7 +176,7 @@ def _of_any_family(
     def simulate(n: int) -> FloatArray:
         sizes = np.diff([*range(0, n, 1 + 50_000 // problem.n_rows), n])
         surveys = (problem.simulate_from(at, rng, size) for size in sizes)
-        return np.vstack([of(problem.with_detections(codes)) for codes in surveys])
+        return np.vstack([of(problem.with_values(codes)) for codes in surveys])
 
     return scatter(of(problem)[0], used), used, simulate
 

@@ -1,6 +1,6 @@
 """The number of occupied sites among those at hand."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from occusk._arguments import check_count, check_level
 from occusk._encoding.histories import read_copies
 from occusk._fit import (
     Model,
+    WeightedModels,
     fit_and_data,
     fit_of,
     require_weights,
@@ -16,12 +17,9 @@ from occusk._fit import (
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, IntArray, Seed, TableLike
 
-if TYPE_CHECKING:
-    from occusk.comparison import ModelAverage
-
 
 def occupied_sites(
-    model: "Model | ModelAverage",
+    model: Model | WeightedModels,
     X: TableLike,
     y: Any,
     *,

@@ -31,9 +31,12 @@ def planned_survey(model: Model, X: TableLike, y: Any, removal: bool | None) -> 
     fit, seen = fit_and_data(model, X)
     with held_warnings(foreign=False):  # The caller's own encoding gives them.
         cells, layout = fit.encode(seen, y).y, fit.encoder.layout
-    if not is_removal(cells, layout.structure.seasons, removal):
+    if layout.structure.chain.no_detection is None and removal in (None, False):
         return Planned(X, y, False)
-    rng, by_species = np.random.default_rng(0), np.atleast_3d(cells)
+    found = layout.structure.detections(cells)
+    if not is_removal(found, layout.structure.seasons, removal):
+        return Planned(X, y, False)
+    rng, by_species = np.random.default_rng(0), np.atleast_3d(found)
     made = np.asarray(~np.isnan(by_species).all(axis=2))
     after, planned = after_detection(by_species, layout.structure.seasons), made.copy()
     for own in step_columns(layout.structure.seasons, made.shape[1]):
@@ -44,10 +47,10 @@ def planned_survey(model: Model, X: TableLike, y: Any, removal: bool | None) -> 
             donors = complete[complete[:, start - 1 :].any(axis=1)]
             drawn = rng.choice(donors, len(sites))[:, start:] if len(donors) else True
             planned[:, own][sites, start:] = drawn
-    cells = np.where((after & planned[..., None]).reshape(cells.shape), 0.0, cells)
+    added = (after & planned[..., None]).reshape(cells.shape)
+    cells = np.where(added, layout.structure.chain.no_detection or 0.0, cells)
     X = _with_covariates(X, layout, planned & ~made, rng, bare=final_estimator(model) is model)
-    species = layout.structure.species
-    return Planned(X, cells if fit.species is not None else like_histories(cells, y, species), True)
+    return Planned(X, like_histories(cells, y, layout.structure.species), True)
 
 
 def _with_covariates(

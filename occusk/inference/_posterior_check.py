@@ -1,6 +1,8 @@
 """Posterior predictive checks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from occusk._fit import (
     refuse_sampling,
 )
 from occusk._numerics.checks.poisson_binomial import count_probabilities
+from occusk._numerics.checks.records import class_limits, expected_frequencies, observed_frequencies
 from occusk._numerics.core.problem import Mixture, Predictors, Problem
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, Seed, TableLike
@@ -79,7 +82,9 @@ def posterior_check(
         the sites with 0, 1, 2, … detections, and shows detection that varies among sites. "sites"
         counts detections at each site, and "visits" on each occasion, which shows a seasonal
         change. "deviance" is −2 times the log-likelihood. Occupancy is summed out of all of them,
-        and each is added up over species. A site counts once in each season or unit.
+        and each is added up over species. A site counts once in each season or unit. For
+        counts, or an observation model of your own, "frequencies" counts the visits in each class
+        of records.
     removal : bool or None
         Whether the visits of a season stopped at the first detection. None recognises that from y.
         "frequencies" then counts the sites by the visit of their first detection.
@@ -119,12 +124,18 @@ def posterior_check(
     rng = as_generator(random_state)
 
     chosen, pairs = fit.pick(n_draws, rng), []
-    kind = _FirstDetections if removal else _Discrepancy
+    kind: Callable[..., _Discrepancy] = _FirstDetections if removal else _Discrepancy
+    chain = fit.encoder.structure.chain
+    if statistic in ("sites", "visits"):
+        chain.require_detections(f"statistic={statistic!r}")
+    elif statistic == "frequencies" and chain.density is not None and not removal:
+        limits = class_limits(problem, fit.predictor_draws(problem, chosen[:1]))
+        kind = partial(_RecordFrequencies, limits)
     if statistic != "visits":
         made = fit.encoder.structure.seasons.split(made, False)
     for block in fit.runs(problem, chosen):
         under = kind(statistic, problem, made, fit.predictor_draws(problem, block))
-        pairs.append([under.of(problem.histories.codes), under.of_simulated(len(block), rng)])
+        pairs.append([under.of(problem.histories.values), under.of_simulated(len(block), rng)])
     parts = np.concatenate(pairs, axis=1)
     observed, replicated = parts.sum(axis=2)
 
@@ -132,10 +143,7 @@ def posterior_check(
     sizes = map(len, fit.runs(problem, chosen))
     under_one = np.concatenate([under.of_simulated(size, rng) for size in sizes]).sum(axis=1)
     p_values = _share_above(replicated, observed), _share_above(under_one, observed[:1])
-    species, by_species = (
-        fit.encoder.structure.species if fit.species is None else fit.species,
-        None,
-    )
+    species, by_species = fit.encoder.structure.species, None
     if species is not None and len(species) == parts.shape[2]:
         by_species = pd.Series(map(_share_above, parts[1].T, parts[0].T), species, name="p_value")
     return PosteriorCheck(statistic, *p_values, observed, replicated, by_species)
@@ -161,12 +169,12 @@ class _Discrepancy:
     def of_simulated(self, n: int, rng: np.random.Generator) -> FloatArray:
         return self.of(self.problem.simulate_from(self.predictors, rng, n))
 
-    def of(self, codes: Any) -> FloatArray:
+    def of(self, values: Any) -> FloatArray:
         """Return (n_draws, n_species), or one column where species cannot be told apart."""
         if self.statistic == "deviance":
-            terms = [-2 * self.problem.with_detections(codes).site_log_likelihood(self.predictors)]
+            terms = [-2 * self.problem.with_values(values).site_log_likelihood(self.predictors)]
         else:
-            pairs = zip(self.problem.by_species(codes), self.expected, strict=True)
+            pairs = zip(self.problem.codes_by_species(values), self.expected, strict=True)
             terms = [(np.sqrt(self._counts(1.0 * (y > 0))) - np.sqrt(e)) ** 2 for y, e in pairs]
         return np.hstack([each.sum(axis=-1).reshape(len(each), -1) for each in terms])
 
@@ -195,6 +203,25 @@ class _Discrepancy:
         chances = (weights * count_probabilities(np.moveaxis(self._table(p), -1, 0))).sum(axis=1)
         chances[0] += 1 - weights.sum(axis=0)
         return np.asarray(np.moveaxis(np.maximum(chances.sum(axis=-1), 0.0), 0, -1))
+
+
+class _RecordFrequencies(_Discrepancy):
+    """The discrepancy of how many records fall in each class, for records that are not codes."""
+
+    def __init__(
+        self,
+        limits: FloatArray,
+        statistic: str,
+        problem: Problem,
+        made: BoolArray,
+        predictors: Predictors,
+    ) -> None:
+        self.limits, self.problem, self.predictors = limits, problem, predictors
+        self.expected = [expected_frequencies(problem, predictors, limits)]
+
+    def of(self, values: Any) -> FloatArray:
+        gaps = np.sqrt(observed_frequencies(values, self.limits)) - np.sqrt(self.expected[0])
+        return np.asarray((gaps**2).sum(axis=-1, keepdims=True))
 
 
 class _FirstDetections(_Discrepancy):
@@ -226,9 +253,9 @@ class _FirstDetections(_Discrepancy):
             return np.concatenate([y, never], axis=-1)
         return np.concatenate([self._table(y).sum(axis=-2), never.sum(-1, keepdims=True)], axis=-1)
 
-    def of(self, codes: Any) -> FloatArray:
+    def of(self, values: Any) -> FloatArray:
         terms = []
-        for y, expected in zip(self.problem.by_species(codes), self.expected, strict=True):
+        for y, expected in zip(self.problem.codes_by_species(values), self.expected, strict=True):
             counts = self._counts(1.0 * (y > 0) * (self._before(1.0 * (y > 0)) == 0))
             if self.statistic == "deviance":
                 terms.append(-2 * counts * np.log(np.maximum(expected, 1e-300)))

@@ -196,13 +196,15 @@ class Resampler:
         for size in self._sizes(total):
             if (isinstance(fit, PointFit) and fit.refit) or not structure.has_fast_path:
                 y = np.full((size, *self.encoded.y.shape), np.nan)
-                y[:, self.encoded.visits] = structure.unpack(fit.simulate(self.encoded, size, rng))
+                y[:, self.encoded.visits] = structure.as_cells(
+                    fit.simulate(self.encoded, size, rng)
+                )
                 y[:, np.isnan(self.encoded.y)] = np.nan
             else:
                 y = np.stack([estimator.sample(X, random_state=rng) for _ in range(size)])
                 y[:, np.isnan(fit.encode(X, self.y).y)] = np.nan
             if self.removal:
-                y = np.stack([stop_at_detection(each, structure.seasons) for each in y])
+                y = np.stack([stop_at_detection(each, structure) for each in y])
             yield Surveys(np.ones(y.shape[:2], dtype=np.intp), y)
 
     def left_out(self, parts: IntArray) -> Iterator[Surveys]:
@@ -247,8 +249,8 @@ class Resampler:
         problem = problem.with_weights(weights)
         if surveys.y is None:
             return problem
-        return problem.with_detections(
-            self.encoded.encoder.structure.pack(surveys.y[:, self.encoded.visits])
+        return problem.with_values(
+            self.encoded.encoder.structure.as_values(surveys.y[:, self.encoded.visits])
         )
 
     @cached_property

@@ -14,8 +14,11 @@ from occusk._fit import (
 from occusk._numerics.checks.poisson_binomial import count_probabilities
 from occusk._runtime import spawn
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
-from occusk.inference._fitted import fitted
+from occusk.inference._fitted import at_estimate, fitted
 from occusk.inference._planned import first_detection, planned_survey
+
+#: The most and the fewest surveys simulated for the sums of records, and the records to aim for.
+_MOST_SURVEYS, _FEWEST_SURVEYS, _RECORDS = 5000, 200, 10_000_000
 
 
 def residuals(
@@ -28,6 +31,10 @@ def residuals(
     at random within its outcome's share of the distribution, so that under the right model it is
     standard normal. Look at more than one seed before you believe a pattern. Over several
     seasons or units each is given the site's earlier ones, which makes its residuals independent.
+
+    For counts, or an observation model of your own, the detection residual is that of the sum of a
+    site's records, whose distribution is simulated. If the records do not tell a detection from a
+    miss, there is no residual of occupancy, and that column is NaN.
 
     Parameters
     ----------
@@ -56,7 +63,8 @@ def residuals(
     found = by_step(model, completed.X, completed.y)
     used, seen = np.asarray(found.made.any(axis=1)), found.counts > 0
     # A stream of its own, in case the same seed simulated the covariates.
-    jitter = spawn(random_state, 1)[0].random((2, len(used)))
+    rng = spawn(random_state, 1)[0]
+    jitter = rng.random((2, len(used)))
 
     with np.errstate(divide="ignore"):
         ever = (found.weights * -np.expm1(np.log1p(-found.p).sum(axis=2))).sum(axis=0)
@@ -65,14 +73,19 @@ def residuals(
     table = np.full((len(used), 2), np.nan)
     table[used, 0] = _normal_score(shares, jitter[0])[used]
     weights = np.maximum(found.weights[:, seen], 1e-100)
+    chain = found.encoded.encoder.structure.chain
     if completed.removal:  # An earlier detection ranks as more detections do.
         chances = np.vstack([none[seen], first_detection(weights, found.p[:, seen]).T[::-1]])
-        ranks = found.made.shape[1] - found.detected[seen].argmax(axis=1)
+        shares = _count_shares(chances, found.made.shape[1] - found.detected[seen].argmax(axis=1))
+    elif chain.density is not None:
+        shares = _total_shares(model, X, y, rng)
     else:
         pairs = zip(weights, found.p, strict=True)
         chances = np.sum([w * count_probabilities(p[seen].T) for w, p in pairs], axis=0)
-        ranks = found.counts[seen]
-    table[seen, 1] = _normal_score(_count_shares(chances, ranks), jitter[1, seen])
+        shares = _count_shares(chances, found.counts[seen])
+    table[seen, 1] = _normal_score(shares, jitter[1, seen])
+    if chain.no_detection is None:
+        table[:, 0] = np.nan
     structure = found.encoded.encoder.structure
     index = y.index if isinstance(y, pd.DataFrame | pd.Series) else found.encoded.table.index
     if isinstance(X, pd.DataFrame) and index.equals(pd.RangeIndex(len(index))):
@@ -111,7 +124,8 @@ def by_step(model: Model, X: TableLike, y: Any) -> Steps:
         split = np.stack([seasons.split(each, fill) for each in np.moveaxis(cells, 2, 0)], axis=1)
         return split.reshape(-1, split.shape[-1])
 
-    cells = np.where(visits[..., None], np.atleast_3d(encoded.y), np.nan)
+    detections = encoded.encoder.structure.detections(encoded.y)
+    cells = np.where(visits[..., None], np.atleast_3d(detections), np.nan)
     chances = np.stack([each.chances[:, :, 0].sum(axis=1) for each in mixtures], axis=-1)
     p = [by_visit(np.nan_to_num(scatter(each, visits)), 0.0) for each in chances]
     weights = [by_row(list(own)) for own in zip(*(m.weights[:, 0] for m in mixtures), strict=True)]
@@ -125,6 +139,27 @@ def _count_shares(chances: Any, counts: IntArray) -> FloatArray:
     totals = np.arange(1, len(chances))[:, None]
     sides: list[BoolArray] = [totals < counts, totals == counts, totals > counts]
     return np.array([(chances[1:] * side).sum(axis=0) for side in sides])
+
+
+def _total_shares(model: Model, X: TableLike, y: Any, rng: np.random.Generator) -> FloatArray:
+    """Return how many surveys have a smaller sum of records than seen, the same, and a larger one.
+
+    There is a column for each step with a detection, and only surveys that have one there count.
+    The real survey is among them, so its rank is uniform however few they are.
+    """
+    _, problem, predictors = at_estimate(model, X, y)
+    steps, n_visits = problem.steps, len(problem.detection)
+    seen = steps.sum_by_site(problem.histories.detections) > 0
+    real = steps.sum_by_site(problem.histories.values)[seen]
+    shares = np.outer([0.0, 1.0, 0.0], np.ones(len(real)))
+    n_surveys = int(np.clip(_RECORDS // n_visits, _FEWEST_SURVEYS, _MOST_SURVEYS))
+    size = int(np.clip(_RECORDS // 10 // n_visits, 1, n_surveys))
+    for _ in range(n_surveys // size):
+        values = problem.simulate_forecasts(predictors, rng, size)
+        found = steps.sum_by_site(problem.codes_by_species(values)[0])[:, seen] > 0
+        side = np.sign(steps.sum_by_site(values)[:, seen] - real)
+        shares += [(found & (side == each)).sum(axis=0) for each in (-1, 0, 1)]
+    return shares
 
 
 def _normal_score(shares: FloatArray, jitter: FloatArray) -> FloatArray:

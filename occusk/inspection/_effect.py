@@ -110,7 +110,9 @@ def curves(
     elif grid.is_built_in(by):
         values = (
             layouts[0]
-            .built_in(layouts[0].structure.members["detection"][0], layouts[0].n_visits)[by]
+            .built_in(
+                layouts[0].structure.members[layouts[0].structure.detection][0], layouts[0].n_visits
+            )[by]
             .categories
         )
     else:
@@ -156,7 +158,7 @@ def _curve(
     in_formula = any(SEASON in f.variables for each in layouts for f in each.formulas.values())
     if by_season and name == SEASON and (process or in_formula) in ("occupancy", False):
         target = process = "occupancy"
-    elif process == "occupancy" and (by_season or structure.species is not None):
+    elif process == "occupancy" and (by_season or structure.interacting):
         # Any hidden process moves it.
         target, process = process, _process_of(name, None, layouts, grid)
     else:
@@ -192,7 +194,8 @@ def _curve(
         fit = fit_of(estimator).for_groups(
             "known" if groups & {name, *at} or not groups else "typical"
         )
-        if species == "mean" and fit.species is not None and species not in fit.species:
+        community = fit.encoder.structure.community
+        if species == "mean" and community is not None and species not in community:
             fit, species = fit.mean_species(), None
         curve = fit.given(given).season_interval(rows, target, level, season)
     curve = one_species(curve, species)
@@ -212,7 +215,11 @@ def _process_of(name: str, wanted: Any, layouts: list[Layout], grid: Grid) -> st
         return having[0]
     if not grid.unchanged and not grid.is_built_in(name):
         # The earlier steps of a pipeline may have renamed it.
-        usual = layouts[0].structure.members["detection"] if len(grid.columns(name)) > 1 else used
+        usual = (
+            layouts[0].structure.members[layouts[0].structure.detection]
+            if len(grid.columns(name)) > 1
+            else used
+        )
         return str(next(iter(wanted or usual)))
     has = "; ".join(f"{p} has {listing(names) or 'no covariate'}" for p, names in used.items())
     raise ValueError(

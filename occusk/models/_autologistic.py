@@ -27,7 +27,6 @@ from occusk._fit import Traits
 from occusk._fit.spatial import SpatialFit, SpatialSurvey, thinning
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.single.ever_detected import log_pattern, rate_where_detected
-from occusk._numerics.single.problem import SingleProblem
 from occusk._numerics.spatial.autologistic import Autologistic, autologistic_chain
 from occusk._numerics.spatial.draws import FieldDraws
 from occusk._runtime import spawn, warn
@@ -90,7 +89,7 @@ class AutologisticFit(SpatialFit):
 
         Neighbours fill and empty together, which a fresh draw for each cell would understate.
         """
-        problem = encoded.single.take(sites)
+        problem = encoded.problem.take(sites)
         cell = problem.occupancy[:, -1].astype(np.intp)
         same = (cell >= 0) & (self.cell_visits[cell] == problem.visits.counts)
         same &= ~problem.histories.detected
@@ -248,7 +247,7 @@ class AutologisticOccupancy(PosteriorEstimator):
             encode, X, self.coordinates, self.neighbors
         )
         _refuse_copies(encoded, cell)
-        encoder, observed = encoded.encoder, encoded.single
+        encoder, observed = encoded.encoder, encoded.problem
         prior = normal_prior(self.prior_mean, self._variances(encoder), term_lists(encoder))
         perfect = bool(self.perfect_detection)
         self._warn_of_data(encoded)
@@ -260,7 +259,7 @@ class AutologisticOccupancy(PosteriorEstimator):
         if perfect:
             encoded = replace(scale.encoded, encoder=_without_detection(encoder))
 
-        problem = scale.single.take(np.argsort(cell))
+        problem = scale.problem.take(np.argsort(cell))
         degree = cells.graph.degree
         counted = {
             "sampled": problem.visits.counts > 0,
@@ -378,7 +377,7 @@ def _without_detection(encoder: Encoder) -> Encoder:
 
 def _certain(problem: Problem) -> Problem:
     """Let a cell's visits count together as one sure search: any detection stands for them all."""
-    return problem.with_detections(problem.visits.spread(problem.histories.detected))
+    return problem.with_values(problem.visits.spread(problem.histories.detected))
 
 
 def _as_certain(encoded: Encoded) -> Encoded:
@@ -402,7 +401,7 @@ def _refuse_copies(encoded: Encoded, cell: IntArray) -> None:
         )
 
 
-def _nearest_outcome(problem: SingleProblem, cells: Cells) -> BoolArray:
+def _nearest_outcome(problem: Problem, cells: Cells) -> BoolArray:
     """Guess each cell's state from the nearest sampled cell."""
     sampled, places = np.flatnonzero(problem.visits.counts), cells.tree.data
     nearest = KDTree(places[sampled]).query(places)[1]

@@ -218,7 +218,7 @@ class BayesianOccupancy(PosteriorEstimator):
         self._store_chains(scale.encoded, fit, "A smaller sd_prior helps where groups are few.")
         return self
 
-    def _draw(self, posterior: Posterior[Any]) -> tuple[str, _Run]:
+    def _draw(self, posterior: Posterior) -> tuple[str, _Run]:
         """Return the sampler that was used, and its chains."""
         rng = as_generator(self.random_state)
         lengths = self.n_warmup, self.n_draws
@@ -245,7 +245,7 @@ class BayesianOccupancy(PosteriorEstimator):
 
     def _run(
         self,
-        posterior: Posterior[Any],
+        posterior: Posterior,
         chain: Callable[[np.random.Generator, Tick], samplers.Chain],
         n_iterations: int,
         rng: np.random.Generator,

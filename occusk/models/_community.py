@@ -9,7 +9,8 @@ import pandas as pd
 
 from occusk._arguments import check_choice, check_count, check_level, listing
 from occusk._encoding.encoder import Encoded
-from occusk._encoding.species import read_guilds, read_species
+from occusk._encoding.species import SpeciesHistories, read_guilds, read_species
+from occusk._encoding.structure import Structure
 from occusk._estimation.chains import run_chains
 from occusk._estimation.diagnosis import warn_of_empty_data
 from occusk._estimation.hyperpriors import inclusion_prior, spread_prior
@@ -31,7 +32,7 @@ from occusk._numerics.community.hierarchy import Hierarchy
 from occusk._numerics.community.joint import community_joint
 from occusk._numerics.community.shared import SharedTerms
 from occusk._numerics.community.survey import CommunitySurvey
-from occusk._numerics.core.problem import Extra
+from occusk._numerics.core.problem import Extra, Problem
 from occusk._numerics.core.threads import one_thread
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.diagnostics import diagnose
@@ -39,11 +40,11 @@ from occusk._numerics.mcmc.jump import Joint
 from occusk._numerics.mcmc.running import total_and_error
 from occusk._numerics.mixed.terms import Mixed
 from occusk._numerics.optimize.standardization import on_scale
-from occusk._numerics.single.problem import SingleProblem
 from occusk._runtime import as_generator, warn
 from occusk._typing import FloatArray, Seed, TableLike
-from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
-from occusk.families._base import Family
+from occusk.exceptions import IdentifiabilityWarning
+from occusk.families import SingleSeason
+from occusk.families._base import Family, read_survey_as
 from occusk.models._base.posterior import PosteriorEstimator, Variables, check_gibbs, summary_table
 
 #: The most pointwise log-likelihoods that `to_arviz` includes unasked: 200 MB.
@@ -211,7 +212,9 @@ class CommunityOccupancy(PosteriorEstimator):
         self._check_chain_arguments()
         histories = read_species(y, X)
         groups, group_names = read_guilds(self.groups, histories.names)
-        encoded = histories.spread_over(self._encode(X, histories.pooled, sample_weight))
+        encoded = self._encode(
+            X, histories.pooled, sample_weight, family=partial(self._read, histories)
+        )
         if self.sampler in AUGMENTATIONS:
             check_gibbs(self.sampler, encoded)
         pools, pool_names = pd.MultiIndex.from_tuples(
@@ -229,12 +232,12 @@ class CommunityOccupancy(PosteriorEstimator):
         scale = Scale(encoded, self.standardize)
         hierarchy = replace(hierarchy, mean=hierarchy.mean.shifted(scale.origin))
         chosen = chosen_terms(self.prior_mean, self.prior_variance, encoded.encoder)
-        scale.check_with(partial(refit_community, scale.single, hierarchy), "prior", chosen)
+        scale.check_with(partial(refit_community, scale.problem, hierarchy), "prior", chosen)
         self._warn_of_undetected(encoded, histories.names)
 
         with one_thread():
             chain = CommunitySampler.of(
-                scale.single, hierarchy, self.sampler, self.n_warmup, self.n_draws
+                scale.problem, hierarchy, self.sampler, self.n_warmup, self.n_draws
             )
         mixed = Mixed(encoded.problem, group_terms(encoded.encoder))
         scales = sd_scales(self.sd_prior, encoded.encoder, mixed)
@@ -249,14 +252,20 @@ class CommunityOccupancy(PosteriorEstimator):
         self.species_, self._group_names = histories.names, group_names
         self.groups_ = None if groups is None else pd.Series(group_names[groups], self.species_)
         names = list(encoded.encoder.terms), list(pool_names), list(group_names)
-        joint = partial(_joint, encoded.single, scale.to_original, hierarchy, draws, names)
+        joint = partial(_joint, encoded.problem, scale.to_original, hierarchy, draws, names)
         if self.standardize:
             draws = draws.mapped(scale.to_original, spreads=self.spread == "term")
         rng = as_generator(self.random_state) if mixed.terms else np.random.default_rng(0)
         fields = random_fields(encoded.encoder, mixed, draws.parameters, draws.effects, 1, rng)
-        fields |= {"joint": None if mixed.terms else joint, "named": histories.named}
+        fields |= {"joint": None if mixed.terms else joint}
         self._store_community(encoded, draws, list(pool_names), **fields)
         return self
+
+    def _read(self, histories: SpeciesHistories, pooled: Any) -> tuple[FloatArray, Structure]:
+        """Give the family of one species an axis of species."""
+        structure = read_survey_as(self.family or SingleSeason(), pooled)[1]
+        species = {"species": histories.names, "species_named": histories.named}
+        return histories.values, replace(structure, **species)
 
     def _warn_of_undetected(self, encoded: Encoded, species: pd.Index) -> None:
         undetected = species[~encoded.problem.histories.detected.any(axis=1)]
@@ -298,32 +307,17 @@ class CommunityOccupancy(PosteriorEstimator):
             below.append((_labels(self._group_names, terms), diagnose(draws.centres)))
 
         remedy = "" if self.sampler == "auto" else "The default, sampler='auto', may mix better."
-        pooled = replace(encoded, y=np.fmax.reduce(encoded.y, axis=2))
         fit = CommunityFit.of_draws(
-            pooled,
+            encoded,
             draws.mean,
             divergent=draws.diverged > 0 if self.sampler == "auto" else None,
             extra=extra,
             log_likelihood=_log_likelihood(encoded, estimates, draws.effects.mean(axis=(0, 1))),
-            species=self.species_,
             community=draws,
             n_unseen=int(self.n_unseen),
             **fields,
         )
-        self._store_chains(pooled, fit, remedy, below)
-        small = fit.training and encoded.y.size < 1_000_000
-        fit.training = (
-            (fit.training[0], encoded.y.copy(), fit.training[2]) if fit.training and small else None
-        )
-        near = int(_NEAR_CEILING * self.n_unseen) + 1
-        if (pressing := counts[near:].sum() / counts.sum()) > _PRESSING:
-            warn(
-                f"Richness presses on its ceiling of {totals[-1]} species: {pressing:.0%} of the "
-                f"draws have {totals[near]} or more, so the estimate is held down. Raise n_unseen, "
-                f"say to {max(10, 3 * self.n_unseen)}. If richness follows, the data set no upper "
-                "limit to it.",
-                BoundaryWarning,
-            )
+        self._store_chains(encoded, fit, remedy, below)
 
     @property
     def _community(self) -> CommunityFit:
@@ -429,7 +423,7 @@ def _labels(names: pd.Index, terms: pd.Index) -> pd.MultiIndex:
 
 
 def _joint(
-    problem: SingleProblem,
+    problem: Problem,
     to_original: FloatArray,
     hierarchy: Hierarchy,
     draws: Draws,
@@ -447,7 +441,7 @@ def _joint(
 
 
 def _log_likelihood(encoded: Encoded, species: FloatArray, effects: FloatArray) -> float:
-    problem, mixed = encoded.single, Mixed(encoded.problem, [])
+    problem, mixed = encoded.problem, Mixed(encoded.problem, [])
     if len(effects):
         offset = mixed.offset + mixed.matrix[:, problem.n_coefficients :] @ effects
         problem = problem.with_extras([*map(Extra, np.split(offset, [problem.n_sites]))])

@@ -176,7 +176,7 @@ def _sufficient_counts(encoded: Encoded) -> tuple[int, int, int, int]:
         )
     n_sites, n_visits = int(weights.sum()), int(visits.counts[0])
     exact._check_size(n_sites, n_visits)
-    detections = visits.sum_by_site(problem.histories.y)
+    detections = visits.sum_by_site(problem.histories.detections)
     return n_sites, n_visits, int(weights @ (detections > 0)), int(weights @ detections)
 
 

@@ -12,11 +12,11 @@ from occusk._arguments import check_count, positive_number
 from occusk._estimation.diagnosis import warn_of_empty_data
 from occusk._estimation.learner import Learner, site_identities
 from occusk._estimation.scale import Scale
+from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import search
 from occusk._numerics.single import likelihood
-from occusk._numerics.single.problem import SingleProblem
 from occusk._runtime import as_generator, progress, warn
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
 from occusk.families._base import Family
@@ -134,7 +134,7 @@ class EMOccupancy(ClassifierOccupancy):
         """Fit the model. The arguments are those of `OccupancyMLE.fit`."""
         self._check_arguments()
         encoded = self._encode(X, y, sample_weight)
-        problem, rng = encoded.single, as_generator(self.random_state)
+        problem, rng = encoded.problem, as_generator(self.random_state)
         learners, scale = {}, Scale(encoded, self.standardize)
         for process in encoded.encoder.processes:
             name, seed = f"{process}_estimator", int(rng.integers(2**31))
@@ -186,9 +186,9 @@ class EMOccupancy(ClassifierOccupancy):
     def _iterate(
         self,
         learners: Learners,
-        problem: SingleProblem,
+        problem: Problem,
         sites: IntArray,
-        held_out: SingleProblem | None,
+        held_out: Problem | None,
     ) -> tuple[FloatArray, bool]:
         """Take steps until a rule says to stop. Return the score of each, and whether one did."""
         # Trees jump about for ever, and a penalised regression may rightly lose likelihood.
@@ -212,15 +212,15 @@ def _are_linear(learners: Learners) -> bool:
     return all(learner.is_linear for learner in learners.values())
 
 
-def _expect(learners: Learners, problem: SingleProblem) -> tuple[float, FloatArray]:
+def _expect(learners: Learners, problem: Problem) -> tuple[float, FloatArray]:
     """Return the mean log-likelihood, and each site's probability of presence."""
     found = likelihood.site_gradient(
-        problem.histories, problem.link, *predictors_of(learners, problem)
+        problem.histories, problem.links[0], *predictors_of(learners, problem)
     )
     return float(np.average(found.log_likelihood, weights=problem.weights)), found.presence
 
 
-def _start(problem: SingleProblem) -> FloatArray:
+def _start(problem: Problem) -> FloatArray:
     """Return presence under a linear model, with a weak penalty to keep it off the boundary.
 
     A flexible classifier learns whatever presence it is first given, so EM moves little from its
@@ -231,15 +231,13 @@ def _start(problem: SingleProblem) -> FloatArray:
         varied = design[:, np.ptp(design, axis=0) > 0]
         standard = (varied - varied.mean(axis=0)) / varied.std(axis=0)
         designs.append(np.asfortranarray(np.column_stack([np.ones(len(design)), standard])))
-    linear = replace(problem, occupancy=designs[0], detection=designs[1])
+    linear = problem.with_designs(designs)
     ridge = Penalty(_START_PRECISION * np.eye(linear.n_coefficients)[None])
     coefficients = search(Scaled.of(linear, keep_axes=True), "auto", ridge).coefficients[0]
-    return likelihood.presence(linear.histories, linear.link, *linear.predictors(coefficients))
+    return likelihood.presence(linear.histories, linear.links[0], *linear.predictors(coefficients))
 
 
-def _steps(
-    learners: Learners, problem: SingleProblem, sites: IntArray
-) -> Iterator[tuple[float, float]]:
+def _steps(learners: Learners, problem: Problem, sites: IntArray) -> Iterator[tuple[float, float]]:
     """Refit the learners for ever, and yield the score and the largest change in presence."""
     histories, visits, weights = problem.histories, problem.visits, problem.weights
     # A site without a detection comes twice, as occupied and as empty. The two share its weight,
@@ -253,14 +251,14 @@ def _steps(
         shares = np.concatenate([present, (weights - present)[doubtful]])
         learners["occupancy"].fit(design, occupied, shares, sites[rows])
         learners["detection"].fit(
-            problem.detection, histories.y, visits.spread(present), visits.spread(sites)
+            problem.detection, histories.detections, visits.spread(present), visits.spread(sites)
         )
         before, (score, presence) = presence, _expect(learners, problem)
         yield score, float(np.abs(presence - before).max())
 
 
 def _hold_out(
-    problem: SingleProblem, sites: IntArray, fraction: float, rng: np.random.Generator
+    problem: Problem, sites: IntArray, fraction: float, rng: np.random.Generator
 ) -> BoolArray:
     """Choose that share of the sites with a detection, and of those without."""
     held = np.zeros(len(sites), dtype=bool)

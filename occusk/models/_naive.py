@@ -30,14 +30,14 @@ class NaiveFit(ClassifierFit):
         return super().probability(rows, process)
 
     def site_scores(self, encoded: Encoded) -> FloatArray:
-        problem = encoded.single
+        problem = encoded.problem
         histories, counts = problem.histories, problem.visits.counts
         ever = self.learners["occupancy"].probability(problem.occupancy)
         pattern = log_pattern(histories, self.rate)
         return np.where(histories.detected, np.log(ever) + pattern, np.log1p(-ever) * (counts > 0))
 
     def presence(self, encoded: Encoded) -> FloatArray:
-        problem = encoded.single
+        problem = encoded.problem
         ever = self.learners["occupancy"].probability(problem.occupancy)
         return np.where(problem.visits.counts > 0, problem.histories.detected, ever)
 
@@ -112,7 +112,7 @@ class NaiveOccupancy(ClassifierOccupancy):
     def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
         """Fit the classifier to whether each surveyed site had a detection."""
         encoded = self._encode(X, y, sample_weight, detection="1")
-        problem, seed = encoded.single, int(as_generator(self.random_state).integers(2**31))
+        problem, seed = encoded.problem, int(as_generator(self.random_state).integers(2**31))
         weighted = bool((problem.weights != 1).any())
         scale, detected = Scale(encoded, self.standardize), problem.histories.detected
         learner = Learner.of(

@@ -16,10 +16,10 @@ from occusk._estimation.priors import DEFAULT_VARIANCE, PriorLike, coefficient_p
 from occusk._estimation.scale import Scale
 from occusk._fit import Traits
 from occusk._fit.spatial import SpatialFit, SpatialSurvey, thinning
+from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.threads import one_thread
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.posterior import Posterior
-from occusk._numerics.single.problem import SingleProblem
 from occusk._numerics.spatial import samplers
 from occusk._numerics.spatial.draws import FieldDraws
 from occusk._numerics.spatial.fields import (
@@ -194,13 +194,13 @@ class SpatialOccupancy(PosteriorEstimator):
         encoded, cells, cell, _ = survey = SpatialSurvey.of(
             encode, X, self.coordinates, self.neighbors
         )
-        problem, gibbs = encoded.single, self.sampler in AUGMENTATIONS
+        problem, gibbs = encoded.problem, self.sampler in AUGMENTATIONS
         sites = np.flatnonzero(problem.visits.counts)
         if gibbs:
             check_gibbs(self.sampler, encoded)
             sites = sites.repeat(problem.weights[sites].astype(np.intp))
         scale = Scale(encoded, self.standardize)
-        surveyed = scale.single.take(sites)
+        surveyed = scale.problem.take(sites)
         if gibbs:
             surveyed = replace(surveyed, weights=np.ones(len(sites)))
         prior = coefficient_prior(scale, self.prior_mean, self.prior_variance)
@@ -264,7 +264,7 @@ class SpatialOccupancy(PosteriorEstimator):
         )
 
     def _build_field(
-        self, problem: SingleProblem, graph: Graph, cell: IntArray, sites: IntArray
+        self, problem: Problem, graph: Graph, cell: IntArray, sites: IntArray
     ) -> tuple[GraphField, FloatArray | None]:
         """Return the field as these sites see it, and its basis over all cells if it has one."""
         if self.field == "icar":

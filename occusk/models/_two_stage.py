@@ -18,7 +18,6 @@ from occusk._fit import PointFit
 from occusk._fit.ratio import RatioFit, clip
 from occusk._numerics.optimize.additive import Additive, AdditiveFit
 from occusk._numerics.single import two_stage
-from occusk._numerics.single.problem import SingleProblem
 from occusk._runtime import warn
 from occusk._typing import FloatArray, TableLike
 from occusk.exceptions import BoundaryWarning
@@ -148,11 +147,11 @@ class TwoStageOccupancy(AdditiveEstimator):
 
     def _refuse_unlearnable(self, encoded: Encoded) -> None:
         roughness = roughness_of(encoded.encoder)
-        lost = two_stage.unlearnable(encoded.single, roughness, self.first_stage)
+        lost = two_stage.unlearnable(encoded.problem, roughness, self.first_stage)
         if not lost:
             return
         names = listing(repr(encoded.encoder.designs["detection"].names[column]) for column in lost)
-        if two_stage.unlearnable(encoded.single, roughness, "conditional"):
+        if two_stage.unlearnable(encoded.problem, roughness, "conditional"):
             raise ValueError(
                 f"The first stage cannot estimate the detection term {names}: at the sites with a "
                 "detection it is constant, or a combination of other terms. Remove it, merge rare "
@@ -199,7 +198,6 @@ class TwoStageOccupancy(AdditiveEstimator):
 
     def _solve_resample(self, model: Additive) -> AdditiveFit | None:
         problem = model.scaled.problem
-        assert isinstance(problem, SingleProblem)
         if two_stage.unlearnable(problem, model.roughness, self.first_stage):
             return None
         return self._solve(model).fit

@@ -139,7 +139,7 @@ class VariationalOccupancy(PosteriorEstimator):
         scale = Scale(encoded, self.standardize)
         given = self.prior_mean, self.prior_variance
         prior = normal_prior(*given, term_lists(encoded.encoder)).shifted(scale.origin)
-        posterior = Posterior.of(scale.single, prior, scale.to_original)
+        posterior = Posterior.of(scale.problem, prior, scale.to_original)
         mode = np.linalg.inv(scale.to_original) @ posterior.to_original @ posterior.modes[0]
         scale.check(prior.penalty, "prior", chosen=chosen_terms(*given, encoded.encoder), mode=mode)
         found = approximate(posterior, self.method, self.tol, self.max_iter)

@@ -21,7 +21,6 @@ from occusk._arguments import (
 )
 from occusk._encoding.encoder import Encoded, encode_training
 from occusk._encoding.removal import stop_at_detection
-from occusk._numerics.core.links import LOG
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import Search, search
@@ -122,7 +121,6 @@ def power(
         raise ValueError(f"effect must be one finite number, in log-odds, not {effect!r}.")
     n_sites, n_visits = whole_number("n_sites", n_sites, 2), whole_number("n_visits", n_visits, 2)
     psi = proportion("psi", psi, zero=False, one=False)
-    p = proportion("p", p, zero=False, one=False)
     check_choice("test", test, ("likelihood-ratio", "wald"))
     critical = chdtri(1, proportion("significance", significance, zero=False, one=False))
     n_simulations = whole_number("n_simulations", n_simulations, 1)
@@ -151,7 +149,7 @@ def power(
     n_significant = n_failed = 0
     # A batch needs the same visits in every survey.
     at_once = 1 if removal else max(1, _VISITS_AT_ONCE // encoded.y.size)
-    observe = partial(_stopped, encoded) if removal else type(null).with_detections
+    observe = partial(_stopped, encoded) if removal else type(null).with_values
     with progress(n_simulations, "Simulating surveys", verbose) as bar:
         for done in range(0, n_simulations, at_once):
             y = full.simulate(truth, rng, min(at_once, n_simulations - done))
@@ -180,10 +178,11 @@ def _blank_survey(family: Family, n_sites: int, n_visits: int, processes: list[s
     return encode_training(None, y, family=partial(read_survey_as, family))
 
 
-def _stopped(encoded: Encoded, problem: Problem, codes: FloatArray) -> Problem:
+def _stopped(encoded: Encoded, problem: Problem, values: FloatArray) -> Problem:
     """Return the problem of one simulated survey, without the visits after a detection."""
     structure = encoded.encoder.structure
-    y = stop_at_detection(structure.unpack(codes.reshape(encoded.visits.shape)), structure.seasons)
+    cells = 1.0 * structure.as_cells(values[0])
+    y = stop_at_detection(cells.reshape(*encoded.visits.shape, *cells.shape[1:]), structure)
     made = np.asarray(~np.isnan(np.atleast_3d(y)).all(axis=2))
     designs = [
         design[made.repeat(structure.width(p))] if structure.level(p) == "visit" else design
@@ -220,11 +219,13 @@ def _intercepts(
     truth = np.zeros(problem.n_coefficients)
     for own, (process, link) in zip(problem.slices, encoded.encoder.links.items(), strict=True):
         name = structure.name(process)
-        value = rates.get(name, 0.5) if name in between else p if name == "detection" else psi
-        if name not in (*between, "detection"):
+        value = (
+            rates.get(name, 0.5) if name in between else p if name == structure.detection else psi
+        )
+        if name not in (*between, structure.detection):
             link = structure.occupancy_link or link
-        (positive_number if link is LOG else partial(proportion, zero=False, one=False))(
-            name, value
+        (partial(proportion, zero=False, one=False) if link.is_probability else positive_number)(
+            "p" if name == structure.detection else name, value
         )
         truth[own.start] = link.predictor(np.array(value))
     if trend is None:

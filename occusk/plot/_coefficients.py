@@ -63,7 +63,9 @@ def plot_coefficients(
         )
     if species is not None:
         community: Any = final_estimator(model) if isinstance(model, Model) else None
-        if (known := community and fit_of(community).species) is None or species not in known:
+        if (
+            known := community and fit_of(community).encoder.structure.community
+        ) is None or species not in known:
             raise ValueError(f"species= must name a species of a community, not {species!r}.")
         table = community.species_summary(level).loc[species]
     if table.index.nlevels != 2 or not {"estimate", "lower", "upper"} <= set(table.columns):

@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from occusk._arguments import check_level
 from occusk._fit import Model, fit_and_data
-from occusk._fit.joint import from_log_odds, log_odds
+from occusk._fit.derived import from_log_odds, log_odds
 from occusk._numerics.core.problem import Predictors
 from occusk._typing import FloatArray, TableLike
 from occusk.plot._style import COLORS, GREY, axes, legend, literal
@@ -39,7 +39,7 @@ def plot_cooccurrence(
     """
     check_level(level)
     fit, X = fit_and_data(model, X)
-    if (species := fit.encoder.structure.species) is None:
+    if (species := fit.encoder.structure.sets.get("occupancy")) is None:
         raise ValueError("This needs a family of several species.")
     encoded, apart = fit.encoder.encode_sites(X), ~np.eye(len(species), dtype=bool)
 
@@ -47,7 +47,7 @@ def plot_cooccurrence(
         """Return log-odds by (member, absent or present, species and then the other)."""
         found = [
             [
-                log_odds(fit.given({other: present}), encoded.problem, predictors)
+                log_odds(fit.encoder.structure, {other: present}, encoded.problem, predictors)
                 for other in species
             ]
             for present in (False, True)

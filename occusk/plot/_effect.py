@@ -10,7 +10,7 @@ from occusk._fit import (
     Model,
     fit_of,
 )
-from occusk._numerics.core.links import LOG
+from occusk._numerics.core.links import LOGIT
 from occusk._typing import TableLike
 from occusk.comparison import ModelAverage
 from occusk.inspection._effect import Curve, curves
@@ -101,9 +101,12 @@ def draw_curves(
         marks: dict[str, Any] = {"color": "black", "alpha": 0.25, "markersize": 5}
         ax.plot(rug, np.full(len(rug), 0.012), "|", transform=ax.get_xaxis_transform(), **marks)
     top, every = 1.01, np.vstack([curve.table.iloc[:, -4:] for curve in found])
-    if structure.fixed_links.get(structure.name(target)) is LOG:
+    link = structure.fixed_links.get(structure.resolve(structure.name(target)), LOGIT)
+    if link.name == "log":
         top = 1.05 * min(np.nanmax(every[:, [0, 3]]), 5 * np.nanmax(every[:, 0]))
-    ax.set(xlabel=literal(first.columns[0]), ylabel=title(structure, target), ylim=(0, top))
+    if link.name != "identity":
+        ax.set_ylim(0, top)
+    ax.set(xlabel=literal(first.columns[0]), ylabel=title(structure, target))
     kind = "bar" if observed is None else "band"
     legend(ax, None if np.isnan(every[:, 2]).all() else level, kind)
     return ax

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import listing
-from occusk._encoding.histories import read_histories, site_index
+from occusk._encoding.histories import DETECTIONS, Records, read_histories, site_index
 from occusk._encoding.species import read_species
 from occusk.plot._style import COLORS, axes, literal
 
@@ -57,7 +57,12 @@ def plot_histories(
         if species not in (several := read_species(y)).names:
             raise ValueError(f"y has no species {species!r}. It has {listing(several.names)}.")
         y = pd.DataFrame(several.values[..., several.names.get_loc(species)], site_index(y))
-    states, fills = np.nan_to_num(read_histories(y, codes) + 1), _FILLS
+    states, fills = (
+        np.nan_to_num(
+            read_histories(y, DETECTIONS if codes is None else Records.of_codes(codes)) + 1
+        ),
+        _FILLS,
+    )
     if codes is not None:
         meanings = ["Not visited", *(code.capitalize() for code in codes)]
         fills = dict(zip(meanings, [*_FILLS.values(), COLORS["detection"]], strict=False))
@@ -84,7 +89,9 @@ def plot_histories(
         labels = order + 1 if names is None else names[order]
         ax.set_yticks(np.arange(n_sites) + 1, [*map(literal, labels)], fontsize="x-small")
     ax.set(xlabel="Visit", ylabel="Sites, by number of detections" if sort else "Site")
-    keys = [Patch(facecolor=fill, edgecolor="grey", label=name) for name, fill in fills.items()]
+    keys = [
+        Patch(facecolor=fill, edgecolor="grey", label=name) for name, fill in fills.items() if name
+    ]
     ax.legend(
         handles=keys[::-1],
         loc="lower center",

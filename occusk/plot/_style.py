@@ -56,13 +56,15 @@ def legend(ax: "Axes", level: float | None, kind: str = "bar", **options: Any) -
 
 
 def symbol(structure: Structure, target: str) -> str:
-    own = structure.symbols.get(structure.members.get(target, [target])[0], "psi").partition("[")[0]
+    first = structure.members.get(structure.resolve(target), [target])[0]
+    own = structure.symbols.get(first, "psi").partition("[")[0]
     return _GREEK.get(own, own)
 
 
 def title(structure: Structure, target: str) -> str:
     name = literal(target).replace("false_", "false ")
-    return f"{name[0].upper()}{name[1:]}, {symbol(structure, target)}"
+    own = symbol(structure, target)
+    return f"{name[0].upper()}{name[1:]}" + f", {own}" * (own != target)
 
 
 def literal(name: Any) -> str:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.histories import read_histories
 from occusk._fit import Model, fit_of
 from occusk._typing import TableLike
 from occusk.comparison import ModelAverage
@@ -69,8 +68,11 @@ def plot_trend(
     label = label or (None if y is None else "Occupied")
     ax.fill_between(places, table["lower"], table["upper"], color=color, alpha=0.2, lw=0)
     ax.plot(places, table["estimate"].to_numpy(), "o-", color=color, markersize=4, label=label)
-    if y is not None:
-        histories, total = read_histories(y), fit_of(model).encoder.structure.seasons.total
+    if (
+        y is not None
+        and (structure := fit_of(model).encoder.structure).chain.no_detection is not None
+    ):
+        histories, total = structure.detections(structure.read(y)), structure.seasons.total
         seen, surveyed = ((total(c) > 0).sum(axis=0) for c in (histories == 1, histories >= 0))
         naive = np.where(surveyed > 0, seen / np.maximum(surveyed, 1), np.nan)
         ax.plot(places, naive, "x", color="black", markersize=5, label="Detected")

@@ -36,7 +36,7 @@ def test_a_batch_with_gaps_weights_and_offsets(name, n_sites, size, both):
     assert_same_passes(both, problem, at)
     problem = problem.with_weights(rng.poisson(1.0, (3, problem.n_sites)) * 0.7)
     codes = problem.simulate(model.params_.to_numpy(), rng, 3)
-    assert_same_passes(both, problem.with_detections(codes), at)
+    assert_same_passes(both, problem.with_values(codes), at)
 
 
 def dynamic_problem(n_seasons, n_visits, formula="1"):

@@ -146,8 +146,9 @@ def test_the_fast_path_is_the_engine(link):
     model, X, y = simulate("SingleSeason", 80, link, missed=0.5)
     rng, encoder = np.random.default_rng(3), model._fit.encoder
     fast = model._fit.encode(X, y).problem.with_weights(rng.uniform(0, 2, (4, 80)))
-    parts = fast.designs, fast.links, fast.histories, fast.weights, fast.visits.counts[:, None]
-    engine, at = ChainProblem(encoder.structure.chain, *parts), rng.normal(size=(4, 4))
+    parts = fast.designs, fast.links, fast.histories, fast.weights
+    engine = ChainProblem(*parts, chain=encoder.structure.chain, counts=fast.visits.counts[:, None])
+    at = rng.normal(size=(4, 4))
     assert not isinstance(fast, ChainProblem)
     for ours, theirs in zip(engine.derivatives(at), fast.derivatives(at), strict=True):
         assert_allclose(ours, theirs, atol=1e-10)

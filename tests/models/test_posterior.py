@@ -106,7 +106,7 @@ def test_memory_does_not_grow_as_draws_times_cells(model):
 
 def test_a_species_axis_comes_out_last(model):
     fit, pair = model._fit, copy.copy(model)
-    histories = Histories.of(fit.problem.visits, np.stack([fit.problem.histories.y] * 2))
+    histories = Histories.of(fit.problem.visits, np.stack([fit.problem.histories.detections] * 2))
     pair._fit = replace(fit, problem=fit.problem.with_histories(histories))
     pair._fit.predictor = lambda *a: np.stack([fit.predictor(*a), 0 * fit.predictor(*a)], axis=1)
     np.testing.assert_allclose(pair.predict(X), np.c_[model.predict(X), np.full(150, 0.5)])

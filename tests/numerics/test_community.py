@@ -20,7 +20,9 @@ def make_problem(link="logit", n_species=4):
     y = rng.random((n_species, len(visits.site))) < 0.2
     histories = Histories.of(visits, y)
     histories.sign[~y & (rng.random(y.shape) < 0.2)] = NOT_RECORDED
-    return SingleProblem(design, design[visits.site], histories, rng.random(12) + 0.5, LINKS[link])
+    return SingleProblem.of(
+        design, design[visits.site], histories, rng.random(12) + 0.5, LINKS[link]
+    )
 
 
 def plain_log_likelihood(problem, coefficients, sign):

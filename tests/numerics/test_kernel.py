@@ -49,7 +49,7 @@ def random_problem(seed, widths=(3, 2), n_sites=40, most_visits=5):
     occupancy[:, 0] = detection[:, 0] = 1
     y = (rng.random(len(detection)) < 0.5) & visits.spread(rng.random(n_sites) < 0.6)
     weights = rng.poisson(2.0, n_sites) * rng.uniform(0.5, 1.5, n_sites)
-    return SingleProblem(occupancy, detection, Histories.of(visits, y), weights)
+    return SingleProblem.of(occupancy, detection, Histories.of(visits, y), weights)
 
 
 def batch_of(problem, kind, n, rng):
@@ -57,7 +57,7 @@ def batch_of(problem, kind, n, rng):
         problem = problem.with_weights(rng.poisson(1.0, (n, len(problem.weights))).astype(float))
     if kind != "resampled":
         truth = rng.normal(scale=0.5, size=problem.n_coefficients)
-        problem = problem.with_detections(problem.simulate(truth, rng, n))
+        problem = problem.with_values(problem.simulate(truth, rng, n))
     return problem
 
 
@@ -87,7 +87,7 @@ def test_value_and_information_are_those_of_numpy(widths, n_sites, most_visits, 
 def test_its_own_exp_and_log_keep_their_digits(stop_after):
     """With one sure detection at one site, the value is log ψ and the information ψ(1 − ψ)."""
     one = np.ones((1, 1))
-    problem = SingleProblem(one, one, Histories.of(Visits(np.array([1])), one[0] > 0), one[0])
+    problem = SingleProblem.of(one, one, Histories.of(Visits(np.array([1])), one[0] > 0), one[0])
     logits = np.r_[np.linspace(-250, 20, 5001), np.linspace(-2, 2, 5001)]
     starts = np.column_stack([logits, np.full(len(logits), 200.0)])
     stop_after(1)
@@ -166,8 +166,8 @@ def test_a_survey_without_a_maximum_is_flat_in_both(oddity, both):
     problem = random_problem(2)
     every = np.ones(len(problem.detection), dtype=bool)
     problem = {
-        "no detection": problem.with_detections(~every),
-        "no miss": problem.with_detections(every),
+        "no detection": problem.with_values(~every),
+        "no miss": problem.with_values(every),
         "aliased": replace(problem, occupancy=problem.occupancy * [1, 1, 0]),
         "no weight": problem.with_weights(np.outer([0, 1], problem.weights)),
     }[oddity]
@@ -227,14 +227,14 @@ def ragged(counts, rng, widths=(3, 2), leading=()):
     designs = [rng.normal(size=shape) for shape in zip((len(counts), n), widths, strict=True)]
     offsets = tuple(Extra(rng.normal(size=len(design))) for design in designs)
     weights = rng.integers(0, 3, len(counts)) * 1.0
-    return SingleProblem(*designs, Histories.of(visits, y), weights, extras=offsets)
+    return SingleProblem.of(*designs, Histories.of(visits, y), weights, extras=offsets)
 
 
 @pytest.mark.parametrize("size", [0.5, 30])
 @pytest.mark.parametrize("widths", [(1, 1), (3, 2), (12, 12)])
 @pytest.mark.parametrize("counts", [[1], [0, 3, 0, 2500, 1, 999, 0], [5] * 777, [0, 1, 2, 9] * 300])
 def test_a_pass_is_that_of_numpy(counts, widths, size, both, monkeypatch):
-    monkeypatch.setattr(kernel, "_CALL_SIZE", 1500)
+    monkeypatch.setattr("occusk._numerics.single.compiled._CALL_SIZE", 1500)
     rng = np.random.default_rng(0)
     problem, at = ragged(counts, rng, widths, (3,)), rng.normal(0, size, (3, sum(widths)))
     for call in (

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from occusk._numerics.core.problem import AnyProblem
 from occusk._numerics.mcmc.independence import StudentMixture, log_sum_exp
 from occusk._numerics.mcmc.normal_mixture import NormalMixture
 from occusk._numerics.mcmc.posterior import Posterior
@@ -17,9 +16,7 @@ _STAGES, _MOST_WORK = (250, 350, 1400), 3_000_000
 _PRECISE = 0.006
 
 
-def _limits(
-    posterior: Posterior[AnyProblem], parts: list[NormalMixture]
-) -> tuple[FloatArray, FloatArray]:
+def _limits(posterior: Posterior, parts: list[NormalMixture]) -> tuple[FloatArray, FloatArray]:
     """Return a matrix from the solver's units to the user's and its own, and 95% limits there."""
     back = posterior.to_original
     pairs = zip(parts, posterior.problem.slices, strict=True)
@@ -40,9 +37,7 @@ def _controlled_mean(
     return means[0] + slope * (known - means[1]), np.linalg.norm(own - slope * control, axis=0)
 
 
-def coverage(
-    posterior: Posterior[AnyProblem], parts: list[NormalMixture], enough: float
-) -> FloatArray:
+def coverage(posterior: Posterior, parts: list[NormalMixture], enough: float) -> FloatArray:
     """Return it for each coefficient, given the approximation of each process.
 
     It is the lesser of the values in the user's units and in the solver's, whose intercept is the

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from occusk._numerics.community.hierarchy import Hierarchy
-from occusk._numerics.community.survey import NOT_RECORDED
+from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.search import maximize_from
 from occusk._numerics.optimize.standardization import Refit, offset_origin, on_scale, shift_between
-from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import FloatArray
 
 #: Each species' likelihood is expanded about its mode under a prior of this variance.
@@ -43,12 +42,11 @@ def _fit(
 
 
 def refit_community(
-    problem: SingleProblem, hierarchy: Hierarchy, scale: FloatArray, origin: FloatArray
+    problem: Problem, hierarchy: Hierarchy, scale: FloatArray, origin: FloatArray
 ) -> tuple[FloatArray, Refit]:
     """Return the community's mean, and how it and the species move on a standard scale."""
     # Both fits take a species that was not looked for as missed, which hardly parts them.
-    sign = np.where(problem.histories.sign == NOT_RECORDED, -1.0, problem.histories.sign)
-    standard = on_scale(replace(problem, histories=replace(problem.histories, sign=sign)), scale)
+    standard = on_scale(problem, scale)
     wide = np.eye(problem.n_coefficients)[None] / _WIDE
     usual = offset_origin(standard)
     starts = (standard.starts(1)[:, 0] - usual).clip(-3, 3) + usual

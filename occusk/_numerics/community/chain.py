@@ -10,11 +10,11 @@ from occusk._numerics.community.hierarchy import Hierarchy, State
 from occusk._numerics.community.marginal import MarginalSampler
 from occusk._numerics.community.shared import SharedSampler, SharedTerms
 from occusk._numerics.community.survey import CommunitySurvey
+from occusk._numerics.core.problem import Problem
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import search
-from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import FloatArray
 
 
@@ -67,7 +67,7 @@ class CommunitySampler:
 
     @classmethod
     def of(
-        cls, problem: SingleProblem, hierarchy: Hierarchy, sampler: str, n_warmup: int, n_draws: int
+        cls, problem: Problem, hierarchy: Hierarchy, sampler: str, n_warmup: int, n_draws: int
     ) -> "CommunitySampler":
         survey = CommunitySurvey.of(problem)
         wide = Penalty(precision=np.diag((1.5 * survey.units) ** -2)[None])

@@ -31,7 +31,7 @@ class GibbsSampler:
         by_site, by_visit = (extra.shifted(np.zeros(1)) for extra in problem.added)
         for rows, histories in self.survey.blocks(len(shift)):
             occupancy, detection = problem.predictors(state.species[rows])
-            chance = presence(histories, problem.link, occupancy, detection)
+            chance = presence(histories, problem.links[0], occupancy, detection)
             occupied = (rng.random(chance.shape) < chance).astype(np.float64)
             weight, response = self.scheme(occupancy, occupied, rng)
             precision[rows, :split, :split] += weighted_gram(problem.occupancy, weight)
@@ -40,7 +40,7 @@ class GibbsSampler:
             # Only visits to occupied sites tell of detection.
             trials = histories.visits.spread(occupied)
             told = trials > 0
-            hits = (trials * histories.y)[told]
+            hits = (trials * histories.detections)[told]
             weight, response = np.zeros((2, *trials.shape))
             weight[told], response[told] = (
                 polya_gamma(detection[told], hits, rng, trials[told])

@@ -75,8 +75,9 @@ class SharedSampler:
         model, posterior, size = self._model, self._posterior, len(state.mean)
         bare, apart = self.survey.problem.with_extras([]), state.species - state.mean
         model.species[:] = [
-            (histories, *bare.predictors(apart[rows]))
+            (histories, occupancy, detection)
             for rows, histories in self.survey.blocks(len(apart))
+            for occupancy, detection in [bare.predictors(apart[rows])]
         ]
         self._position[:size] = np.linalg.solve(self._back, state.mean)
         point = self._kernel.step(posterior.log_density_and_gradient, self._position, rng)

@@ -11,15 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from occusk._numerics import kernel
 from occusk._numerics.core.histories import Histories, Visits
-from occusk._numerics.core.problem import BLOCK_SIZE
+from occusk._numerics.core.problem import BLOCK_SIZE, Problem
+from occusk._numerics.single import compiled
 from occusk._numerics.single.likelihood import site_gradient, site_log_likelihood
-from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import FloatArray, IntArray
-
-#: The sign of a visit on which one species was not looked for. Being negative, it is no detection.
-NOT_RECORDED = -2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +33,16 @@ class CountedVisits(Visits):
 class CommunitySurvey:
     """A problem with a leading species axis on its histories."""
 
-    problem: SingleProblem
+    problem: Problem
     #: (n_species, n_visits): how many visits each stands for. None where that is always one.
     copies: FloatArray | None = None
     #: In the binomial form, (n_sites,): the visits made.
     trials: IntArray | None = None
 
     @classmethod
-    def of(cls, problem: SingleProblem) -> "CommunitySurvey":
-        """Return the survey of a problem whose signs may include `NOT_RECORDED`."""
-        recorded = problem.histories.sign != NOT_RECORDED
-        return cls(problem, None if recorded.all() else 1.0 * recorded)
+    def of(cls, problem: Problem) -> "CommunitySurvey":
+        recorded = problem.histories.recorded
+        return cls(problem, None if recorded is None else recorded.astype(float))
 
     def binomial(self) -> "CommunitySurvey":
         """Return the same likelihood from counts, if no covariate changes between visits.
@@ -61,15 +56,15 @@ class CommunitySurvey:
         by_site = problem.detection.take(visits.edges[:-1], axis=0, mode="clip")
         if not np.array_equal(by_site[visits.site], problem.detection):
             return self
-        y, copies = problem.histories.y, 1.0 if self.copies is None else self.copies
+        y, copies = problem.histories.detections, 1.0 if self.copies is None else self.copies
         counts = np.stack([visits.sum_by_site(copies * y), visits.sum_by_site(copies * ~y)], -1)
         histories = Histories(
             Visits(np.full(n_sites, 2)),
-            np.tile([1.0, -1.0], (len(y), n_sites)),
+            np.tile([True, False], (len(y), n_sites)),
             problem.histories.log_if_empty,
         )
         design = np.asfortranarray(by_site.repeat(2, axis=0))
-        paired = SingleProblem(problem.occupancy, design, histories, problem.weights, problem.link)
+        paired = problem.with_designs([problem.occupancy, design]).with_histories(histories)
         return CommunitySurvey(paired, counts.reshape(len(y), -1), visits.counts)
 
     def select(self, species: IntArray) -> "CommunitySurvey":
@@ -79,7 +74,7 @@ class CommunitySurvey:
 
     @property
     def n_species(self) -> int:
-        return len(self.problem.histories.sign)
+        return len(self.problem.histories.values)
 
     @property
     def block_size(self) -> int:
@@ -92,18 +87,18 @@ class CommunitySurvey:
         visits = whole.visits
         if self.copies is not None:
             visits = CountedVisits(visits.counts, self.copies[species])
-        return Histories(visits, whole.sign[species], whole.log_if_empty[species])
+        return Histories(visits, whole.values[species], whole.log_if_empty[species])
 
     @cached_property
     def blank(self) -> Histories:
         """The history of a species missed on every visit."""
         visits = self.problem.visits
-        sign, log_if_empty = np.full(len(visits.site), -1.0), np.zeros(len(visits.counts))
+        missed, log_if_empty = np.zeros(len(visits.site), dtype=bool), np.zeros(len(visits.counts))
         if self.trials is not None:
             visits = CountedVisits(
                 visits.counts, np.outer(self.trials, [0, 1]).ravel().astype(np.float64)
             )
-        return Histories(visits, sign, log_if_empty)
+        return Histories(visits, missed, log_if_empty)
 
     @cached_property
     def _recorded(self) -> list[tuple[slice, Histories]]:
@@ -123,27 +118,27 @@ class CommunitySurvey:
         """The kernel's, for the recorded species and for an unseen one."""
         problem, offsets = self.problem, [each.offset for each in self.problem.added]
         both = self.histories(slice(None)), self.blank
-        return [kernel.survey(problem.designs, each, problem.weights, offsets) for each in both]
+        return [compiled.survey(problem.designs, each, problem.weights, offsets) for each in both]
 
     def _compiled(
         self, coefficients: FloatArray, order: int, unseen: bool
     ) -> tuple[FloatArray, FloatArray]:
         split = 0 if unseen else self.n_species
         if len(coefficients) <= split:
-            return kernel.evaluate(self._arrays[0], coefficients, None, order)[:2]
+            return compiled.evaluate(self._arrays[0], coefficients, None, order)[:2]
         pairs = zip(self._arrays, np.split(coefficients, [split]), strict=True)
-        first, second = (kernel.evaluate(*pair, None, order) for pair in pairs)
+        first, second = (compiled.evaluate(*pair, None, order) for pair in pairs)
         return np.append(first.value, second.value), np.vstack([first.gradient, second.gradient])
 
     def log_likelihood(self, coefficients: FloatArray, *, unseen: bool = False) -> FloatArray:
         """Return the log-likelihood of each species."""
         problem, total = self.problem, np.empty(len(coefficients))
-        if kernel.can_evaluate(problem):
+        if problem.kernel_arrays:
             return self._compiled(coefficients, 0, unseen)[0]
         for rows, histories in self.blocks(len(coefficients), unseen=unseen):
             predictors = problem.predictors(coefficients[rows])
             total[rows] = (
-                site_log_likelihood(histories, problem.link, *predictors) @ problem.weights
+                site_log_likelihood(histories, problem.links[0], *predictors) @ problem.weights
             )
         return total
 
@@ -158,12 +153,14 @@ class CommunitySurvey:
     def gradient(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the log-likelihood of each species, and its gradient."""
         problem, split = self.problem, self.problem.n_occupancy
-        if kernel.can_evaluate(problem):
+        if problem.kernel_arrays:
             return self._compiled(coefficients, 1, False)
         total, gradient = np.empty(len(coefficients)), np.empty(coefficients.shape)
         occupancy, detection = self._weighted
         for rows, histories in self.blocks(len(coefficients)):
-            site = site_gradient(histories, problem.link, *problem.predictors(coefficients[rows]))
+            site = site_gradient(
+                histories, problem.links[0], *problem.predictors(coefficients[rows])
+            )
             total[rows] = site.log_likelihood @ problem.weights
             gradient[rows, :split] = np.dot(site.occupancy, occupancy)
             gradient[rows, split:] = np.dot(site.detection, detection)

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from occusk._numerics.core.stacks import is_interleaved, pick
@@ -92,61 +93,112 @@ class Visits:
 
 @dataclass(frozen=True, eq=False)
 class Histories:
-    """Detection histories, of one data set or of a batch that shares its visits."""
+    """What each visit recorded, in one data set or in a batch that shares its visits.
+
+    Several species have an axis just before the visits, with NaN where one was not looked for.
+    That axis is a batch if the species are independent, and part of one data set if `joint`.
+    """
 
     visits: Visits
-    #: (..., n_visits): +1 for a detection, -1 for a miss. In general, twice the code less one.
-    sign: FloatArray
-    #: (..., n_sites): the history's log-probability if the site is empty, so 0 or -inf.
+    #: (..., n_visits): the cells of y as they are. Plain detections may be booleans.
+    values: NDArray[Any]
+    #: (..., n_sites): -inf at each site with a detection, and 0 at the others. Without false
+    #: detections, that is the log-probability of the history if the site is empty.
     log_if_empty: FloatArray
+    #: The record of a visit that found nothing. If there is none, every record is a detection.
+    no_detection: float | None = 0.0
+    joint: bool = False
 
     @classmethod
-    def of(cls, visits: Visits, y: Any) -> "Histories":
-        """Build from (..., n_visits): true at each detection, or the code of each visit."""
-        sign: FloatArray = np.multiply(y, 2.0, order="C")
-        detected = visits.sum_by_site(sign) > 0
-        sign -= 1
-        return cls(visits, sign, np.where(detected, -np.inf, 0.0))
+    def of(
+        cls, visits: Visits, values: Any, no_detection: float | None = 0.0, *, joint: bool = False
+    ) -> "Histories":
+        values = np.ascontiguousarray(values)
+        found = is_detection(values, no_detection)
+        detected = visits.sum_by_site(found.any(axis=-2) if joint else found) > 0
+        return cls(visits, values, np.where(detected, -np.inf, 0.0), no_detection, joint)
+
+    def with_values(self, values: Any) -> "Histories":
+        """Return other records of the same visits, with the same species looked for on each."""
+        values = values if self.recorded is None else np.where(self.recorded, values, np.nan)
+        return self.of(self.visits, values, self.no_detection, joint=self.joint)
 
     @property
-    def y(self) -> BoolArray:
+    def is_batch(self) -> bool:
+        return self.log_if_empty.ndim > 1
+
+    @property
+    def detections(self) -> BoolArray:
         """(..., n_visits): true at each detection."""
-        return self.sign > 0
-
-    @cached_property
-    def codes(self) -> IntArray:
-        return (self.sign + 1).astype(np.intp) >> 1
-
-    @cached_property
-    def seen_bits(self) -> IntArray:
-        """(..., n_sites): each bit that is set in any code of the site."""
-        found, visited = np.zeros(self.log_if_empty.shape, np.intp), self.visits.counts > 0
-        firsts = self.visits.edges[:-1][visited]
-        found[..., visited] = np.bitwise_or.reduceat(self.codes, firsts, axis=-1)
-        return found
-
-    @cached_property
-    def _barred(self) -> dict[tuple[int, ...], FloatArray]:
-        return {}
-
-    def barred(self, steps: Visits, codes: tuple[int, ...]) -> FloatArray:
-        """Return -inf at each step that shows one of these codes, and 0 at the others."""
-        if codes not in self._barred:
-            shown = np.any([self.codes == code for code in codes], axis=0)
-            self._barred[codes] = np.where(steps.sum_by_site(shown) > 0, -np.inf, 0.0)
-        return self._barred[codes]
+        return is_detection(self.values, self.no_detection)
 
     @property
     def detected(self) -> BoolArray:
         """(..., n_sites): true where the species was ever detected."""
         return self.log_if_empty < 0
 
+    @cached_property
+    def recorded(self) -> BoolArray | None:
+        """Where each species was looked for, or None if that was on every visit."""
+        if self.values.dtype.kind != "f" or not (gaps := np.isnan(self.values)).any():
+            return None
+        return np.asarray(~gaps)
+
+    @cached_property
+    def sign(self) -> FloatArray:
+        """(..., n_visits): +1 for a detection and -1 for none, as a `Link` takes them."""
+        sign: FloatArray = np.multiply(self.detections, 2.0)
+        sign -= 1
+        return sign
+
+    @cached_property
+    def codes(self) -> IntArray:
+        """The values as integers, for a model whose records are a few codes."""
+        known = self.values if self.recorded is None else np.nan_to_num(self.values)
+        return known.astype(np.intp)
+
+    @cached_property
+    def signed_codes(self) -> FloatArray:
+        """Twice each code less one, which is the form that the kernel reads."""
+        return self.sign if self.values.dtype == bool else 2.0 * self.codes - 1
+
+    @cached_property
+    def _log_without(self) -> dict[tuple[int, ...], FloatArray]:
+        return {}
+
+    def log_without(self, steps: Visits, codes: tuple[int, ...]) -> FloatArray:
+        """Return -inf at each step that shows one of these codes, and 0 at the others."""
+        if codes not in self._log_without:
+            shown = np.any([self.values == code for code in codes], axis=0)
+            self._log_without[codes] = np.where(steps.sum_by_site(shown) > 0, -np.inf, 0.0)
+        return self._log_without[codes]
+
+    def _with(self, visits: Visits, values: Any, log_if_empty: FloatArray) -> "Histories":
+        return Histories(visits, values, log_if_empty, self.no_detection, self.joint)
+
     def select(self, datasets: IntArray) -> "Histories":
         """Return these members of a batch. A single data set serves every member."""
-        if self.sign.ndim == 1:
+        if not self.is_batch:
             return self
-        return Histories(self.visits, pick(self.sign, datasets), pick(self.log_if_empty, datasets))
+        return self._with(
+            self.visits, pick(self.values, datasets), pick(self.log_if_empty, datasets)
+        )
+
+    def member(self, dataset: int) -> "Histories":
+        """Return one member of a batch, without the batch axis."""
+        if not self.is_batch:
+            return self
+        return self._with(self.visits, self.values[dataset], self.log_if_empty[dataset])
 
     def part(self, sites: Any, rows: Any, visits: Visits) -> "Histories":
         """Return these sites, whose `visits` are these rows."""
-        return Histories(visits, self.sign[..., rows], self.log_if_empty[..., sites])
+        return self._with(visits, self.values[..., rows], self.log_if_empty[..., sites])
+
+
+def is_detection(values: Any, no_detection: float | None) -> BoolArray:
+    """Say which records are detections. NaN is not one."""
+    if values.dtype == bool and no_detection == 0:
+        return np.asarray(values)
+    if no_detection is None:
+        return np.asarray(~np.isnan(values))
+    return np.asarray((values > no_detection) | (values < no_detection))

@@ -1,4 +1,4 @@
-"""Link functions, as Bernoulli log-probabilities with derivatives in the linear predictor."""
+"""Link functions. Those of probabilities also give Bernoulli log-probabilities and derivatives."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from occusk._numerics import kernel
+from occusk._numerics.core.derivatives import Derivatives, weighted_gram
 from occusk._typing import FloatArray
 
 
@@ -22,6 +23,8 @@ class Link(ABC):
     """A link. `sign` is +1 where the event happened and -1 where it did not."""
 
     name: str
+    #: Whether the inverse link is a probability. Only then are there `outcome`s.
+    is_probability = True
     #: A fitted probability within this of 0 or 1 is at the boundary (Welsh et al. 2013).
     _BOUNDARY = 1e-4
 
@@ -34,15 +37,15 @@ class Link(ABC):
 
     @abstractmethod
     def predictor(self, probability: FloatArray) -> FloatArray:
-        """Return the linear predictor that gives this probability."""
+        """Return the linear predictor that gives this value."""
 
-    @abstractmethod
     def log_probability(self, predictor: FloatArray, sign: Any) -> FloatArray:
         """Return the log-probability of the outcome that `sign` marks."""
+        return self.outcome(predictor, sign).log_probability
 
-    @abstractmethod
     def outcome(self, predictor: FloatArray, sign: Any) -> Outcome:
-        """Return that log-probability with its derivatives."""
+        """Return the log-probability of the outcome that `sign` marks, with its derivatives."""
+        raise TypeError(f"The {self.name} link gives no probability.")
 
     def log_probabilities(self, predictor: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the log-probabilities of the event and of its complement."""
@@ -53,9 +56,19 @@ class Link(ABC):
         return self.outcome(predictor, 1.0), self.outcome(predictor, -1.0)
 
     def density(self, predictor: FloatArray) -> FloatArray:
-        """Return the derivative of the probability."""
+        """Return the derivative of the inverse link."""
         event = self.outcome(predictor, 1.0)
         return np.exp(event.log_probability) * event.slope
+
+    def density_slope(self, predictor: FloatArray) -> FloatArray:
+        """Return the second derivative of the inverse link."""
+        event = self.outcome(predictor, 1.0)
+        return np.exp(event.log_probability) * (event.slope**2 - event.curvature)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the kernel is built and serves this link."""
+        return self.name == "logit" and kernel.is_built()
 
 
 class _Logit(Link):
@@ -160,9 +173,9 @@ class _ComplementaryLogLog(Link):
 
 
 class _Log(Link):
-    """For a mean or a ratio, which here takes the place of the probability."""
+    """The link of a positive quantity, such as a rate, a mean or an odds ratio."""
 
-    name = "log"
+    name, is_probability = "log", False
 
     def is_extreme(self, predictor: FloatArray) -> Any:
         return np.abs(predictor) > -np.log(self._BOUNDARY)
@@ -173,12 +186,50 @@ class _Log(Link):
     def predictor(self, probability: FloatArray) -> FloatArray:
         return np.asarray(np.log(probability))
 
-    def log_probability(self, predictor: FloatArray, sign: Any) -> FloatArray:
-        return np.asarray(sign * predictor)
+    def density(self, predictor: FloatArray) -> FloatArray:
+        return self.inverse(predictor)
 
-    def outcome(self, predictor: FloatArray, sign: Any) -> Outcome:
-        return Outcome(sign * predictor, sign + 0 * predictor, 0 * predictor)
+    def density_slope(self, predictor: FloatArray) -> FloatArray:
+        return self.inverse(predictor)
 
 
-LOGIT, LOG = _Logit(), _Log()
+class _Identity(Link):
+    name, is_probability = "identity", False
+
+    def is_extreme(self, predictor: FloatArray) -> Any:
+        return np.zeros(np.shape(predictor), dtype=bool)
+
+    def inverse(self, predictor: FloatArray) -> FloatArray:
+        return np.array(predictor, dtype=float)
+
+    def predictor(self, probability: FloatArray) -> FloatArray:
+        return np.array(probability, dtype=float)
+
+    def density(self, predictor: FloatArray) -> FloatArray:
+        return np.ones(np.shape(predictor))
+
+    def density_slope(self, predictor: FloatArray) -> FloatArray:
+        return np.zeros(np.shape(predictor))
+
+
+LOGIT, LOG, IDENTITY = _Logit(), _Log(), _Identity()
+#: The links of probabilities, which an estimator's `link=` chooses from.
 LINKS: dict[str, Link] = {link.name: link for link in (LOGIT, _Probit(), _ComplementaryLogLog())}
+ALL_LINKS: dict[str, Link] = LINKS | {"log": LOG, "identity": IDENTITY}
+
+
+def bernoulli_derivatives(
+    design: FloatArray,
+    sign: FloatArray,
+    weights: FloatArray,
+    link: Link,
+    coefficients: FloatArray,
+    offset: FloatArray | float = 0.0,
+) -> Derivatives:
+    """Return the derivatives of a binary regression's log-likelihood, by row of `coefficients`."""
+    outcome = link.outcome(np.dot(coefficients, design.T) + offset, sign)
+    return Derivatives(
+        np.vecdot(outcome.log_probability, weights),
+        (weights * outcome.slope) @ design,
+        weighted_gram(design, weights * outcome.curvature),
+    )

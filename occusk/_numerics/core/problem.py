@@ -12,9 +12,9 @@ which data set each member sees. Column-major designs are the fastest.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,22 +80,18 @@ class Mixture(NamedTuple):
         return cls(psi[None], p[None, None], psi)
 
 
+@dataclass(frozen=True, eq=False)
 class Problem(ABC):
-    """Subclasses are frozen dataclasses with the fields `histories`, `weights` and `extras`."""
-
+    #: These two are by process.
+    designs: tuple[FloatArray, ...]
+    links: tuple[Link, ...]
     histories: Histories
     #: (..., n_sites)
     weights: FloatArray
     #: One for each process, or none at all.
-    extras: tuple[Extra, ...]
-
-    @property
-    @abstractmethod
-    def designs(self) -> tuple[FloatArray, ...]: ...
-
-    @property
-    @abstractmethod
-    def links(self) -> tuple[Link, ...]: ...
+    extras: tuple[Extra, ...] = ()
+    #: Whether a search may drop a start as soon as it falls well behind the best.
+    can_prune_early: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -106,9 +102,6 @@ class Problem(ABC):
     @abstractmethod
     def steps(self) -> Visits:
         """How many visits each step of each site has."""
-
-    @abstractmethod
-    def with_designs(self, designs: Sequence[FloatArray]) -> Self: ...
 
     @abstractmethod
     def take(self, sites: IntArray) -> Self:
@@ -153,9 +146,13 @@ class Problem(ABC):
         """
         return [Mixture.of(self.occupied(predictors), self.links[-1].inverse(predictors[-1]))]
 
-    def by_species(self, codes: Any) -> list[Any]:
-        """Split the codes of some histories as the mixtures are."""
-        return [codes]
+    def codes_by_species(self, values: Any) -> list[Any]:
+        """Turn records of these visits into the codes whose chances `mixtures` gives."""
+        return [values]
+
+    def record_cdf(self, predictors: Predictors, points: FloatArray) -> FloatArray | None:
+        """Return the expected number of records up to each point, if that can be computed."""
+        return None
 
     def states(self, predictors: Predictors, *, given: bool, size: int | None = None) -> FloatArray:
         """Return (..., n_states, n_sites × n_steps), `given` the histories or before them.
@@ -169,7 +166,7 @@ class Problem(ABC):
     def simulate_from(
         self, predictors: Predictors, rng: np.random.Generator, n: int
     ) -> NDArray[Any]:
-        """Return `n` sets of codes, (n, ..., n_visits), from one or from `n` predictors."""
+        """Return `n` sets of records, (n, ..., n_visits), from one or from `n` predictors."""
 
     @abstractmethod
     def starts(self, n: int | None = None) -> FloatArray:
@@ -178,6 +175,12 @@ class Problem(ABC):
         By default there are as many as a doubtful fit needs.
         """
 
+    def simulate_forecasts(
+        self, predictors: Predictors, rng: np.random.Generator, n: int
+    ) -> NDArray[Any]:
+        """Do as `simulate_from`, but draw each step given the site's real earlier steps."""
+        return self.simulate_from(predictors, rng, n)
+
     def merged(self) -> Self:
         """Return a problem of the same likelihood, with identical sites as one if that helps."""
         return self
@@ -185,6 +188,25 @@ class Problem(ABC):
     def log_likelihood_of_draws(self, coefficients: FloatArray) -> FloatArray:
         """Return `log_likelihood` of one data set, when it is wanted at very many points."""
         return self.log_likelihood(coefficients)
+
+    @property
+    def kernel_arrays(self) -> tuple[Any, ...] | None:
+        """The arrays for the kernel's single-season code, or None if it cannot do this problem."""
+        return None
+
+    @property
+    def occupancy(self) -> FloatArray:
+        """The design of the first hidden process."""
+        return self.designs[0]
+
+    @property
+    def detection(self) -> FloatArray:
+        """The design of the first process of visits."""
+        return self.designs[self.n_hidden]
+
+    @property
+    def n_occupancy(self) -> int:
+        return int(self.designs[0].shape[1])
 
     @property
     def visits(self) -> Visits:
@@ -228,7 +250,7 @@ class Problem(ABC):
 
     @property
     def n_datasets(self) -> int:
-        batched = [len(a) for a in (self.weights, self.histories.sign) if a.ndim == 2]
+        batched = [len(a) for a in (self.weights, self.histories.log_if_empty) if a.ndim == 2]
         return batched[0] if batched else 1
 
     @property
@@ -253,7 +275,7 @@ class Problem(ABC):
         return self.predictors(np.zeros(self.n_coefficients))
 
     def with_extras(self, extras: Sequence[Extra]) -> Self:
-        return self._with(extras=tuple(extras))
+        return replace(self, extras=tuple(extras))
 
     def less_offsets(self, starts: FloatArray) -> FloatArray:
         """Take the mean of each offset from the intercepts of some starts."""
@@ -277,17 +299,17 @@ class Problem(ABC):
         """Return `n` simulated sets of detections, (n, n_visits), at these coefficients."""
         return self.simulate_from(self.predictors(coefficients[None]), rng, n)
 
-    def _with(self, **fields: Any) -> Self:
-        return replace(self, **fields)  # type: ignore[type-var]
+    def with_designs(self, designs: Sequence[FloatArray]) -> Self:
+        return replace(self, designs=tuple(designs))
 
     def with_weights(self, weights: FloatArray) -> Self:
-        return self._with(weights=weights)
+        return replace(self, weights=weights)
 
     def with_histories(self, histories: Histories) -> Self:
-        return self._with(histories=histories)
+        return replace(self, histories=histories)
 
-    def with_detections(self, y: Any) -> Self:
-        return self.with_histories(Histories.of(self.visits, y))
+    def with_values(self, y: Any) -> Self:
+        return self.with_histories(self.histories.with_values(y))
 
     def data_of(self, datasets: IntArray) -> tuple[Histories, FloatArray]:
         """Return the histories and the weights of these data sets of a batch."""
@@ -297,7 +319,4 @@ class Problem(ABC):
     def select(self, datasets: IntArray) -> Self:
         """Return these data sets of a batch."""
         histories, weights = self.data_of(datasets)
-        return self._with(histories=histories, weights=weights)
-
-
-AnyProblem = TypeVar("AnyProblem", bound=Problem)
+        return replace(self, histories=histories, weights=weights)

@@ -3,7 +3,8 @@
 Only the counts that matter at the predictors in hand are summed over.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, cast
 
@@ -14,7 +15,9 @@ from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.histories import Visits
 from occusk._numerics.core.links import Outcome
 from occusk._numerics.core.problem import Mixture
-from occusk._numerics.latent.base import Evaluation, Hidden
+from occusk._numerics.latent.density import Density
+from occusk._numerics.latent.evaluation import Evaluation
+from occusk._numerics.latent.hidden import Hidden
 from occusk._typing import FloatArray, IntArray
 
 #: The chance of more animals than are summed over.
@@ -26,40 +29,51 @@ class Abundance(Hidden):
     """The Poisson distribution is cut off above `most`, and scaled to sum to one."""
 
     most: int
-    starts = ((1.0, 0.3), (3.0, 0.08))
-    cost = 4
+    starts: Sequence[Sequence[float]] = field()
+    density: Density | None = None
     # Under the log link they would mean hundreds of animals, each count to be summed over.
     n_steep_starts = 0
 
     @property
-    def levels(self) -> tuple[str, ...]:
-        return "site", "visit"
+    def cost(self) -> int:  # type: ignore[override]
+        return 4 if self.density is None else 16
 
     @property
-    def evaluation(self) -> type["_CountEvaluation"]:
-        return _CountEvaluation
+    def levels(self) -> tuple[str, ...]:
+        return ("site",) + ("visit",) * (1 if self.density is None else len(self.density.processes))
+
+    def likely_limit(self, log_mean: FloatArray) -> float:
+        """Return a number of animals that no site exceeds, but for a negligible chance."""
+        largest = np.clip(np.nan_to_num(log_mean).max(initial=0.0), 0, np.log(self.most))
+        return float(pdtrik(1 - _NEGLECTED, np.exp(largest)))
 
 
-class _CountEvaluation(Evaluation):
+def log_poisson(counts: Any, log_mean: FloatArray) -> FloatArray:
+    """Return the log-probability of each count, less that of the most likely of them."""
+    values = counts * log_mean - gammaln(counts + 1)
+    values -= values.max(axis=0)
+    return np.asarray(values)
+
+
+class AbundanceEvaluation(Evaluation):
+    """The likelihood of plain detections, with derivatives in closed form."""
+
     @cached_property
     def _found(self) -> tuple[Visits, Any]:
         """The visits with a detection in any member: by site, and among all the visits."""
-        rows = np.flatnonzero(np.atleast_2d(self.histories.y).any(axis=0))
+        rows = np.flatnonzero(np.atleast_2d(self.histories.detections).any(axis=0))
         return Visits(np.bincount(self.problem.visits.site[rows], minlength=self.shape[1])), rows
 
     @cached_property
     def _sizes(self) -> FloatArray:
         """(n_states, 1, 1). Each detection can raise the count by at most about one."""
-        most = cast(Abundance, self.problem.chain).most
-        mean = np.exp(np.clip(np.nan_to_num(self.predictors[0]).max(initial=0.0), 0, np.log(most)))
-        enough = pdtrik(1 - _NEGLECTED, mean) + self._found[0].counts.max(initial=0)
-        return np.arange(min(most, int(enough) + 1) + 1.0)[:, None, None]
+        chain = cast(Abundance, self.problem.chain)
+        enough = chain.likely_limit(self.predictors[0]) + self._found[0].counts.max(initial=0)
+        return np.arange(min(chain.most, int(enough) + 1) + 1.0)[:, None, None]
 
     @cached_property
     def initial(self) -> FloatArray:
-        values = self._sizes * self.predictors[0] - gammaln(self._sizes + 1)
-        values -= values.max(axis=0)
-        np.exp(values, out=values)
+        values = np.exp(log_poisson(self._sizes, self.predictors[0]))
         values /= values.sum(axis=0)
         return np.asarray(values)
 
@@ -76,7 +90,7 @@ class _CountEvaluation(Evaluation):
         """(n_states − 1, n_members, n_found): the chance of a detection, or 1 if there was none."""
         rows = self._found[1]
         log_miss = np.minimum(self._miss.log_probability[:, rows], -1e-100)
-        values = self._sizes[1:] * np.where(self.histories.y[..., rows], log_miss, -np.inf)
+        values = self._sizes[1:] * np.where(self.histories.detections[..., rows], log_miss, -np.inf)
         return np.asarray(np.negative(np.expm1(values, out=values), out=values))
 
     def _of_misses(self, values: FloatArray) -> FloatArray:
@@ -92,7 +106,7 @@ class _CountEvaluation(Evaluation):
         chances = -np.expm1(self._sizes[1:] * self._miss.log_probability)
         return [Mixture(states[0, 1:], chances[:, None], 1 - states[0, 0])]
 
-    def show(self, states: IntArray, rng: np.random.Generator) -> IntArray:
+    def sample_records(self, states: IntArray, rng: np.random.Generator) -> IntArray:
         missed = np.exp(states * self._miss.log_probability)
         return (rng.random(states.shape) >= missed).astype(np.intp)
 

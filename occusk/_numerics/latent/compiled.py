@@ -1,17 +1,15 @@
 """A chain of logit events in the kernel. `ChainEvaluation` is its definition."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from occusk._numerics import kernel
 from occusk._numerics.core.histories import Histories
 from occusk._numerics.core.problem import Predictors
+from occusk._numerics.latent.pieces import HiddenChain
+from occusk._numerics.latent.survey import ChainSurvey
 from occusk._typing import FloatArray, IntArray
-
-if TYPE_CHECKING:
-    from occusk._numerics.latent.pieces import HiddenChain
-    from occusk._numerics.latent.problem import ChainProblem
 
 #: The limits of chain.h. That of states is also that of codes.
 _MOST_STATES, _MOST_EVENTS, _MOST_SCORES = 4, 8, 64
@@ -27,9 +25,9 @@ class Passed(NamedTuple):
     score_variance: FloatArray
 
 
-def suits(problem: "ChainProblem", chain: "HiddenChain", order: int) -> bool:
+def suits(problem: ChainSurvey, chain: HiddenChain, order: int) -> bool:
     return (
-        all(map(kernel.takes, problem.links))
+        all(link.is_compiled for link in problem.links)
         and max(len(chain.states), chain.n_codes) <= _MOST_STATES
         and problem.n_hidden + len(chain.visible) <= _MOST_EVENTS
         and (order < 2 or problem.n_coefficients <= _MOST_SCORES)
@@ -37,8 +35,8 @@ def suits(problem: "ChainProblem", chain: "HiddenChain", order: int) -> bool:
     )
 
 
-def table(problem: "ChainProblem", chain: "HiddenChain") -> IntArray:
-    """Return the `HiddenChain` of chain.h."""
+def _table(problem: ChainSurvey, chain: HiddenChain) -> IntArray:
+    """Return the `Chain` of chain.h."""
     shape = _MOST_STATES + 1, _MOST_STATES
     can_move, can_show = np.zeros(shape), np.zeros((_MOST_STATES,) * 2)
     signs = np.zeros((problem.n_hidden + len(chain.visible), *shape))
@@ -63,8 +61,18 @@ def table(problem: "ChainProblem", chain: "HiddenChain") -> IntArray:
     return np.array(found, dtype=np.intp)
 
 
+def _arrays(problem: ChainSurvey, chain: HiddenChain) -> Any:
+    """Return the chain, the steps and the designs in the form that the kernel takes."""
+    if "kernel" not in problem.cache:
+        designs = np.concatenate([design.T.ravel() for design in problem.designs], dtype=float)
+        edges = np.ascontiguousarray(problem.steps.edges, dtype=np.intp)
+        problem.cache["kernel"] = _table(problem, chain), edges, designs
+    return problem.cache["kernel"]
+
+
 def run(
-    problem: "ChainProblem",
+    problem: ChainSurvey,
+    chain: HiddenChain,
     histories: Histories,
     predictors: Predictors,
     weights: FloatArray,
@@ -75,7 +83,9 @@ def run(
     n, value = len(rows), np.empty((len(rows), problem.n_sites))
     slopes, curvatures = (np.zeros((n * (order > k), rows.shape[1])) for k in (0, 1))
     lower = np.zeros((n * (order > 1), size, size))
-    data = map(kernel.doubles, (histories.sign, weights))
-    kernel.compiled.chain(*problem.arrays, *data, rows, value, slopes, curvatures, lower, n)
+    data = map(kernel.doubles, (histories.signed_codes, weights))
+    kernel.compiled.chain(
+        *_arrays(problem, chain), *data, rows, value, slopes, curvatures, lower, n
+    )
     first, second = ([part[:, own] for own in problem.row_slices] for part in (slopes, curvatures))
     return Passed(value, first, second, lower + np.tril(lower, -1).mT if order > 1 else lower)

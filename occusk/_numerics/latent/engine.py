@@ -2,23 +2,22 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.links import Outcome
 from occusk._numerics.core.problem import Mixture
 from occusk._numerics.latent import compiled
-from occusk._numerics.latent.base import Evaluation, draw_index, moments
+from occusk._numerics.latent.evaluation import Evaluation, draw_index, moments
+from occusk._numerics.latent.pieces import Chance, Factor, HiddenChain
 from occusk._typing import FloatArray, IntArray
 
-if TYPE_CHECKING:
-    from occusk._numerics.latent.pieces import Chance, Factor, HiddenChain
 
-
-class _Visible(NamedTuple):
-    """An event of the emission, with its part in what each visit showed in these states."""
+class VisitTerm(NamedTuple):
+    """One process's part in the log-probability of each record, in some of the states."""
 
     process: int
     #: Those of the process's design.
@@ -29,11 +28,11 @@ class _Visible(NamedTuple):
 
 class ChainEvaluation(Evaluation):
     @property
-    def chain(self) -> "HiddenChain":
-        return cast("HiddenChain", self.problem.chain)
+    def chain(self) -> HiddenChain:
+        return cast(HiddenChain, self.problem.chain)
 
     @cached_property
-    def _hidden(self) -> dict["Factor", Outcome]:
+    def _hidden(self) -> dict[Factor, Outcome]:
         """Each factor of the initial and the transition probabilities, with steps first."""
         found = {}
         for k, (level, link) in enumerate(zip(self.chain.levels, self.problem.links, strict=True)):
@@ -51,7 +50,7 @@ class ChainEvaluation(Evaluation):
         """Say which of a process's steps drive the changes."""
         return slice(int(self.chain.levels[process] == "step"), None)
 
-    def _fill(self, into: FloatArray, chance: "Chance", *, first: bool) -> None:
+    def _fill(self, into: FloatArray, chance: Chance, *, first: bool) -> None:
         logs = [
             self._hidden[factor].log_probability[0 if first else self._of_changes(factor[0])]
             for factor in chance.factors
@@ -65,7 +64,7 @@ class ChainEvaluation(Evaluation):
             self._fill(values[state], chance, first=True)
         return values
 
-    def _changes(self) -> Iterator[tuple[int, int, "Chance"]]:
+    def _changes(self) -> Iterator[tuple[int, int, Chance]]:
         for before, row in enumerate(self.chain.transition):
             for after, chance in enumerate(row):
                 yield before, after, chance
@@ -82,7 +81,7 @@ class ChainEvaluation(Evaluation):
         return slice(copy, None, self.chain.copies(process))
 
     @cached_property
-    def _visible(self) -> list[_Visible]:
+    def visit_terms(self) -> list[VisitTerm]:
         found = []
         for (k, copy, signs), states in self.chain.visible.items():
             link, rows = self.problem.links[k], self._rows(k, copy)
@@ -93,19 +92,19 @@ class ChainEvaluation(Evaluation):
                 outcome = Outcome(*[link.log_probability(self.predictors[k][:, rows], sign)] * 3)
             for part in () if all(signs) else outcome[: 1 + 2 * self.with_derivatives]:
                 part *= np.abs(sign)
-            found.append(_Visible(k, rows, states, outcome))
+            found.append(VisitTerm(k, rows, states, outcome))
         return found
 
     def log_emission(self) -> FloatArray:
         steps, n_steps = self.problem.steps, self.problem.n_steps
         values = np.zeros((n_steps, len(self.chain.states), *self.shape))
-        for each in self._visible:
+        for each in self.visit_terms:
             total = self.by_step(steps.sum_by_site(each.outcome.log_probability), n_steps)
             for state in each.states:
                 values[:, state] += total
         for state, row in enumerate(self.chain.emission):
             if impossible := tuple(code for code, chance in enumerate(row) if not chance.possible):
-                barred = np.atleast_2d(self.histories.barred(steps, impossible))
+                barred = np.atleast_2d(self.histories.log_without(steps, impossible))
                 values[:, state] += self.by_step(barred, n_steps)
         return values
 
@@ -126,7 +125,7 @@ class ChainEvaluation(Evaluation):
         showing = [any(chance.possible for chance in row[1:]) for row in emission]
         return [Mixture(rows[showing], self._emission()[showing, 1:], rows[1:].sum(axis=0))]
 
-    def show(self, states: IntArray, rng: np.random.Generator) -> IntArray:
+    def sample_records(self, states: IntArray, rng: np.random.Generator) -> NDArray[Any]:
         shown = sum((states == k) * own for k, own in enumerate(self._emission()))
         return draw_index(np.asarray(shown), states.shape, rng)
 
@@ -147,7 +146,7 @@ class ChainEvaluation(Evaluation):
         ]
         shares = [
             problem.steps.spread(self.as_rows(states[:, each.states].sum(axis=1)))
-            for each in self._visible
+            for each in self.visit_terms
         ]
 
         def total(part: str, k: int) -> FloatArray:
@@ -159,7 +158,7 @@ class ChainEvaluation(Evaluation):
                         found[steps] += share * getattr(self._hidden[factor], part)[steps]
                 return self.as_rows(found)
             found = np.zeros(self.predictors[k].shape)
-            for each, share in zip(self._visible, shares, strict=True):
+            for each, share in zip(self.visit_terms, shares, strict=True):
                 if each.process == k:
                     found[:, each.rows] += share * getattr(each.outcome, part)
             return found
@@ -170,7 +169,9 @@ class ChainEvaluation(Evaluation):
         if not compiled.suits(self.problem, self.chain, order):
             return None
         weights = np.ones(self.shape[1]) if weights is None else weights
-        found = compiled.run(self.problem, self.histories, self.predictors, weights, order)
+        found = compiled.run(
+            self.problem, self.chain, self.histories, self.predictors, weights, order
+        )
         vars(self)["log_likelihood"] = found.log_likelihood
         return found
 
@@ -189,11 +190,11 @@ class ChainEvaluation(Evaluation):
         """
         problem, (states, changes, earlier) = self.problem, self.backward
         n_steps, slices, shown = problem.n_steps, problem.slices, []
-        for k, rows, own, outcome in self._visible:
+        for k, rows, own, outcome in self.visit_terms:
             score = problem.steps.sum_by_site(outcome.slope[:, None] * problem.designs[k][rows].T)
             shown.append((own, slices[k], self.by_step(score, n_steps)))
 
-        def score_of(factor: "Factor", step: int) -> FloatArray:
+        def score_of(factor: Factor, step: int) -> FloatArray:
             slope: FloatArray = self._hidden[factor].slope[step]
             return np.asarray(slope[:, None] * problem.by_step[factor[0]][step])
 

@@ -2,16 +2,16 @@
 
 Each probability in a chain is a product of events or their complements:
 
-    psi, p = events(2)
-    Chain(("empty", "occupied"), initial=[~psi, psi], emission=[[SURE, NEVER], [~p, p]], ...)
+    psi, gamma, epsilon = events(3)
+    initial, transition = [~psi, psi], [[~gamma, gamma], [epsilon, ~epsilon]]
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from occusk._numerics.latent.base import Hidden
-from occusk._numerics.latent.engine import ChainEvaluation
+from occusk._numerics.latent.density import Density
+from occusk._numerics.latent.hidden import Hidden
 
 #: A process, which of its values at a visit, and -1 for a complement or else 1.
 Factor = tuple[int, int, float]
@@ -40,9 +40,9 @@ class Chance:
 SURE, NEVER = Chance(), Chance(possible=False)
 
 
-def events(n_processes: int) -> list[Chance]:
-    """Return the probability of each process, in their order."""
-    return [Chance(((process, 0, 1.0),)) for process in range(n_processes)]
+def events(n_processes: int, first: int = 0) -> list[Chance]:
+    """Return the probability of each of several processes, numbered from `first`."""
+    return [Chance(((first + process, 0, 1.0),)) for process in range(n_processes)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +56,24 @@ class HiddenChain(Hidden):
     states: tuple[str, ...] = field()
     #: By state.
     initial: Sequence[Chance]
-    #: By state and then by the code in y. Its processes come last, and are in no other part.
+    #: By state and then by the code in y. Its processes come last, and are in no other part. It is
+    #: empty if there is a `density`.
     emission: Sequence[Sequence[Chance]]
     starts: Sequence[Sequence[float]]
     #: By state and then by next state.
     transition: Sequence[Sequence[Chance]] = ()
     order: tuple[int, int] | None = None
+    density: Density | None = None
+    #: For a density: by state, 1 if the species is there to be detected, and otherwise 0.
+    present: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        shown = [code for code, chance in enumerate(self.emission[0]) if chance.possible]
         gains = [chance for row in self.transition[:1] for chance in row[1:]]
         moves = gains + [row[0] for row in self.transition[1:]]
-        vars(self).update(
-            n_codes=len(self.emission[0]),
-            least_proof=max(shown) + 1,
-            is_open=any(chance.possible for chance in moves),
-        )
+        vars(self)["is_open"] = any(chance.possible for chance in moves)
+        if self.density is None:
+            shown = [code for code, chance in enumerate(self.emission[0]) if chance.possible]
+            vars(self).update(n_codes=len(self.emission[0]), least_proof=max(shown) + 1)
 
     @cached_property
     def levels(self) -> tuple[str, ...]:
@@ -80,7 +82,8 @@ class HiddenChain(Hidden):
         for level, rows in parts.items():
             for process in {factor[0] for row in rows for each in row for factor in each.factors}:
                 found[process] = "step" if process in found else level
-        return tuple(level for _, level in sorted(found.items()))
+        of_density = ("visit",) * len(self.density.processes) if self.density else ()
+        return tuple(level for _, level in sorted(found.items())) + of_density
 
     @cached_property
     def visible(self) -> dict[tuple[int, int, tuple[float, ...]], list[int]]:
@@ -95,7 +98,3 @@ class HiddenChain(Hidden):
 
     def copies(self, process: int) -> int:
         return 1 + max((copy for k, copy, _ in self.visible if k == process), default=0)
-
-    @property
-    def evaluation(self) -> type[ChainEvaluation]:
-        return ChainEvaluation

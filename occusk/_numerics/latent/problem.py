@@ -1,116 +1,60 @@
-"""A survey under any family: its chain, and the designs of its processes."""
+"""The `Problem` of any family, which evaluates its hidden chain in blocks of sites."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.directions import directions
-from occusk._numerics.core.histories import Histories, Visits
-from occusk._numerics.core.links import Link
+from occusk._numerics.core.histories import is_detection
 from occusk._numerics.core.ordering import OrderPenalty
 from occusk._numerics.core.problem import (
     BLOCK_SIZE,
     Extra,
     Mixture,
     Predictors,
-    Problem,
     design_rows,
 )
-from occusk._numerics.core.stacks import runs
-from occusk._numerics.latent import compiled
-from occusk._numerics.latent.base import Evaluation, Hidden, draw_index
-from occusk._typing import BoolArray, FloatArray, IntArray
-
-if TYPE_CHECKING:
-    from occusk._numerics.latent.pieces import HiddenChain
+from occusk._numerics.latent.abundance import Abundance, AbundanceEvaluation
+from occusk._numerics.latent.density_engine import (
+    DensityAbundanceEvaluation,
+    DensityChainEvaluation,
+)
+from occusk._numerics.latent.engine import ChainEvaluation
+from occusk._numerics.latent.evaluation import Evaluation, draw_index
+from occusk._numerics.latent.hidden import Hidden
+from occusk._numerics.latent.species import InteractingSpecies, SpeciesEvaluation
+from occusk._numerics.latent.survey import ChainSurvey
+from occusk._typing import FloatArray, IntArray
 
 #: A block has at least this many sites, so that long chains do not spend their time on calls.
 _FEWEST_SITES = 400
 #: The length of the slopes in the starts that follow the family's own.
 _STEEPNESS = (2.0, 5.0)
+#: The most sites on which the candidates for a start are compared.
+_TRIAL_SITES = 200
+
+
+def _evaluation_of(chain: Hidden) -> type[Evaluation]:
+    if isinstance(chain, InteractingSpecies):
+        return SpeciesEvaluation
+    if isinstance(chain, Abundance):
+        return AbundanceEvaluation if chain.density is None else DensityAbundanceEvaluation
+    return ChainEvaluation if chain.density is None else DensityChainEvaluation
 
 
 @dataclass(frozen=True, eq=False)
-class ChainProblem(Problem):
-    chain: Hidden
-    #: For each process, its design and its link.
-    matrices: tuple[FloatArray, ...]
-    functions: tuple[Link, ...]
-    histories: Histories
-    weights: FloatArray
-    #: (n_sites, n_steps): the visits made.
-    counts: IntArray
-    extras: tuple[Extra, ...] = ()
-    #: (n_species, n_visits), if some species were not looked for on some visits.
-    recorded: BoolArray | None = None
-
-    @property
-    def designs(self) -> tuple[FloatArray, ...]:
-        return self.matrices
-
-    @property
-    def links(self) -> tuple[Link, ...]:
-        return self.functions
-
-    @property
-    def n_steps(self) -> int:
-        return int(self.counts.shape[1])
-
-    @property
-    def n_seasons(self) -> int:
-        return self.n_steps if self.chain.is_open else 1
-
-    @property
-    def n_hidden(self) -> int:
-        return self.chain.levels.index("visit")
-
-    @cached_property
-    def widths(self) -> tuple[int, ...]:
-        """The values that each hidden process has at a site."""
-        sizes = {"site": 1, "step": self.n_steps, "change": self.n_steps - 1}
-        return tuple(sizes[level] for level in self.chain.levels[: self.n_hidden])
-
-    @cached_property
-    def owners(self) -> tuple[Visits | None, ...]:
-        hidden = [None if n == 1 else Visits(np.full(self.n_sites, n)) for n in self.widths]
-        copies = map(self.chain.copies, range(self.n_hidden, len(self.designs)))
-        return *hidden, *(Visits(n * self.visits.counts) if n > 1 else self.visits for n in copies)
-
-    @cached_property
-    def steps(self) -> Visits:
-        return Visits(self.counts.ravel()) if self.n_steps > 1 else self.visits
-
-    @cached_property
-    def by_step(self) -> list[FloatArray]:
-        """The design of each hidden process, as (n_values, n_columns, n_sites)."""
-        return [
-            np.ascontiguousarray(
-                design.reshape(self.n_sites, n, design.shape[1]).transpose(1, 2, 0)
-            )
-            for design, n in zip(self.designs, self.widths, strict=False)
-        ]
-
-    @cached_property
-    def row_slices(self) -> list[slice]:
-        return runs([*map(len, self.designs)])
-
-    @cached_property
-    def arrays(self) -> tuple[Any, ...]:
-        """Those that the kernel takes, for a chain of events."""
-        designs = np.concatenate([design.T.ravel() for design in self.designs], dtype=float)
-        edges = np.ascontiguousarray(self.steps.edges, dtype=np.intp)
-        return compiled.table(self, cast("HiddenChain", self.chain)), edges, designs
-
+class ChainProblem(ChainSurvey):
     @cached_property
     def order_penalty(self) -> OrderPenalty | None:
         if self.chain.order is None or not self.visits.edges[-1]:
             return None
         weights = np.atleast_2d(self.visits.spread(self.weights))
-        unproved = np.vecdot(weights, self.histories.codes >= self.chain.least_proof) == 0
+        unproved = np.vecdot(weights, self.chain.proves_presence(self.histories.values)) == 0
         signs = np.zeros(len(self.designs))
         signs[list(self.chain.order)] = 1, -1
         shares = [np.full(len(d), s / len(d)) for d, s in zip(self.designs, signs, strict=True)]
@@ -119,20 +63,16 @@ class ChainProblem(Problem):
         sizes = unproved * np.maximum(weights.sum(axis=1), 1500)
         return OrderPenalty(axis, float(by_row @ np.concatenate(self.offsets)), by_row, sizes)
 
-    def with_designs(self, designs: Sequence[FloatArray]) -> Self:
-        return replace(self, matrices=tuple(designs))
-
     def take(self, sites: IntArray) -> Self:
         visits, rows = self.visits.rows_of(sites)
         chosen = [sites if owner is None else owner.rows_of(sites)[1] for owner in self.owners]
         return replace(
             self,
-            matrices=tuple(map(design_rows, self.designs, chosen)),
+            designs=tuple(map(design_rows, self.designs, chosen)),
             histories=self.histories.part(sites, rows, visits),
             weights=self.weights[..., sites],
             counts=self.counts[sites],
             extras=tuple(map(Extra.take, self.extras, chosen)),
-            recorded=None if self.recorded is None else self.recorded[:, rows],
         )
 
     @property
@@ -155,7 +95,9 @@ class ChainProblem(Problem):
                 members = slice(first, first + size)
                 histories, weights = block.data_of(datasets[members])
                 predictors = block.predictors(coefficients[members])
-                at = self.chain.evaluation(block, histories, predictors, derivatives=derivatives)
+                at = _evaluation_of(self.chain)(
+                    block, histories, predictors, derivatives=derivatives
+                )
                 yield members, at, weights
 
     def log_likelihood(
@@ -185,9 +127,9 @@ class ChainProblem(Problem):
         return total
 
     def _at(self, predictors: Predictors, *, derivatives: bool = False) -> Evaluation:
-        n = max(map(len, np.atleast_2d(predictors[0], self.histories.sign)))
+        n = max(map(len, np.atleast_2d(predictors[0], self.histories.log_if_empty)))
         members = [np.broadcast_to(each, (n, each.shape[-1])) for each in predictors]
-        return self.chain.evaluation(self, self.histories, members, derivatives=derivatives)
+        return _evaluation_of(self.chain)(self, self.histories, members, derivatives=derivatives)
 
     def site_log_likelihood(self, predictors: Predictors) -> FloatArray:
         return _shaped(self._at(predictors).log_likelihood, predictors)
@@ -209,9 +151,15 @@ class ChainProblem(Problem):
         at = self._at(predictors)
         return at.mixtures(at.forward[1] if forecast else at.projection())
 
-    def by_species(self, codes: Any) -> list[Any]:
-        n = self.chain.n_species
-        return [codes >> species & 1 for species in range(n)] if n > 1 else [codes]
+    def codes_by_species(self, values: Any) -> list[Any]:
+        if self.histories.joint:
+            return list(np.moveaxis(values > 0, -2, 0))
+        if self.chain.density is not None:
+            return [is_detection(values, self.chain.no_detection)]
+        return [values if values.dtype == bool else values.astype(np.intp)]
+
+    def record_cdf(self, predictors: Predictors, points: FloatArray) -> FloatArray | None:
+        return self._at(predictors).record_cdf(points)
 
     def states(self, predictors: Predictors, *, given: bool, size: int | None = None) -> FloatArray:
         at = self._at(predictors)
@@ -232,27 +180,58 @@ class ChainProblem(Problem):
         loss = (held * moves[:, 1:, 0]).sum(axis=1) / held.sum(axis=1)
         return np.array([_shaped(at.as_rows(flow), predictors) for flow in (gain, loss)])
 
-    def simulate_from(self, predictors: Predictors, rng: np.random.Generator, n: int) -> IntArray:
+    def simulate_from(
+        self, predictors: Predictors, rng: np.random.Generator, n: int
+    ) -> NDArray[Any]:
         at, shape = self._at(predictors), (n, self.n_sites)
         states = [draw_index(at.initial, shape, rng)]
         for change in at.transition:
             states.append(draw_index(np.choose(states[-1], list(change)), shape, rng))
-        return at.show(self.steps.spread(at.as_rows(np.array(states))), rng)
+        return at.sample_records(self.steps.spread(at.as_rows(np.array(states))), rng)
+
+    def simulate_forecasts(
+        self, predictors: Predictors, rng: np.random.Generator, n: int
+    ) -> NDArray[Any]:
+        at = self._at(predictors)
+        states = [draw_index(chances, (n, self.n_sites), rng) for chances in at.forward[1]]
+        return at.sample_records(self.steps.spread(at.as_rows(np.array(states))), rng)
+
+    def _with_intercepts(self, values: FloatArray) -> FloatArray:
+        """Return coefficients without slopes, from rows that hold a value for each process."""
+        starts = np.zeros((len(values), self.n_coefficients))
+        # With an intercept, a process's first scaled column is all ones.
+        for own, link, column in zip(self.slices, self.links, values.T, strict=True):
+            starts[:, own.start] = link.predictor(column)
+        return self.less_offsets(starts)
+
+    def _constant_starts(self) -> FloatArray:
+        """Return the family's starts. Under a density, each takes its most likely candidate."""
+        own = np.array(self.chain.starts)
+        if self.chain.density is None:
+            return self._with_intercepts(own)
+        candidates = self.chain.density.candidates
+        grid = self._with_intercepts(
+            np.array([[*hidden, *each] for hidden in own for each in candidates])
+        )
+        if len(candidates) == 1:
+            return grid
+        sites = np.arange(0, self.n_sites, 1 + self.n_sites // _TRIAL_SITES)
+        values = self.take(sites).log_likelihood(grid, np.zeros(len(grid), dtype=np.intp))
+        order = np.argsort(-values.reshape(len(own), -1), axis=1, kind="stable")
+        # If the two states can be swapped, the runner-up is the mirror image of the best.
+        return grid[[*(order[:, 0] + len(candidates) * np.arange(len(own))), order[0, 1]]]
 
     def starts(self, n: int | None = None) -> FloatArray:
         """Start at the family's own points, and then at those with slopes of the hidden states."""
-        own, firsts = np.array(self.chain.starts), [each.start for each in self.slices]
+        own, firsts = self._constant_starts(), [each.start for each in self.slices]
         slopes = np.setdiff1d(np.arange(firsts[self.n_hidden]), firsts)
         n = len(own) + min(2 * len(slopes), self.chain.n_steep_starts) if n is None else n
-        starts = np.zeros((n, self.n_coefficients))
-        # With an intercept, a process's first scaled column is all ones.
-        for first, link, values in zip(firsts, self.links, own.T, strict=True):
-            starts[:, first] = np.resize(link.predictor(values), n)
+        starts = np.resize(own, (n, self.n_coefficients))
         if (n_more := n - len(own)) > 0:
             moved = slopes if len(slopes) else np.arange(self.n_coefficients)
             steepness = np.resize(np.repeat(_STEEPNESS, 2), n_more)[:, None]
             starts[len(own) :, moved] += steepness * directions(n_more, len(moved))
-        return np.broadcast_to(self.less_offsets(starts), (self.n_datasets, *starts.shape))
+        return np.broadcast_to(starts, (self.n_datasets, *starts.shape))
 
 
 def _shaped(values: FloatArray, like: Predictors) -> FloatArray:

@@ -1,6 +1,6 @@
 """Several species at a site, whose presences follow a log-linear model.
 
-A state, and a visit's code, has a bit for each species. The processes are those of the species,
+A state is a set of species, with a bit for each. The processes are those of the species,
 then of the pairs, and then each species' detection.
 """
 
@@ -9,11 +9,13 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.links import Outcome
 from occusk._numerics.core.problem import Mixture
-from occusk._numerics.latent.base import Evaluation, Hidden
+from occusk._numerics.latent.evaluation import Evaluation
+from occusk._numerics.latent.hidden import Hidden
 from occusk._typing import FloatArray, IntArray
 
 
@@ -43,12 +45,8 @@ class InteractingSpecies(Hidden):
     def levels(self) -> tuple[str, ...]:
         return ("site",) * len(self.statistics) + ("visit",) * self.n_species
 
-    @property
-    def evaluation(self) -> type["_SpeciesEvaluation"]:
-        return _SpeciesEvaluation
 
-
-class _SpeciesEvaluation(Evaluation):
+class SpeciesEvaluation(Evaluation):
     @property
     def _statistics(self) -> FloatArray:
         return cast(InteractingSpecies, self.problem.chain).statistics
@@ -67,14 +65,14 @@ class _SpeciesEvaluation(Evaluation):
         return values
 
     def _recorded(self, species: int, values: FloatArray) -> FloatArray:
-        recorded = self.problem.recorded
-        return values if recorded is None else values * recorded[species]
+        recorded = self.histories.recorded
+        return values if recorded is None else values * recorded[..., species, :]
 
     @cached_property
     def _visible(self) -> list[Outcome]:
         found = []
         for species, k in enumerate(self._detections):
-            link, sign = self.problem.links[k], 2.0 * (self.histories.codes >> species & 1) - 1
+            link, sign = self.problem.links[k], self.histories.sign[..., species, :]
             if self.with_derivatives:
                 parts = list(link.outcome(self.predictors[k], sign))
             else:
@@ -86,9 +84,12 @@ class _SpeciesEvaluation(Evaluation):
         visits, present = self.problem.visits, self._statistics[: len(self._visible)]
         totals = np.array([visits.sum_by_site(each.log_probability) for each in self._visible])
         values = np.tensordot(present.T, totals, 1)
-        seen = self.histories.seen_bits
-        barred = seen & ~np.arange(len(values))[:, None, None] > 0
-        return np.where(barred, -np.inf, values)[None]
+        # A state is impossible if it lacks a species that was seen.
+        seen = visits.sum_by_site(self.histories.detections).reshape(
+            -1, len(present), self.shape[1]
+        )
+        impossible = np.tensordot(1 - present, seen, (0, 1)) > 0
+        return np.where(impossible, -np.inf, values)[None]
 
     def occupancy(self, states: FloatArray) -> FloatArray:
         return np.tensordot(self._statistics[: len(self._detections)], states[0], 1).swapaxes(0, 1)
@@ -103,9 +104,10 @@ class _SpeciesEvaluation(Evaluation):
         pairs = zip(self.occupancy(states).swapaxes(0, 1), self._chances(), strict=True)
         return [Mixture.of(psi, p) for psi, p in pairs]
 
-    def show(self, states: IntArray, rng: np.random.Generator) -> IntArray:
-        found = ((rng.random(states.shape) < p) << k for k, p in enumerate(self._chances()))
-        return np.asarray(states & sum(found))
+    def sample_records(self, states: IntArray, rng: np.random.Generator) -> NDArray[Any]:
+        present = self._statistics[: len(self._detections)].astype(bool)
+        pairs = zip(present, self._chances(), strict=True)
+        return np.stack([own[states] & (rng.random(states.shape) < p) for own, p in pairs], -2)
 
     @cached_property
     def _means(self) -> list[FloatArray]:

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic
 
 import numpy as np
 
-from occusk._numerics.core.problem import AnyProblem
+from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import search
@@ -47,10 +46,10 @@ class NormalPrior:
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior(Generic[AnyProblem]):
+class Posterior:
     """A posterior and its modes, all in the solver's well-scaled coordinates."""
 
-    problem: AnyProblem
+    problem: Problem
     prior: NormalPrior
     #: The user's coefficients are `to_original @ coefficients`.
     to_original: FloatArray
@@ -61,8 +60,8 @@ class Posterior(Generic[AnyProblem]):
 
     @classmethod
     def of(
-        cls, problem: AnyProblem, prior: NormalPrior, to_original: FloatArray | None = None
-    ) -> "Posterior[AnyProblem]":
+        cls, problem: Problem, prior: NormalPrior, to_original: FloatArray | None = None
+    ) -> "Posterior":
         """Scale a problem and its prior, and find the modes.
 
         They are in the user's units, or on a scale that `to_original` maps to those.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Chain(NamedTuple):
     diverged: BoolArray | None = None
 
 
-def warm_up(posterior: Posterior[Any], n_warmup: int, rng: np.random.Generator) -> Adapted:
+def warm_up(posterior: Posterior, n_warmup: int, rng: np.random.Generator) -> Adapted:
     """Fit the independence proposal, from a normal fit at each mode."""
     # A minor mode gets more than its apparent share, which is only a guess.
     shares = np.maximum(posterior.shares, 0.05)
@@ -44,7 +44,7 @@ def warm_up(posterior: Posterior[Any], n_warmup: int, rng: np.random.Generator) 
 
 
 def mend(
-    posterior: Posterior[Any], adapted: Adapted, draws: FloatArray, rng: np.random.Generator
+    posterior: Posterior, adapted: Adapted, draws: FloatArray, rng: np.random.Generator
 ) -> Adapted:
     """Fit the proposal again, with a component added where chains were held the longest."""
     points, holds = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_counts=True)
@@ -59,7 +59,7 @@ def mend(
 
 
 def independence_chain(
-    posterior: Posterior[Any],
+    posterior: Posterior,
     adapted: Adapted,
     n_draws: int,
     rng: np.random.Generator,
@@ -75,7 +75,7 @@ def independence_chain(
 
 
 def nuts_chain(
-    posterior: Posterior[Any],
+    posterior: Posterior,
     adapted: Adapted,
     n_warmup: int,
     n_draws: int,

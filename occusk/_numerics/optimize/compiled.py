@@ -8,11 +8,11 @@ start.
 import numpy as np
 
 from occusk._numerics import kernel
+from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.stacks import LEAST_CURVATURE
 from occusk._numerics.optimize import newton, pruning
 from occusk._numerics.optimize.newton import Solution
 from occusk._numerics.optimize.penalties import Penalty
-from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import FloatArray, IntArray
 
 _TUNING = np.array(
@@ -36,14 +36,14 @@ _MOST_VISITS = 20_000
 _CALL_SIZE = 1_000_000
 
 
-def suits(problem: SingleProblem, penalty: Penalty) -> bool:
+def suits(problem: Problem, penalty: Penalty) -> bool:
     """Say if the kernel can do this climb, and faster than NumPy."""
     plain = not problem.extras and penalty.absolute is None
-    return plain and len(problem.detection) <= _MOST_VISITS and kernel.can_evaluate(problem)
+    return plain and len(problem.detection) <= _MOST_VISITS and problem.kernel_arrays is not None
 
 
 def maximize_from(
-    problem: SingleProblem,
+    problem: Problem,
     starts: FloatArray,
     penalty: Penalty,
     datasets: IntArray,
@@ -57,7 +57,7 @@ def maximize_from(
         members = slice(first, first + per_call)
         own = penalty.select(np.arange(first, min(first + per_call, len(starts))))
         kernel.compiled.climb(
-            *problem.arrays,
+            *problem.kernel_arrays or (),
             datasets[members].astype(np.int64),
             *(array[members] for array in written),
             *(kernel.doubles(own.precision), kernel.doubles(own.center)),

@@ -5,14 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from occusk._numerics.core.derivatives import bernoulli_derivatives
+from occusk._numerics.core.links import bernoulli_derivatives
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.newton import maximize
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled, whiten
 from occusk._numerics.optimize.search import Search, Starts, search
 from occusk._numerics.optimize.standardization import offset_origin
-from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 PENALTIES = ("ridge", "bayes", "mpl", "lasso")
@@ -46,15 +45,9 @@ class Penalized:
     def _scaled(self) -> Scaled:
         return Scaled.of(self.problem, keep_axes=self.kind in ("mpl", "lasso"))
 
-    @property
-    def _single(self) -> SingleProblem:
-        """The problem as MPL needs it."""
-        assert isinstance(self.problem, SingleProblem)
-        return self.problem
-
     @cached_property
     def naive(self) -> NaiveRegression:
-        problem = self._single
+        problem = self.problem
         design, to_original, _ = whiten(problem.occupancy)
         sign = self._per_dataset(problem.histories.detected * 2.0 - 1)
         weights = self._per_dataset(problem.weights)
@@ -62,7 +55,7 @@ class Penalized:
         shift = problem.occupancy @ start
         fit = maximize(
             lambda at, rows: bernoulli_derivatives(
-                design, sign[rows], weights[rows], problem.link, at, problem.offsets[0] + shift
+                design, sign[rows], weights[rows], problem.links[0], at, problem.offsets[0] + shift
             ),
             np.zeros((problem.n_datasets, problem.n_occupancy)),
             unit=problem.typical_weight,
@@ -80,15 +73,15 @@ class Penalized:
         It is √(Σ var of the detection coefficients) · (1 − (1 − p̄)^T) · (1 − mean naive ψ). Where
         sites differ in their number of visits T, the middle factor is averaged over the sites.
         """
-        problem, split = self._single, self._single.n_occupancy
+        problem, split = self.problem, self.problem.n_occupancy
         mle = search(Scaled.of(problem), self.n_starts)
         spread = np.linalg.norm(mle.covariance_root[:, split:], axis=(1, 2))
         share = problem.weights / problem.weights.sum(axis=-1, keepdims=True)
-        p = problem.link.inverse(problem.predictors(mle.coefficients)[1])
+        p = problem.links[0].inverse(problem.predictors(mle.coefficients)[1])
         counts = problem.visits.counts
         mean_p = np.vecdot(share, problem.visits.sum_by_site(p)) / np.vecdot(share, counts)
         found = np.vecdot(share, 1 - (1 - mean_p[:, None]) ** counts)
-        naive_psi = problem.link.inverse(
+        naive_psi = problem.links[0].inverse(
             self.naive.coefficients @ problem.occupancy.T + problem.offsets[0]
         )
         weight = spread * found * (1 - np.vecdot(share, naive_psi))

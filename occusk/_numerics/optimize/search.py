@@ -13,7 +13,6 @@ from occusk._numerics.optimize.newton import Solution, maximize
 from occusk._numerics.optimize.penalties import NO_PENALTY, Penalty
 from occusk._numerics.optimize.pruning import same_or_hopeless
 from occusk._numerics.optimize.scaling import Scaled
-from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 Starts = int | Literal["auto"]
@@ -38,12 +37,12 @@ def maximize_from(
     Each run of `starts_per_fit` starts is one fit, which drops those that lead nowhere new.
     """
     rows = np.arange(len(starts)) if datasets is None else datasets
-    if isinstance(problem, SingleProblem) and compiled.suits(problem, penalty):
+    if compiled.suits(problem, penalty):
         return compiled.maximize_from(problem, starts, penalty, rows, starts_per_fit)
     unit, abandon = problem.typical_weight, None
     if starts_per_fit > 1:
         costs = penalty.value(starts).reshape(-1, starts_per_fit)
-        patient = not isinstance(problem, SingleProblem)
+        patient = not problem.can_prune_early
         abandon = same_or_hopeless(costs, starts.shape[1], unit, patient=patient)
     return maximize(
         lambda coefficients, members: problem.derivatives(coefficients, rows[members]),
@@ -78,7 +77,7 @@ def _scouted_starts(problem: Problem, penalty: Penalty) -> FloatArray:
     passes over the whole.
     """
     size = problem.n_coefficients
-    if problem.histories.sign.ndim > 1 or size > 40:
+    if problem.histories.is_batch or size > 40:
         return problem.starts(1)
     penalty = penalty.select(np.zeros(1, dtype=np.intp))
     part = _thinned(problem, _SCOUT_SITES)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from occusk._numerics.core.problem import AnyProblem, Problem
+from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import inverse_root
 from occusk._numerics.optimize.search import maximize_from
@@ -95,7 +95,7 @@ def standard_scale(
     return np.asarray(scale / np.where(changed, sizes, 1.0))
 
 
-def on_scale(problem: AnyProblem, scale: FloatArray) -> AnyProblem:
+def on_scale(problem: Problem, scale: FloatArray) -> Problem:
     """Return the problem with every design on this scale."""
     pairs = zip(problem.designs, problem.slices, strict=True)
     return problem.with_designs([(scale[own, own].T @ design.T).T for design, own in pairs])

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from occusk._numerics.core.histories import Histories
 from occusk._numerics.core.links import LOGIT
-from occusk._numerics.single.problem import SingleProblem
+from occusk._numerics.core.problem import Problem
 from occusk._typing import FloatArray
 
 #: The rate stays this far from 0 and 1, so that no history is impossible.
@@ -22,12 +22,12 @@ def _chance_of_any(rate: float, n_visits: Any) -> Any:
     return -np.expm1(np.maximum(n_visits, 1) * np.log1p(-rate))
 
 
-def rate_where_detected(problem: SingleProblem) -> float:
+def rate_where_detected(problem: Problem) -> float:
     """Return the rate for each visit that best fits the histories with a detection."""
     weights, counts = problem.weights * problem.histories.detected, problem.visits.counts
     if not weights[counts > 1].any():
         return 0.5  # The data are silent.
-    observed = weights @ problem.visits.sum_by_site(problem.histories.y.astype(float))
+    observed = weights @ problem.visits.sum_by_site(problem.histories.detections.astype(float))
 
     def excess(rate: float) -> float:
         return float(weights @ (counts * rate / _chance_of_any(rate, counts)) - observed)

@@ -8,7 +8,6 @@ from occusk._numerics.mcmc.augmentation import Augmentation, draw_normal
 from occusk._numerics.mcmc.posterior import NormalPrior, Posterior
 from occusk._numerics.mcmc.samplers import Chain
 from occusk._numerics.single.likelihood import presence
-from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import FloatArray
 
 
@@ -28,7 +27,7 @@ def draw_coefficients(
 
 
 def gibbs_chain(
-    posterior: Posterior[SingleProblem],
+    posterior: Posterior,
     augment: Augmentation,
     n_warmup: int,
     n_draws: int,
@@ -43,13 +42,13 @@ def gibbs_chain(
     occupancy_prior, detection_prior = map(posterior.prior.part, (occupancy, detection))
     in_doubt = np.flatnonzero(~problem.histories.detected)
     doubtful = problem.take(in_doubt)
-    occupied, y = np.ones(len(problem.weights)), problem.histories.y.astype(float)
+    occupied, y = np.ones(len(problem.weights)), problem.histories.detections.astype(float)
     columns, (by_site, by_visit) = np.ascontiguousarray(problem.detection.T), problem.offsets
 
     state = posterior.scattered_start(rng)
     draws = np.empty((n_warmup + n_draws, len(state)))
     for step in range(len(draws)):
-        chance = presence(doubtful.histories, problem.link, *doubtful.predictors(state))
+        chance = presence(doubtful.histories, problem.links[0], *doubtful.predictors(state))
         occupied[in_doubt] = rng.random(len(in_doubt)) < chance
         state[occupancy] = draw_coefficients(
             problem.occupancy, by_site, occupied, state[occupancy], occupancy_prior, augment, rng

@@ -1,14 +1,13 @@
 """One season under one link: the fast path, which the tests hold equal to the general engine."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
-from occusk._numerics import kernel
 from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.histories import Histories, Visits
 from occusk._numerics.core.links import LOGIT, Link
@@ -20,14 +19,16 @@ from occusk._numerics.core.problem import (
     design_rows,
     linear_predictor,
 )
-from occusk._numerics.core.stacks import is_interleaved
-from occusk._numerics.core.threads import in_threads
-from occusk._numerics.single import likelihood
+from occusk._numerics.core.stacks import dot, is_interleaved
+from occusk._numerics.core.threads import FEWEST_BLOCKS, in_threads
+from occusk._numerics.single import compiled, likelihood
 from occusk._numerics.single.starts import auto_starts, starting_points
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: To merge sites is to copy those that are left, which past this many visits costs too much memory.
 _MOST_COPIED = 5_000_000
+#: From this many members on, a batch is faster with the members adjacent in memory.
+_MANY_MEMBERS = 40
 
 
 def _mixing(size: int) -> Any:
@@ -35,25 +36,33 @@ def _mixing(size: int) -> Any:
     return np.exp(1j * np.sqrt(2.0 + np.pi * np.arange(size))) + (0.123456789 + 0.987654321j)
 
 
+def _add(total: Derivatives, other: Derivatives) -> Derivatives:
+    for array, addend in zip(total, other, strict=True):
+        array += addend
+    return total
+
+
 @dataclass(frozen=True, eq=False)
 class SingleProblem(Problem):
-    #: (n_sites, n_occupancy)
-    occupancy: FloatArray
-    #: (n_visits, n_detection)
-    detection: FloatArray
-    histories: Histories
-    #: (..., n_sites)
-    weights: FloatArray
-    link: Link = LOGIT
-    extras: tuple[Extra, ...] = ()
+    """Its designs are those of occupancy and detection, which share one link."""
+
+    can_prune_early = True
+
+    @classmethod
+    def of(
+        cls,
+        occupancy: FloatArray,
+        detection: FloatArray,
+        histories: Histories,
+        weights: FloatArray,
+        link: Link = LOGIT,
+        extras: tuple[Extra, ...] = (),
+    ) -> Self:
+        return cls((occupancy, detection), (link, link), histories, weights, extras)
 
     @property
-    def designs(self) -> tuple[FloatArray, FloatArray]:
-        return self.occupancy, self.detection
-
-    @property
-    def links(self) -> tuple[Link, Link]:
-        return self.link, self.link
+    def link(self) -> Link:
+        return self.links[0]
 
     @property
     def owners(self) -> tuple[None, Visits]:
@@ -62,19 +71,6 @@ class SingleProblem(Problem):
     @property
     def steps(self) -> Visits:
         return self.visits
-
-    def with_designs(self, designs: Sequence[FloatArray]) -> Self:
-        return type(self)(
-            designs[0], designs[1], self.histories, self.weights, self.link, self.extras
-        )
-
-    @property
-    def n_occupancy(self) -> int:
-        return int(self.occupancy.shape[1])
-
-    @property
-    def n_coefficients(self) -> int:
-        return self.n_occupancy + int(self.detection.shape[1])
 
     def predictors(
         self, coefficients: FloatArray, *, interleaved: bool = False
@@ -87,25 +83,77 @@ class SingleProblem(Problem):
             return self.extras[0].shifted(occupancy), self.extras[1].shifted(detection)
         return occupancy, detection
 
+    @cached_property
+    def _can_compile(self) -> bool:
+        sizes_suit = 0 < self.n_occupancy < self.n_coefficients <= compiled.MOST_COEFFICIENTS
+        return sizes_suit and len(self.detection) > 0
+
+    @cached_property
+    def _arrays(self) -> tuple[Any, ...]:
+        offsets = [extra.offset for extra in self.added]
+        return compiled.survey(self.designs, self.histories, self.weights, offsets)
+
+    @property
+    def kernel_arrays(self) -> tuple[Any, ...] | None:
+        return self._arrays if self._can_compile and self.link.is_compiled else None
+
     def log_likelihood(
         self, coefficients: FloatArray, datasets: IntArray | None = None
     ) -> FloatArray:
-        return likelihood.log_likelihood(self, coefficients, datasets)
+        if arrays := self.kernel_arrays:
+            return compiled.evaluate(arrays, coefficients, datasets, 0).value
+        total = np.zeros(len(coefficients))
+        for block in self.blocks:
+            for run in block._runs(coefficients, datasets):
+                by_site = likelihood.site_log_likelihood(
+                    run.histories, block.link, run.occupancy, run.detection
+                )
+                total[run.members] += dot(by_site, run.weights)
+        return total
 
     def derivatives(
         self, coefficients: FloatArray, datasets: IntArray | None = None
     ) -> Derivatives:
-        return likelihood.derivatives(self, coefficients, datasets)
+        if arrays := self.kernel_arrays:
+            return compiled.evaluate(arrays, coefficients, datasets, 2)
+        n_members, size = coefficients.shape
 
-    @cached_property
-    def arrays(self) -> tuple[Any, ...]:
-        """Those that the kernel takes."""
-        return kernel.survey(
-            self.designs, self.histories, self.weights, [e.offset for e in self.added]
-        )
+        def of_block(block: Self) -> Derivatives:
+            at = Derivatives(
+                np.empty(n_members),
+                np.empty((n_members, size), order="F"),
+                np.empty((n_members, size, size), order="F"),
+            )
+            for run in block._runs(coefficients, datasets):
+                likelihood.write_derivatives(block, run, block._score_by_site, at)
+            return at
+
+        def of_blocks(blocks: list[Self]) -> Derivatives:
+            return reduce(_add, map(of_block, blocks))
+
+        blocks = self.blocks
+        if len(blocks) == 1:
+            return of_block(self)
+        # The shares do not depend on the number of threads, so neither does the order of the sums.
+        shares = [blocks[first::FEWEST_BLOCKS] for first in range(min(FEWEST_BLOCKS, len(blocks)))]
+        return reduce(_add, in_threads(of_blocks, shares))
+
+    def _runs(
+        self, coefficients: FloatArray, datasets: IntArray | None
+    ) -> Iterator[likelihood.Run]:
+        """Yield runs of members that make a small array on this block."""
+        n_members = len(coefficients)
+        datasets = np.arange(n_members) if datasets is None else datasets
+        size = max(1, 2 * BLOCK_SIZE // max(1, len(self.detection) + len(self.occupancy)))
+        interleaved = min(size, n_members) >= _MANY_MEMBERS
+        block, n_runs = self._interleaved if interleaved else self, -(-n_members // size)
+        for run in range(n_runs):
+            members = slice(run * n_members // n_runs, (run + 1) * n_members // n_runs)
+            predictors = block.predictors(coefficients[members], interleaved=interleaved)
+            yield likelihood.Run(members, *block.data_of(datasets[members]), *predictors)
 
     def log_likelihood_of_draws(self, coefficients: FloatArray) -> FloatArray:
-        if kernel.can_evaluate(self):
+        if self.kernel_arrays:
             return self.log_likelihood(coefficients)
         doubtful, certain = self._by_outcome
         total = np.zeros(len(coefficients))
@@ -157,7 +205,7 @@ class SingleProblem(Problem):
     def starts(self, n: int | None = None) -> FloatArray:
         return self.less_offsets(auto_starts(self) if n is None else starting_points(self, n))
 
-    def score_by_site(self, slope: FloatArray) -> FloatArray:
+    def _score_by_site(self, slope: FloatArray) -> FloatArray:
         """Sum slope × detection design over each site's visits: (n, n_detection, n_sites)."""
         if not is_interleaved(slope):
             return self.visits.sum_by_site(slope[:, None] * self.detection.T)
@@ -168,11 +216,11 @@ class SingleProblem(Problem):
         return self.visits.summing(self.detection)
 
     @cached_property
-    def interleaved(self) -> Self:
-        """The same problem with its data sets adjacent in memory."""
+    def _interleaved(self) -> Self:
+        """This problem with its data sets adjacent in memory."""
         whole = self.histories
-        sign, log_if_empty = map(np.asfortranarray, (whole.sign, whole.log_if_empty))
-        histories = Histories(self.visits, sign, log_if_empty)
+        values, log_if_empty = map(np.asfortranarray, (whole.values, whole.log_if_empty))
+        histories = Histories(self.visits, values, log_if_empty)
         return replace(self, histories=histories, weights=np.asfortranarray(self.weights))
 
     def take(self, sites: IntArray) -> Self:
@@ -188,7 +236,7 @@ class SingleProblem(Problem):
         mix = _mixing(self.n_coefficients + 1)
         if (
             self.extras
-            or self.histories.sign.ndim > 1
+            or self.histories.is_batch
             or any(
                 len(np.unique(design[:200] @ part.real)) > 0.9 * min(200, len(design))
                 for design, part in ((self.occupancy, mix[:split]), (self.detection, mix[split:-1]))
@@ -212,7 +260,7 @@ class SingleProblem(Problem):
         return np.round(keys[0] + 1j * keys[1], 12)
 
     def _part(self, sites: Any, rows: Any, visits: Visits) -> Self:
-        return type(self)(
+        return self.of(
             design_rows(self.occupancy, sites),
             design_rows(self.detection, rows),
             self.histories.part(sites, rows, visits),

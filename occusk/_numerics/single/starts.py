@@ -1,16 +1,12 @@
 """Where the search for the highest maximum of a single season starts."""
 
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from occusk._numerics.core.directions import directions
-from occusk._numerics.core.problem import BLOCK_SIZE
+from occusk._numerics.core.problem import BLOCK_SIZE, Problem
 from occusk._typing import FloatArray
-
-if TYPE_CHECKING:
-    from occusk._numerics.single.problem import SingleProblem
 
 _ABSENT = 1e-9
 _STEEPNESS = (4.0, 1.0, 8.0, 4.0, 16.0)
@@ -21,7 +17,7 @@ def _slopes(n: int, size: int) -> FloatArray:
     return np.asarray(np.resize(np.repeat(_STEEPNESS, 2), n)[:, None] * directions(n, size))
 
 
-def _constant_estimates(problem: "SingleProblem") -> tuple[FloatArray, FloatArray]:
+def _constant_estimates(problem: Problem) -> tuple[FloatArray, FloatArray]:
     """Return rough ψ and ψ·p of each data set, ignoring covariates and uneven effort."""
     weights, visits = np.atleast_2d(problem.weights), problem.visits
     sites = weights.sum(axis=1)
@@ -38,14 +34,14 @@ def _constant_estimates(problem: "SingleProblem") -> tuple[FloatArray, FloatArra
     return np.where(detected > 0, psi, _ABSENT), np.where(detected > 0, rate, _ABSENT / 2)
 
 
-def starting_points(problem: "SingleProblem", n_starts: int) -> FloatArray:
+def starting_points(problem: Problem, n_starts: int) -> FloatArray:
     """Return deterministic starts for each data set, (n_datasets, n_starts, n_coefficients).
 
     The first is the constant model. A rival maximum nearly always says that the species is
     widespread and hard to detect, so the second starts there. The rest draw the edge of its range
     just past the last detection, in one direction of the covariates after another.
     """
-    link, split = problem.link, problem.n_occupancy
+    link, split = problem.links[0], problem.n_occupancy
     psi, rate = _constant_estimates(problem)
     levels = np.full((len(psi), n_starts), 0.9)
     levels[:, 0] = psi
@@ -65,7 +61,7 @@ def starting_points(problem: "SingleProblem", n_starts: int) -> FloatArray:
     return starts
 
 
-def auto_starts(problem: "SingleProblem") -> FloatArray:
+def auto_starts(problem: Problem) -> FloatArray:
     """Return the starts of a doubtful fit: more for each occupancy slope, few if it is large."""
     n_edges = min(4 * (problem.n_occupancy - 1), 14, 2 * (500_000 // len(problem.detection)))
     starts = starting_points(problem, 2 + n_edges)

@@ -3,16 +3,15 @@
 The link is the logit. θ is the probability that an occupied site yields at least one detection.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from occusk._numerics.core.derivatives import Derivatives, bernoulli_derivatives, weighted_gram
+from occusk._numerics.core.derivatives import Derivatives, weighted_gram
 from occusk._numerics.core.histories import Histories, Visits
-from occusk._numerics.core.links import LOGIT
-from occusk._numerics.core.problem import Extra
+from occusk._numerics.core.links import LOGIT, bernoulli_derivatives
+from occusk._numerics.core.problem import Extra, Problem
 from occusk._numerics.core.stacks import block_diag, is_definite
 from occusk._numerics.optimize.additive import Additive, AdditiveFit, scale_design
 from occusk._numerics.optimize.newton import Solution
@@ -21,14 +20,13 @@ from occusk._numerics.optimize.smoothing import (
     LogLikelihood,
     Roughness,
     Smoothed,
-    maximize_penalized,
     degrees_of_freedom,
     inverse_root,
+    maximize_penalized,
     positive_part,
     smooth,
 )
-from occusk._numerics.single.likelihood import derivatives, site_gradient
-from occusk._numerics.single.problem import SingleProblem
+from occusk._numerics.single.likelihood import site_gradient
 from occusk._typing import BoolArray, FloatArray
 
 _TINY = 1e-300
@@ -44,14 +42,14 @@ class TwoStageFit(NamedTuple):
     robust: Sandwich | None = None
 
 
-def _problem_of(model: Additive) -> SingleProblem:
-    assert isinstance(model.scaled.problem, SingleProblem)
+def _problem_of(model: Additive) -> Problem:
+    assert isinstance(model.scaled.problem, Problem)
     return model.scaled.problem
 
 
 def first_stage_visits(histories: Histories, first_stage: str) -> BoolArray:
     """Say which visits the first stage learns from."""
-    visits, y = histories.visits, histories.y
+    visits, y = histories.visits, histories.detections
     if first_stage == "conditional":
         return np.asarray(visits.spread(histories.detected))
     earlier = np.concatenate([[0], np.cumsum(y)])
@@ -59,10 +57,10 @@ def first_stage_visits(histories: Histories, first_stage: str) -> BoolArray:
 
 
 def has_redetections(histories: Histories) -> bool:
-    return bool(np.count_nonzero(histories.y) > np.count_nonzero(histories.detected))
+    return bool(np.count_nonzero(histories.detections) > np.count_nonzero(histories.detected))
 
 
-def unlearnable(problem: SingleProblem, roughness: Roughness, first_stage: str) -> list[int]:
+def unlearnable(problem: Problem, roughness: Roughness, first_stage: str) -> list[int]:
     """Return the detection columns that are aliased in the visits that the first stage sees."""
     if not has_redetections(problem.histories):
         return []
@@ -72,7 +70,7 @@ def unlearnable(problem: SingleProblem, roughness: Roughness, first_stage: str) 
     return list(scale_design(problem.detection[rows], weights, own).aliased)
 
 
-def conditional_derivatives(problem: SingleProblem, coefficients: FloatArray) -> Derivatives:
+def conditional_derivatives(problem: Problem, coefficients: FloatArray) -> Derivatives:
     """Return the log-likelihood of detected sites' histories, given that each has a detection."""
     visits, design, weights = problem.visits, problem.detection, problem.weights
     predictor = np.dot(coefficients, design.T) + problem.offsets[1]
@@ -80,7 +78,7 @@ def conditional_derivatives(problem: SingleProblem, coefficients: FloatArray) ->
     log_missed = visits.sum_by_site(miss.log_probability)
     theta = np.maximum(-np.expm1(log_missed), _TINY)
     inflated = visits.spread(weights / theta)
-    hits = visits.spread(weights) * problem.histories.y
+    hits = visits.spread(weights) * problem.histories.detections
     shift = visits.sum_by_site(miss.slope[:, None] * design.T) / theta[:, None]
     return Derivatives(
         predictor @ hits + (log_missed - np.log(theta)) @ weights,
@@ -90,7 +88,7 @@ def conditional_derivatives(problem: SingleProblem, coefficients: FloatArray) ->
     )
 
 
-def _first_likelihood(problem: SingleProblem, first_stage: str) -> LogLikelihood:
+def _first_likelihood(problem: Problem, first_stage: str) -> LogLikelihood:
     histories = problem.histories
     if first_stage == "conditional" and histories.detected.any():
         return partial(conditional_derivatives, problem.take(np.flatnonzero(histories.detected)))
@@ -100,23 +98,21 @@ def _first_likelihood(problem: SingleProblem, first_stage: str) -> LogLikelihood
     return partial(bernoulli_derivatives, design, sign, weights, LOGIT, offset=offset)
 
 
-def _direct_likelihood(problem: SingleProblem, log_missed: FloatArray) -> LogLikelihood:
+def _direct_likelihood(problem: Problem, log_missed: FloatArray) -> LogLikelihood:
     """Return the occupancy likelihood of one visit to each site, whose p is held at θ."""
     logit_theta = np.log(np.maximum(-np.expm1(log_missed), _TINY)) - log_missed
     once = Histories.of(Visits(np.ones(len(log_missed), dtype=np.intp)), problem.histories.detected)
-    pooled = replace(problem, detection=logit_theta[:, None], histories=once)
+    pooled = problem.with_designs([problem.occupancy, logit_theta[:, None]]).with_histories(once)
     pooled = pooled.with_extras([problem.added[0], Extra()])
 
     def log_likelihood(coefficients: FloatArray) -> Derivatives:
-        at = derivatives(pooled, np.column_stack([coefficients, np.ones(len(coefficients))]))
+        at = pooled.derivatives(np.column_stack([coefficients, np.ones(len(coefficients))]))
         return Derivatives(at.value, at.gradient[:, :-1], at.information[:, :-1, :-1])
 
     return log_likelihood
 
 
-def _offset_objective(
-    problem: SingleProblem, theta: FloatArray, coefficients: FloatArray
-) -> Derivatives:
+def _offset_objective(problem: Problem, theta: FloatArray, coefficients: FloatArray) -> Derivatives:
     """Return a concave function whose gradient is Σ x (detected − ψθ).
 
     Its maximum is the fixed point of the iterated offset, which Newton's method reaches sooner.
@@ -131,7 +127,7 @@ def _offset_objective(
     )
 
 
-def _expected_information(problem: SingleProblem, coefficients: FloatArray) -> FloatArray:
+def _expected_information(problem: Problem, coefficients: FloatArray) -> FloatArray:
     """Return the second stage's rows of the information, with `detected` at its expectation."""
     visits = problem.visits
     occupancy, detection = problem.predictors(coefficients)
@@ -186,7 +182,7 @@ def _join(second: Solution, first: Solution) -> Solution:
 
 
 def _site_scores(
-    problem: SingleProblem, coefficients: FloatArray, first_stage: str, second_stage: str
+    problem: Problem, coefficients: FloatArray, first_stage: str, second_stage: str
 ) -> FloatArray:
     """Return each site's part in the second stage's equations, and then in the first's."""
     histories, visits = problem.histories, problem.visits
@@ -198,7 +194,7 @@ def _site_scores(
     if first_stage == "conditional":
         theta = -np.expm1(visits.sum_by_site(LOGIT.log_probability(detection, -1.0)))
         expected = expected / visits.spread(np.maximum(theta, _TINY))
-    residual = (histories.y - expected) * first_stage_visits(histories, first_stage)
+    residual = (histories.detections - expected) * first_stage_visits(histories, first_stage)
     first = visits.sum_by_site(residual * problem.detection.T).T
     return np.hstack([second[:, None] * problem.occupancy, first])
 
@@ -223,7 +219,7 @@ def fit_two_stages(
     found = model.search(_join(second.ends, first.ends))
 
     best = found.best.coefficients
-    at = derivatives(problem, best)
+    at = problem.derivatives(best)
     rows = at.information[0, top]
     penalized = rows[:, top] + np.diag(second.precision)
     if second_stage == "ratio":

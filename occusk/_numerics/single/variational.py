@@ -11,15 +11,14 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from occusk._numerics.core.derivatives import Derivatives, bernoulli_derivatives
-from occusk._numerics.core.links import LOGIT, Link
+from occusk._numerics.core.derivatives import Derivatives
+from occusk._numerics.core.links import LOGIT, Link, bernoulli_derivatives
 from occusk._numerics.core.problem import BLOCK_SIZE
 from occusk._numerics.core.stacks import block_diag, runs
 from occusk._numerics.mcmc.normal_mixture import NormalMixture, fit_heights, iterated_laplace
 from occusk._numerics.mcmc.posterior import NormalPrior, Posterior
 from occusk._numerics.optimize.newton import maximize
 from occusk._numerics.single.likelihood import presence
-from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import FloatArray, IntArray
 
 #: How often the mixture's components are found afresh. In between only their shares move, which
@@ -178,9 +177,7 @@ class Approximation:
     converged: bool
 
 
-def approximate(
-    posterior: Posterior[SingleProblem], method: str, tol: float, max_iter: int
-) -> Approximation:
+def approximate(posterior: Posterior, method: str, tol: float, max_iter: int) -> Approximation:
     """Update the three factors in turn, from the weightiest mode.
 
     It stops when the bound moves by less than `tol`, and no mean by √tol/100 standard deviations:
@@ -193,17 +190,22 @@ def approximate(
     twice, signs = np.hstack([problem.occupancy.T] * 2).T, np.repeat([1.0, -1.0], n_sites)
     process, (by_site, by_visit) = METHODS[method], problem.offsets
     occupancy = process(
-        twice, np.tile(by_site, 2), signs, problem.link, posterior.prior.part(first), start[first]
+        twice,
+        np.tile(by_site, 2),
+        signs,
+        problem.links[0],
+        posterior.prior.part(first),
+        start[first],
     )
     detection = process(
         problem.detection,
         by_visit,
         histories.sign,
-        problem.link,
+        problem.links[0],
         posterior.prior.part(second),
         start[second],
     )
-    present = presence(histories, problem.link, *problem.predictors(start))
+    present = presence(histories, problem.links[0], *problem.predictors(start))
 
     bounds: list[float] = []
     stages_left = _MIXTURE_STAGES if method == "mixture" else 0

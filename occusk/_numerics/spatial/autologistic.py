@@ -15,10 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from occusk._numerics.core.derivatives import bernoulli_derivatives
-from occusk._numerics.core.links import LOGIT
+from occusk._numerics.core.links import LOGIT, bernoulli_derivatives
+from occusk._numerics.core.problem import Problem
 from occusk._numerics.mcmc.posterior import NormalPrior
-from occusk._numerics.single.problem import SingleProblem
 from occusk._numerics.spatial.graph import Graph
 from occusk._typing import BoolArray, FloatArray, IntArray
 
@@ -161,7 +160,7 @@ class AutologisticChain(NamedTuple):
 class Autologistic:
     """A model and its data. The problem's sites are the graph's cells, in the same order."""
 
-    problem: SingleProblem
+    problem: Problem
     graph: Graph
     prior: NormalPrior
     #: Of the gamma prior on the neighbour coefficient.

@@ -15,7 +15,6 @@ from occusk._numerics.mcmc.nuts import Nuts, Point
 from occusk._numerics.mcmc.posterior import Posterior
 from occusk._numerics.single.gibbs import draw_coefficients
 from occusk._numerics.single.likelihood import presence, site_gradient
-from occusk._numerics.single.problem import SingleProblem
 from occusk._numerics.spatial.fields import BorderedRoot, GraphField, RestrictedField
 from occusk._typing import BoolArray, FloatArray
 
@@ -48,7 +47,7 @@ class Information(NamedTuple):
 class FieldPosterior:
     """The posterior with occupancy summed out. `plain` is the same model without the field."""
 
-    plain: Posterior[SingleProblem]
+    plain: Posterior
     field: GraphField
     #: Of the gamma prior on τ.
     shape: float
@@ -72,7 +71,7 @@ class FieldPosterior:
         coefficients, sigma, v = position[:split], np.exp(position[split]), position[split + 1 :]
         occupancy, detection = problem.predictors(coefficients)
         field = sigma * self.field.at_sites(v)
-        site = site_gradient(problem.histories, problem.link, occupancy + field, detection)
+        site = site_gradient(problem.histories, problem.links[0], occupancy + field, detection)
         by_site, by_visit = site.occupancy, site.detection
         if (problem.weights != 1).any():
             by_site = by_site * problem.weights
@@ -103,8 +102,8 @@ class FieldPosterior:
         sigma = math.exp(position[split])
         field = sigma * self.field.at_sites(position[split + 1 :])
         occupancy, detection = problem.predictors(position[:split])
-        full, empty = problem.link.outcomes(occupancy + field)
-        hit, miss = problem.link.outcomes(detection)
+        full, empty = problem.links[0].outcomes(occupancy + field)
+        hit, miss = problem.links[0].outcomes(detection)
         psi, log_miss = np.exp(full.log_probability), visits.sum_by_site(miss.log_probability)
         missed, found = np.exp(log_miss), np.maximum(-np.expm1(log_miss), 1e-100)
         miss_slopes = visits.sum_by_site(miss.slope * problem.detection.T).T
@@ -304,14 +303,14 @@ def gibbs_chain(
     problem, field, split = posterior.plain.problem, posterior.field, posterior.split
     first, second = slice(problem.n_occupancy), slice(problem.n_occupancy, split)
     occupancy_prior, detection_prior = map(posterior.plain.prior.part, (first, second))
-    design, y = problem.occupancy, problem.histories.y.astype(float)
+    design, y = problem.occupancy, problem.histories.detections.astype(float)
     by_site, by_visit = problem.offsets
     position, recorder = posterior.scattered_start(rng), _Recorder(posterior, n_draws, thin)
     for draw in range(-n_warmup, n_draws):
         sigma = math.exp(position[split])
         occupancy, detection = problem.predictors(position[:split])
         occupancy += sigma * field.at_sites(position[split + 1 :])
-        chance = presence(problem.histories, problem.link, occupancy, detection)
+        chance = presence(problem.histories, problem.links[0], occupancy, detection)
         occupied = rng.random(len(chance)) < chance
 
         weight, response = augment(occupancy, occupied.astype(float), rng)

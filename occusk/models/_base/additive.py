@@ -13,7 +13,6 @@ from occusk._encoding.smooths import RandomIntercept
 from occusk._estimation.diagnosis import refuse_aliased, warn_of_search
 from occusk._estimation.smooths import penalized_terms, roughness_of, smooth_table
 from occusk._fit import PointFit, Refits
-from occusk._numerics.core.histories import Histories
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.additive import Additive, AdditiveFit
 from occusk._runtime import warn
@@ -47,10 +46,7 @@ def _refuse_fixed_groups(encoder: Encoder, model: Additive) -> None:
 def _single(batch: Problem, dataset: int) -> Problem:
     """Return one data set of a batch, without the sites that it leaves out."""
     one = batch.select(np.array([dataset]))
-    histories = Histories(
-        one.visits, one.histories.sign.ravel(), one.histories.log_if_empty.ravel()
-    )
-    one = one.with_histories(histories).with_weights(one.weights.ravel())
+    one = one.with_histories(one.histories.member(0)).with_weights(one.weights.ravel())
     return one.take(np.flatnonzero((one.weights > 0) & (one.visits.counts > 0)))
 
 

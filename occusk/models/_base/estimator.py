@@ -18,14 +18,17 @@ from occusk._estimation.fields import coordinates_of
 from occusk._estimation.importances import column_covariances, importances
 from occusk._estimation.weights import warn_of_frequencies
 from occusk._fit import INTERVAL_COLUMNS, DrawsFit, Fit, Traits, normal_quantile
-from occusk._numerics.single.problem import SingleProblem
+from occusk._numerics.core.problem import Problem
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed, TableLike
 from occusk.families import SingleSeason
 from occusk.families._base import Family, read_survey_as
+from occusk.families._single import beyond_single_season
 
 #: For `describe`, a fit keeps y and the columns of X that it uses, up to this many cells.
 _MOST_KEPT = 200_000
+#: The most cells of y that it keeps, counting those of every species.
+_MOST_WITH_SPECIES = 1_000_000
 _COEFFICIENTS = ("params_", "covariance_", "standard_errors_")
 _RANDOM = ("variance_components_", "random_effects_")
 _GENERAL = (
@@ -33,13 +36,15 @@ _GENERAL = (
 )
 
 
-def require_single(encoded: Encoded, method: str, remedy: str) -> SingleProblem:
+def require_single(encoded: Encoded, method: str, remedy: str) -> Problem:
     """Return the problem for a method that is written for one season under one link."""
-    if isinstance(encoded.problem, SingleProblem):
-        return encoded.problem
-    if encoded.encoder.structure.has_fast_path:
+    if not encoded.encoder.structure.has_fast_path:
+        raise ValueError(
+            f"{method} is only for the single-season family, with plain detections. Use {remedy}."
+        )
+    if len({link.name for link in encoded.problem.links}) > 1:
         raise ValueError(f"{method} needs the same link for both processes. Use {remedy}.")
-    raise ValueError(f"{method} is only for the single-season family. Use {remedy}.")
+    return encoded.problem
 
 
 def inflation(fit: Fit, c_hat: float | None) -> float:
@@ -87,10 +92,10 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """Encode training data. `options` go to `encode_training`, and override the arguments."""
         owner, family = type(self).__name__, SingleSeason() if self.family is None else self.family
         general = self._traits.takes_families
-        if not general and isinstance(family, Family) and not isinstance(family, SingleSeason):
+        if not general and isinstance(family, Family) and (other := beyond_single_season(family)):
             raise ValueError(
-                f"{owner} is only for the single-season family. For {type(family).__name__} use "
-                f"{_GENERAL}."
+                f"{owner} is only for the single-season family, with plain detections. For "
+                f"{other} use {_GENERAL}."
             )
         arguments = ("occupancy", "detection", "visit_covariates", "missing", "link", "weights")
         own = {name: getattr(self, name) for name in arguments if hasattr(self, name)}
@@ -127,7 +132,11 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         for name in _COEFFICIENTS if len(fit.coefficients) else ():
             getattr(self, name)
         fit.column_covariances = column_covariances(encoded.problem, encoded.encoder)
-        if encoded.y.size + len(encoded.table) * len(used := layout.used_columns) <= _MOST_KEPT:
+        if (
+            encoded.y.size < _MOST_WITH_SPECIES
+            and encoded.visits.size + len(encoded.table) * len(used := layout.used_columns)
+            <= _MOST_KEPT
+        ):
             weights = np.zeros(len(encoded.y))
             weights[encoded.sites] = encoded.problem.weights
             fit.training = (
@@ -199,7 +208,10 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return self._fitted.for_groups(groups).predict_season(X, season)
 
     def predict_detection(self, X: TableLike, *, groups: str = "known") -> FloatArray:
-        """Return p, the probability of a detection if the site is occupied, (n_sites, n_visits)."""
+        """Return p, the probability of a detection if the site is occupied, (n_sites, n_visits).
+
+        Under another observation model it is the first process, such as the expected count.
+        """
         return self._fitted.for_groups(groups).predict(X, "detection")
 
     def predict_presence(self, X: TableLike, y: Any) -> FloatArray:
@@ -295,7 +307,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         check_flag("removal", removal)
         y = self._fitted.sample(X, as_generator(random_state))
-        return stop_at_detection(y, self._fit.encoder.structure.seasons) if removal else y
+        return stop_at_detection(y, self._fit.encoder.structure) if removal else y
 
     def describe(self, X: TableLike = None, y: Any = None, level: float = 0.95) -> Description:
         """Return the fit in words and tables, as the command line prints it.

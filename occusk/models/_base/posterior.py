@@ -202,7 +202,7 @@ def _chain_faults(parts: Sequence[tuple[pd.Index, Diagnostics]]) -> list[str]:
 def check_gibbs(sampler: str, encoded: Encoded) -> None:
     """Refuse what one of the Gibbs samplers in `AUGMENTATIONS` cannot do."""
     problem = require_single(encoded, f"sampler={sampler!r}", "sampler='auto'")
-    link, weights = problem.link.name, problem.weights[problem.visits.counts > 0]
+    link, weights = problem.links[0].name, problem.weights[problem.visits.counts > 0]
     if link != (own := AUGMENTATIONS[sampler][1]):
         raise ValueError(
             f"sampler={sampler!r} serves only the {own} link, not {link!r}. Pass link={own!r}, or "

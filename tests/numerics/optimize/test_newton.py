@@ -42,8 +42,8 @@ def test_a_batch_equals_its_members_solved_singly(kind, n):
 def test_simulated_data_sets_are_fitted_as_if_one_by_one():
     problem = small_problem(1)
     y = problem.simulate(np.array([0.3, 1, -0.6, 0.2, -0.7]), np.random.default_rng(0), 12)
-    together = search(Scaled.of(problem.with_detections(y)))
-    alone = [search(Scaled.of(problem.with_detections(row))).log_likelihood[0] for row in y]
+    together = search(Scaled.of(problem.with_values(y)))
+    alone = [search(Scaled.of(problem.with_values(row))).log_likelihood[0] for row in y]
     assert_allclose(together.log_likelihood, alone, atol=1e-6)
 
 

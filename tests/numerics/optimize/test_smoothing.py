@@ -10,7 +10,7 @@ from scipy.special import expit
 from occusk import OccupancyMLE
 from occusk._encoding.smooths import learn_term
 from occusk._numerics.optimize.additive import Additive
-from occusk._numerics.optimize.smoothing import maximize_penalized, degrees_of_freedom, smooth
+from occusk._numerics.optimize.smoothing import degrees_of_freedom, maximize_penalized, smooth
 from occusk._numerics.single.likelihood import derivatives
 from occusk._numerics.single.two_stage import _expected_information
 from occusk.datasets import make_survey
@@ -65,6 +65,6 @@ def test_expected_information_is_the_mean_of_the_observed():
     X, y = make_survey(30, 3, missed=0.2, random_state=0)
     problem = OccupancyMLE()._encode(X, y, None, occupancy="elev", detection="wind").problem
     coefficients = np.array([0.3, 1.0, -0.2, -0.7])
-    batch = problem.with_detections(problem.simulate(coefficients, np.random.default_rng(0), 5000))
+    batch = problem.with_values(problem.simulate(coefficients, np.random.default_rng(0), 5000))
     observed = derivatives(batch, np.tile(coefficients, (5000, 1))).information.mean(axis=0)
     assert_allclose(_expected_information(problem, coefficients), observed[:2], atol=0.03)

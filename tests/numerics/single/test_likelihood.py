@@ -28,7 +28,7 @@ def random_problem(seed, link, n_sites=30):
     rng = np.random.default_rng(seed)
     visits = Visits(rng.integers(0, 6, n_sites) if seed % 2 else np.full(n_sites, 3))
     n_visits = visits.edges[-1]
-    problem = SingleProblem(
+    problem = SingleProblem.of(
         rng.normal(size=(n_sites, 3)),
         rng.normal(size=(n_visits, 2)),
         Histories.of(visits, rng.random(n_visits) < 0.25),
@@ -42,7 +42,7 @@ def obvious_log_likelihood(problem, coefficients):
     inverse, total = INVERSE[problem.link.name], 0.0
     for site, (first, last) in enumerate(itertools.pairwise(problem.visits.edges)):
         psi = inverse(problem.occupancy[site] @ coefficients[:3])
-        history, if_occupied = problem.histories.y[first:last], 1.0
+        history, if_occupied = problem.histories.detections[first:last], 1.0
         for row, seen in zip(problem.detection[first:last], history, strict=True):
             p = inverse(row @ coefficients[3:])
             if_occupied *= p if seen else 1 - p
@@ -115,10 +115,9 @@ def test_blocks_add_up_to_the_whole(seed, monkeypatch):
     problem, coefficients = random_problem(seed, "logit", n_sites=200)
     rng = np.random.default_rng(0)
     problem = problem.with_weights(rng.random((6, 200)))
-    problem = problem.with_detections(rng.random((6, len(problem.detection))) < 0.2)
+    problem = problem.with_values(rng.random((6, len(problem.detection))) < 0.2)
     whole = likelihood.derivatives(problem, coefficients)
     monkeypatch.setattr("occusk._numerics.single.problem.BLOCK_SIZE", 37)
-    monkeypatch.setattr("occusk._numerics.single.likelihood.BLOCK_SIZE", 60)
     split = replace(problem)
     assert len(split.blocks) > 10
     for found, expected in zip(likelihood.derivatives(split, coefficients), whole, strict=True):
@@ -137,7 +136,7 @@ def test_a_long_run_of_members_equals_each_alone(link, seed, widths):
         weights=rng.random((7, 30)),
     )
     if seed > 1:
-        problem = problem.with_detections(rng.random((7, len(problem.detection))) < 0.2)
+        problem = problem.with_values(rng.random((7, len(problem.detection))) < 0.2)
     coefficients, datasets = rng.normal(size=(50, sum(widths))), rng.integers(7, size=50)
     together = likelihood.derivatives(problem, coefficients, datasets)
     assert_allclose(likelihood.log_likelihood(problem, coefficients, datasets), together.value)

@@ -102,7 +102,7 @@ def test_the_bordered_root_inverts_the_joint_precision(kind):
 def make_posterior(kind, link):
     rng, graph = np.random.default_rng(0), graph_of(ISLANDS)
     visits = Visits(rng.integers(1, 4, size=40))
-    problem = SingleProblem(
+    problem = SingleProblem.of(
         np.column_stack([np.ones(40), rng.normal(size=40)]),
         np.column_stack([np.ones(visits.edges[-1]), rng.normal(size=visits.edges[-1])]),
         Histories.of(visits, rng.random(visits.edges[-1]) < 0.3),
@@ -141,7 +141,7 @@ def test_the_information_is_the_variance_of_the_score_over_all_histories():
     place = np.arange(len(problem.detection)) - problem.visits.spread(problem.visits.edges[:-1])
     expected = np.zeros((len(position),) * 2)
     for pattern in range(8):
-        each = problem.with_detections((pattern >> place) % 2 == 1)
+        each = problem.with_values((pattern >> place) % 2 == 1)
 
         def by_site(at, each=each):
             occupancy, detection = each.predictors(at[:4])

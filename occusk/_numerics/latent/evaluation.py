@@ -1,4 +1,4 @@
-"""What the hidden states of every family have in common, and the recursions over their steps.
+"""The forward and backward recursions over hidden states, which every family shares.
 
 Arrays here have steps and states first and sites last, (n_steps, n_states, n_members, n_sites), so
 that every operation runs along sites. A step's probabilities are divided by their total, whose
@@ -9,54 +9,19 @@ over them, less the variance of the score that they would give.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from occusk._numerics.core.derivatives import Derivatives, weighted_gram
 from occusk._numerics.core.histories import Histories
 from occusk._numerics.core.problem import Mixture, Predictors
+from occusk._numerics.latent.survey import ChainSurvey
 from occusk._typing import FloatArray, IntArray
 
-if TYPE_CHECKING:
-    from occusk._numerics.latent.problem import ChainProblem
-
 _TINY = 1e-300
-
-
-class Hidden(ABC):
-    """A site's hidden states, the first of them empty, and what its visits show."""
-
-    #: Their names, or none if they are counts.
-    states: tuple[Any, ...] = ()
-    #: Each a value for every process, from which the search for a maximum may start.
-    starts: Sequence[Sequence[float]]
-    #: Two processes, of which the first must be the greater while no visit proves presence.
-    order: tuple[int, int] | None = None
-    #: y holds the codes below this. From `least_proof` up, an empty site cannot show them.
-    n_codes, least_proof = 2, 1
-    #: Whether an empty site can become occupied, or an occupied one empty.
-    is_open = False
-    n_species = 1
-    #: About how many times the usual memory a row of the designs needs.
-    cost = 1
-    #: The most starts with steep slopes that a search adds by default.
-    n_steep_starts = 8
-
-    @property
-    @abstractmethod
-    def levels(self) -> tuple[str, ...]:
-        """Whether each process has a value for each "site", "step", "change" or "visit"."""
-
-    def copies(self, process: int) -> int:
-        """Return how many values a process has at each of those."""
-        return 1
-
-    @property
-    @abstractmethod
-    def evaluation(self) -> type["Evaluation"]: ...
 
 
 class Evaluation(ABC):
@@ -64,7 +29,7 @@ class Evaluation(ABC):
 
     def __init__(
         self,
-        problem: "ChainProblem",
+        problem: ChainSurvey,
         histories: Histories,
         predictors: Predictors,
         *,
@@ -100,8 +65,12 @@ class Evaluation(ABC):
         """Return what the visits would show of each species, given the chances of the states."""
 
     @abstractmethod
-    def show(self, states: IntArray, rng: np.random.Generator) -> IntArray:
-        """Draw the code of each visit, from its state: both (n, n_visits)."""
+    def sample_records(self, states: IntArray, rng: np.random.Generator) -> NDArray[Any]:
+        """Draw the record of each visit, given the hidden state at it, (n, n_visits)."""
+
+    def record_cdf(self, points: FloatArray) -> FloatArray | None:
+        """Return the expected number of records up to each point, if that can be computed."""
+        return None
 
     def occupancy(self, states: FloatArray) -> FloatArray:
         """Turn the chances of the states into those of presence, (n_members, ..., n_rows)."""

@@ -1,0 +1,74 @@
+"""Quantities that follow from several processes, such as the occupancy of a later season."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from occusk._arguments import listing
+from occusk._encoding.structure import Structure
+from occusk._numerics.core.problem import Predictors, Problem
+from occusk._typing import FloatArray
+
+
+class Derived(NamedTuple):
+    """A statistic of the predictors, with its uncertainty."""
+
+    estimate: FloatArray
+    #: NaN where the fit has no errors.
+    se: FloatArray
+    #: A row for each draw, if the fit has draws.
+    draws: FloatArray | None = None
+
+
+def check_others(structure: Structure, others: Any) -> None:
+    if structure.species is None or not structure.interacting:
+        raise ValueError("given= needs a family of several species.")
+    known = isinstance(others, Mapping) and all(name in structure.species for name in others)
+    if not known or not all(value in (0, 1) for value in others.values()):
+        raise ValueError(
+            f"given must map some of the species ({listing(structure.species)}) to True for "
+            f"present or False for absent, not {others!r}."
+        )
+
+
+def log_odds_by_season(problem: Problem, predictors: Predictors) -> FloatArray:
+    """Return the log-odds of presence, (n, n_sites × n_seasons)."""
+    states = np.maximum(problem.states(predictors, given=False), 1e-300)
+    return np.asarray(np.log(states[:, 1:].sum(axis=1) / states[:, 0]))
+
+
+def log_odds(
+    structure: Structure,
+    others: Mapping[Any, bool] | None,
+    problem: Problem,
+    predictors: Predictors,
+) -> FloatArray:
+    """Return the log-odds of presence: (n, n_sites, n_species), or (n, n_sites) with seasons.
+
+    With seasons, the log-odds are those of the last one. With species, they are given the presence
+    or absence of any `others`.
+    """
+    if structure.projected:
+        return log_odds_by_season(problem, predictors)[:, problem.n_steps - 1 :: problem.n_steps]
+    species, states = structure.species, problem.states(predictors, given=False)
+    assert species is not None
+    present = np.arange(states.shape[1]) >> np.arange(len(species))[:, None] & 1
+    allowed = np.ones(states.shape[1], dtype=bool)
+    for name, value in (others or {}).items():
+        allowed &= present[species.get_loc(name)] == value
+    sides = ((allowed * side) @ states for side in (present, 1.0 - present))
+    there, absent = (np.log(np.maximum(side, 1e-300)) for side in sides)
+    return np.asarray(there - absent).mT
+
+
+def from_log_odds(found: Derived, level: float) -> FloatArray:
+    """Return the estimate, error and limits of a probability, along a last axis."""
+    if found.draws is not None:
+        draws = expit(found.draws)
+        limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return np.stack([draws.mean(axis=0), draws.std(axis=0), *limits], axis=-1)
+    value, margin = expit(found.estimate), ndtri((1 + level) / 2) * found.se
+    limits = expit([found.estimate - margin, found.estimate + margin])
+    return np.stack([value, value * (1 - value) * found.se, *limits], axis=-1)

@@ -1,0 +1,8 @@
+"""Models of what a visit records, for a family's `observation=`."""
+
+from occusk.observations._base import Observation
+from occusk.observations._check import check_observation
+from occusk.observations._counts import Counts
+from occusk.observations._detections import Detections, Misclassified
+
+__all__ = ["Counts", "Detections", "Misclassified", "Observation", "check_observation"]
