@@ -21,7 +21,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
 import occusk
-from occusk import datasets, families, inference, inspection
+from occusk import datasets, families, inference, inspection, observations
 from occusk._encoding.formula import BASIS_CALLS
 from occusk._encoding.transforms import CONTEXT
 from occusk.exceptions import DataWarning
@@ -109,7 +109,8 @@ def simulated_families():
         maker = getattr(datasets, name)
         if name.startswith("make_") and "n_sites" in inspect.signature(maker).parameters:
             *_, truth = made = maker(n_sites=2 * N_SITES, return_truth=True, random_state=1)
-            found.setdefault(type(truth.get("family")).__name__, made)
+            family = truth.get("family")
+            found.setdefault(type(getattr(family, "observation", None) or family).__name__, made)
     return found
 
 
@@ -155,6 +156,12 @@ def terms():
 
 
 FAMILIES = [name for name in families.__all__ if name not in ("Family", "SingleSeason")]
+#: The observation models that no family or shortcut above already uses.
+FAMILIES += [
+    n
+    for n in observations.__all__
+    if n not in ("Detections", "Misclassified", "Observation", "check_observation")
+]
 TAKE_OFFSETS = [
     name
     for name in occusk.__all__

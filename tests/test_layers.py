@@ -4,6 +4,8 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -13,7 +15,14 @@ import occusk
 PACKAGE = Path(occusk.__file__).parent
 PRESENTATION = {"_cli", "plot", "__main__"}
 FOUNDATION = {"_typing", "_runtime", "_arguments", "_parallel", "_display", "exceptions"}
-LOWER = {"_numerics": 1, "_encoding": 2, "_fit": 3, "families": 3, "observations": 3}
+LOWER = {
+    "_numerics": 1,
+    "_encoding": 2,
+    "_fit": 3,
+    "families": 3,
+    "observations": 3,
+    "_estimation": 3.5,
+}
 TOOLS = {
     "inference",
     "comparison",
@@ -60,6 +69,39 @@ def test_imports_point_down():
         if layer(part) > layer(part_of(path))
     ]
     assert upward == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions, and those for type checking, count too."""
+    name_of = {p: p.relative_to(PACKAGE.parent).with_suffix("").parts for p in MODULES}
+    names = {tuple(part for part in name if part != "__init__"): p for p, name in name_of.items()}
+
+    def resolved(name):
+        return next(
+            (tuple(name[:n]) for n in (len(name), len(name) - 1) if tuple(name[:n]) in names), None
+        )
+
+    graph = {
+        name: {resolved(each) for each in imports(path)} - {None} for name, path in names.items()
+    }
+    for depth in 2, 3, None:  # Between packages, the parts of _numerics, and modules.
+        coarse = defaultdict(set)
+        for name, used in graph.items():
+            coarse[name[:depth]] |= {each[:depth] for each in used} - {name[:depth]}
+        assert len(list(TopologicalSorter(coarse).static_order())) > 10
+
+
+def test_each_class_name_has_one_meaning():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in MODULES)
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert [
+        n for n, count in Counter(node.name.lstrip("_") for node in nodes).items() if count > 1
+    ] == []
+
+
+def test_the_fast_path_is_named_only_where_it_is_defined_and_chosen():
+    found = {path.name for path in MODULES if "SingleProblem" in path.read_text(encoding="utf-8")}
+    assert found == {"problem.py", "structure.py"}
 
 
 def test_no_tool_imports_a_model():

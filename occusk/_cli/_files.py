@@ -51,8 +51,13 @@ def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None
         taken[path] = f"is the {option}"
 
 
-def read_any(file: str, reading: dict[str, Any], cameras: dict[str, Any], seed: int) -> Survey:
-    """Read camera records if there are deployments, and otherwise a survey."""
+def read_any(
+    file: str, reading: dict[str, Any], cameras: dict[str, Any], seed: int, *, counts: bool = False
+) -> Survey:
+    """Read camera records if there are deployments, and otherwise a survey.
+
+    With `counts`, the camera records of each occasion are counted. A survey keeps any that it has.
+    """
     cameras = {name: value for name, value in cameras.items() if value is not None}
     package = Package.at(file)
     if "deployments" not in cameras and not (package and holds_cameras(package)):
@@ -66,7 +71,7 @@ def read_any(file: str, reading: dict[str, Any], cameras: dict[str, Any], seed: 
     }
     if unused := given.keys() - takes:
         raise ValueError(f"{min(unused)}= does not apply to camera records. Leave it out.")
-    return from_camera_records(file, **given, **cameras)
+    return from_camera_records(file, **given, **cameras, counts=counts)
 
 
 def find_aliases(

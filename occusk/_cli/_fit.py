@@ -177,8 +177,9 @@ def _read(
     if options["family"] in ("false-positive", "multi-state") or observation == "misclassified":
         # Their y holds codes, which must not be added up.
         reading["repeats"] = reading["repeats"] or "max"
+    counts = observation not in ("", "detections", "misclassified")
     with held_warnings(foreign=False) as caught:
-        survey = read_any(file, reading, values_of(CAMERAS, options), seed or 0)
+        survey = read_any(file, reading, values_of(CAMERAS, options), seed or 0, counts=counts)
     # The reader advises on a column of frequencies, not knowing that it has been named.
     taken = f"sample_weight=X[{options['sample_weight']!r}]".lower()
     for category, text in caught:

@@ -48,6 +48,7 @@ _ADVICE = {
     r"give the family observation=Counts\(\)": "pass --observation counts",
     r"Use Counts\(\) without distribution=": "Leave out --distribution",
     r"needs distribution='negative-binomial'": "needs --distribution negative-binomial",
+    r"Pass counts=True": "Pass --observation counts",
     r"Use from_camera_records with": "Pass",
     r" To leave such cells blank, .*": " Make those cells nodata in the raster.",
     r"add columns of NaN": "add empty columns",

@@ -66,7 +66,7 @@ def load_object(path: str, option: str) -> Any:
         ) from None
     finally:
         sys.path.append(sys.path.pop(0))
-    if not hasattr(found, name):
+    if name not in dir(found):
         raise ValueError(f"{option} found no {name} in {found.__file__}.")
     return getattr(found, name)
 

@@ -185,6 +185,7 @@ CAMERAS = _group(
     ("occasion-days", "X", float, "The length of an occasion. Default: 7."),
     ("min-effort", "X", float, "The fewest camera-days with which an occasion counts."),
     ("min-confidence", "X", float, "Leave out a machine's less confident identifications."),
+    ("min-gap-minutes", "X", float, "With --observation counts: between two separate events."),
     ("unclassified", "RULE", str, "ignore or not-surveyed, for records that nobody classified."),
     ("utc-offset", "HOURS", float, "Of the local clock, if only some times have a zone."),
 )

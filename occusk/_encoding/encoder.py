@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import check_choice, listing
-from occusk._encoding.design import BasisLearner, Columns, Design, complete, select
+from occusk._encoding.design import BasisLearner, Design, complete, select
 from occusk._encoding.extras import Extras
 from occusk._encoding.formula import Formula
 from occusk._encoding.histories import (
@@ -326,14 +326,13 @@ def encode_training(
     reserved: Sequence[Any] = (),
     keep_unsurveyed: bool = False,
     learn_basis: BasisLearner | None = None,
-    revise: Callable[[Formula, Columns, int], Formula] | None = None,
+    revise: Callable[[Formula], Formula] | None = None,
 ) -> Encoded:
     """Check a survey, learn its encoder and encode it.
 
     `family` reads y. `reserved` names columns, such as coordinates, that
     `occupancy=None` leaves out. With `keep_unsurveyed`, a site without a visit stays in the
-    problem, as a spatial model needs. `revise` may change a formula, given its variables in the
-    rows used and the number of sites.
+    problem, as a spatial model needs. `revise` may change each formula before it is learnt.
     """
     check_choice("missing", missing, ("drop", "raise"))
     check_choice("weights", weights, ("frequency", "sampling"))
@@ -356,13 +355,9 @@ def encode_training(
     if sampling := weights == "sampling" and sample_weight is not None:
         by_row = by_row / by_row[sites].mean()
     formulas = {p: with_mean_effects(f, variables[p], p) for p, f in layout.formulas.items()}
-    layout = replace(layout, formulas=formulas)
     if revise is not None:
-        formulas, n_sites = {}, int(np.count_nonzero(sites))
-        for process, formula in layout.formulas.items():
-            used = select(variables[process], used_rows(structure, process, sites, visits))
-            formulas[process] = revise(formula, used, n_sites)
-        layout = replace(layout, formulas=formulas)
+        formulas = {process: revise(formula) for process, formula in formulas.items()}
+    layout = replace(layout, formulas=formulas)
     designs, matrices, extras, ranges = {}, [], {}, {}
     has_extras = any(formula.offsets or formula.random for formula in layout.formulas.values())
     for process, formula in layout.formulas.items():

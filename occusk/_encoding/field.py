@@ -10,8 +10,11 @@ from scipy import sparse
 from occusk._encoding.design import Columns, Design
 from occusk._encoding.formula import FieldOptions, Random
 from occusk._encoding.groups import N_NEW, RandomTerm, warn_of_origin
-from occusk._encoding.table import is_factor
+from occusk._encoding.neighbors import as_points
 from occusk._numerics.field.knots import SMOOTHNESS, Knots
+from occusk._numerics.field.prior import DefaultPrior
+from occusk._numerics.field.vecchia import Vecchia
+from occusk._numerics.mixed.terms import GaussianProcess
 from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray
 from occusk.exceptions import DataWarning
@@ -21,10 +24,7 @@ _FEWEST_PLACES = 10
 
 
 def _coordinates(spec: Random, columns: Columns) -> FloatArray:
-    for name in spec.groups:
-        if is_factor(columns[name]):
-            raise ValueError(f"{spec.text} needs numbers, but {name!r} holds text or categories.")
-    return np.column_stack([columns[name] for name in spec.groups])
+    return as_points({name: columns[name] for name in spec.groups})
 
 
 def _could_be_degrees(places: FloatArray) -> bool:
@@ -100,6 +100,10 @@ class FieldTerm(RandomTerm):
         sizes = np.sqrt(weights @ values**2 / weights.sum())
         warn_of_origin(spec, effects, values, weights)
         return cls(spec, levels, effects, np.zeros(1), sizes, spec.field, knots)
+
+    def prior(self, indices: IntArray) -> GaussianProcess:
+        vecchia = Vecchia(self.knots, self.smoothness)
+        return GaussianProcess(indices, 1 / self.sizes, vecchia, DefaultPrior.of(self.knots))
 
     def gap(self, places: FloatArray) -> float:
         """Return the least distance from any of these places to a knot."""

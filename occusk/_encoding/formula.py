@@ -30,6 +30,8 @@ _SPELLINGS = {
 }
 #: Designs are dense, and a fit takes time as the cube of their width.
 MOST_COLUMNS = 2000
+#: A random intercept re(g). With a fixed weight, as in re(g, lam=1), it is a penalised basis.
+_RANDOM_CALL = re.compile(r"re\s*\(\s*([^\W\d]\w*|`[^`]*`)\s*(?:,\s*lam\s*=\s*None\s*)?\)")
 #: Calls that build a penalised basis of their own.
 BASIS_CALLS = ("s", "te", "re")
 #: Calls whose value in one row depends on the others only through a state kept from training.
@@ -79,6 +81,8 @@ class Random(NamedTuple):
     groups: tuple[str, ...]
     correlated: bool
     field: FieldOptions | None = None
+    #: Whether it was written re(g), which is another spelling of (1 | g).
+    is_call: bool = False
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -90,6 +94,8 @@ class Random(NamedTuple):
             return self.field.text
         terms = [":".join(map(Factor.written, term)) for term in self.effects.terms]
         groups = ":".join(name if _is_plain(name) else f"`{name}`" for name in self.groups)
+        if self.is_call:
+            return f"re({groups})"
         effects = " + ".join([str(int(self.effects.intercept)), *terms])
         return f"({effects} {'|' if self.correlated else '||'} {groups})"
 
@@ -187,13 +193,15 @@ def _parse(text: str) -> Formula:
             offsets += _parse(f"I{part[6:].strip()}").factors
         elif sign != "-" and re.match(r"gp\s*\(", part) and _is_enclosed(part[2:].strip()):
             random.append(_read_field(part))
+        elif sign != "-" and (group := _RANDOM_CALL.fullmatch(part)):
+            random += [term._replace(is_call=True) for term in _read_random(f"1 | {group[1]}")]
         elif sign != "-" and _is_enclosed(part) and re.search(r"\|", _outline(part[1:-1])):
             random += _read_random(part[1:-1])
         else:
             rest += f" {sign} {part}"
     if offsets or random:
         formula = _parse(rest.strip().removeprefix("+") or "1")
-        if len({term.text for term in random}) < len(random):
+        if len({term._replace(is_call=False).text for term in random}) < len(random):
             raise ValueError("It has one random term twice.")
         return replace(formula, offsets=tuple(offsets), random=tuple(random))
     _refuse_lookalikes(text)

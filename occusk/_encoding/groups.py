@@ -8,6 +8,7 @@ from scipy import sparse
 
 from occusk._encoding.design import Columns, Design
 from occusk._encoding.formula import Random
+from occusk._numerics.mixed.terms import Groups, NormalTerm
 from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray
 from occusk.exceptions import DataWarning
@@ -101,6 +102,10 @@ class RandomTerm:
         matrix = np.eye(len(self.sizes))
         matrix[0] -= self.centres
         return matrix
+
+    def prior(self, indices: IntArray) -> NormalTerm:
+        """Return the distribution of the effects, which stand at these places in the fit."""
+        return Groups(indices, 1 / self.sizes, self.spec.correlated, self.to_written)
 
     def codes(self, columns: Columns, *, new: bool) -> tuple[IntArray, list[object]]:
         """Return each row's group, and the groups that the fit never saw. Those come last."""

@@ -1,5 +1,6 @@
 """From coordinate columns and a `neighbors` argument to cells and their graph."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -10,7 +11,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from occusk._arguments import listing
-from occusk._encoding.table import Table, is_factor
+from occusk._encoding.table import Column, Table, is_factor
 from occusk._numerics.spatial.graph import Graph, Sparse
 from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray
@@ -49,14 +50,18 @@ def coordinate_names(table: Table, coordinates: Any) -> list[str]:
     return names
 
 
+def as_points(columns: Mapping[str, Column]) -> FloatArray:
+    """Return columns of coordinates as (n_rows, n_coordinates)."""
+    for name, column in columns.items():
+        if is_factor(column):
+            raise ValueError(f"The coordinate {name!r} holds text or categories. It needs numbers.")
+    return np.column_stack(list(columns.values()))
+
+
 def read_points(table: Table, names: list[str], required: Any = None) -> FloatArray:
     """Return (n_rows, n_coordinates). The rows that `required` marks may not be NaN."""
     table.require(names, "The argument coordinates")
-    columns = [table.column(name) for name in names]
-    for name, column in zip(names, columns, strict=True):
-        if is_factor(column):
-            raise ValueError(f"The coordinate {name!r} holds text or categories. Make it numbers.")
-    points = np.column_stack(columns)
+    points = as_points({name: table.column(name) for name in names})
     if required is not None and (lost := np.isnan(points).any(axis=1) & required).any():
         raise ValueError(
             f"These sites have no coordinates: {listing(table.index[lost])}. Fill them in, or "

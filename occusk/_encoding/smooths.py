@@ -1,11 +1,10 @@
-"""The penalised terms of a formula: s(x), te(x, z) and re(group).
+"""The penalised terms of a formula: s(x), te(x, z) and re(group, lam=1).
 
 Splines are turned onto their penalty's eigenvectors. That makes every penalty diagonal, and the
 constant one column, which is dropped in favour of the intercept.
 """
 
 import ast
-import re
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -19,7 +18,6 @@ from occusk._encoding.design import Columns, Design
 from occusk._encoding.formula import (
     Factor,
     Formula,
-    Random,
     parse,
     parse_expression,
     write_expression,
@@ -33,8 +31,6 @@ _DEFAULT_SIZE = {"s": 10, "te": 5}
 #: Designs are dense, so these bound the time and memory of a fit.
 _MOST_COLUMNS = 1000
 _MOST_CELLS = 50_000_000
-#: With fewer sites than this in the mean group, re(group) needs quadrature.
-_FEWEST_SITES = 3
 #: pygam's recursion is fastest on blocks that stay in the processor's cache.
 _BLOCK_ROWS = 2048
 
@@ -162,8 +158,11 @@ class Spline:
 
 
 @dataclass(frozen=True, eq=False)
-class RandomIntercept:
-    """re(group): a column for each group, so that an unseen one has no effect."""
+class PenalizedGroups:
+    """A column for each group under a ridge penalty, so that an unseen group has no effect.
+
+    It serves re(group, lam=…), whose variance is given and not estimated.
+    """
 
     label: str
     fixed: tuple[float, ...]
@@ -225,26 +224,14 @@ class Varying:
         return np.hstack([part.build(columns) * factor[:, None] for part, factor in pairs])
 
 
-PenalizedTerm = Spline | RandomIntercept
+PenalizedTerm = Spline | PenalizedGroups
 
 
-def sparse_where_needed(formula: Formula, columns: Columns, n_sites: int) -> Formula:
-    """Turn re(g) into (1 | g) where a column for each group would be too many, or mislead."""
-    kept, random = [], []
-    for term in formula.bases:
-        if re.fullmatch(r"re\((\w+|`[^`]*`)\)", term.text) and term.variables:
-            values = columns[term.variables[0]]
-            n_groups = len(pd.unique(values))
-            large = n_groups > _MOST_COLUMNS or n_groups * len(values) > _MOST_CELLS
-            if large or n_sites < _FEWEST_SITES * n_groups:
-                random.append(Random(Formula(True, ()), term.variables, True))
-                continue
-        kept.append(term)
-    return replace(formula, bases=tuple(kept), random=(*formula.random, *random))
-
-
-def always_sparse(formula: Formula, columns: Columns, n_sites: int) -> Formula:
-    return sparse_where_needed(formula, columns, 0)
+def with_penalized_groups(formula: Formula) -> Formula:
+    """Turn each re(g) into penalised columns, for a fit that has no marginal likelihood."""
+    calls = [Factor(term.text, False, term.groups) for term in formula.random if term.is_call]
+    random = tuple(term for term in formula.random if not term.is_call)
+    return replace(formula, bases=(*formula.bases, *calls), random=random)
 
 
 def learn_term(
@@ -364,7 +351,7 @@ def _learn_varying(spline: Spline, by: str, columns: Columns, weights: FloatArra
     return Varying(by, levels, tuple(parts))
 
 
-def _learn_groups(argument: ast.expr, options: dict[str, Any], columns: Columns) -> RandomIntercept:
+def _learn_groups(argument: ast.expr, options: dict[str, Any], columns: Columns) -> PenalizedGroups:
     if not isinstance(argument, ast.Name):
         raise ValueError("Name one column of groups, as in re(observer).")
     name = argument.id
@@ -376,4 +363,4 @@ def _learn_groups(argument: ast.expr, options: dict[str, Any], columns: Columns)
             "groups needs several groups, with more than one row in some."
         )
     _check_size(len(groups), len(levels), "Use coarser groups.")
-    return RandomIntercept(f"re({name})", (_weight(options.get("lam")),), name, levels)
+    return PenalizedGroups(f"re({name})", (_weight(options.get("lam")),), name, levels)

@@ -1,48 +1,63 @@
 """Run several Markov chains, in turn or at once, with one progress bar and one answer per seed."""
 
+import math
 import tempfile
 import threading
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from occusk._numerics.core.threads import one_thread
+from occusk._numerics.mcmc.driver import Sampler, Schedule, Stored, Tick, run_chain
 from occusk._parallel import run_tasks
 from occusk._runtime import progress, spawn
 from occusk._typing import Seed
 
-Result = TypeVar("Result")
-#: Called with the number of iterations done since the last call.
-Tick: TypeAlias = Callable[[int], object]
+#: Thinned draws, as of a field, are cut to this many numbers, which take 200 MB.
+_MOST_STORED = 50_000_000
+
+
+def thinning(n_chains: int, n_draws: int, width: int) -> int:
+    """Return how many draws to make for each one that keeps its `width` thinned values."""
+    return min(math.ceil(n_chains * n_draws * width / _MOST_STORED), n_draws // 2)
+
+
+class Chains(NamedTuple):
+    """What each of several chains stored."""
+
+    each: list[Stored]
+
+    def stacked(self, name: str) -> Any:
+        """Return (n_chains, n_draws, ...), or None if the sampler has no such quantity."""
+        return np.array([chain[name] for chain in self.each]) if name in self.each[0] else None
+
+    def joined(self, name: str) -> Any:
+        """Return the draws of a quantity, chain after chain along one axis."""
+        return np.concatenate([chain[name] for chain in self.each])
 
 
 def run_chains(
-    chain: Callable[[np.random.Generator, Tick], Result],
+    sampler: Sampler,
+    schedule: Schedule,
     n_chains: int,
-    n_iterations: int,
     *,
     random_state: Seed,
     n_jobs: int | None,
     verbose: bool | None,
-) -> list[Result]:
-    """Return `chain(rng, tick)` for each chain. Its ticks should add up to `n_iterations`.
-
-    A chain may run in another process, so it must return whatever it accumulates.
-    """
+) -> Chains:
+    """Run the sampler `n_chains` times. A chain may run in another process."""
     from joblib import effective_n_jobs
 
+    chain, n_iterations = partial(_run, sampler, schedule), schedule.n_iterations
     generators = spawn(random_state, n_chains)
     n_workers = min(effective_n_jobs(n_jobs), n_chains)
     with progress(n_chains * n_iterations, "Sampling", verbose) as bar:
         if n_workers == 1:
-            return [_run(chain, rng, bar.update) for rng in generators]
+            return Chains([chain(rng, bar.update) for rng in generators])
         if bar.disable:
-            return list(
-                run_tasks((partial(_run, chain, g, _ignore) for g in generators), n_workers)
-            )
+            return Chains([*run_tasks((partial(chain, g, _ignore) for g in generators), n_workers)])
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             counters = [_Counter(Path(folder) / str(k), n_iterations) for k in range(n_chains)]
             finished = threading.Event()
@@ -55,19 +70,17 @@ def run_chains(
             watcher.start()
             try:
                 jobs = zip(generators, counters, strict=True)
-                results = list(run_tasks((partial(_run, chain, *job) for job in jobs), n_workers))
+                results = list(run_tasks((partial(chain, *job) for job in jobs), n_workers))
             finally:
                 finished.set()
                 watcher.join()
             bar.update(bar.total - bar.n)
-            return results
+            return Chains(results)
 
 
-def _run(
-    chain: Callable[[np.random.Generator, Tick], Result], rng: np.random.Generator, tick: Tick
-) -> Result:
+def _run(sampler: Sampler, schedule: Schedule, rng: np.random.Generator, tick: Tick) -> Stored:
     with one_thread():
-        return chain(rng, tick)
+        return run_chain(sampler, schedule, rng, tick)
 
 
 def _ignore(n: int) -> None:

@@ -157,9 +157,9 @@ def _intervals(model: Mixed, found: Marginal) -> FloatArray:
     margin = np.where(inner == estimate, z * se / (1 - inner**2), np.inf)
     limits = np.tanh(np.arctanh(inner)[:, None] + margin[:, None] * [-1, 1])
     for term, own in zip(model.terms, model.parameters, strict=True):
-        if not isinstance(term, PenalizedCoefficients):
+        if term.is_random:
             sds = slice(own.start, own.start + term.n_sds)
-            limits[sds] = found.limits[sds] * term.units[:, None]
+            limits[sds] = term.sd_limits(found.limits[sds])
         if isinstance(term, Groups) and term.to_written[0, 1:].any():
             fitted = np.abs(found.parameters[sds]) * term.units
             first = estimate[own.start], z * se[own.start]

@@ -10,15 +10,16 @@ from scipy import sparse
 from occusk._arguments import listing, positive_number
 from occusk._display import Summary
 from occusk._encoding.encoder import Encoded, Encoder
-from occusk._encoding.field import FieldTerm
 from occusk._estimation.diagnosis import refuse_aliased
 from occusk._estimation.smooths import penalized_terms, roughness_of
 from occusk._fit import INTERVAL_COLUMNS
 from occusk._fit.base import RandomTables
 from occusk._fit.mixed import PlacedTerm, placed_terms
-from occusk._numerics.field.prior import DefaultPrior
-from occusk._numerics.field.vecchia import Vecchia
-from occusk._numerics.mixed.terms import GaussianProcess, Groups, Mixed, PenalizedCoefficients, Term
+from occusk._numerics.mixed.terms import (
+    Mixed,
+    NormalTerm,
+    PenalizedCoefficients,
+)
 from occusk._numerics.optimize.additive import Additive
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
@@ -30,22 +31,12 @@ _Z = 1.959964
 SD_PRIOR = 1.5
 
 
-def group_terms(encoder: Encoder) -> list[Term]:
-    found: list[Term] = []
-    for _, term, known, _ in placed_terms(encoder):
-        shared = len(encoder.terms) + known, 1 / term.sizes
-        if isinstance(term, FieldTerm):
-            found.append(
-                GaussianProcess(
-                    *shared, Vecchia(term.knots, term.smoothness), DefaultPrior.of(term.knots)
-                )
-            )
-        else:
-            found.append(Groups(*shared, term.spec.correlated, term.to_written))
-    return found
+def group_terms(encoder: Encoder) -> list[NormalTerm]:
+    """Return the prior of each random term's effects, which follow all the coefficients."""
+    return [each.term.prior(len(encoder.terms) + each.known) for each in placed_terms(encoder)]
 
 
-def scaled_model(encoded: Encoded) -> tuple[Additive, list[Term], FloatArray]:
+def scaled_model(encoded: Encoded) -> tuple[Additive, list[NormalTerm], FloatArray]:
     """Return the well-scaled problem and its terms, groups first.
 
     Each free smoothing weight is the matching value of the array over its sd squared.
@@ -129,29 +120,15 @@ def components(model: Mixed, parameters: FloatArray, *, centred: bool = False) -
 
     They are of the columns as written, or else of the `centred` ones that are fitted.
     """
-    found = []
-    for term, own in zip(model.terms, model.parameters, strict=True):
-        if isinstance(term, Groups):
-            root = term.roots(parameters[..., own])[..., 0, :, :]
-            root = root if centred else term.to_written @ root
-            sds = np.linalg.norm(root, axis=-1, keepdims=True)
-            unit = root / np.maximum(sds, 1e-300)
-            lower = np.tril_indices(term.n_sds * term.correlated, -1)
-            found += [sds[..., 0], (unit @ unit.mT)[..., *lower]]
-        elif isinstance(term, GaussianProcess):
-            sd, log_range = np.split(parameters[..., own], 2, axis=-1)
-            found += [np.abs(sd) * term.units, np.exp(log_range)]
-    return np.concatenate(found, axis=-1)
+    pairs = zip(model.terms, model.parameters, strict=True)
+    found = [term.components(parameters[..., own], centred=centred) for term, own in pairs]
+    return np.concatenate([part for parts in found for part in parts], axis=-1)
 
 
 def group_roots(model: Mixed, parameters: FloatArray) -> list[FloatArray]:
     """Return each term's L, (n, n_columns, n_columns), from (n, n_parameters)."""
     pairs = zip(model.terms, model.parameters, strict=True)
-    return [
-        term.roots(parameters[:, own])[:, 0]
-        for term, own in pairs
-        if not isinstance(term, PenalizedCoefficients)
-    ]
+    return [term.roots(parameters[:, own])[:, 0] for term, own in pairs if term.is_random]
 
 
 def as_written(encoder: Encoder) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from occusk._encoding.encoder import Encoder
-from occusk._estimation.chains import run_chains
+from occusk._estimation.chains import run_chains, thinning
 from occusk._estimation.fields import coordinates_of, prior_quantiles, with_ranges
 from occusk._estimation.priors import DEFAULT_VARIANCE
 from occusk._estimation.random_terms import (
@@ -24,7 +24,7 @@ from occusk._estimation.scale import Scale
 from occusk._estimation.smooths import penalized_terms
 from occusk._fit.draws import describe
 from occusk._fit.mixed import MixedDrawsFit, placed_terms
-from occusk._fit.spatial import thinning
+from occusk._numerics.mcmc.driver import Schedule
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.mixed.sampler import MixedPosterior, mixed_chain
 from occusk._numerics.mixed.terms import Mixed
@@ -78,10 +78,13 @@ def sample_terms(
         thinning(n_chains, n_draws, 1 + model.matrix.shape[1]),
         spawn(random_state, 2),
     )
-    chain = partial(mixed_chain, posterior, start, n_warmup, n_draws, thin)
-    chains = run_chains(chain, n_chains, n_warmup + n_draws, random_state=sampling, **options)
+    sampler, schedule = (
+        partial(mixed_chain, posterior, start, n_warmup),
+        Schedule(n_warmup, n_draws, thin),
+    )
+    chains = run_chains(sampler, schedule, n_chains, random_state=sampling, **options)
 
-    scaled, parameters, effects, diverged = map(np.array, zip(*chains, strict=True))
+    scaled, parameters, effects = map(chains.stacked, ("coefficients", "parameters", "effects"))
     fields = random_fields(encoder, model, parameters, effects, thin, fresh)
     mean = np.append(scaled.mean(axis=(0, 1)), effects.mean(axis=(0, 1)))
     return MixedDrawsFit.of_draws(
@@ -89,7 +92,7 @@ def sample_terms(
         scaled @ additive.scaled.to_original.T,
         thin=thin,
         log_likelihood=model.slopes(model.offset + model.matrix @ mean)[0].sum(),
-        divergent=diverged,
+        divergent=chains.stacked("diverged"),
         coordinates=coordinates_of(encoder),
         **fields,
     )

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from occusk._display import Summary
 from occusk._encoding.encoder import Encoded, Encoder
-from occusk._encoding.smooths import PenalizedTerm, RandomIntercept, Varying
+from occusk._encoding.smooths import PenalizedGroups, PenalizedTerm, Varying
 from occusk._numerics.optimize.smoothing import Roughness
 from occusk._typing import FloatArray
 
@@ -44,7 +44,7 @@ def smooth_table(
     weights, rows, encoder = iter(smoothing.tolist()), [], encoded.encoder
     for process, term, place in penalized_terms(encoder):
         lam, freedom = [next(weights) for _ in term.fixed], edf[place].sum()
-        random = isinstance(term, RandomIntercept)
+        random = isinstance(term, PenalizedGroups)
         sd, second = lam[0] ** -0.5 if random and lam[0] else np.nan, lam[1] if lam[1:] else np.nan
         first, test = encoder.positions(process).start, (np.nan, np.nan)
         if not random:

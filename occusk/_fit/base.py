@@ -59,6 +59,15 @@ def count_occupied(problem: Problem, chance: FloatArray, rng: np.random.Generato
     return np.asarray(by_site.sum(axis=-2, dtype=float).reshape(len(drawn), -1))
 
 
+class Reported(NamedTuple):
+    """The coefficients as an estimator's `params_` and `summary` show them."""
+
+    terms: pd.MultiIndex
+    values: FloatArray
+    #: R, with R Rᵀ the covariance; None where the method gives none.
+    root: FloatArray | None
+
+
 class RandomTables(NamedTuple):
     components: pd.DataFrame
     effects: pd.DataFrame
@@ -174,7 +183,10 @@ class Fit(ABC):
         if any(
             f.text.startswith("re(") for d in self.encoder.designs.values() for f in d.formula.bases
         ):
-            raise ValueError(f"groups={groups!r} needs the term written as (1 | g), not re(g).")
+            raise ValueError(
+                f"groups={groups!r} needs a random term. With lam=, or under sampling weights, "
+                "re(g) is only a penalty."
+            )
         return replace(self, groups=groups) if self.encoder.has_groups else self
 
     def given(self, others: Mapping[Any, bool] | None) -> Self:

@@ -5,7 +5,6 @@ for every cell. So that `DrawsFit` need know nothing of this, the occupancy desi
 by each site's coordinates and its cell.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -24,14 +23,6 @@ from occusk._numerics.spatial.draws import FieldDraws, correlogram
 from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray, TableLike
 from occusk.exceptions import DataWarning
-
-#: Draws of the spatial term are thinned to this many numbers, which take 200 MB.
-_MOST_STORED = 50_000_000
-
-
-def thinning(n_chains: int, n_draws: int, width: int) -> int:
-    """Return how many draws to make for each one that keeps its `width` spatial values."""
-    return min(math.ceil(n_chains * n_draws * width / _MOST_STORED), n_draws // 2)
 
 
 class SpatialSurvey(NamedTuple):

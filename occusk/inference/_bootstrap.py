@@ -120,10 +120,14 @@ def bootstrap(
         copies = read_copies(sample_weight, len(y))
     model = fit_clone(estimator, X, y, groups, sample_weight)
     if not parametric and (fit := find_fit(model)) and fit.encoder.has_groups:
-        raise ValueError(
+        message = (
             "Copies of a site or of a group would share one random effect, which misstates the "
             "variances. Pass parametric=True, which draws new effects for each survey."
         )
+        # Released programs resample a model with re(g) in this way, and they must still run.
+        if not all(t.is_call for f in fit.encoder.layout.formulas.values() for t in f.random):
+            raise ValueError(message)
+        warn(message, DataWarning)
     resampler = Resampler(model, X, y, codes, n_jobs, verbose)
     if sampling:
         resampler = replace(resampler, weights=read_weights(sample_weight, len(y)))

@@ -31,7 +31,9 @@ def planned_survey(model: Model, X: TableLike, y: Any, removal: bool | None) -> 
     fit, seen = fit_and_data(model, X)
     with held_warnings(foreign=False):  # The caller's own encoding gives them.
         cells, layout = fit.encode(seen, y).y, fit.encoder.layout
-    if layout.structure.chain.no_detection is None and removal in (None, False):
+    if removal:
+        layout.structure.chain.require_detections("A removal design")
+    elif layout.structure.chain.no_detection is None:
         return Planned(X, y, False)
     found = layout.structure.detections(cells)
     if not is_removal(found, layout.structure.seasons, removal):

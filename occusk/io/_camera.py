@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import check_choice
+from occusk._arguments import check_choice, check_flag
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.io import _dates, _names
 from occusk.io._camera_formats import by_specification, camera_format, package_tables
@@ -24,6 +24,7 @@ from occusk.io._deployments import (
     while_working,
     working_periods,
 )
+from occusk.io._events import starts_event
 from occusk.io._keys import one_site_column
 from occusk.io._limits import check_cells
 from occusk.io._load import load_table
@@ -143,6 +144,8 @@ def from_camera_records(
     end: str | None = None,
     covariates: Any = None,
     utc_offset: float | None = None,
+    counts: bool = False,
+    min_gap_minutes: float | None = None,
     **spelling: Any,
 ) -> Survey:
     """Cut camera-trap records into occasions: 1 with a record, 0 without, NaN with no camera.
@@ -186,6 +189,12 @@ def from_camera_records(
     utc_offset : float, optional
         The hours by which the local clock is ahead of UTC. By default, that of the start of each
         site's first deployment. It is needed if only some of the times have a zone.
+    counts : bool, default=False
+        Whether `y` holds the number of records in each occasion, for `observations.Counts`.
+    min_gap_minutes : float, optional
+        With `counts`: a record that follows another of its species and site within this time is
+        part of the same event, and is not counted. By default every record counts, with a warning
+        if many are less than 30 minutes apart.
     **spelling
         The arguments of `read_survey` that say how dates, numbers and text are written.
 
@@ -215,6 +224,9 @@ def from_camera_records(
         raise ValueError("Each season has its own first occasion. Leave out first_occasion=.")
     _check_number(min_confidence or 0, "min_confidence", 0, 1)
     check_choice("unclassified", unclassified, (None, "ignore", "not-surveyed"))
+    check_flag("counts", counts)
+    if min_gap_minutes is not None and not counts:
+        raise ValueError("min_gap_minutes= is only for counts. Pass counts=True, or leave it out.")
     if deployments is None:
         records, deployments = package_tables(records, reading)
     cameras = load_table(deployments, "the deployments", reading)
@@ -303,7 +315,13 @@ def from_camera_records(
     kept = clock >= origin[record_site]
     occasion = ((clock - origin[record_site])[kept] // length).astype(np.intp)
     histories = np.zeros((len(ids), len(chosen) + 1, n_occasions))
-    histories[record_site[kept], position[kept], occasion] = 1
+    cells = record_site[kept], position[kept], occasion
+    if counts:
+        timed = np.broadcast_to(moments.has_time, len(clock))[kept] & (cells[1] < len(chosen))
+        events = starts_event(*cells[:2], clock[kept], timed, min_gap_minutes, reading)
+        np.add.at(histories, cells, events)
+    else:
+        histories[cells] = 1
     # Even a detection goes, since keeping only those would overstate the chance of one.
     surveyed = made & (histories[:, -1] == 0)
     histories = np.where(surveyed[:, None], histories[:, :-1], np.nan)

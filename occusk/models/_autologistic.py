@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from occusk._arguments import check_choice, check_count, check_flag, listing
 from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.neighbors import Cells
-from occusk._estimation.chains import run_chains
+from occusk._estimation.chains import thinning
 from occusk._estimation.diagnosis import warn_of_empty_data
 from occusk._estimation.hyperpriors import gamma_prior
 from occusk._estimation.priors import (
@@ -24,7 +24,7 @@ from occusk._estimation.priors import (
 )
 from occusk._estimation.scale import Scale
 from occusk._fit import Traits
-from occusk._fit.spatial import SpatialFit, SpatialSurvey, thinning
+from occusk._fit.spatial import SpatialFit, SpatialSurvey
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.single.ever_detected import log_pattern, rate_where_detected
 from occusk._numerics.spatial.autologistic import Autologistic, autologistic_chain
@@ -280,25 +280,17 @@ class AutologisticOccupancy(PosteriorEstimator):
             thinning(self.n_chains, self.n_draws, len(cell)),
             spawn(self.random_state, 2),
         )
-        chains = run_chains(
-            partial(autologistic_chain, model, self.n_warmup, self.n_draws, self.n_sweeps, thin),
-            self.n_chains,
-            self.n_warmup + self.n_draws,
-            random_state=sampling,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
+        chains = self._run_chains(
+            partial(autologistic_chain, model, self.n_sweeps), sampling, thin=thin
         )
 
         size = len(encoded.encoder.terms)
-        draws = np.array([c.coefficients for c in chains]) @ scale.to_original[:size, :size].T
-        extra = {
-            ("spatial", "neighbors"): np.array([c.neighbors for c in chains]),
-            ("spatial", "occupied"): np.array([c.n_occupied for c in chains]),
-        }
-        terms = FieldDraws(np.concatenate([c.terms for c in chains]))
+        draws = chains.stacked("coefficients") @ scale.to_original[:size, :size].T
+        extra = {("spatial", name): chains.stacked(name) for name in ("neighbors", "occupied")}
+        terms = FieldDraws(chains.joined("terms"))
         self.__dict__.update(survey.attributes(terms))
         self.neighbor_coefficient_ = float(extra["spatial", "neighbors"].mean())
-        self.c_index_ = np.array([c.c_index for c in chains])
+        self.c_index_ = chains.stacked("c_index")
         mean = np.append(draws.mean(axis=(0, 1)), [_CERTAIN] * perfect)
         occupancy, detection = encoded.problem.predictors(mean)
         at_mean = [occupancy + self.field_[encoded.sites], detection]
@@ -312,7 +304,7 @@ class AutologisticOccupancy(PosteriorEstimator):
             log_likelihood=encoded.problem.site_log_likelihood(at_mean).sum(),
             has_detection=not perfect,
             rate=rate_where_detected(observed),
-            maps=np.concatenate([c.maps for c in chains]),
+            maps=chains.joined("maps"),
             cell_visits=np.where(problem.histories.detected, -1, problem.visits.counts),
         )
         remedy = "More n_sweeps helps too. The map settles much sooner than the coefficients."

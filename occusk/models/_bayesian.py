@@ -1,14 +1,12 @@
 """One species by Markov chain Monte Carlo."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from occusk._arguments import check_choice, check_keys
-from occusk._encoding.smooths import always_sparse, learn_term
-from occusk._estimation.chains import Tick, run_chains
+from occusk._encoding.smooths import learn_term
 from occusk._estimation.diagnosis import warn_of_empty_data
 from occusk._estimation.fields import coordinates_of
 from occusk._estimation.priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
@@ -23,6 +21,7 @@ from occusk._numerics.core.threads import one_thread
 from occusk._numerics.mcmc import samplers
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.diagnostics import Diagnostics, diagnose
+from occusk._numerics.mcmc.driver import Sampler
 from occusk._numerics.mcmc.jump import Joint
 from occusk._numerics.mcmc.posterior import NormalPrior, Posterior
 from occusk._numerics.single.gibbs import gibbs_chain
@@ -172,7 +171,7 @@ class BayesianOccupancy(PosteriorEstimator):
         """
         check_choice("sampler", self.sampler, [*_MARGINAL, *AUGMENTATIONS])
         self._check_chain_arguments()
-        encoded = self._encode(X, y, sample_weight, learn_basis=learn_term, revise=always_sparse)
+        encoded = self._encode(X, y, sample_weight, learn_basis=learn_term)
         if self.sampler in AUGMENTATIONS:
             check_gibbs(self.sampler, encoded)
         scale = Scale(encoded, self.standardize)
@@ -221,11 +220,9 @@ class BayesianOccupancy(PosteriorEstimator):
     def _draw(self, posterior: Posterior) -> tuple[str, _Run]:
         """Return the sampler that was used, and its chains."""
         rng = as_generator(self.random_state)
-        lengths = self.n_warmup, self.n_draws
         if self.sampler in AUGMENTATIONS:
             augment = AUGMENTATIONS[self.sampler][0]
-            chain = partial(gibbs_chain, posterior, augment, *lengths)
-            return self.sampler, self._run(posterior, chain, sum(lengths), rng)
+            return self.sampler, self._run(posterior, partial(gibbs_chain, posterior, augment), rng)
 
         adapted = samplers.warm_up(posterior, self.n_warmup, rng)
         forced = self.sampler == "independence"
@@ -233,34 +230,27 @@ class BayesianOccupancy(PosteriorEstimator):
             if adapted.autocorrelation_time > samplers.SLOWEST_INDEPENDENCE and not forced:
                 break
             chain = partial(samplers.independence_chain, posterior, adapted, self.n_draws)
-            draws, _, found = run = self._run(posterior, chain, self.n_draws, rng)
+            draws, _, found = run = self._run(posterior, chain, rng, warm_up=False)
             efficiency = np.min([found.ess_bulk, found.ess_tail]) / draws[..., 0].size
             if efficiency > _LEAST_EFFICIENCY or (forced and last_try):
                 return "independence", run
             # That run becomes part of the warm-up.
             scaled = draws @ np.linalg.inv(posterior.to_original).T
             adapted = samplers.mend(posterior, adapted, scaled, rng)
-        chain = partial(samplers.nuts_chain, posterior, adapted, *lengths)
-        return "nuts", self._run(posterior, chain, sum(lengths), rng)
+        nuts = partial(samplers.nuts_chain, posterior, adapted, self.n_warmup, self.n_draws)
+        return "nuts", self._run(posterior, nuts, rng)
 
     def _run(
         self,
         posterior: Posterior,
-        chain: Callable[[np.random.Generator, Tick], samplers.Chain],
-        n_iterations: int,
+        sampler: Sampler,
         rng: np.random.Generator,
+        *,
+        warm_up: bool = True,
     ) -> _Run:
-        chains = run_chains(
-            chain,
-            self.n_chains,
-            n_iterations,
-            random_state=rng,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-        )
-        draws = np.array([each.draws for each in chains]) @ posterior.to_original.T
-        diverged = None if chains[0].diverged is None else np.array([c.diverged for c in chains])
-        return draws, diverged, diagnose(draws)
+        chains = self._run_chains(sampler, rng, warm_up=warm_up)
+        draws = chains.stacked("coefficients") @ posterior.to_original.T
+        return draws, chains.stacked("diverged"), diagnose(draws)
 
 
 def _log_joint(

@@ -11,7 +11,6 @@ from occusk._arguments import check_choice, check_count, check_level, listing
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.species import SpeciesHistories, read_guilds, read_species
 from occusk._encoding.structure import Structure
-from occusk._estimation.chains import run_chains
 from occusk._estimation.diagnosis import warn_of_empty_data
 from occusk._estimation.hyperpriors import inclusion_prior, spread_prior
 from occusk._estimation.priors import (
@@ -42,7 +41,7 @@ from occusk._numerics.mixed.terms import Mixed
 from occusk._numerics.optimize.standardization import on_scale
 from occusk._runtime import as_generator, warn
 from occusk._typing import FloatArray, Seed, TableLike
-from occusk.exceptions import IdentifiabilityWarning
+from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 from occusk.families import SingleSeason
 from occusk.families._base import Family, read_survey_as
 from occusk.models._base.posterior import PosteriorEstimator, Variables, check_gibbs, summary_table
@@ -236,18 +235,17 @@ class CommunityOccupancy(PosteriorEstimator):
         self._warn_of_undetected(encoded, histories.names)
 
         with one_thread():
-            chain = CommunitySampler.of(
-                scale.problem, hierarchy, self.sampler, self.n_warmup, self.n_draws
-            )
+            chain = CommunitySampler.of(scale.problem, hierarchy, self.sampler, self.n_warmup)
         mixed = Mixed(encoded.problem, group_terms(encoded.encoder))
         scales = sd_scales(self.sd_prior, encoded.encoder, mixed)
         if mixed.terms:
             refuse_confounded(encoded)
             chain = replace(chain, shared=SharedTerms(mixed.terms, scales))
-        options = {name: getattr(self, name) for name in ("random_state", "n_jobs", "verbose")}
-        draws = Draws.join(
-            run_chains(chain, self.n_chains, self.n_warmup + self.n_draws, **options)
-        )
+        chains = self._run_chains(chain, self.random_state)
+        stored = {
+            name: chains.stacked(name).astype(float) for name in chains.each[0] if name != "unseen"
+        }
+        draws = Draws(**stored, unseen=chains.joined("unseen"))
 
         self.species_, self._group_names = histories.names, group_names
         self.groups_ = None if groups is None else pd.Series(group_names[groups], self.species_)
@@ -318,6 +316,15 @@ class CommunityOccupancy(PosteriorEstimator):
             **fields,
         )
         self._store_chains(encoded, fit, remedy, below)
+        near = int(_NEAR_CEILING * self.n_unseen) + 1
+        if (pressing := counts[near:].sum() / counts.sum()) > _PRESSING:
+            warn(
+                f"Richness presses on its ceiling of {totals[-1]} species: {pressing:.0%} of the "
+                f"draws have {totals[near]} or more, so the estimate is held down. Raise n_unseen, "
+                f"say to {max(10, 3 * self.n_unseen)}. If richness follows, the data set no upper "
+                "limit to it.",
+                BoundaryWarning,
+            )
 
     @property
     def _community(self) -> CommunityFit:

@@ -7,13 +7,15 @@ import numpy as np
 
 from occusk._arguments import check_choice
 from occusk._encoding.encoder import Encoder
-from occusk._encoding.smooths import RandomIntercept, learn_term, sparse_where_needed
+from occusk._encoding.smooths import PenalizedGroups, learn_term, with_penalized_groups
 from occusk._estimation.marginal import INTEGRATIONS, fit_marginal
 from occusk._estimation.random_terms import random_tables, wald
+from occusk._estimation.re_calls import with_effects_of_calls, with_rows_of_calls
 from occusk._estimation.smooths import penalized_terms
 from occusk._estimation.weights import allow_for_sampling
 from occusk._fit import PointFit, Traits
-from occusk._fit.base import RandomTables
+from occusk._fit.base import RandomTables, Reported
+from occusk._fit.mixed import MixedFit
 from occusk._numerics.optimize.additive import AdditiveFit, fit_full_likelihood
 from occusk._typing import TableLike
 from occusk.families._base import Family
@@ -29,9 +31,10 @@ class OccupancyGAM(AdditiveEstimator):
     ----------
     occupancy, detection : str, list or None
         As in `OccupancyMLE`. A formula may also hold `s(x, k=10, lam=None, cyclic=False)`, a
-        smooth curve; `te(x, z, k=5)`, a surface with the same options; and `re(group, lam=None)`,
-        a random intercept. `k` is the number of splines, `lam` fixes the smoothing weight, and
-        `cyclic=(0, 24)` joins the curve's ends. `by=g` gives each level of a factor its own.
+        smooth curve; `te(x, z, k=5)`, a surface with the same options; and `re(group)`, which is
+        `(1 | group)` with its effects listed in `params_`. `k` is the number of splines, `lam`
+        fixes the smoothing weight, and `cyclic=(0, 24)` joins the curve's ends. `by=g` gives each
+        level of a factor its own curve.
     family, visit_covariates, missing, weights, link, integration
         As in `OccupancyMLE`. The family's formulas may hold the same terms.
 
@@ -95,11 +98,13 @@ class OccupancyGAM(AdditiveEstimator):
     def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. The arguments are those of `OccupancyMLE.fit`."""
         check_choice("integration", self.integration, INTEGRATIONS)
-        options = {"learn_basis": learn_term, "revise": sparse_where_needed}
-        encoded = self._encode(X, y, sample_weight, **options)
+        sampling = self.weights == "sampling" and sample_weight is not None
+        revise = with_penalized_groups if sampling else None
+        encoded = self._encode(X, y, sample_weight, learn_basis=learn_term, revise=revise)
         if encoded.encoder.has_groups:
             mixed, edf, weights = fit_marginal(encoded, self.integration, integrate=True)
             self._describe_smooths(encoded, mixed, edf, weights)
+            mixed.smooths = with_rows_of_calls(mixed)
             self._store(encoded, mixed, 1)
             return self
 
@@ -118,14 +123,18 @@ class OccupancyGAM(AdditiveEstimator):
         self._warn_of_fit(encoded, found)
         return self
 
+    def _reported(self) -> Reported:
+        plain = super()._reported()
+        return with_effects_of_calls(self._fit, plain) if isinstance(self._fit, MixedFit) else plain
+
 
 def _tables_of_groups(encoder: Encoder, found: AdditiveFit) -> RandomTables | None:
-    """Describe any re(group) as (1 | group) would be."""
+    """Return the tables of random terms for any groups that are penalised columns."""
     assert found.uncertain is not None
     effects = wald(found.found.coefficients[0], np.linalg.norm(found.uncertain.root, axis=1))
     names, sds, labels, rows, first = [], [], [], [], 0
     for process, term, place in penalized_terms(encoder):
-        if isinstance(term, RandomIntercept) and found.weights[first] > 0:
+        if isinstance(term, PenalizedGroups) and found.weights[first] > 0:
             names.append((process, term.variable, "Intercept"))
             sds.append(np.append(found.weights[first], found.uncertain.limits[first, ::-1]) ** -0.5)
             labels += [(*names[-1], level) for level in term.levels]

@@ -9,13 +9,13 @@ import numpy as np
 
 from occusk._arguments import check_choice, listing, proportion
 from occusk._encoding.encoder import Encoded
-from occusk._estimation.chains import run_chains
+from occusk._estimation.chains import thinning
 from occusk._estimation.diagnosis import warn_of_empty_data
 from occusk._estimation.hyperpriors import gamma_prior
 from occusk._estimation.priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
 from occusk._estimation.scale import Scale
 from occusk._fit import Traits
-from occusk._fit.spatial import SpatialFit, SpatialSurvey, thinning
+from occusk._fit.spatial import SpatialFit, SpatialSurvey
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.threads import one_thread
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
@@ -216,24 +216,14 @@ class SpatialOccupancy(PosteriorEstimator):
             thinning(self.n_chains, self.n_draws, field.size),
             spawn(self.random_state, 2),
         )
-        lengths = self.n_warmup, self.n_draws, thin
+        sampler = partial(samplers.nuts_chain, posterior, acceptance, self.n_warmup)
         if gibbs:
-            augment = AUGMENTATIONS[self.sampler][0]
-            chain = partial(samplers.gibbs_chain, posterior, augment, *lengths)
-        else:
-            chain = partial(samplers.nuts_chain, posterior, acceptance, *lengths)
-        chains = run_chains(
-            chain,
-            self.n_chains,
-            self.n_warmup + self.n_draws,
-            random_state=sampling,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-        )
+            sampler = partial(samplers.gibbs_chain, posterior, AUGMENTATIONS[self.sampler][0])
+        chains = self._run_chains(sampler, sampling, thin=thin)
 
-        draws = np.array([c.coefficients for c in chains]) @ posterior.plain.to_original.T
-        tau = np.array([c.tau for c in chains])
-        fields = FieldDraws(np.concatenate([c.fields for c in chains]), basis)
+        draws = chains.stacked("coefficients") @ posterior.plain.to_original.T
+        tau = np.exp(-2 * chains.stacked("log_sd"))
+        fields = FieldDraws(chains.joined("field"), basis)
         jitter = tau[:, ::thin].ravel() ** -0.5 if basis is None else None
         self.__dict__.update(survey.attributes(fields))
         self.sampler_ = self.sampler if gibbs else "nuts"
@@ -247,7 +237,7 @@ class SpatialOccupancy(PosteriorEstimator):
             fields,
             mapping,
             jitter,
-            divergent=None if gibbs else np.array([c.diverged for c in chains]),
+            divergent=chains.stacked("diverged"),
             extra={("spatial", "tau"): tau},
             thin=thin,
             log_likelihood=at_mean @ problem.weights,

@@ -55,7 +55,8 @@ def test_long_histories_and_many_coefficients(shape, both):
 @pytest.mark.parametrize("shortened", range(3))
 def test_arrays_that_disagree_are_refused(shortened):
     problem = dynamic_problem(3, 2)
-    arrays = [each[:-1] if k == shortened else each for k, each in enumerate(problem.arrays)]
-    vars(problem := replace(problem))["arrays"] = tuple(arrays)
+    problem.derivatives(np.zeros((1, problem.n_coefficients)))
+    arrays = [a[:-1] if k == shortened else a for k, a in enumerate(problem.cache["kernel"])]
+    (problem := replace(problem)).cache["kernel"] = tuple(arrays)
     with pytest.raises(ValueError, match="do not agree"):
         problem.derivatives(np.zeros((1, problem.n_coefficients)))

@@ -196,5 +196,5 @@ def test_a_cloned_refit_without_a_detection_diverges_as_a_batched_one_does(model
 def test_groups_cannot_be_both_fixed_and_random(survey, process):
     X, y = survey
     X = X.assign(region=list("abcde") * 60)
-    with pytest.raises(ValueError, match=r"each group of re\(region\)"):
+    with pytest.raises(ValueError, match=r"re\(region\).*each group its own level"):
         OccupancyGAM(**{"occupancy": "1", process: "elev + region + re(region)"}).fit(X, y)

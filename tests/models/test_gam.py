@@ -3,10 +3,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.base import clone
 
 from occusk import BayesianOccupancy, OccupancyGAM, OccupancyMLE, TwoStageOccupancy
-from occusk.datasets import make_survey
-from occusk.exceptions import BoundaryWarning
+from occusk.datasets import make_grouped_survey, make_survey
+from occusk.exceptions import BoundaryWarning, DataWarning
+from occusk.inference import bootstrap
 
 
 def observe(psi, p, rng):
@@ -96,6 +98,33 @@ def test_random_intercepts_recover_their_standard_deviations(grouped):
     assert np.corrcoef(effects, by_region)[0, 1] > 0.9
 
 
+def test_the_two_spellings_of_a_random_intercept_are_one_model():
+    X, y = make_grouped_survey(300, n_regions=60, random_state=0)
+    for kind in OccupancyGAM, OccupancyMLE:
+        call, bar = (kind(f"elev + {t}", "wind").fit(X, y) for t in ("re(region)", "(1 | region)"))
+        assert call.aic_ == bar.aic_
+        pd.testing.assert_frame_equal(call.variance_components_, bar.variance_components_)
+        pd.testing.assert_frame_equal(call.predict_interval(X), bar.predict_interval(X))
+        shown = call.summary().loc[bar.params_.index]
+        assert_allclose(shown, bar.summary())
+    with pytest.raises(ValueError, match="one random term twice"):
+        OccupancyGAM("re(region) + (1 | region)").fit(X, y)
+
+
+def test_programs_written_for_re_still_run():
+    X, y = make_grouped_survey(120, n_regions=8, random_state=0)
+    model = OccupancyGAM("s(elev, k=4) + re(region)", "wind").fit(X, y)
+    effects = model.summary().loc["occupancy"].filter(like="re(region)", axis=0)
+    assert_allclose(effects[["estimate", "se"]], model.random_effects_[["estimate", "se"]])
+    assert (effects["edf"] == model.smooths_["edf"]["occupancy", "re(region)"]).all()
+    assert 1 < effects["edf"].iloc[0] < 7
+    with pytest.warns(DataWarning, match="parametric=True"):
+        assert len(bootstrap(model, X, y, n_resamples=2, random_state=0).interval()) == 14
+    weighted = clone(model).set_params(weights="sampling").fit(X, y, np.full(120, 7.0))
+    assert np.abs(weighted.predict(X) - model.predict(X)).mean() < 0.03
+
+
+@pytest.mark.filterwarnings("ignore:.*which the fit never saw")
 def test_an_unseen_group_predicts_at_zero(grouped):
     model, _, _ = grouped
     own = model.params_["occupancy"]
@@ -117,7 +146,8 @@ def test_groups_of_another_type_are_refused_rather_than_all_unseen(grouped):
 def test_groups_that_do_not_differ_get_no_variance():
     y = np.tile([[1, 0, 1], [0, 0, 0], [0, 1, 0], [1, 1, 1]], (10, 1))
     X = pd.DataFrame({"block": np.arange(40) // 8})
-    model = OccupancyGAM("re(block)").fit(X, y)
+    with pytest.warns(BoundaryWarning, match="estimated as zero"):
+        model = OccupancyGAM("re(block)").fit(X, y)
     assert model.smooths_.sd.item() < 0.01
     assert model.converged_
 
@@ -159,10 +189,14 @@ def test_a_surface_beside_its_margins_holds_only_their_interaction(interaction):
     assert (model.smooths_.p_value < 0.01).tolist() == [True, True, interaction > 0]
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # One short chain.
 def test_a_sampled_curve_agrees_with_the_penalised_one():
     rng = np.random.default_rng(2)
     X = pd.DataFrame({"x": rng.uniform(200, 2200, 600)})
     y = _curved(1.5 * np.sin(X.x / 300), rng)
-    models = OccupancyGAM("s(x)", "1"), BayesianOccupancy("s(x)", "1", n_chains=2, random_state=0)
+    models = (
+        OccupancyGAM("s(x)", "1"),
+        BayesianOccupancy("s(x)", "1", n_chains=1, n_draws=700, n_warmup=300, random_state=0),
+    )
     bands = [model.fit(X, y).predict_interval(X) for model in models]
     assert (bands[0] - bands[1]).abs().mean().max() < 0.012

@@ -152,7 +152,7 @@ def test_pieces_and_a_short_basis_are_reported():
 
 def test_thinned_fields_stay_paired_with_their_coefficients(monkeypatch):
     whole = fit(field="icar", **TINY | {"n_chains": 2})
-    monkeypatch.setattr("occusk._fit.spatial._MOST_STORED", 2200)
+    monkeypatch.setattr("occusk._estimation.chains._MOST_STORED", 2200)
     thinned = fit(field="icar", **TINY | {"n_chains": 2})
     every, third = (m.to_arviz().log_likelihood["y"].to_numpy() for m in (whole, thinned))
     np.testing.assert_array_equal(third, every[:, ::3])

@@ -4,7 +4,7 @@ from scipy import stats
 
 from occusk._numerics.community.hierarchy import HalfCauchy, Hierarchy, InverseGamma, State
 from occusk._numerics.community.pooling import Pooling, average_curvature
-from occusk._numerics.community.survey import NOT_RECORDED, CommunitySurvey
+from occusk._numerics.community.survey import CommunitySurvey
 from occusk._numerics.core.histories import Histories, Visits
 from occusk._numerics.core.links import LINKS
 from occusk._numerics.mcmc.jump import stationary
@@ -18,8 +18,7 @@ def make_problem(link="logit", n_species=4):
     visits = Visits(rng.integers(1, 8, 12))
     design = np.column_stack([np.ones(12), rng.normal(size=12)])
     y = rng.random((n_species, len(visits.site))) < 0.2
-    histories = Histories.of(visits, y)
-    histories.sign[~y & (rng.random(y.shape) < 0.2)] = NOT_RECORDED
+    histories = Histories.of(visits, np.where(~y & (rng.random(y.shape) < 0.2), np.nan, y))
     return SingleProblem.of(
         design, design[visits.site], histories, rng.random(12) + 0.5, LINKS[link]
     )
@@ -29,7 +28,7 @@ def plain_log_likelihood(problem, coefficients, sign):
     psi, p = map(problem.link.inverse, problem.predictors(coefficients))
     total = 0.0
     for site, weight in enumerate(problem.weights):
-        own = (problem.visits.site == site) & (sign != NOT_RECORDED)
+        own = (problem.visits.site == site) & ~np.isnan(sign)
         chance = psi[site] * np.where(sign[own] > 0, p[own], 1 - p[own]).prod()
         total += weight * np.log(chance + (1 - psi[site]) * (sign[own] < 0).all())
     return total
@@ -47,7 +46,7 @@ def test_both_forms_give_the_plain_likelihood_of_recorded_and_unseen_species(lin
     survey = CommunitySurvey.of(problem).binomial() if binomial else CommunitySurvey.of(problem)
     assert (len(survey.problem.detection) == 24) == binomial
     coefficients = np.random.default_rng(1).normal(0, 0.5, (6, 4))
-    signs = [*problem.histories.sign, *-np.ones((2, len(problem.detection)))]
+    signs = [*(2 * problem.histories.values - 1), *-np.ones((2, len(problem.detection)))]
     values, gradients = survey.gradient(coefficients)
     assert survey.log_likelihood(coefficients) == pytest.approx(values)
     for row, sign, value, gradient in zip(coefficients, signs, values, gradients, strict=True):

@@ -13,14 +13,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from occusk import OccupancyMLE
 from occusk._fit.draws import describe
 from occusk._numerics import kernel
-from occusk._numerics.community.survey import NOT_RECORDED, CommunitySurvey
+from occusk._numerics.community.survey import CommunitySurvey
 from occusk._numerics.core.histories import Histories, Visits
 from occusk._numerics.core.links import LINKS
 from occusk._numerics.core.problem import Extra
 from occusk._numerics.optimize import compiled, newton, search
 from occusk._numerics.optimize.penalties import NO_PENALTY, Penalty
 from occusk._numerics.optimize.scaling import Scaled
-from occusk._numerics.single.likelihood import derivatives, site_gradient
+from occusk._numerics.single.likelihood import site_gradient
 from occusk._numerics.single.problem import SingleProblem
 from occusk.datasets import make_hutchinson
 
@@ -79,7 +79,7 @@ def test_value_and_information_are_those_of_numpy(widths, n_sites, most_visits, 
     starts = np.random.default_rng(1).normal(scale=scale, size=(20, sum(widths)))
     stop_after(1)
     found = compiled.maximize_from(problem, starts, NO_PENALTY, np.zeros(20, dtype=int), 1)
-    expected = derivatives(problem, starts)
+    expected = problem.derivatives(starts)
     assert_allclose(found.value, expected.value, rtol=1e-12)
     assert_allclose(found.information, expected.information, rtol=1e-9, atol=1e-9)
 
@@ -249,7 +249,9 @@ def test_a_pass_is_that_of_numpy(counts, widths, size, both, monkeypatch):
 def test_a_community_with_gaps_and_unseen_species(both):
     rng = np.random.default_rng(0)
     problem = ragged([4] * 50, rng, leading=(3,))
-    problem.histories.sign[1, 40:48] = NOT_RECORDED
+    y = 1.0 * problem.histories.values
+    y[1, 40:48] = np.nan
+    problem = problem.with_values(y)
     problem = replace(problem, detection=np.ones((200, 1)), extras=())
     at = rng.normal(size=(5, 4))
     for survey in CommunitySurvey.of(problem), CommunitySurvey.of(problem).binomial():

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from occusk import OccupancyMLE
 from occusk._cli import main
 from occusk.families import Cooccurrence, FalsePositive, MultiScale, MultiState, RoyleNichols
+from tests.observations.models import Binomial
 
 SPECIES = "bobcat", "coyote", "redfox"
 MODELS = {
@@ -63,3 +64,10 @@ def test_the_command_line_reads_the_states_of_an_inp_file(reference, reference_d
         reference["multi_state"]["owl_breeding"], found["log_likelihood"], table.estimate, table.se
     )
     assert found["warnings"] == []
+
+
+def test_a_users_binomial_model_is_unmarkeds_n_mixture(reference, load_case):
+    case = reference["n_mixture"]["mallard"]
+    family = RoyleNichols(observation=Binomial())
+    model = OccupancyMLE(case["abundance"], case["detection"], family=family).fit(*load_case(case))
+    check(case, model.log_likelihood_, model.params_, model.standard_errors_)

@@ -1,7 +1,7 @@
-"""Start a chain of the community model, run it, and keep its draws."""
+"""The sampler of the community model, and its draws."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from occusk._numerics.community.shared import SharedSampler, SharedTerms
 from occusk._numerics.community.survey import CommunitySurvey
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
+from occusk._numerics.mcmc.driver import Iteration
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import search
 from occusk._typing import FloatArray
+
+_OF_COMMUNITY = "centres", "mean", "spread", "group_spread", "inclusion"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +41,6 @@ class Draws:
     #: (sum of n_unseen, n_terms): their coefficients, draw after draw.
     unseen: FloatArray
 
-    @classmethod
-    def join(cls, chains: "list[Draws]") -> "Draws":
-        return cls(*(np.concatenate([getattr(c, f.name) for c in chains]) for f in fields(cls)))
-
     def mapped(self, matrix: FloatArray, *, spreads: bool) -> "Draws":
         """Multiply all coefficients by a matrix; with `spreads`, give each term's new sd too."""
         names = "species", "centres", "mean", "unseen"
@@ -53,13 +52,12 @@ class Draws:
 
 @dataclass(frozen=True, eq=False)
 class CommunitySampler:
-    """A call runs one chain."""
+    """A sampler for the driver: a call yields the fields of `Draws` at each iteration."""
 
     survey: CommunitySurvey
     hierarchy: Hierarchy
     sampler: str
     n_warmup: int
-    n_draws: int
     #: Each species' mode under a wide prior, and the root of its covariance.
     modes: FloatArray
     roots: FloatArray
@@ -67,7 +65,7 @@ class CommunitySampler:
 
     @classmethod
     def of(
-        cls, problem: Problem, hierarchy: Hierarchy, sampler: str, n_warmup: int, n_draws: int
+        cls, problem: Problem, hierarchy: Hierarchy, sampler: str, n_warmup: int
     ) -> "CommunitySampler":
         survey = CommunitySurvey.of(problem)
         wide = Penalty(precision=np.diag((1.5 * survey.units) ** -2)[None])
@@ -78,7 +76,7 @@ class CommunitySampler:
         if sampler in ("auto", "polya-gamma"):
             survey = survey.binomial()
         starts = found.coefficients, found.covariance_root
-        return cls(survey, hierarchy, sampler, n_warmup, n_draws, *starts)
+        return cls(survey, hierarchy, sampler, n_warmup, *starts)
 
     def _start(self, rng: np.random.Generator) -> State:
         """Return a scattered start, so that R-hat can see a slow chain."""
@@ -94,7 +92,7 @@ class CommunitySampler:
         hierarchy.update_community(state, rng)
         return state
 
-    def __call__(self, rng: np.random.Generator, tick: Callable[[int], object]) -> Draws:
+    def __call__(self, rng: np.random.Generator) -> Iterator[Iteration]:
         survey, hierarchy, state = self.survey, self.hierarchy, self._start(rng)
         shared, effects, parameters = None, np.empty(0), np.empty(0)
         if self.shared:
@@ -105,8 +103,7 @@ class CommunitySampler:
             if self.sampler == "auto"
             else GibbsSampler(survey, hierarchy, AUGMENTATIONS[self.sampler][0])
         )
-        n_recorded, kept, unseen = survey.n_species, [], []
-        for iteration in range(self.n_warmup + self.n_draws):
+        while True:
             # A trajectory may run off to infinity, and is then refused.
             with np.errstate(all="ignore"):
                 diverged = kernel.step(state, rng)
@@ -115,11 +112,8 @@ class CommunitySampler:
                     diverged |= also
             hierarchy.update_unseen(state, survey, rng)
             hierarchy.update_community(state, rng)
-            if iteration >= self.n_warmup:
-                unseen.append(state.species[n_recorded:].copy())
-                above = state.centres, state.mean, state.spread, state.group_spread, state.inclusion
-                others = len(unseen[-1]), diverged, effects, parameters
-                kept.append((state.species[:n_recorded].copy(), *above, *others))
-            tick(1)
-        parts = [np.array(part, dtype=float)[None] for part in zip(*kept, strict=True)]
-        return Draws(*[*parts, np.concatenate(unseen)])
+            recorded, unseen = np.split(state.species, [survey.n_species])
+            kept = {name: getattr(state, name) for name in _OF_COMMUNITY}
+            kept |= {"species": recorded, "n_unseen": len(unseen), "diverged": diverged}
+            kept |= {"effects": effects, "parameters": parameters}
+            yield Iteration(kept, ragged={"unseen": unseen})

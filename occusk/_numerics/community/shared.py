@@ -17,7 +17,7 @@ from occusk._numerics.core.problem import Extra
 from occusk._numerics.mcmc.nuts import Nuts
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.mixed.sampler import MixedPosterior
-from occusk._numerics.mixed.terms import Mixed, Term
+from occusk._numerics.mixed.terms import Mixed, NormalTerm
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.single.likelihood import site_gradient
 from occusk._typing import FloatArray
@@ -26,7 +26,7 @@ _DEPTH = 4
 
 
 class SharedTerms(NamedTuple):
-    terms: Sequence[Term]
+    terms: Sequence[NormalTerm]
     #: As in `MixedPosterior`.
     scales: FloatArray
 

@@ -189,7 +189,7 @@ class DensityAbundanceEvaluation(_DensityEvaluation):
         return np.asarray(self.problem.visits.spread(self.backward[0][0]))
 
     def slopes(self) -> list[FloatArray]:
-        by_site = np.tensordot(self.present, self.backward[0][0] - self.initial, 1)
+        by_site = np.tensordot(self.present.astype(float), self.backward[0][0] - self.initial, 1)
         return [by_site, *((self._shares * slope).sum(axis=0) for slope in self._terms.slopes)]
 
     def derivatives(self, weights: FloatArray) -> Derivatives:

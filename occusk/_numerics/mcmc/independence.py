@@ -6,7 +6,7 @@ importance sampling before the chains start and then left alone, so the chains a
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -197,7 +197,7 @@ def adapt_proposal(
         proposal = _fit_mixture(points, weights, _moments(points, weights, covariance)[1], rng)
 
 
-def sample_independent(
+def independent_batches(
     target: BatchedTarget,
     proposal: StudentMixture,
     n_draws: int,
@@ -205,14 +205,9 @@ def sample_independent(
     *,
     thin: int = 1,
     n_burn: int = 20,
-    tick: Callable[[int], object] | None = None,
-) -> tuple[FloatArray, float]:
-    """Return every `thin`-th state after `n_burn` such draws, and the share of moves accepted.
-
-    The calls of `tick` add up to `n_draws`.
-    """
-    state, log_weight, n_accepted = proposal.centres[0], -math.inf, 0
-    blocks = []
+) -> Iterator[FloatArray]:
+    """Yield `n_draws` in batches: every `thin`-th state, after `n_burn` such draws."""
+    state, log_weight = proposal.centres[0], -math.inf
     n_total, per_batch = n_draws + n_burn, max(1, _BATCH // thin)
     for done in range(0, n_total, per_batch):
         n = min(per_batch, n_total - done)
@@ -224,10 +219,8 @@ def sample_independent(
             zip(log_weights.tolist(), thresholds.tolist(), strict=True)
         ):
             if threshold > log_weight:
-                held, log_weight, n_accepted = index, offered, n_accepted + 1
+                held, log_weight = index, offered
             path.append(held)
-        blocks.append(np.vstack([points, state])[path[thin - 1 :: thin]])
-        state = blocks[-1][-1]
-        if tick is not None:
-            tick(max(0, done + n - max(done, n_burn)))
-    return np.concatenate(blocks)[n_burn:], n_accepted / (n_total * thin)
+        batch = np.vstack([points, state])[path[thin - 1 :: thin]]
+        state = batch[-1]
+        yield batch[max(0, n_burn - done) :]

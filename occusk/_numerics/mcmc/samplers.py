@@ -1,33 +1,27 @@
-"""Whole chains for one species. Each returns its draws in the posterior's scaled coordinates."""
+"""Samplers of one species' coefficients, which they yield in the posterior's scaled coordinates."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
+from occusk._numerics.mcmc.driver import Iteration, Iterations
 from occusk._numerics.mcmc.independence import (
     Adapted,
     StudentMixture,
     adapt_proposal,
-    sample_independent,
+    independent_batches,
 )
 from occusk._numerics.mcmc.metric import DenseMetric
 from occusk._numerics.mcmc.nuts import Nuts, Point
 from occusk._numerics.mcmc.posterior import Posterior
-from occusk._typing import BoolArray, FloatArray
+from occusk._typing import FloatArray
 
 #: With more steps than this for each effective draw, gradients are the better bargain.
 SLOWEST_INDEPENDENCE = 12.0
 _LEAST_ROUND = 1000
 _N_JUMPS = 4
-
-
-class Chain(NamedTuple):
-    draws: FloatArray
-    #: Which draws ended a divergent trajectory; None for a sampler without trajectories.
-    diverged: BoolArray | None = None
 
 
 def warm_up(posterior: Posterior, n_warmup: int, rng: np.random.Generator) -> Adapted:
@@ -63,15 +57,14 @@ def independence_chain(
     adapted: Adapted,
     n_draws: int,
     rng: np.random.Generator,
-    tick: Callable[[int], object],
-) -> Chain:
+) -> Iterator[Iterations]:
     """Make as many steps for each draw as give about one effective draw in two."""
     time = min(adapted.autocorrelation_time, SLOWEST_INDEPENDENCE)
     thin = 1 if adapted.close else math.ceil(time)
-    draws, _ = sample_independent(
-        posterior.log_density, adapted.proposal, n_draws, rng, thin=thin, tick=tick
-    )
-    return Chain(draws)
+    for batch in independent_batches(
+        posterior.log_density, adapted.proposal, n_draws, rng, thin=thin
+    ):
+        yield Iterations(len(batch), {"coefficients": batch})
 
 
 def nuts_chain(
@@ -80,8 +73,7 @@ def nuts_chain(
     n_warmup: int,
     n_draws: int,
     rng: np.random.Generator,
-    tick: Callable[[int], object],
-) -> Chain:
+) -> Iterator[Iteration]:
     """Follow each no-U-turn step with a few independence proposals.
 
     Each mends the other's fault: gradients lead out of a tail that the proposal misses, and
@@ -95,14 +87,12 @@ def nuts_chain(
     thresholds = log_weights + rng.standard_exponential(len(offers))
 
     state: FloatArray | Point = posterior.scattered_start(rng)
-    draws, diverged = np.empty((n_steps, offers.shape[1])), np.empty(n_steps, dtype=bool)
     for step in range(n_steps):
         state = kernel.step(posterior.log_density_and_gradient, state, rng)
-        draws[step], diverged[step] = state.position, kernel.diverged
-        log_weight = state.log_density - proposal.log_density(state.position[None])[0]
+        position = state.position
+        log_weight = state.log_density - proposal.log_density(position[None])[0]
         for offer in range(step * _N_JUMPS, (step + 1) * _N_JUMPS):
             if thresholds[offer] > log_weight:
-                state, log_weight = offers[offer], log_weights[offer]
-                draws[step] = offers[offer]
-        tick(1)
-    return Chain(draws[n_warmup:], diverged[n_warmup:])
+                state = position = offers[offer]
+                log_weight = log_weights[offer]
+        yield Iteration({"coefficients": position, "diverged": kernel.diverged})

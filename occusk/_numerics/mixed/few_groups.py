@@ -12,7 +12,7 @@ G is the number of groups, k the number of coefficients that are estimated betwe
 
 import numpy as np
 
-from occusk._numerics.mixed.terms import Groups, Mixed
+from occusk._numerics.mixed.terms import Mixed, NormalTerm
 from occusk._typing import FloatArray
 
 #: With more groups than this, the change is too small to be worth its cost.
@@ -21,7 +21,7 @@ _MOST_GROUPS = 100
 _FURTHEST = 4.0
 
 
-def _n_between(model: Mixed, term: Groups) -> float:
+def _n_between(model: Mixed, term: NormalTerm) -> float:
     """Sum, over the plain columns, the share of each that the groups' own columns explain."""
     fixed, own = model.matrix[:, model.plain], model.matrix[:, term.indices[:, 0]]
     explained = (own.T @ fixed).power(2).T @ (1 / np.maximum(own.power(2).sum(axis=0), 1e-300))
@@ -34,7 +34,7 @@ def widened_parameters(
     """Return the parameters with those larger sds, or None if no term has few groups."""
     larger = parameters.copy()
     for term, own in zip(model.terms, model.parameters, strict=True):
-        if isinstance(term, Groups) and (n := len(term.indices)) <= _MOST_GROUPS:
+        if term.has_independent_groups and (n := len(term.indices)) <= _MOST_GROUPS:
             place = slice(own.start, own.start + term.n_sds)
             sds, spare = np.abs(parameters[place]), max(n - max(_n_between(model, term), 1), 1)
             margin = np.minimum(limits[place, 1] - sds, _FURTHEST)

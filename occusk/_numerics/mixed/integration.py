@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from occusk._numerics.mixed.factor import InverseRoot
 from occusk._numerics.mixed.multifrontal import SparseFactor
 from occusk._numerics.mixed.quadrature import Quadrature
-from occusk._numerics.mixed.terms import Groups, Mixed, block_matrix
+from occusk._numerics.mixed.terms import Mixed, block_matrix
 from occusk._typing import FloatArray, IntArray
 
 _LARGEST_BLOCK = 24
@@ -102,7 +102,7 @@ class Integration(ABC, Generic[N]):
         terms, inside = self.model.terms, list[int]()
         labels: IntArray = np.empty(0, dtype=np.intp)
         for k in sorted(self.places, key=lambda k: -terms[k].indices.size):
-            if isinstance(terms[k], Groups) and not self.model.fields:
+            if terms[k].has_independent_groups and not self.model.fields:
                 trial = self._components([*inside, k])
                 if np.bincount(trial).max() <= _LARGEST_BLOCK:
                     inside, labels = [*inside, k], trial

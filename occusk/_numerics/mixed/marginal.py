@@ -11,7 +11,7 @@ from occusk._numerics.mixed.few_groups import widened_parameters
 from occusk._numerics.mixed.integration import Integration, Normal
 from occusk._numerics.mixed.laplace import Laplace
 from occusk._numerics.mixed.propagation import Propagation, PropagationSweep
-from occusk._numerics.mixed.terms import LARGEST_SD, Mixed, PenalizedCoefficients, block_matrix
+from occusk._numerics.mixed.terms import LARGEST_SD, Mixed, block_matrix
 from occusk._typing import FloatArray
 
 #: The rise that Newton's method may still promise at a maximum.
@@ -153,16 +153,12 @@ def _describe(
     parameters = theta[integral.split :]
     limits = np.full((len(parameters), 2), np.nan)
     for term, own in zip(model.terms, model.parameters, strict=True):
-        for j in (
-            range(own.start, own.start + term.n_sds)
-            if not isinstance(term, PenalizedCoefficients)
-            else ()
-        ):
+        for j in range(own.start, own.start + term.n_sds) if term.is_random else ():
             limits[j] = _limits(integral, theta, at, root, integral.split + j)
 
     border, inner = at.factor.border(), _sparse_root(integral, parameters, at)
     edf, value = np.ones(size), at.value - integral.penalty(parameters)
-    shrunk = [k for k in integral.places if isinstance(model.terms[k], PenalizedCoefficients)]
+    shrunk = [k for k in integral.places if not model.terms[k].is_random]
     if shrunk:  # Undo the integration of the coefficients.
         rows = np.concatenate([integral.positions[k].ravel() for k in shrunk])
         covariance = border[rows] @ border[rows].T

@@ -23,7 +23,7 @@ from scipy import sparse, special
 from occusk._numerics.mixed.factor import block_diagonal, eigen
 from occusk._numerics.mixed.integration import STEP, Integration, Normal
 from occusk._numerics.mixed.multifrontal import Dissection, SparseFactor
-from occusk._numerics.mixed.terms import Mixed, PenalizedCoefficients
+from occusk._numerics.mixed.terms import Mixed
 from occusk._typing import FloatArray
 
 #: Added to each variance, since a unit's rows may be collinear.
@@ -145,11 +145,7 @@ class Propagation(Integration[PropagationSweep]):
             links = sparse.csr_array((np.ones(len(sets)), sets, edges), (len(own), self.size))
             pattern += links.T @ links
         points = np.where(points[:, 3:] > 0, points, pattern @ points)
-        shrunk = [
-            v
-            for k, v in self.positions.items()
-            if isinstance(self.model.terms[k], PenalizedCoefficients)
-        ]
+        shrunk = [v for k, v in self.positions.items() if not self.model.terms[k].is_random]
         last = np.concatenate([np.empty((0, 1), np.intp), *shrunk]).ravel()
         return Dissection(pattern.tocsr(), points[:, :3] / np.maximum(points[:, 3:], 1), last)
 

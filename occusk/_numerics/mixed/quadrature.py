@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from occusk._numerics.mixed.terms import Groups, Mixed, Term
+from occusk._numerics.mixed.terms import Mixed, NormalTerm
 from occusk._typing import FloatArray, IntArray
 
 #: By the number of effects that a group has: the nodes along each axis, and their spread as a share
@@ -14,7 +14,7 @@ from occusk._typing import FloatArray, IntArray
 _NODES = {1: (31, 0.7), 2: (13, 1.0)}
 
 
-def group_of_each_site(model: Mixed, term: Term) -> IntArray | None:
+def group_of_each_site(model: Mixed, term: NormalTerm) -> IntArray | None:
     """Return it if no site is in two groups. A site with no row of the term goes in the first."""
     entries = model.matrix[:, term.indices.ravel()].tocoo()
     sites, groups = model.site_of_row[entries.row], entries.col // term.n_sds
@@ -28,7 +28,7 @@ def allowing_quadrature(model: Mixed) -> list[int]:
     places = [
         place
         for place, term in enumerate(model.terms)
-        if isinstance(term, Groups)
+        if term.has_independent_groups
         and term.n_sds in _NODES
         and group_of_each_site(model, term) is not None
     ]

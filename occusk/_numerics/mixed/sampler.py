@@ -9,10 +9,10 @@ the logarithm of each sd, and the logit of each angle over π. Those of a field 
 their priors.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import lsqr
@@ -20,22 +20,15 @@ from scipy.sparse.linalg import lsqr
 from occusk._numerics.core.stacks import runs
 from occusk._numerics.field.prior import from_score
 from occusk._numerics.field.vecchia import Regressions
+from occusk._numerics.mcmc.driver import Iteration
 from occusk._numerics.mcmc.nuts import Nuts
 from occusk._numerics.mcmc.posterior import NormalPrior
-from occusk._numerics.mixed.terms import GaussianProcess, Mixed, PenalizedCoefficients
-from occusk._typing import BoolArray, FloatArray
+from occusk._numerics.mixed.terms import Mixed
+from occusk._typing import FloatArray
 
 #: Of the half-t prior of each sd.
 _FREEDOM = 3
 _TINY = 1e-20
-
-
-class MixedChain(NamedTuple):
-    coefficients: FloatArray
-    parameters: FloatArray
-    #: Of every `thin`-th draw.
-    effects: FloatArray
-    diverged: BoolArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +86,10 @@ class MixedPosterior:
         return found
 
     def regressions(self, parameters: FloatArray) -> dict[int, Regressions]:
-        return {k: term.vecchia.at(parameters[j + 1]) for k, term, j in self.model.fields}
+        """Return, by place among the terms, the regressions of those whose v is correlated."""
+        pairs = enumerate(zip(self.model.terms, self.model.parameters, strict=True))
+        found = {k: term.regressions(parameters[own]) for k, (term, own) in pairs}
+        return {k: each for k, each in found.items() if each is not None}
 
     def correlated(self, position: FloatArray, fields: dict[int, Regressions]) -> FloatArray:
         position = position.copy() if fields else position
@@ -164,7 +160,7 @@ class MixedPosterior:
         model, found = self.model, []
         fixed = model.matrix[:, model.plain]
         for k, term in enumerate(model.terms):
-            for j in range(term.n_sds) if not isinstance(term, PenalizedCoefficients) else ():
+            for j in range(term.n_sds) if term.is_random else ():
                 column = model.matrix[:, term.indices[:, j]].sum(axis=1)
                 change = lsqr(fixed, column, atol=1e-14, btol=1e-14)[0]
                 if np.allclose(fixed @ change, column, rtol=1e-9, atol=1e-9):
@@ -207,35 +203,32 @@ class MixedPosterior:
         inverse = 1 / root if root.shape[-1] == 1 else np.linalg.inv(root)
         effects = np.vecdot(inverse, values[term.indices][:, None]).ravel()
         volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum() * len(term.indices) / len(root)
-        if isinstance(term, GaussianProcess):
-            regressions = term.vecchia.at(parameters[self.model.parameters[k]][1])
+        if (regressions := term.regressions(parameters[self.model.parameters[k]])) is not None:
             effects, volume = regressions.whiten(effects), volume + regressions.log_sds.sum()
         return self._log_prior(free, parameters).sum() - volume - effects @ effects / 2, effects
 
 
 def mixed_chain(
-    posterior: MixedPosterior,
-    start: FloatArray,
-    n_warmup: int,
-    n_draws: int,
-    thin: int,
-    rng: np.random.Generator,
-    tick: Callable[[int], object],
-) -> MixedChain:
-    """Start near these plain coefficients."""
+    posterior: MixedPosterior, start: FloatArray, n_warmup: int, rng: np.random.Generator
+) -> Iterator[Iteration]:
+    """Sample the coefficients, effects and parameters, from near these plain coefficients."""
     position = rng.uniform(-0.5, 0.5, posterior.parts[-1].stop)
     position[: len(start)] += start
     kernel, size = Nuts(n_warmup, target_acceptance=0.9), posterior.model.problem.n_coefficients
-    found: list[list[Any]] = [[], [], [], []]
-    for draw in range(-n_warmup, n_draws):
+
+    def effects() -> dict[str, Any]:
+        return {"effects": values[size:].astype(np.float32)}
+
+    while True:
         point = kernel.step(posterior.log_density_and_gradient, position, rng)
         position = posterior.interweave(point.position, rng)
-        tick(1)
-        if draw >= 0:
-            parameters = posterior.bounded(position[posterior.parts[-1]])
-            values = posterior.values(position)
-            found[0].append(values[:size].copy())
-            found[1].append(parameters)
-            found[2].extend([values[size:].astype(np.float32)] * (draw % thin == 0))
-            found[3].append(kernel.diverged)
-    return MixedChain(*map(np.array, found))
+        values, parameters = (
+            posterior.values(position),
+            posterior.bounded(position[posterior.parts[-1]]),
+        )
+        kept = {
+            "coefficients": values[:size],
+            "parameters": parameters,
+            "diverged": kernel.diverged,
+        }
+        yield Iteration(kept, effects)

@@ -6,10 +6,11 @@ either sign, and then angles, which set any correlations. In a field v is
 correlated, and the sd is followed by the logarithm of the range.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,7 @@ from scipy import sparse
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.stacks import runs
 from occusk._numerics.field.prior import DefaultPrior
-from occusk._numerics.field.vecchia import Vecchia
+from occusk._numerics.field.vecchia import Regressions, Vecchia
 from occusk._typing import FloatArray, IntArray
 
 #: No standard deviation on the scale of a link means anything past this.
@@ -27,16 +28,55 @@ FIRST_SD = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class NormalTerm(ABC):
+    """The prior of some coefficients or effects: normal, given the term's parameters."""
+
+    #: (n_groups, n_columns): their places among all the coefficients and effects.
+    indices: IntArray
+    #: Whether it is a random effect, whose sds are reported, and not a penalty on coefficients.
+    is_random: ClassVar[bool] = True
+    #: Whether it has groups that are independent, and so can be integrated one at a time.
+    has_independent_groups: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def n_sds(self) -> int: ...
+
+    @property
+    def n_angles(self) -> int:
+        return 0
+
+    @abstractmethod
+    def roots(self, parameters: Any) -> Any:
+        """Return L, (..., n_groups or 1, n_columns, n_columns), from (..., n_parameters)."""
+
+    def first_parameters(self, sd: float) -> list[float]:
+        """Return where a search starts: at this sd, and without correlations."""
+        return [sd] * self.n_sds + [np.pi / 2] * self.n_angles
+
+    def regressions(self, parameters: FloatArray) -> Regressions | None:
+        """Return the sparse root of the precision of v, or None if that is the identity."""
+        return None
+
+    def components(self, parameters: FloatArray, *, centred: bool) -> list[FloatArray]:
+        """Return the values to report, such as sds, from (..., n_parameters)."""
+        return []
+
+    def sd_limits(self, limits: FloatArray) -> FloatArray:
+        """Turn limits of the leading parameters, (n_sds, 2), into limits of the reported sds."""
+        return limits
+
+
+@dataclass(frozen=True, eq=False)
+class Groups(NormalTerm):
     """An effect of each column for each group."""
 
-    #: (n_groups, n_columns)
-    indices: IntArray
     #: The sd of each column's effect when its parameter is one.
     units: FloatArray
     correlated: bool
     #: The matrix from a group's effects, whose columns may be centred, to those as written.
     to_written: FloatArray
+    has_independent_groups = True
 
     @property
     def n_sds(self) -> int:
@@ -47,7 +87,6 @@ class Groups:
         return self.correlated * self.n_sds * (self.n_sds - 1) // 2
 
     def roots(self, parameters: Any) -> Any:
-        """Return L, (..., 1, n_columns, n_columns)."""
         size = self.n_sds
         sds = (parameters[..., :size] * self.units)[..., None, :, None]
         if not self.n_angles:
@@ -58,43 +97,64 @@ class Groups:
         root[..., 1:] *= np.cumprod(np.sin(angles[..., :-1]), axis=-1)
         return sds * root
 
+    def components(self, parameters: FloatArray, *, centred: bool) -> list[FloatArray]:
+        """Return the sds and correlations of the columns as written, or of the `centred` ones."""
+        root = self.roots(parameters)[..., 0, :, :]
+        root = root if centred else self.to_written @ root
+        sds = np.linalg.norm(root, axis=-1, keepdims=True)
+        unit = root / np.maximum(sds, 1e-300)
+        lower = np.tril_indices(self.n_sds * self.correlated, -1)
+        return [sds[..., 0], (unit @ unit.mT)[..., *lower]]
+
+    def sd_limits(self, limits: FloatArray) -> FloatArray:
+        return limits * self.units[:, None]
+
 
 @dataclass(frozen=True, eq=False)
-class PenalizedCoefficients:
+class PenalizedCoefficients(NormalTerm):
     """Independent coefficients, whose precision is `base` plus each shape over its sd squared."""
 
-    #: (n_coefficients, 1)
-    indices: IntArray
     shapes: FloatArray
     base: FloatArray
-    n_angles: int = 0
+    is_random = False
 
     @property
     def n_sds(self) -> int:
         return len(self.shapes)
 
     def roots(self, parameters: Any) -> Any:
-        """Return L, (..., n_coefficients, 1, 1)."""
         return ((self.base + (1 / (parameters**2 + 1e-24)) @ self.shapes) ** -0.5)[..., None, None]
 
 
 @dataclass(frozen=True, eq=False)
-class GaussianProcess:
-    """A Gaussian process, with an effect for each knot."""
+class GaussianProcess(NormalTerm):
+    """A spatial field, with an effect for each knot."""
 
-    #: (n_knots, 1)
-    indices: IntArray
-    #: (1,), as in `Groups`.
+    #: (1,): the sd of the effects when the first parameter is one.
     units: FloatArray
     vecchia: Vecchia
     prior: DefaultPrior
-    n_sds, n_angles = 1, 0
+
+    @property
+    def n_sds(self) -> int:
+        return 1
 
     def roots(self, parameters: Any) -> Any:
         return (parameters[..., :1] * self.units)[..., None, None]
 
+    def first_parameters(self, sd: float) -> list[float]:
+        return [sd, float(np.mean(self.prior.bounds))]
 
-Term = Groups | PenalizedCoefficients | GaussianProcess
+    def regressions(self, parameters: FloatArray) -> Regressions:
+        return self.vecchia.at(parameters[1])
+
+    def components(self, parameters: FloatArray, *, centred: bool) -> list[FloatArray]:
+        """Return the sd and the range."""
+        sd, log_range = np.split(parameters, 2, axis=-1)
+        return [np.abs(sd) * self.units, np.exp(log_range)]
+
+    def sd_limits(self, limits: FloatArray) -> FloatArray:
+        return limits * self.units[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +162,7 @@ class Mixed:
     """One well-scaled data set. Its rows are those of all the processes, one after another."""
 
     problem: Problem
-    terms: Sequence[Term]
+    terms: Sequence[NormalTerm]
     #: The place of the term, if any, that is integrated by quadrature.
     by_quadrature: int | None = None
     #: What terms that are held at their estimates add to each row's predictor.
@@ -110,7 +170,7 @@ class Mixed:
 
     @cached_property
     def parameters(self) -> list[slice]:
-        return runs([t.n_sds + t.n_angles + isinstance(t, GaussianProcess) for t in self.terms])
+        return runs([len(term.first_parameters(FIRST_SD)) for term in self.terms])
 
     @cached_property
     def fields(self) -> list[tuple[int, GaussianProcess, int]]:
@@ -179,12 +239,7 @@ class Mixed:
         return value + float(ordering.value), slopes + ordering.gradient * order_penalty.by_row
 
     def first_parameters(self, sd: float = FIRST_SD) -> FloatArray:
-        found = np.full(self.parameters[-1].stop, np.pi / 2)
-        for term, own in zip(self.terms, self.parameters, strict=True):
-            found[own.start : own.start + term.n_sds] = sd
-        for _, field, j in self.fields:
-            found[j + 1] = np.mean(field.prior.bounds)
-        return found
+        return np.array([value for term in self.terms for value in term.first_parameters(sd)])
 
 
 def block_matrix(blocks: FloatArray, rows: IntArray, columns: IntArray, shape: Any) -> Any:

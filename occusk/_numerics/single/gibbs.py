@@ -1,12 +1,12 @@
 """The Gibbs samplers of one species in one season."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
 from occusk._numerics.mcmc.augmentation import Augmentation, draw_normal
+from occusk._numerics.mcmc.driver import Iteration
 from occusk._numerics.mcmc.posterior import NormalPrior, Posterior
-from occusk._numerics.mcmc.samplers import Chain
 from occusk._numerics.single.likelihood import presence
 from occusk._typing import FloatArray
 
@@ -29,11 +29,8 @@ def draw_coefficients(
 def gibbs_chain(
     posterior: Posterior,
     augment: Augmentation,
-    n_warmup: int,
-    n_draws: int,
     rng: np.random.Generator,
-    tick: Callable[[int], object],
-) -> Chain:
+) -> Iterator[Iteration]:
     """Draw occupancy states, then each process given them (Clark 2022). Weights must be whole."""
     problem = posterior.problem
     problem = problem.take(np.repeat(np.arange(len(problem.weights)), problem.weights.astype(int)))
@@ -46,8 +43,7 @@ def gibbs_chain(
     columns, (by_site, by_visit) = np.ascontiguousarray(problem.detection.T), problem.offsets
 
     state = posterior.scattered_start(rng)
-    draws = np.empty((n_warmup + n_draws, len(state)))
-    for step in range(len(draws)):
+    while True:
         chance = presence(doubtful.histories, problem.links[0], *doubtful.predictors(state))
         occupied[in_doubt] = rng.random(len(in_doubt)) < chance
         state[occupancy] = draw_coefficients(
@@ -63,6 +59,4 @@ def gibbs_chain(
             augment,
             rng,
         )
-        draws[step] = state
-        tick(1)
-    return Chain(draws[n_warmup:])
+        yield Iteration({"coefficients": state})

@@ -7,19 +7,19 @@ conditionals, which is the likelihood of an ordinary logistic regression.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from occusk._numerics.core.links import LOGIT, bernoulli_derivatives
 from occusk._numerics.core.problem import Problem
+from occusk._numerics.mcmc.driver import Iteration
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.spatial.graph import Graph
-from occusk._typing import BoolArray, FloatArray, IntArray
+from occusk._typing import BoolArray, FloatArray
 
 #: The C-index counts the cells whose probability moved by more than this in one sweep.
 _MOVED = 0.05
@@ -142,20 +142,6 @@ class Regression:
         return factor
 
 
-class AutologisticChain(NamedTuple):
-    #: (n_draws, n_coefficients), occupancy and then any for detection.
-    coefficients: FloatArray
-    #: The coefficient of the neighbour sum.
-    neighbors: FloatArray
-    n_occupied: FloatArray
-    #: The neighbour term of every cell at every `thin`-th draw, in single precision.
-    terms: FloatArray
-    #: The states at those draws, packed eight cells to a byte.
-    maps: NDArray[np.uint8]
-    #: At every draw, those of the warm-up included.
-    c_index: IntArray
-
-
 @dataclass(frozen=True, eq=False)
 class Autologistic:
     """A model and its data. The problem's sites are the graph's cells, in the same order."""
@@ -180,14 +166,8 @@ class Autologistic:
 
 
 def autologistic_chain(
-    model: Autologistic,
-    n_warmup: int,
-    n_draws: int,
-    n_sweeps: int,
-    thin: int,
-    rng: np.random.Generator,
-    tick: Callable[[int], object],
-) -> AutologisticChain:
+    model: Autologistic, n_sweeps: int, rng: np.random.Generator
+) -> Iterator[Iteration]:
     """Cycle through the states and both sets of coefficients, `n_sweeps` times for each draw."""
     problem, adjacency, in_doubt = model.problem, model.graph.adjacency, model.in_doubt()
     sweep, counted = StateSweep(model.graph, in_doubt), np.flatnonzero(model.counted)
@@ -213,12 +193,12 @@ def autologistic_chain(
         data = problem.detection[rows], problem.histories.sign[rows], by_visit[rows]
         return occupancy, detecting.update(data, rng)
 
+    def maps() -> dict[str, Any]:
+        """Return each cell's neighbour term, and the states packed eight cells to a byte."""
+        return {"terms": (occupancy[-1] * sums).astype(np.float32), "maps": np.packbits(states > 0)}
+
     occupancy, detection = update_coefficients()
-    draws = np.empty((n_draws, len(occupancy) + len(detection) + 1))
-    terms = np.empty((math.ceil(n_draws / thin), len(states)), dtype=np.float32)
-    maps = np.empty((len(terms), math.ceil(len(states) / 8)), dtype=np.uint8)
-    c_index = np.empty(n_warmup + n_draws, dtype=np.intp)
-    for draw in range(-n_warmup, n_draws):
+    while True:
         for _ in range(n_sweeps):
             logit, before = np.dot(problem.occupancy, occupancy[:-1]) + by_cell, chances.copy()
             if not model.perfect_detection:
@@ -229,12 +209,11 @@ def autologistic_chain(
             sweep(logit, occupancy[-1], states, chances, summed, rng)
             sums = adjacency @ summed
             occupancy, detection = update_coefficients()
-        c_index[draw + n_warmup] = np.count_nonzero(np.abs(chances - before) > _MOVED)
-        if draw >= 0:
-            draws[draw] = *occupancy[:-1], *detection, occupancy[-1], states.sum()
-            if draw % thin == 0:
-                terms[draw // thin] = occupancy[-1] * sums
-                maps[draw // thin] = np.packbits(states > 0)
-        tick(1)
-    kept: FloatArray = terms  # type: ignore[assignment]
-    return AutologisticChain(draws[:, :-2], draws[:, -2], draws[:, -1], kept, maps, c_index)
+        kept = {
+            "coefficients": np.append(occupancy[:-1], detection),
+            "neighbors": occupancy[-1],
+            "occupied": states.sum(),
+        }
+        yield Iteration(
+            kept, maps, {"c_index": np.count_nonzero(np.abs(chances - before) > _MOVED)}
+        )

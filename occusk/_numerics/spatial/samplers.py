@@ -4,19 +4,21 @@ A position is the coefficients, in the posterior's scaled coordinates, then log 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from occusk._numerics.mcmc.augmentation import Augmentation
+from occusk._numerics.mcmc.driver import Iteration
 from occusk._numerics.mcmc.nuts import Nuts, Point
 from occusk._numerics.mcmc.posterior import Posterior
 from occusk._numerics.single.gibbs import draw_coefficients
 from occusk._numerics.single.likelihood import presence, site_gradient
 from occusk._numerics.spatial.fields import BorderedRoot, GraphField, RestrictedField
-from occusk._typing import BoolArray, FloatArray
+from occusk._typing import FloatArray
 
 #: Shares of the warm-up after which the metric is rebuilt.
 _WINDOWS = (0.04, 0.1, 0.22, 0.45, 0.7)
@@ -24,15 +26,6 @@ _WINDOWS = (0.04, 0.1, 0.22, 0.45, 0.7)
 _JUMP, _N_JUMPS = 1.5, 2
 #: A jump is not tried if its ends differ by more than this in approximate log-density.
 _HOPELESS = 20.0
-
-
-class FieldChain(NamedTuple):
-    #: (n_draws, n_coefficients)
-    coefficients: FloatArray
-    tau: FloatArray
-    #: `GraphField.record` of σ v at every `thin`-th draw, in single precision.
-    fields: FloatArray
-    diverged: BoolArray | None
 
 
 class Information(NamedTuple):
@@ -218,37 +211,23 @@ class _Window:
         return _Rescaling(field.basis, *self.means[3:])
 
 
-class _Recorder:
-    """The draws of one chain."""
+def _iteration(posterior: FieldPosterior, position: FloatArray, **others: Any) -> Iteration:
+    """Return what to keep of a position. The field σ v is thinned, and in single precision."""
+    split = posterior.split
 
-    def __init__(self, posterior: FieldPosterior, n_draws: int, thin: int) -> None:
-        self.field, self.split, self.thin = posterior.field, posterior.split, thin
-        self.leading = np.empty((n_draws, self.split + 1))
-        self.fields = np.empty((math.ceil(n_draws / thin), self.field.size), dtype=np.float32)
+    def field() -> dict[str, Any]:
+        values = math.exp(position[split]) * position[split + 1 :]
+        return {"field": posterior.field.record(values).astype(np.float32)}
 
-    def keep(self, draw: int, position: FloatArray) -> None:
-        if draw < 0:
-            return
-        self.leading[draw] = position[: self.split + 1]
-        if draw % self.thin == 0:
-            field = math.exp(position[self.split]) * position[self.split + 1 :]
-            self.fields[draw // self.thin] = self.field.record(field)
-
-    def result(self, diverged: BoolArray | None = None) -> FieldChain:
-        tau = np.exp(-2 * self.leading[:, -1])
-        fields: FloatArray = self.fields  # type: ignore[assignment]
-        return FieldChain(self.leading[:, :-1], tau, fields, diverged)
+    return Iteration({"coefficients": position[:split], "log_sd": position[split], **others}, field)
 
 
 def nuts_chain(
     posterior: FieldPosterior,
     target_acceptance: float,
     n_warmup: int,
-    n_draws: int,
-    thin: int,
     rng: np.random.Generator,
-    tick: Callable[[int], object],
-) -> FieldChain:
+) -> Iterator[Iteration]:
     """Move everything at once by the no-U-turn sampler, then τ again with the field held.
 
     The first move suits weak data and the second strong data (Yu and Meng 2011). The metric is
@@ -267,9 +246,8 @@ def nuts_chain(
     )
     ends = sorted({round(share * n_warmup) for share in _WINDOWS} - {0})
     window, rescaling = _Window(posterior), None
-    recorder, diverged = _Recorder(posterior, n_draws, thin), []
     point = Point(position, *posterior.log_density_and_gradient(position))
-    for step in range(1, n_warmup + n_draws + 1):
+    for step in count(1):
         point = kernel.step(posterior.log_density_and_gradient, point, rng)
         if rescaling is not None:
             for _ in range(_N_JUMPS):
@@ -280,21 +258,14 @@ def nuts_chain(
                 kernel.set_metric(window.metric())
                 ends, rescaling, window = ends[1:], window.rescaling(), _Window(posterior)
         point = posterior.rescaled(point, posterior.redraw_precision(point.position, rng))
-        recorder.keep(step - n_warmup - 1, point.position)
-        diverged.append(kernel.diverged)
-        tick(1)
-    return recorder.result(np.array(diverged[n_warmup:]))
+        yield _iteration(posterior, point.position, diverged=kernel.diverged)
 
 
 def gibbs_chain(
     posterior: FieldPosterior,
     augment: Augmentation,
-    n_warmup: int,
-    n_draws: int,
-    thin: int,
     rng: np.random.Generator,
-    tick: Callable[[int], object],
-) -> FieldChain:
+) -> Iterator[Iteration]:
     """Cycle as in appendix 4.D of Clark (2022). Every weight must be one.
 
     The occupancy coefficients and the field are drawn as one block. Unsurveyed cells say nothing
@@ -305,8 +276,8 @@ def gibbs_chain(
     occupancy_prior, detection_prior = map(posterior.plain.prior.part, (first, second))
     design, y = problem.occupancy, problem.histories.detections.astype(float)
     by_site, by_visit = problem.offsets
-    position, recorder = posterior.scattered_start(rng), _Recorder(posterior, n_draws, thin)
-    for draw in range(-n_warmup, n_draws):
+    position = posterior.scattered_start(rng)
+    while True:
         sigma = math.exp(position[split])
         occupancy, detection = problem.predictors(position[:split])
         occupancy += sigma * field.at_sites(position[split + 1 :])
@@ -333,6 +304,4 @@ def gibbs_chain(
             augment,
             rng,
         )
-        recorder.keep(draw, position)
-        tick(1)
-    return recorder.result()
+        yield _iteration(posterior, position)

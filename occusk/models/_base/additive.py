@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded, Encoder
-from occusk._encoding.smooths import RandomIntercept
+from occusk._encoding.smooths import PenalizedGroups
 from occusk._estimation.diagnosis import refuse_aliased, warn_of_search
 from occusk._estimation.smooths import penalized_terms, roughness_of, smooth_table
 from occusk._fit import PointFit, Refits
@@ -29,7 +29,7 @@ def _refuse_fixed_groups(encoder: Encoder, model: Additive) -> None:
     for process, term, place in penalized_terms(encoder):
         own = encoder.positions(process)
         plain = ~model.roughness.penalized[own]
-        free = isinstance(term, RandomIntercept) and np.isnan(term.fixed[0])
+        free = isinstance(term, PenalizedGroups) and np.isnan(term.fixed[0])
         if not free or plain.sum() < len(term.names):
             continue
         design = model.scaled.problem.designs[encoder.processes.index(process)]
@@ -135,8 +135,14 @@ class AdditiveEstimator(OccupancyEstimator):
         of a smooth or random term have no test. `smooths_` has one row for each such term.
         """
         table = super().summary(level, c_hat=c_hat)
-        edf, tested = np.ones(len(table)), np.ones(len(table), dtype=bool)
-        for _, _, place in penalized_terms(self._fit.encoder):
-            edf[place], tested[place] = self._edf[place].sum(), False
+        edf, encoder = pd.Series(1.0, table.index), self._fit.encoder
+        tested = table.index.isin(encoder.terms)
+        places = np.flatnonzero(tested)
+        for _, _, place in penalized_terms(encoder):
+            edf.iloc[places[place]], tested[places[place]] = self._edf[place].sum(), False
+        for process, name in table.index.difference(encoder.terms):  # The effects of re(g).
+            label = name.partition("] re(")[0] + "]" if name.startswith("[") else ""
+            term = "re(" + name.partition("re(")[2].partition(")[")[0] + ")"
+            edf[process, name] = self.smooths_["edf"][process + label, term]
         table.loc[~tested, ["z", "p_value"]] = np.nan
         return table.assign(edf=edf)

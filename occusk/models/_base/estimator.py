@@ -18,6 +18,7 @@ from occusk._estimation.fields import coordinates_of
 from occusk._estimation.importances import column_covariances, importances
 from occusk._estimation.weights import warn_of_frequencies
 from occusk._fit import INTERVAL_COLUMNS, DrawsFit, Fit, Traits, normal_quantile
+from occusk._fit.base import Reported
 from occusk._numerics.core.problem import Problem
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed, TableLike
@@ -150,10 +151,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if encoded.odd_frequencies:
             warn_of_frequencies(fit.n_sites, encoded.problem, hasattr(self, "weights"))
 
-    # A fit computes these at once. A replica, of which there are thousands, only if asked.
-
-    @cached_property
-    def params_(self) -> pd.Series:
+    def _reported(self) -> Reported:
         values, terms = self._fitted.coefficients, self._fit.encoder.terms
         if not len(values):
             raise AttributeError(
@@ -162,17 +160,24 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 "for intervals, occusk.inference.bootstrap with a statistic."
             )
         terms = terms if len(values) == len(terms) else terms[: len(values)]
+        return Reported(terms, values, self._fit.covariance_root)
+
+    # A fit computes these at once. A replica, of which there are thousands, only if asked.
+
+    @cached_property
+    def params_(self) -> pd.Series:
+        terms, values, _ = self._reported()
         return pd.Series(values, terms, name="estimate", copy=True)
 
     @cached_property
     def covariance_(self) -> pd.DataFrame:
-        terms, root = self.params_.index, self._fit.covariance_root
+        terms, _, root = self._reported()
         values = np.full((len(terms),) * 2, np.nan) if root is None else root @ root.T
         return pd.DataFrame(values, index=terms, columns=terms, copy=False)
 
     @cached_property
     def standard_errors_(self) -> pd.Series:
-        terms, root = self.params_.index, self._fit.covariance_root
+        terms, _, root = self._reported()
         values = np.full(len(terms), np.nan) if root is None else np.sqrt(np.vecdot(root, root))
         return pd.Series(values, terms, name="se", copy=False)
 
@@ -327,7 +332,8 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         root, estimate = self._fitted.covariance_root, self.params_
         se = self.standard_errors_ * (factor := inflation(self._fit, c_hat))
-        wider = factor * self._fit.errors_for_limits(self.standard_errors_.to_numpy())
+        wider, own = se.to_numpy(copy=True), estimate.index.isin(self._fit.encoder.terms)
+        wider[own] = factor * self._fit.errors_for_limits(self.standard_errors_.to_numpy()[own])
         margin, z = normal_quantile(level) * wider, estimate / wider
         columns = [estimate, se, estimate - margin, estimate + margin, z, 2 * ndtr(-z.abs())]
         table = pd.DataFrame(dict(zip([*INTERVAL_COLUMNS, "z", "p_value"], columns, strict=True)))

@@ -10,14 +10,16 @@ from sklearn.exceptions import ConvergenceWarning
 from occusk._arguments import check_count, check_level, listing
 from occusk._display import Summary
 from occusk._encoding.encoder import Encoded
+from occusk._estimation.chains import Chains, run_chains
 from occusk._fit import INTERVAL_COLUMNS, DrawsFit, Traits, refuse_sampling
 from occusk._fit.draws import describe
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.diagnostics import Diagnostics, diagnose
+from occusk._numerics.mcmc.driver import Sampler, Schedule
 from occusk._numerics.mcmc.psis import Loo
 from occusk._numerics.mcmc.running import Waic
 from occusk._runtime import import_extra, warn
-from occusk._typing import FloatArray
+from occusk._typing import FloatArray, Seed
 from occusk.models._base.estimator import OccupancyEstimator, inflation, require_single
 
 #: The limits that Vehtari et al. (2021) advise.
@@ -34,6 +36,8 @@ class PosteriorEstimator(OccupancyEstimator):
     n_draws: int
     n_warmup: int
     n_chains: int
+    n_jobs: int | None
+    verbose: bool | None
     _traits = Traits(bayesian=True)
 
     @property
@@ -45,6 +49,14 @@ class PosteriorEstimator(OccupancyEstimator):
         check_count("n_draws", self.n_draws, 4)
         check_count("n_warmup", self.n_warmup, 0)
         check_count("n_chains", self.n_chains)
+
+    def _run_chains(
+        self, sampler: Sampler, random_state: Seed, *, thin: int = 1, warm_up: bool = True
+    ) -> Chains:
+        """Run a sampler with this estimator's numbers of chains and draws."""
+        schedule = Schedule(self.n_warmup if warm_up else 0, self.n_draws, thin)
+        options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose}
+        return run_chains(sampler, schedule, self.n_chains, random_state=random_state, **options)
 
     def _store_chains(
         self,

@@ -2,7 +2,7 @@ import numpy as np
 from scipy import special, stats
 
 from occusk._numerics.mcmc.diagnostics import diagnose
-from occusk._numerics.mcmc.independence import StudentMixture, adapt_proposal, sample_independent
+from occusk._numerics.mcmc.independence import StudentMixture, adapt_proposal, independent_batches
 
 SHAPE = np.array([0.7, 1.5, 6.0])
 
@@ -23,17 +23,23 @@ def test_the_mixture_density_is_scipys():
     np.testing.assert_allclose(mixture.log_density(points), np.log(expected))
 
 
+def sample_independent(*arguments, **options):
+    """Return the draws, and the share of them that differ from the one before."""
+    draws = np.concatenate(list(independent_batches(*arguments, **options)))
+    return draws, np.diff(draws, axis=0).any(axis=1).mean()
+
+
 def test_a_skewed_target_keeps_its_moments_and_mixes_as_predicted():
-    rng, ticks = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
     adapted = adapt_proposal(log_gamma, laplace(), 2000, rng)
-    draws, accepted = sample_independent(log_gamma, adapted.proposal, 60000, rng, tick=ticks.append)
+    draws, accepted = sample_independent(log_gamma, adapted.proposal, 60000, rng)
     squares = (draws - special.digamma(SHAPE)) ** 2
     for series, expected in (draws, special.digamma(SHAPE)), (squares, special.polygamma(1, SHAPE)):
         assert np.all(np.abs(series.mean(axis=0) - expected) < 4 * diagnose(series[None]).mcse)
     time = len(draws) / diagnose(draws[None]).ess_bulk.mean()
     assert 0.7 < time / adapted.autocorrelation_time < 1.4
     assert accepted > sample_independent(log_gamma, laplace(), 5000, rng)[1]
-    assert sum(ticks) == len(draws) == 60000
+    assert len(draws) == 60000
 
 
 def test_thinning_buys_nearly_independent_draws():

@@ -4,6 +4,7 @@ The other steps have such tests beside their own: the augmentations, the no-U-tu
 independence sampler and the autologistic sweep.
 """
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,6 +15,7 @@ from occusk import OccupancyMLE
 from occusk._estimation.random_terms import scaled_model
 from occusk._numerics.community.hierarchy import HalfCauchy, Hierarchy, InverseGamma, State
 from occusk._numerics.community.marginal import MarginalSampler
+from occusk._numerics.mcmc.driver import Schedule, run_chain
 from occusk._numerics.mcmc.independence import StudentMixture
 from occusk._numerics.mcmc.nuts import Point
 from occusk._numerics.mcmc.posterior import NormalPrior
@@ -112,5 +114,6 @@ def test_the_jumps_between_trajectories_keep_the_target():
     )
     proposal = StudentMixture.guarded(np.ones(1), np.ones((1, 1)), np.full((1, 1, 1), 2.0))
     adapted = SimpleNamespace(covariance=np.eye(1), proposal=proposal)
-    chain = nuts_chain(posterior, adapted, 50, 2000, np.random.default_rng(4), int)
-    assert_follows(chain.draws[::2, 0], stats.norm)
+    sampler = partial(nuts_chain, posterior, adapted, 50, 2000)
+    chain = run_chain(sampler, Schedule(50, 2000), np.random.default_rng(4), int)
+    assert_follows(chain["coefficients"][::2, 0], stats.norm)

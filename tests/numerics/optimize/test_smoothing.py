@@ -1,5 +1,3 @@
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +9,6 @@ from occusk import OccupancyMLE
 from occusk._encoding.smooths import learn_term
 from occusk._numerics.optimize.additive import Additive
 from occusk._numerics.optimize.smoothing import degrees_of_freedom, maximize_penalized, smooth
-from occusk._numerics.single.likelihood import derivatives
 from occusk._numerics.single.two_stage import _expected_information
 from occusk.datasets import make_survey
 from occusk.models._base.additive import roughness_of
@@ -32,7 +29,7 @@ def model():
 
 @pytest.mark.parametrize("criterion", ["reml", "gcv"])
 def test_weights_maximise_the_criterion_in_few_passes(model, criterion):
-    log_likelihood, passes = partial(derivatives, model.scaled.problem), []
+    log_likelihood, passes = model.scaled.problem.derivatives, []
 
     def counted(coefficients):
         passes.append(len(coefficients))
@@ -66,5 +63,5 @@ def test_expected_information_is_the_mean_of_the_observed():
     problem = OccupancyMLE()._encode(X, y, None, occupancy="elev", detection="wind").problem
     coefficients = np.array([0.3, 1.0, -0.2, -0.7])
     batch = problem.with_values(problem.simulate(coefficients, np.random.default_rng(0), 5000))
-    observed = derivatives(batch, np.tile(coefficients, (5000, 1))).information.mean(axis=0)
+    observed = batch.derivatives(np.tile(coefficients, (5000, 1))).information.mean(axis=0)
     assert_allclose(_expected_information(problem, coefficients), observed[:2], atol=0.03)

@@ -57,17 +57,17 @@ def obvious_log_likelihood(problem, coefficients):
 def test_likelihood_matches_a_slow_obvious_one(link, seed):
     problem, coefficients = random_problem(seed, link)
     expected = [obvious_log_likelihood(problem, row) for row in coefficients]
-    assert_allclose(likelihood.log_likelihood(problem, coefficients), expected, rtol=1e-9)
-    assert_allclose(likelihood.derivatives(problem, coefficients).value, expected, rtol=1e-9)
+    assert_allclose(problem.log_likelihood(coefficients), expected, rtol=1e-9)
+    assert_allclose(problem.derivatives(coefficients).value, expected, rtol=1e-9)
 
 
 @every_link
 @seeds
 def test_derivatives_match_finite_differences(link, seed):
     problem, coefficients = random_problem(seed, link)
-    at = likelihood.derivatives(problem, coefficients)
+    at = problem.derivatives(coefficients)
     for j, step in enumerate(1e-5 * np.eye(5)):
-        above, below = (likelihood.derivatives(problem, coefficients + s) for s in (step, -step))
+        above, below = (problem.derivatives(coefficients + s) for s in (step, -step))
         assert_allclose(at.gradient[:, j], (above.value - below.value) / 2e-5, rtol=1e-6, atol=1e-7)
         curvature = (below.gradient - above.gradient) / 2e-5
         assert_allclose(at.information[:, j], curvature, rtol=1e-6, atol=1e-7)
@@ -81,7 +81,7 @@ def test_slopes_in_the_predictors_give_the_gradient(link):
     )
     occupancy = (by_site.occupancy * problem.weights) @ problem.occupancy
     detection = (by_site.detection * problem.visits.spread(problem.weights)) @ problem.detection
-    expected = likelihood.derivatives(problem, coefficients).gradient
+    expected = problem.derivatives(coefficients).gradient
     assert_allclose(np.hstack([occupancy, detection]), expected)
 
 
@@ -97,7 +97,7 @@ def test_probabilities_of_all_histories_sum_to_one(link):
 @every_link
 def test_wild_coefficients_neither_overflow_nor_give_nan(link):
     problem, coefficients = random_problem(1, link)
-    at = likelihood.derivatives(problem, coefficients * 1e4)
+    at = problem.derivatives(coefficients * 1e4)
     assert all(np.isfinite(array).all() for array in at)
     assert (at.value < 0).all()
 
@@ -116,11 +116,11 @@ def test_blocks_add_up_to_the_whole(seed, monkeypatch):
     rng = np.random.default_rng(0)
     problem = problem.with_weights(rng.random((6, 200)))
     problem = problem.with_values(rng.random((6, len(problem.detection))) < 0.2)
-    whole = likelihood.derivatives(problem, coefficients)
+    whole = problem.derivatives(coefficients)
     monkeypatch.setattr("occusk._numerics.single.problem.BLOCK_SIZE", 37)
     split = replace(problem)
     assert len(split.blocks) > 10
-    for found, expected in zip(likelihood.derivatives(split, coefficients), whole, strict=True):
+    for found, expected in zip(split.derivatives(coefficients), whole, strict=True):
         assert_allclose(found, expected, rtol=1e-11)
 
 
@@ -138,10 +138,10 @@ def test_a_long_run_of_members_equals_each_alone(link, seed, widths):
     if seed > 1:
         problem = problem.with_values(rng.random((7, len(problem.detection))) < 0.2)
     coefficients, datasets = rng.normal(size=(50, sum(widths))), rng.integers(7, size=50)
-    together = likelihood.derivatives(problem, coefficients, datasets)
-    assert_allclose(likelihood.log_likelihood(problem, coefficients, datasets), together.value)
+    together = problem.derivatives(coefficients, datasets)
+    assert_allclose(problem.log_likelihood(coefficients, datasets), together.value)
     for i in range(50):
-        alone = likelihood.derivatives(problem, coefficients[[i]], datasets[[i]])
+        alone = problem.derivatives(coefficients[[i]], datasets[[i]])
         for found, expected in zip(together, alone, strict=True):
             assert_allclose(found[i], expected[0], rtol=1e-10, atol=1e-12)
 
@@ -154,5 +154,5 @@ def test_threads_do_not_change_a_single_digit(monkeypatch):
     results = []
     for n_threads in (1, 2):
         with threadpool_limits(n_threads):
-            results.append(likelihood.derivatives(Scaled.of(problem).problem, coefficients[:1]))
+            results.append(Scaled.of(problem).problem.derivatives(coefficients[:1]))
     assert all(np.array_equal(*pair) for pair in zip(*results, strict=True))
