@@ -1,4 +1,4 @@
-"""Time single-season work here and in another checkout, in turns, and compare the answers.
+"""Time every kind of fit here and in another checkout, in turns, and compare the answers.
 
     python benchmarks/compare_checkouts.py OTHER [--rounds 5]
 
@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import occusk
-from occusk import inference
+from occusk import datasets, inference
 from occusk.datasets import make_survey
 
 FORMULAS = "elev + forest", "wind"
@@ -27,6 +27,32 @@ FORMULAS = "elev + forest", "wind"
 def fit(name, n_sites, formulas=FORMULAS, **options):
     X, y = make_survey(n_sites, 4, random_state=0)
     return lambda: getattr(occusk, name)(*formulas, **options).fit(X, y).params_
+
+
+def of_family(name):
+    X, y, truth = getattr(datasets, f"make_{name}_survey")(1000, return_truth=True, random_state=0)
+    formula = "forest" if name == "abundance" else "elev"
+    return lambda: occusk.OccupancyMLE(formula, "wind", family=truth.family).fit(X, y).params_
+
+
+def fit_to(survey, name, occupancy="elev", **options):
+    return lambda: getattr(occusk, name)(occupancy, "wind", **options).fit(*survey[:2]).params_
+
+
+def other_models():
+    short = {"n_chains": 1, "n_warmup": 100, "n_draws": 100, "random_state": 0}
+    grid = datasets.make_spatial_survey((15, 15), random_state=0)
+    groups = datasets.make_grouped_survey(600, random_state=0)
+    names = "dynamic", "abundance", "false_positive", "multi_state", "multi_scale", "cooccurrence"
+    return {f"{name}, 1,000": of_family(name) for name in names} | {
+        "groups, 600": fit_to(groups, "OccupancyMLE", "elev + (1 | region)"),
+        "groups by NUTS, 600": fit_to(groups, "BayesianOccupancy", "elev + (1 | region)", **short),
+        "Gibbs, 225": fit_to(grid, "BayesianOccupancy", sampler="drum", **short),
+        "field, 225": fit_to(grid, "OccupancyGAM", "elev + gp(x, y)"),
+        "spatial, 225": fit_to(grid, "SpatialOccupancy", **short),
+        "autologistic, 225": fit_to(grid, "AutologisticOccupancy", **short),
+        "community": fit_to(datasets.make_community(random_state=0), "CommunityOccupancy", **short),
+    }
 
 
 def tasks():
@@ -47,7 +73,7 @@ def tasks():
         "fit test, 100": lambda: inference.goodness_of_fit(model, X, y, **many).samples,
         "predict, 100": lambda: model.predict(X),
         "intervals, 200,000": lambda: model.predict_interval(cells),
-    }
+    } | other_models()
 
 
 def measure():

@@ -10,9 +10,10 @@ from harness import repeat, run_parts, show
 from scipy import special
 
 from occusk import OccupancyMLE
-from occusk.datasets import make_dynamic_survey, make_survey
-from occusk.families import Dynamic, FalsePositive
+from occusk.datasets import make_count_survey, make_dynamic_survey, make_survey
+from occusk.families import Dynamic, FalsePositive, SingleSeason
 from occusk.inference import goodness_of_fit
+from occusk.observations import Counts
 
 CONSTANT = {"occupancy": {"Intercept": 0.4}, "detection": {"Intercept": -1.0}}
 UNEVEN = {"detection": {"Intercept": -0.2, "forest": 1.0}}
@@ -52,6 +53,14 @@ def false_positive(rng, sd, n_visits):
         None,
         y * (1 + occupied * (rng.random(shape) < 1 / 3)),
     )
+
+
+def counted(rng, distribution, size):
+    """150 sites × 4 visits, with a mean count of about 1.6 where the species is."""
+    model = OccupancyMLE(
+        "elev", "wind + offset(log(days))", family=SingleSeason(observation=Counts(distribution))
+    )
+    return model, *make_count_survey(150, size=size, random_state=rng)
 
 
 def study(title, cases, n_surveys, n_resamples):
@@ -101,5 +110,17 @@ def heterogeneity(share):
     study("Sites that differ in detection", cases, 100 * share, 99)
 
 
+def counts(share):
+    cases = {
+        "true Poisson": partial(counted, distribution="poisson", size=None),
+        "true negative binomial, size 1": partial(
+            counted, distribution="negative-binomial", size=1
+        ),
+        "Poisson for size 1": partial(counted, distribution="poisson", size=1),
+        "Poisson for size 5": partial(counted, distribution="poisson", size=5),
+    }
+    study("Counts", cases, 200 * share, 99)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, standard, removal, heterogeneity)
+    run_parts(__doc__, standard, removal, heterogeneity, counts)
