@@ -56,7 +56,7 @@ class Moments:
     Attributes
     ----------
     mean, bias, variance, mse : float
-        Its expectation, that less the true ψ, its variance, and its mean squared error.
+        The estimate's expectation, bias, variance and mean squared error.
     probability_no_detection : float
         The chance that a whole survey detects nothing.
     """
@@ -76,7 +76,7 @@ def estimate(
     *,
     bias_correction: Literal["unconditional", "conditional"] | None = None,
 ) -> Estimate:
-    """Return the maximum-likelihood estimate from a survey's counts, on the edges too.
+    """Return the maximum-likelihood estimate from a survey's counts, even on the boundary.
 
     ψ is 1 when no site has a second detection, or too few have; p is 1 when the species was found
     on every visit to the sites where it was found at all. With no detection the likelihood has no

@@ -41,7 +41,7 @@ def make_community(
     spread : float or list
         The standard deviation between species: one, or one for each term, occupancy first.
     n_groups : int
-        The number of guilds, to which the species go in turn.
+        The number of guilds. Species are assigned to them in rotation.
     group_spread : float or list
         The standard deviation between guilds.
     drop_undetected : bool
@@ -118,6 +118,7 @@ def make_community(
 def _deviations(
     name: str, spread: Any, n_rows: int, n_terms: int, rng: np.random.Generator
 ) -> FloatArray:
+    """Draw (n_rows, n_terms) normal deviations with standard deviation `spread`."""
     if np.shape(spread) not in ((), (n_terms,)):
         raise ValueError(f"{name} must be a number, or one for each of the {n_terms} terms.")
     sd = np.array([positive_number(name, value, zero=True) for value in np.ravel(spread)])

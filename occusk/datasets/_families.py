@@ -1,6 +1,7 @@
 """Simulated surveys of abundance, counts, false positives, states, units and interacting species.
 
-Every covariate is standard normal, and a new name makes a new one at the level of its process.
+Each new name in a dict of coefficients creates a standard normal covariate. It varies by site,
+unit or visit, as its process does.
 """
 
 from collections.abc import Mapping

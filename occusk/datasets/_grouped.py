@@ -40,7 +40,7 @@ def make_grouped_survey(
     X : DataFrame
     y : ndarray of shape (n_sites, n_visits)
     truth : Bunch
-        Only with `return_truth`: that of `make_survey`, and the effects `regions` and `observers`.
+        Only with `return_truth`: as for `make_survey`, plus the effects `regions` and `observers`.
 
     Examples
     --------

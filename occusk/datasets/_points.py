@@ -30,7 +30,7 @@ def make_point_survey(
     ----------
     n_sites, n_visits : int
     sd, field_range, covariance
-        Those of the field, as for `gp(east, north)`. The range is in metres.
+        The parameters of the Gaussian field, as for `gp(east, north)`. The range is in metres.
     n_clusters : int or None
         If given, the points are scattered about this many centres, with an sd of 100 m.
     return_truth : bool
@@ -50,7 +50,7 @@ def make_point_survey(
     if n_clusters is not None:
         check_count("n_clusters", n_clusters)
         points = points[np.arange(n_sites) % n_clusters] + rng.normal(0, 100, points.shape)
-    # A sum of waves from Matérn's spectrum, which is a t distribution.
+    # Sum cosines whose frequencies are drawn from the Matérn spectral density, a t distribution.
     freedom = 2 * SMOOTHNESS[covariance]
     waves = rng.standard_normal((2, _N_WAVES)) / np.sqrt(rng.chisquare(freedom, _N_WAVES) / freedom)
     waves *= 2 / positive_number("field_range", field_range)

@@ -1,4 +1,4 @@
-"""What the simulators of the families share."""
+"""Shared code for simulating covariates, linear predictors and detection histories."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -32,7 +32,11 @@ class Simulation:
     def predictor(
         self, process: str, depth: int, given: Effects, usual: Mapping[str, float]
     ) -> FloatArray:
-        """Return it along the first `depth` axes, with a length of one on the others."""
+        """Return a process's linear predictor, and draw any covariates that it is the first to use.
+
+        It varies along the first `depth` axes and has length one on the others. The coefficients
+        are `given`, or `usual` if that is None.
+        """
         own = self.effects[process] = {"Intercept": 0.0, **(usual if given is None else given)}
         shape = self.shape[:depth] + (1,) * (len(self.shape) - depth)
         for name in [name for name in own if name not in self.covariates]:
@@ -49,12 +53,14 @@ class Simulation:
         return np.asarray(expit(self.predictor(process, depth, given, usual)))
 
     def happens(self, chance: FloatArray) -> BoolArray:
+        """Draw a Bernoulli outcome for each probability."""
         return self.rng.random(chance.shape) < chance
 
     def formula(self, process: str) -> str:
         return " + ".join(list(self.effects[process])[1:]) or "1"
 
     def histories(self, codes: Any) -> FloatArray:
+        """Return `y` with one row per site, and NaN for visits missed at random."""
         y = np.array(codes, dtype=float).reshape(self.shape[0], -1)
         y[self.rng.random(y.shape) < self.missed] = np.nan
         return y

@@ -232,7 +232,7 @@ def _covariates(
     detection: Mapping[str, float] | None,
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, Bunch]:
-    """Return the grid with the covariates of a survey that knows nothing of space."""
+    """Add spatially independent covariates to the grid, and return it with the truth."""
     occupancy = {"Intercept": 0.0, "elev": 1.0} if occupancy is None else occupancy
     detection = {"Intercept": 0.0, "wind": -0.7} if detection is None else detection
     if taken := sorted({*occupancy, *detection} & {*grid.columns}):
@@ -256,6 +256,7 @@ def _logit(X: pd.DataFrame, truth: Bunch) -> FloatArray:
 def _sample(
     occupied: BoolArray, p: FloatArray, n_sampled: int, rng: np.random.Generator
 ) -> FloatArray:
+    """Simulate detections at `n_sampled` random cells. The other cells are NaN."""
     y = (occupied[:, None] & (rng.random(p.shape) < p)).astype(float)
     y[rng.permutation(len(y))[n_sampled:]] = np.nan
     return y

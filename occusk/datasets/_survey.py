@@ -36,8 +36,8 @@ def make_survey(
         The coefficient of `"Intercept"` and of each site covariate. The default is
         `{"Intercept": 0.3, "elev": 1.0, "forest": -0.6}`.
     detection : dict or None
-        The same for detection. A name that is not in `occupancy` becomes a visit covariate, with
-        columns `name1, name2, …`. The default is `{"Intercept": -0.2, "wind": -0.7}`.
+        The detection coefficients. A name that is not in `occupancy` becomes a visit covariate,
+        with columns `name1, name2, …`. The default is `{"Intercept": -0.2, "wind": -0.7}`.
     missed : float
         The probability that a visit is not made.
     removal : bool

@@ -40,7 +40,7 @@ def extract(
     coordinates : pair of str
         The columns of a plain frame.
     crs : str or None
-        Their system, such as "EPSG:4326". By default it is that of the rasters.
+        The points' coordinate system, such as "EPSG:4326". By default it is that of the rasters.
     categories : dict or None
         Labels that make a layer a factor, as in `{"cover": {1: "forest", 2: "field"}}`.
 
@@ -77,6 +77,7 @@ def extract(
 
 
 def _sample(layer: Layer, east: Any, north: Any, crs: Any, sites: pd.Index) -> FloatArray:
+    """Return a layer's value at each point, reading only the tiles that contain points."""
     file = layer.file
     if crs is not None:
         east, north = transformed(east, north, crs, file.crs.to_wkt())

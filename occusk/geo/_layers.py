@@ -16,7 +16,7 @@ from occusk._runtime import import_extra, warn
 from occusk._typing import FloatArray
 from occusk.exceptions import DataWarning
 
-#: From a layer's name to the label of each of its codes.
+#: Maps a layer's name to the label of each of its codes.
 Categories = Mapping[str, Mapping[int, Any]] | None
 
 
@@ -26,7 +26,7 @@ _INSIDE = re.compile(
     r'|(?:netcdf|hdf5):"?(?P<file>[^"]+?)"?:/*(?P<variable>[^:"]+)',
     re.I,
 )
-#: Values that usually mean no data. Any below the last do too.
+#: Values that usually mean no data. So does any value below -1e30.
 _NODATA_CODES = (-999, -9999, -32767, -32768, -99999, -1e30)
 
 
@@ -34,7 +34,7 @@ class Layer(NamedTuple):
     #: An open dataset of rasterio's.
     file: Any
     band: int
-    #: Whether the user gave it its name, in a dict.
+    #: Whether the user named the layer, with a dict key.
     is_named: bool = False
 
     @property
@@ -77,7 +77,7 @@ def _open(path: Any, stack: ExitStack) -> Any:
 
 @contextmanager
 def open_layers(rasters: Any) -> Iterator[dict[str, Layer]]:
-    """Name each band by its key in a dict, by its description, or by its file and number."""
+    """Open rasters as layers, named by dict key, by band description, or by file and band."""
     listed = rasters if isinstance(rasters, list | tuple) else [rasters]
     pairs = rasters.items() if isinstance(rasters, Mapping) else [(None, each) for each in listed]
     layers: dict[str, Layer] = {}
@@ -104,6 +104,7 @@ def open_layers(rasters: Any) -> Iterator[dict[str, Layer]]:
 
 
 def _by_file(layers: Mapping[str, Layer]) -> dict[str, Layer]:
+    """Index the single-band layers that the user did not name by the stem of their file."""
     alone = (each for each in layers.values() if each.file.count == 1 and not each.is_named)
     return {Path(each.source).stem: each for each in alone}
 
@@ -120,11 +121,12 @@ def warn_of_undeclared_nodata(name: str, values: FloatArray) -> None:
 
 
 def find_layer(name: str, layers: Mapping[str, Layer]) -> Layer | None:
-    """A file of one band also answers to its own name, whatever the band is called."""
+    """Return the layer with this name, or else an unnamed single-band file with this stem."""
     return layers.get(name) or _by_file(layers).get(name)
 
 
 def labelled(name: str, values: FloatArray, categories: Categories) -> Any:
+    """Convert a layer's codes to a Categorical, if `categories` has labels for the layer."""
     if (labels := (categories or {}).get(name)) is None:
         return values
     codes = pd.Index(list(labels), dtype=float).get_indexer(values)

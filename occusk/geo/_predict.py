@@ -160,6 +160,7 @@ def _predict(
     frame: pd.DataFrame,
     size: int,
 ) -> _Found:
+    """Predict the cells in `frame`, and return bands for their whole window of `size` cells."""
     flags, names, cells = np.zeros(size, dtype=bool), list[str](), frame.index.to_numpy()
     if not len(frame):
         return _Found({}, flags, [], [])
@@ -186,7 +187,7 @@ def _predict(
 
 
 def _results(source: Source, task: Any, n_jobs: int | None) -> Iterator[tuple[Any, _Found]]:
-    """Yield each window that has a cell. Only this thread reads the files."""
+    """Yield each non-empty window with its predictions. Only this thread reads the files."""
     height, width = source.grid.shape
     step = max(1, _CELLS_AT_ONCE // width)
     windows = (((top, min(top + step, height)), (0, width)) for top in range(0, height, step))

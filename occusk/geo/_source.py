@@ -1,4 +1,4 @@
-"""The cells of rasters as the rows of a model's X."""
+"""Build the rows of a model's X from the cells of rasters."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ class Source:
     categories: Categories
     coordinates: Sequence[str]
     crs: Any
-    #: All that a pipeline was fitted to, and so expects.
+    #: All the columns that a pipeline was fitted to, which it expects again in prediction.
     columns: list[str] | None
 
     @classmethod
@@ -41,6 +41,7 @@ class Source:
         coordinates: Sequence[str] | None,
         crs: Any,
     ) -> "Source":
+        """Match each covariate that `target` needs to a layer, a constant or a coordinate."""
         needed = list[str]()
         for fit in fits:
             formulas = map(
@@ -121,7 +122,7 @@ class Source:
             )
 
     def read(self, window: Any) -> tuple[pd.DataFrame, int]:
-        """Return the cells that have every layer, indexed by place, and the number of all."""
+        """Return X for the complete cells of a window, by position, and the window's size."""
         values = {name: layer.read(window).ravel() for name, layer in self.layers.items()}
         blank = np.isnan(sum(values.values()))
         cells = np.flatnonzero(~blank)
@@ -142,6 +143,7 @@ def _fields(fit: Fit) -> list[FieldTerm]:
 
 
 def _refuse_codes(fit: Fit, names: list[str]) -> None:
+    """Raise an error if a factor fitted with text levels is given as unlabelled codes."""
     for design in fit.encoder.designs.values():
         for name in set(names) & set(design.levels):
             if not pd.api.types.is_numeric_dtype(levels := design.levels[name].fitted):
@@ -153,7 +155,7 @@ def _refuse_codes(fit: Fit, names: list[str]) -> None:
 
 
 def _is_same_grid(file: Any, grid: Any) -> bool:
-    """Say whether the same cells lie at the same places, however each spells its system."""
+    """Say whether two rasters have the same cells, even if their CRS is written differently."""
     if file.shape != grid.shape:
         return False
     corners = np.array([[0, grid.width, 0], [0, 0, grid.height], [1, 1, 1]])

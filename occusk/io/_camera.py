@@ -61,7 +61,7 @@ def _too_unsure(
     return confidence < (least or 0)
 
 
-def _counts_none(records: FileTable, reading: Reading) -> BoolArray:
+def _has_zero_count(records: FileTable, reading: Reading) -> BoolArray:
     """Say which records have a count of 0, and so are no detection."""
     if (name := match("count", records.columns)) is None:
         return np.zeros(len(records), dtype=bool)
@@ -79,7 +79,7 @@ def _check_number(value: Any, argument: str, lowest: float, highest: float) -> N
 def _link_records(
     records: FileTable, cameras: FileTable, site: str, row_site: IntArray
 ) -> tuple[IntArray, IntArray, IntArray]:
-    """Return a key for each record and each deployment, and the site of each record."""
+    """Return the keys that link records to deployments, for both tables, and each record's site."""
     link = cameras.pick(None, DEPLOYMENT, "site")
     if link is None or match(link, records.columns) is None:
         link = site
@@ -172,10 +172,10 @@ def from_camera_records(
     min_effort : float, default=0
         An occasion with fewer camera-days than this counts as not made.
     min_confidence : float, optional
-        In those two formats, leave out what a machine identified with less confidence than this.
+        For Camtrap DP and Wildlife Insights: leave out machine identifications less sure than this.
     unclassified : {"ignore", "not-surveyed"}, optional
-        In those two formats, what to do with an occasion that has a record which nobody has
-        classified. By default such records are ignored, with a warning.
+        For Camtrap DP and Wildlife Insights: what to do with an occasion that has an unclassified
+        record. By default such records are ignored, with a warning.
     seasons, season, stack_seasons
         As in `read_survey`. True takes a column of years from the deployments, or else the periods
         between which no camera ran. A site's occasions start afresh in each season.
@@ -283,10 +283,10 @@ def from_camera_records(
         raise ValueError(f"No occasion has min_effort={min_effort} camera-days. Lower it.")
 
     position = np.where(
-        _counts_none(table, reading), -1, pd.Index(chosen).get_indexer(names)[codes]
+        _has_zero_count(table, reading), -1, pd.Index(chosen).get_indexer(names)[codes]
     )
     position[_too_unsure(known.confidence, position >= 0, min_confidence, reading)] = -1
-    if unclassified == "not-surveyed":  # They are placed as one more species is.
+    if unclassified == "not-surveyed":  # Treat unclassified records as one extra species.
         position[known.unclassified] = len(chosen)
     elif unclassified is None and known.unclassified.any():
         reading.doubt(
@@ -322,7 +322,7 @@ def from_camera_records(
         np.add.at(histories, cells, events)
     else:
         histories[cells] = 1
-    # Even a detection goes, since keeping only those would overstate the chance of one.
+    # Drop these occasions even if they have a detection. Keeping only those would bias p upwards.
     surveyed = made & (histories[:, -1] == 0)
     histories = np.where(surveyed[:, None], histories[:, :-1], np.nan)
 

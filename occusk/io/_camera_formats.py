@@ -24,7 +24,7 @@ _MIDNIGHT = re.compile(r"[ T](0?0:00(:00)?|12:00(:00)? ?AM)$", re.I)
 class CameraTables(NamedTuple):
     records: FileTable
     cameras: FileTable
-    #: The records that nobody has looked at.
+    #: Which records have not been classified.
     unclassified: BoolArray
     #: A machine's confidence in each record that it classified, and otherwise NaN.
     confidence: FloatArray
@@ -135,7 +135,10 @@ def _is_unclassified(records: FileTable, reading: Reading) -> BoolArray:
 
 
 def _camtrap_dp(records: FileTable, cameras: FileTable, reading: Reading) -> CameraTables:
-    """Observations of events are mutually exclusive. Those of media may contradict each other."""
+    """Apply the rules of Camtrap DP, preferring event-level to media-level observations.
+
+    Observations of events are mutually exclusive, whereas those of media may contradict each other.
+    """
     level = _folded(_text(records, "observationLevel", reading))
     deployments = pd.Series(_text(records, "deploymentID", reading))
     events = _text(records, "eventID", reading)
@@ -203,7 +206,7 @@ def _wildlife_insights(
     by_machine = _folded(_text(records, "identified_by", reading)) == "computervision"
     confidence = np.where(by_machine, _numbers(_text(records, "cv_confidence", reading)), np.nan)
     confidence /= 100 if (confidence > 1).any() else 1
-    # The export gives the last day as its first moment.
+    # The export writes the last day as 00:00. Drop the time, so that the whole day counts.
     end = match("end_date", cameras.columns)
     if end and all(map(_MIDNIGHT.search, ends := cameras.text(end))):
         days = np.array([_MIDNIGHT.sub("", cell) for cell in ends], dtype=object)

@@ -1,7 +1,7 @@
-"""A large and regular text file, through the parser of pandas.
+"""A fast path that reads large, regular text files with the parser of pandas.
 
-Its first and last lines are read in the general way, which settles the separator, the header and
-the kind of each column. Any sign that the rest is not as regular gives None.
+The general reader parses the first and last lines, to find the separator, the header and the type
+of each column. If the rest looks less regular, the caller falls back on the general reader.
 """
 
 import io
@@ -21,13 +21,13 @@ from occusk.io._survey import Reading
 from occusk.io._table import MISSING, Coded, FileTable, Numbers
 from occusk.io._write import unescape
 
-#: Below either size the general way is about as quick.
+#: Below either size the general reader is about as fast.
 FEWEST_BYTES, _FEWEST_LINES = 200_000, 300
 _TAIL = 3
 #: Before 3.1, the usual conversion of pandas is exact only up to 15 digits.
 _ROUNDS_LOOSELY = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _PLAIN = {mark: re.compile(rf"-?(0|[1-9]\d*)([{mark}]\d+)?([eE][-+]?\d+)?") for mark in ".,"}
-#: A number whose mark cannot be that of thousands.
+#: A number whose point or comma cannot be a thousands separator.
 _SHOWS_MARK = re.compile(r"-?(0[.,]\d+|\d+[.,](\d\d?|\d{4,})|\d{4,}[.,]\d+)")
 _UNTIDY = (" \x01", "\x01 ", "\t", "\r", "\n", "\v", "\f", "'", "\x1a")
 
@@ -35,6 +35,7 @@ _UNTIDY = (" \x01", "\x01 ", "\t", "\r", "\n", "\v", "\f", "'", "\x1a")
 def clean_table(
     data: bytes, source: str, reading: Reading, header: Any, names: Any
 ) -> FileTable | None:
+    """Parse a text file with pandas, or return None if it needs the general reader."""
     stop = len(data) - len(data[-4096:]) + len(data[-4096:].rstrip(b"\r\n"))
     n_lines = data.count(b"\n", 0, stop) + 1
     if n_lines < _FEWEST_LINES or reading.encoding or b"\0" in data or not _is_utf8(data):
@@ -56,7 +57,7 @@ def clean_table(
     n_separators = data.count(separator.encode(), start, stop)
     regular = len(ends.columns) == width and ends.lines[-1] == n_head + _TAIL
     regular &= len(ends) + len(ends.blank_lines) == n_head + _TAIL - first + 1
-    if quoted and regular:  # Those inside quotation marks separate nothing.
+    if quoted and regular:  # Do not count separators inside quotation marks.
         inside = b"".join(data[start:stop].split(b'"')[1::2])
         n_separators -= inside.count(separator.encode())
     regular &= n_separators == n_rows * (width - 1)
@@ -161,7 +162,7 @@ def _numeric_columns(ends: FileTable, reading: Reading) -> tuple[str, set[int]]:
 
 
 def _tidy(cells: Cells) -> Cells:
-    """Trim and unescape as the general way does, if any cell needs it."""
+    """Trim and unescape cells as the general reader does, if any cell needs it."""
     joined = "\x01".join(["", *cells.tolist(), ""])
     if joined.isascii() and not any(mark[0] in joined and mark in joined for mark in _UNTIDY):
         return cells

@@ -23,7 +23,7 @@ from occusk.io._values import Covariates, check_spelling, read_ids
 
 #: The column that links an occurrence to its event, where the archive's descriptor declares it.
 _LINK = "coreid"
-#: Events that are more degrees apart than this are hardly of one site.
+#: Warn if the events of one site are more than this many degrees apart.
 _FAR = 0.1
 _STATUS = {"present": 1, "detected": 1, "absent": 0, "notdetected": 0}
 
@@ -111,7 +111,7 @@ def _with_inherited(events: FileTable, parents: Any, reading: Reading) -> FileTa
 def _presence(occurrences: FileTable, reading: Reading) -> Any:
     """Say which occurrences are detections. One without a status is, unless its quantity is 0."""
     written = _column(occurrences, "occurrenceStatus", reading)
-    status = pd.Series([fold(cell.rpartition("/")[2]) for cell in written])  # It may be an address.
+    status = pd.Series([fold(cell.rpartition("/")[2]) for cell in written])  # It may be a URL.
     if (unknown := (status != "") & ~status.isin(_STATUS)).any():
         raise ValueError(
             f"occurrenceStatus is {written[unknown.argmax()]!r} on "
@@ -146,7 +146,7 @@ def _warn_of_distant_events(events: FileTable, site: str, reading: Reading) -> N
 def event_table(
     package: Package, site: Any, species: Any, reading: Reading
 ) -> tuple[FileTable, str, list[str]]:
-    """Return a row for each visit in order of time, its column of sites, and those of species."""
+    """Return a table of visits, ordered by time within sites, and its site and species columns."""
     events, occurrences = _tables(package, reading)
     link = _LINK if _LINK in events.columns and _LINK in occurrences.columns else "eventID"
     keys = [_require(each, link) for each in (events, occurrences)]
@@ -166,7 +166,7 @@ def event_table(
     parents = own_ids.get_indexer(_column(events, "parentEventID", reading))
     events, rows = _with_inherited(events, parents, reading), np.arange(len(events))
     # An event that only groups others, such as a campaign, is no visit.
-    # If occurrences are only ever of child events, then no event at the top is one.
+    # If all the occurrences belong to child events, no top-level event is a visit.
     is_visit = ~np.isin(rows, parents) | np.isin(rows, event)
     is_visit &= (parents >= 0) | (parents[event] < 0).any()
 
@@ -189,7 +189,7 @@ def event_table(
         )
 
     date = _require(events, "eventDate")
-    # Of an interval such as 2023-06-02/04, the start.
+    # Keep only the start of an interval such as 2023-06-02/04.
     starts = [re.sub(r"^(\d{4}-\d\d-[^/]+)/.*", r"\1", cell) for cell in events.text(date)]
     starts = [re.sub(r"(T\d\d)$", r"\1:00", cell) for cell in starts]
     unused = [n for n in events.columns if fold(n) in ("id", "eventid", _LINK)]

@@ -1,4 +1,7 @@
-"""Dates and times as people write them."""
+"""Parse dates and times in their common written forms.
+
+A `clock` is a time as written, in seconds since 1970, with no adjustment for its time zone.
+"""
 
 import datetime
 import re
@@ -64,12 +67,13 @@ def _offset_seconds(zone: str | None) -> float:
     return (-60 if zone[0] == "-" else 60) * (60 * int(digits[:2]) + int(digits[2:] or 0))
 
 
-def _is_open(found: re.Match[str]) -> bool:
-    """Say whether a date has two small numbers first, so that their order must be settled."""
+def _has_ambiguous_order(found: re.Match[str]) -> bool:
+    """Say whether a date starts with two short numbers, either of which could be the day."""
     return found[1].isdigit() and found[2].isdigit() and len(found[1]) <= 2 <= len(found[3])
 
 
 def _day_number(found: re.Match[str], dayfirst: bool | None) -> float:
+    """Return the days since 1970 of a matched date, or NaN if it is not a valid date."""
     first, second, third = found.group(1, 2, 3)
     if len(first) == 4 and first.isdigit():
         year, month, day = first, second, third
@@ -110,7 +114,7 @@ def day_comes_first(columns: Iterable[Cells], source: str, reading: Reading) -> 
         return reading.dayfirst
     shown: dict[bool | None, str] = {}
     matches = (_DATE.fullmatch(cell) for column in columns for cell in pd.unique(column))
-    dates = [found for found in matches if found and _is_open(found)]
+    dates = [found for found in matches if found and _has_ambiguous_order(found)]
     if _year_may_come_first(dates):
         raise ValueError(
             f"The dates of {source}, such as {dates[0].string!r}, could have the year first. Write "
@@ -163,7 +167,7 @@ def parse_dates(cells: Cells, order: Callable[[], bool]) -> Timestamps:
     parsed = np.full((len(distinct), 3), np.nan)
     for position, cell in enumerate(distinct):
         if found := _DATE.fullmatch(cell):
-            day = _day_number(found, order() if _is_open(found) else None)
+            day = _day_number(found, order() if _has_ambiguous_order(found) else None)
             timed = found["hour"] is not None
             seconds = _clock_seconds(found) if timed else 0
             parsed[position] = DAY * day + seconds, _offset_seconds(found["zone"]), timed
@@ -179,7 +183,7 @@ def parse_hours(cells: Cells) -> FloatArray:
 
 
 def coded_dates(numbers: FloatArray) -> FloatArray | None:
-    """Return the clock of numbers that are all spreadsheet serial dates, or all like 20240131."""
+    """Convert spreadsheet serial dates, or numbers like 20240131, to seconds; otherwise None."""
     known = numbers[~np.isnan(numbers)]
     if len(known) and ((known > 25_000) & (known < 60_000)).all():
         return np.round((numbers - 25_569) * DAY)
@@ -191,7 +195,7 @@ def coded_dates(numbers: FloatArray) -> FloatArray | None:
 
 
 def parse_argument(value: Any, argument: str) -> float:
-    """Return the clock of a date given as an argument."""
+    """Return a date given as an argument, in seconds since 1970."""
     text = as_text(value)
     if re.match(r"\d{4}-", text):
         clock = parse_dates(np.array([text], dtype=object), bool).clock[0]

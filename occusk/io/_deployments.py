@@ -1,4 +1,4 @@
-"""Where and when cameras ran."""
+"""Read camera deployments: their sites, their working periods and the effort per occasion."""
 
 import re
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _PLACES = [("latitude", "longitude"), ("lat", "lon"), ("lat", "long"), ("easting
 
 @dataclass
 class Periods:
-    """Spans of time in which a camera worked: its deployment's row, and seconds on one clock."""
+    """Intervals in which cameras worked: each one's deployment row, start and end in seconds."""
 
     row: IntArray
     start: FloatArray
@@ -42,7 +42,7 @@ class Periods:
 
 
 def _places(cameras: FileTable, reading: Reading) -> list[str]:
-    """Return the two columns that place every deployment, if there are such."""
+    """Return the two columns that give every deployment's coordinates, or an empty list."""
     for pair in _PLACES:
         names = [name for word in pair if (name := match(word, cameras.columns))]
         if len(names) == 2 and not is_missing(cameras.block(names).cells, reading).any():
@@ -65,7 +65,10 @@ def _moved(cameras: FileTable, site: str, places: list[str], reading: Reading) -
 def find_sites(
     cameras: FileTable, records: FileTable, site: Any, reading: Reading
 ) -> tuple[FileTable, str]:
-    """Return the deployments with a column of site ids, and its name. A camera is no place."""
+    """Return the deployments with a column of site ids, and that column's name.
+
+    Camera ids are avoided as site ids where a camera seems to have moved between deployments.
+    """
     places, link = _places(cameras, reading), cameras.pick(None, DEPLOYMENT, "site")
     linked = bool(link and records.pick(None, DEPLOYMENT, "site"))
     if site is None:
@@ -96,6 +99,7 @@ def _span(
     table: FileTable,
     label: str,
 ) -> tuple[FloatArray, FloatArray]:
+    """Return the starts and ends of intervals in local time, and check their order."""
     lower = on_clock(begins, offset, utc_offset)
     # An end without a time of day takes in the whole of that day.
     upper = on_clock(ends, offset, utc_offset) + DAY * ~ends.has_time
@@ -170,7 +174,7 @@ def read_moments(covariates: Covariates, name: str, optional: bool = False) -> T
 
 
 def on_clock(moments: Timestamps, offset: FloatArray, utc_offset: float | None) -> FloatArray:
-    """Return moments on the clock of their sites, which is `offset` ahead of UTC or unknown."""
+    """Convert times to their sites' local time, which is `offset` seconds ahead of UTC."""
     zoned = ~np.isnan(moments.offset)
     if utc_offset is None and (zoned == np.isnan(offset))[~np.isnan(moments.clock)].any():
         raise ValueError(
@@ -183,7 +187,11 @@ def on_clock(moments: Timestamps, offset: FloatArray, utc_offset: float | None) 
 def working_periods(
     covariates: Covariates, site: str, start: str, end: str, outages: Any, utc_offset: float | None
 ) -> tuple[Periods, Periods, FloatArray, list[str]]:
-    """Return the deployments, when they worked, offsets from UTC, and columns of breakdowns."""
+    """Find when each camera was deployed, and when it was working.
+
+    Return the whole deployments, the periods left after removing breakdowns and outages, each
+    site's offset from UTC in seconds, and the names of the breakdown columns.
+    """
     table, reading = covariates.table, covariates.reading
     first, sites = read_moments(covariates, start), coded_ids(table, site).codes
     offset = pd.Series(first.offset).groupby(sites).first().to_numpy()
@@ -224,7 +232,10 @@ def camera_days(
 def while_working(
     key: IntArray, time: FloatArray, has_time: BoolArray, periods: Periods, period_key: IntArray
 ) -> tuple[FloatArray, IntArray]:
-    """Return each record's time, moved just inside its period or else NaN, and its deployment."""
+    """Return each record's time and the row of the deployment that it falls in.
+
+    The time is clipped to the working period, or is NaN if no camera was working.
+    """
     spans = pd.DataFrame({"key": period_key, **vars(periods)})
     spans = spans.sort_values("start")
     spans["end"] = spans.groupby("key")["end"].cummax()
@@ -234,7 +245,7 @@ def while_working(
     found = pd.merge_asof(records, spans, left_on="latest", right_on="start", by="key")
     found = found.set_axis(records.index).sort_index()
     start, end = found["start"].to_numpy(), found["end"].to_numpy()
-    # The photograph of a camera's collection is in; midnight after its last day is not.
+    # A record at the very moment of retrieval counts, unless the period ends at midnight.
     inside = (time < end) | ((time == end) & has_time & (end % DAY != 0))
     rows = found["row"].fillna(0).to_numpy(np.intp)
     return np.where(inside, np.clip(time, start, end - 0.01), np.nan), rows

@@ -96,8 +96,8 @@ def from_ebird(
     species : str or list of str
         Common or scientific names, or ``"all"``. The last two give ``(species, visit)`` columns.
     min_visits, max_visits : int
-        A site with fewer checklists in a period of closure is left out of it. Of more, that many
-        are drawn at random; None keeps all.
+        A site with fewer than `min_visits` checklists in a period of closure is left out of that
+        period. If it has more than `max_visits`, that many are drawn at random; None keeps all.
     by_observer : bool
         Whether each observer at a place makes a site of their own.
     cell_km : float, optional
@@ -108,7 +108,7 @@ def from_ebird(
         The length of the periods within which occupancy is taken not to change. By default each
         year is one, counted from `start`.
     protocols : list of str, optional
-        Those to keep, such as ``["Stationary", "Traveling"]``. By default all.
+        The protocols to keep, such as ``["Stationary", "Traveling"]``. By default all.
     max_duration, max_distance, max_observers : float, optional
         Leave out checklists with more effort, or that do not say how much.
     seasons, season, stack_seasons
@@ -153,7 +153,7 @@ def from_ebird(
     source = records if checklists is None else checklists
     blocks = read_blocks(source, _CHECKLISTS, sampling=True, verbose=verbose)
     lists = _usable(blocks, window, protocols, most, reading)
-    # Members of a group may differ in what they list. The first stands for all that any saw.
+    # Keep the first copy of a shared checklist, and credit it with the species on any copy.
     lists = lists.sort_values("event", kind="stable").drop_duplicates("event")
     shared = pd.factorize(np.where(lists["group"] > 0, -lists["group"], lists["event"]))[0]
     visit_of, n_lists = pd.Series(shared, lists["event"]), len(lists)
@@ -197,6 +197,7 @@ def from_ebird(
 def _spread(
     rows: pd.DataFrame, names: list[str], alone: bool, max_visits: int | None, random_state: Seed
 ) -> Survey:
+    """Reshape a table with one row per checklist into a survey with one row per site."""
     return long_survey(
         frame_table(rows, "the checklists"),
         SeasonChoice(False),
@@ -255,7 +256,7 @@ def _one_id_each(block: pd.DataFrame) -> pd.DataFrame:
     """Give a row to each of the ids "S1,S2", which auk_unique joins for a shared checklist."""
     if not (shared := block["event"].str.contains(",", regex=False)).any():
         return block
-    # Without a group's id, the first checklist's number serves, beyond any real one.
+    # Make a missing group id from the first checklist's number, offset to avoid real ids.
     own = "G" + (10**15 + _serials(block["event"])).astype(str)
     group = block["group"].mask(shared & block["group"].isin(["", "NA"]), own)
     ids = block["event"].str.replace(" ", "").str.split(",")

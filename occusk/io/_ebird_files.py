@@ -61,7 +61,7 @@ def _lines_with(block: bytes, words: Sequence[bytes]) -> bytes:
 def _choose(
     header: Sequence[Any], columns: dict[str, tuple[str, ...]], source: str
 ) -> dict[int, str]:
-    """Return our name for each position. A column whose first spelling is empty is optional."""
+    """Map column positions to internal names. A column whose first spelling is "" is optional."""
     positions, found = {fold(name): k for k, name in enumerate(header)}, {}
     for ours, spellings in columns.items():
         known = [positions[fold(name)] for name in spellings if name and fold(name) in positions]

@@ -6,7 +6,7 @@ from occusk._arguments import positive_number
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.io._survey import Reading
 
-#: The usual least gap between independent events, in minutes.
+#: The conventional minimum gap between independent events, in minutes.
 _USUAL_GAP = 30
 #: With more than this share of the records inside that gap, counting them all draws a warning.
 _MOST_CLOSE = 0.05

@@ -1,4 +1,4 @@
-"""From a text file to a rectangle of trimmed text cells."""
+"""Decode a text file and split it into a rectangle of trimmed text cells."""
 
 import codecs
 import csv
@@ -88,6 +88,7 @@ def decode(data: bytes, source: str, reading: Reading) -> str:
 
 
 def visible(text: str) -> str:
+    """Remove invisible characters, and normalise accents to their composed form."""
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
 
 
@@ -130,7 +131,7 @@ def _decode_code_page(data: bytes, source: str, reading: Reading) -> str:
 
 
 def _find_separator(text: str) -> str:
-    """Return the separator that cuts the most lines, and cuts them alike."""
+    """Return the separator that splits the most lines into the same number of fields."""
     lines = [line for line in text[:1_000_000].split("\n", 200)[:200] if line.strip()]
     lines = [re.sub(r'"[^"]*"', "x", line) for line in lines]
 

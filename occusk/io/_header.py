@@ -1,4 +1,4 @@
-"""From a rectangle of cells to named columns: finding the header and the rows of data."""
+"""Find the header and the rows of data in a rectangle of cells, and name its columns."""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Which rows belong to one site, and the signs that an id covers more than one."""
+"""Build site ids from several columns, and detect ids or records that are repeated."""
 
 import re
 from collections.abc import Sequence
@@ -18,17 +18,17 @@ JOINT = "/"
 
 
 def joined(parts: Sequence[Coded]) -> Coded:
-    """Return an id such as North/1 for each combination."""
+    """Join several id columns into one, with ids such as North/1."""
     codes = combined(*(part.codes for part in parts))
     first = np.unique(codes, return_index=True)[1]
     texts = zip(*(part.cells[part.codes[first]] for part in parts), strict=True)
-    # Doubling the joint within a part keeps (a/b, c) apart from (a, b/c).
+    # Doubling the separator within a part keeps (a/b, c) apart from (a, b/c).
     ids = [JOINT.join(text.replace(JOINT, 2 * JOINT) for text in each) for each in texts]
     return Coded(codes, np.array(ids, dtype=object))
 
 
 def combined(*keys: IntArray) -> IntArray:
-    """Number the combinations of some codes, in the order of their first use."""
+    """Give each distinct combination of `keys` an integer code, in order of first appearance."""
     codes = np.zeros(len(keys[0]), dtype=np.intp)
     for key in keys:
         codes = pd.factorize(codes * (int(key.max()) + 1) + key)[0]
@@ -36,7 +36,7 @@ def combined(*keys: IntArray) -> IntArray:
 
 
 def one_site_column(table: FileTable, site: Any) -> tuple[FileTable, Any]:
-    """Add the column that several columns of ids make together, and return its name."""
+    """Return the table and its site column, joining the ids if `site` names several columns."""
     if isinstance(site, str) and match(site, table.columns) is None:
         for joint in ",", JOINT:
             parts = [part.strip() for part in site.split(joint)]
@@ -49,7 +49,7 @@ def one_site_column(table: FileTable, site: Any) -> tuple[FileTable, Any]:
     if len(names) < 2:
         return table, names[0] if names else None
     column = {JOINT.join(names): joined([coded_ids(table, name) for name in names])}
-    # The others, such as a valley, stay as covariates.
+    # Drop only the part that is named like a site id. Others, such as a valley, stay as covariates.
     return table.with_columns(column, usual(names, _names.SITE)[:1]), JOINT.join(names)
 
 
@@ -74,7 +74,7 @@ def separating(table: FileTable, keys: IntArray, skip: Sequence[Any]) -> list[st
 
 
 def remedy(column: str, site: str) -> str:
-    """Say what to do about a column that tells apart rows with one id."""
+    """Return advice for a message about a column that distinguishes rows with the same id."""
     if usual([column], _names.SEASON):
         return (
             f"They differ in {column!r}. For several seasons pass seasons=True, or choose one with "
@@ -89,7 +89,7 @@ def remedy(column: str, site: str) -> str:
 def refuse_reused_ids(
     table: FileTable, site: str, sites: Coded, allowed: Any, reading: Reading
 ) -> None:
-    """Refuse ids that each lie in several valleys, routes or the like."""
+    """Raise an error if one site id occurs in several regions, such as valleys or routes."""
     for name in usual(table.columns, _names.REGION):
         if name in site.split(JOINT) or any(match(each, [name]) for each in as_list(allowed)):
             continue
@@ -105,7 +105,7 @@ def refuse_reused_ids(
 
 
 def way_to_combine(counts: Any, outcomes: Sequence[str], reading: Reading) -> Any:
-    """Return the function for records of one visit: counts are added, and codes never are."""
+    """Return the ufunc that merges records of one visit: add for counts, maximum for codes."""
     if reading.repeats:
         return np.add if reading.repeats == "sum" else np.maximum
     named = any(re.search("count|abund|number|total|^n$", _names.fold(n)) for n in outcomes)
@@ -122,13 +122,17 @@ def check_merged(
     combine: Any,
     reading: Reading,
 ) -> None:
-    """Report rows of one site, visit and species that disagree. `found` is what each one saw."""
+    """Report rows with the same site, visit and species, which are about to be merged.
+
+    `found` is each row's detection. If another column suggests that the rows belong to different
+    sites or seasons, this is an error, or with `insist` a warning.
+    """
     sizes = np.bincount(keys)
     if sizes.max() < 2:
         return
     seen, missed = (np.bincount(keys, each) > 0 for each in (found > 0, found == 0))
     names, apart = list(table.columns), separating(table, keys, used)
-    # What comes before the ids, or is named for seasons, is more than a detail of a record.
+    # A column left of the site ids, or one named like a season, probably helps to identify a row.
     before = names[: names.index(site)] if site in names and JOINT not in site else []
     seasons = [n for n in usual(names, _names.SEASON) if varies_within(table, n, keys, reading)]
     conflict = (seen & missed)[keys]

@@ -1,4 +1,4 @@
-"""Which columns of a table are the detections."""
+"""Work out which columns of a table hold the detections."""
 
 import re
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class FileLayout:
 
 
 def _sampled(table: FileTable, names: Sequence[str], reading: Reading) -> FloatArray:
-    """Return as detections a sample of the cells that are not missing: NaN where one is none."""
+    """Parse a sample of the non-missing cells as detections, with NaN for invalid ones."""
     rows = slice(None, None, len(table) // 5000 + 1)
     cells = np.concatenate([table.sample(name, rows) for name in names[:: len(names) // 200 + 1]])
     codes, distinct = pd.factorize(cells[~is_missing(cells, reading)])
@@ -57,7 +57,7 @@ def _agree(table: FileTable, first: Sequence[str], second: Sequence[str], readin
 
 
 def kind_of(table: FileTable, names: Sequence[str], reading: Reading) -> str:
-    """Say whether columns are "binary" or "counts" (a few slips allowed), "empty" or "other"."""
+    """Classify columns as "binary", "counts", "empty" or "other", allowing some invalid cells."""
     values = _sampled(table, names, reading)
     if not len(values):
         return "empty"
@@ -88,7 +88,10 @@ def _species_groups(groups: dict[str, list[str]], marker: str) -> dict[str, list
     return {name[1] or name[2]: group for name, group in found if name}
 
 
-def _ask(table: FileTable, options: dict[str, list[str]], loose: Sequence[str]) -> ValueError:
+def _ambiguity_error(
+    table: FileTable, options: dict[str, list[str]], loose: Sequence[str]
+) -> ValueError:
+    """Return the error that asks the user to name the detection columns."""
     start = f"Cannot tell which columns of {table.source} are the detections"
     if options and loose:
         return ValueError(
@@ -143,18 +146,18 @@ def _named_columns(table: FileTable, detections: Any, groups: dict[str, list[str
 def _likeliest(
     table: FileTable, stem: str, options: dict[str, list[str]], reading: Reading
 ) -> list[str]:
-    """Return a set that is named as detections are, unless such a name could mean another thing."""
+    """Return the columns of `stem`, but warn or raise if other columns could be the detections."""
     if not usual([stem], ("count", *_names.VISIT_STEMS)):
         return options[stem]
-    rivals = {
+    candidates = {
         other: group
         for other, group in options.items()
         if len(group) == len(options[stem]) and not usual([other], _names.CONDITIONS)
         if other == stem or not _agree(table, group, options[stem], reading)
     }
-    if len(usual(rivals, ("count", *_names.VISIT_STEMS))) > 1:
-        raise _ask(table, rivals, ())
-    if others := [other for other in rivals if other != stem]:
+    if len(usual(candidates, ("count", *_names.VISIT_STEMS))) > 1:
+        raise _ambiguity_error(table, candidates, ())
+    if others := [other for other in candidates if other != stem]:
         reading.doubt(
             f"Took {listed(options[stem], 4)} for the detections, but they could be the columns "
             f"{listed(others)}. Pass detections={stem or options[stem]!r} or "
@@ -166,7 +169,7 @@ def _likeliest(
 def _guess_columns(
     table: FileTable, site: Any, groups: dict[str, list[str]], reading: Reading
 ) -> list[str]:
-    """Return the detection columns where only one reading is plausible."""
+    """Infer the detection columns from names and values, or raise an error if that is ambiguous."""
     plain = groups.get(match("y", groups) or "y", [])
     # With x1 and x2 beside them, y1 and y2 may be coordinates.
     if len(plain) > 1 and (not match("x", groups) or kind_of(table, plain, reading) != "other"):
@@ -212,7 +215,7 @@ def _guess_columns(
         [(stem, group)] = options.items()
         months = [name for name in possible if fold(name) in _dates.MONTHS]
         if usual([stem], _names.CONDITIONS) or len(months) > 1:
-            raise _ask(table, options, months or possible)
+            raise _ambiguity_error(table, options, months or possible)
         if len(sparse) >= len(group):
             reading.doubt(
                 f"Took {listed(group, 4)} for the detections, but they could be {listed(sparse)}. "
@@ -225,7 +228,7 @@ def _guess_columns(
         varying = [name for name in possible if varies_within(table, name, ids, reading)]
         if len(varying) == 1 and varying[0] in loose:
             return varying
-    raise _ask(table, options, loose if len(loose) > 1 or not options else ())
+    raise _ambiguity_error(table, options, loose if len(loose) > 1 or not options else ())
 
 
 def detection_column(table: FileTable, reading: Reading) -> list[str]:
@@ -246,7 +249,7 @@ def sites_repeat(table: FileTable, site: Any) -> bool:
 def _across_seasons(
     table: FileTable, groups: dict[str, list[str]], detections: Any, wanted: bool, reading: Reading
 ) -> dict[str, list[str]]:
-    """Make one set of y1_1, y1_2, …, y2_1, where those are seasons and not two species."""
+    """Merge y1_1, y1_2, …, y2_1 into one group, if the first number is a season, not a species."""
     sets = {s: list(p) for s, p in seasonal_sets(table.columns).items() if s not in groups}
     known = usual(sets, (*_names.DETECTION, *_names.VISIT_STEMS, "s", "season", "year"))
     if detections is not None:

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused, before the memory for it is asked for."""
+"""Size limits on input, which are checked before memory is allocated."""
 
 MAX_FILE_BYTES = 500_000_000
 MAX_UNPACKED_BYTES = 500_000_000

@@ -1,4 +1,4 @@
-"""From a path or a data frame to a table, whatever the format."""
+"""Load a table from a path or a data frame, in any supported format."""
 
 import io
 import os
@@ -26,7 +26,7 @@ VECTORS, RASTERS = (".gpkg", ".shp", ".geojson"), (".tif", ".tiff", ".asc", ".im
 
 class Sheet(NamedTuple):
     source: str
-    #: Takes a reading, and perhaps a header and names.
+    #: Parses the sheet. It takes a `Reading`, and optionally a header and names.
     table: Callable[..., FileTable]
 
 
@@ -58,7 +58,7 @@ def _parquet_table(
 
 
 def table_of_frame(frame: Any, source: str, reading: Reading) -> FileTable:
-    """Return the table of a frame. Any geometry becomes columns, in the reading's first system."""
+    """Convert a frame to a table. Any geometry becomes coordinates in the first CRS read."""
     frame = in_system(frame, reading.crs)
     reading.crs = reading.crs or crs_of(frame)
     return frame_table(frame, source)

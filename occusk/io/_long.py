@@ -1,4 +1,4 @@
-"""Tables with one row a visit, or one for each visit and species."""
+"""Read long tables, which have one row per visit, or one per visit and species."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -79,7 +79,7 @@ def _stack(visits: FileTable, records: FileTable, keys: Sequence[str]) -> FileTa
 def _count_by_species(
     counts: FloatArray, names: Cells | None, visit: IntArray, chosen: Sequence[str], combine: Any
 ) -> FloatArray:
-    """Return visits × species from rows that each name a species, or none."""
+    """Return counts of shape (visits, species), merging repeated rows with the ufunc `combine`."""
     n_visits = int(visit.max()) + 1
     check_cells(n_visits, len(chosen), "Visits × species", "Choose some with species=.")
     made = np.bincount(visit, ~np.isnan(counts), n_visits) > 0
@@ -94,7 +94,7 @@ def _count_by_species(
     return np.where(made[:, None], total.reshape(n_visits, -1), np.nan)
 
 
-def _says_nothing(table: FileTable, name: str) -> BoolArray:
+def _names_no_species(table: FileTable, name: str) -> BoolArray:
     """Mark the rows whose species is a word for none, as in the reports of WildTrax."""
     codes, cells = table.coded(name)
     return np.array([_names.fold(cell) in _names.NO_SPECIES for cell in cells])[codes]
@@ -115,8 +115,8 @@ def _refuse_absences(table: FileTable) -> None:
         )
 
 
-def _no_zeros(table: FileTable, site: str, visit: str, reading: Reading) -> list[str]:
-    """Return no detection column, unless some column could say that a row found nothing."""
+def _check_presence_only(table: FileTable, site: str, visit: str, reading: Reading) -> list[str]:
+    """Return [] to treat every row as a detection, or raise if a column may hold non-detections."""
     keys = combined(table.coded(site).codes, table.coded(visit).codes)
     one_row_each = keys.max() + 1 == len(table)
     for name in [*_absences(table), *other_columns(table, [site, visit])]:
@@ -159,7 +159,9 @@ def long_survey(
         if detections is False:
             _refuse_absences(table)
         if not wanted and detections is not False:
-            wanted = detection_column(table, reading) or _no_zeros(table, site, visit, reading)
+            wanted = detection_column(table, reading) or _check_presence_only(
+                table, site, visit, reading
+            )
     else:
         asked, visit = visit, table.pick(visit, (*_names.VISIT, *_names.DATE), "visit")
         if asked is None and visit and is_missing(table.coded(visit).cells, reading).any():
@@ -180,7 +182,7 @@ def long_survey(
     names = table.text(species_column) if species_column else np.full(len(table), "y", object)
     if species_column:
         names = np.where(is_missing(names, reading), "", names)
-        if (nothing := _says_nothing(table, species_column)).any():
+        if (nothing := _names_no_species(table, species_column)).any():
             reading.note(
                 f"Rows with {names[nothing][0]!r} as the species are visits that found none."
             )
@@ -247,7 +249,7 @@ def long_survey(
     visit_site = row_site[rows[new]]
     combine = way_to_combine(counts, outcomes, reading)
     if not new.all():
-        # Rows that only say that a visit was made are apart from the records.
+        # Keep the rows of the `visits` table separate from the detection records.
         listing = np.arange(len(table)) < (0 if visits is None else len(made))
         keys = combined(row_visit, np.where(listing, 0, 1 + pd.factorize(names)[0]))
         used, insist = [site, visit, species_column, *outcomes], visit_covariates is not None
@@ -371,7 +373,7 @@ def from_long(
     max_visits : int, optional
         Keep at most this many visits of a site and season, drawn at random and left in their order.
     random_state : int or Generator, default=0
-        Seeds that draw.
+        Seeds the random choice of visits under `max_visits`.
     **spelling
         `dayfirst`, `date_origin`, `na_values`, `present_values`, `decimal`, `separator` and
         `encoding`, as in `read_survey`.

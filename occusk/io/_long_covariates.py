@@ -1,4 +1,4 @@
-"""Which columns of a long table describe sites, and which visits."""
+"""Sort the columns of a long table into site covariates and visit covariates."""
 
 from typing import Any
 
@@ -14,8 +14,8 @@ from occusk.io._values import (
 )
 
 
-def _looks_like_a_slip(values: Any, site: IntArray, differs: BoolArray) -> bool:
-    """Say whether numbers describe sites, yet disagree a little or at a very few of them."""
+def _looks_like_entry_error(values: Any, site: IntArray, differs: BoolArray) -> bool:
+    """Say whether a numeric column looks like a site covariate with a few data-entry errors."""
     if not pd.api.types.is_float_dtype(values):
         return False
     by_site = pd.Series(values).groupby(site).agg(["min", "max", "count"]).query("count > 1")
@@ -36,7 +36,10 @@ def spread_covariates(
     site_covariates: Any,
     visit_covariates: Any,
 ) -> tuple[pd.DataFrame, dict[str, list[str]]]:
-    """Give each covariate one column, or one for each visit. `slots` places the visits."""
+    """Return X with one row per site, and the columns of each visit covariate.
+
+    `slots[i, j]` is the index of the visit in column j of site i, or -1 if there is none.
+    """
     table = covariates.table
     of_site = [table.find(name, "site_covariates") for name in as_list(site_covariates)]
     of_visit = [table.find(name, "visit_covariates") for name in as_list(visit_covariates)]
@@ -53,7 +56,7 @@ def spread_covariates(
             columns[name] = first
             continue
         free = site_covariates is None and name not in (*of_visit, *covariates.clocks)
-        if name in of_site or (free and _looks_like_a_slip(values, row_site, differs)):
+        if name in of_site or (free and _looks_like_entry_error(values, row_site, differs)):
             row = int(differs.argmax())
             shown = pd.unique(table.text(name)[row_site == row_site[row]])
             raise ValueError(

@@ -47,7 +47,7 @@ def visit_order(covariates: Covariates, name: str) -> tuple[FloatArray, bool]:
 
 
 def dates_of_rows(covariates: Covariates) -> tuple[FloatArray, FloatArray, str] | None:
-    """Return the clock of a column that has the date of every row, twice, and its name."""
+    """Find a complete column of dates, and return it as (start, end, name) for `in_rows`."""
     table = covariates.table
     for name in filter(_names.NAMED_DATE.search, table.columns):
         codes, cells = table.coded(name)
@@ -87,7 +87,7 @@ def columns_of_visits(
 def with_a_row_for_each_visit(
     made: FileTable, records: FileTable, site: str, visit: str, reading: Reading
 ) -> FileTable:
-    """Turn a table of the visits made that has a row of dates for each site into a long one."""
+    """Reshape a wide table of visit dates to one row per visit. Other tables are unchanged."""
     own = _names.match(site, made.columns)
     if own is None or _names.match(visit, made.columns):
         return made

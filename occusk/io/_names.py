@@ -1,4 +1,4 @@
-"""Column names: what they usually mean, and how a user's spelling finds them."""
+"""Conventional column names, and loose matching of the names that users give."""
 
 import re
 import unicodedata
@@ -83,7 +83,7 @@ def match(wanted: Any, names: Iterable[str]) -> str | None:
 
 
 def usual(names: Iterable[str], known: Sequence[str]) -> list[str]:
-    """Return those of `names` that are among the `known` ones, the likeliest first."""
+    """Return the `names` whose folded form is in `known`, in the order of `known`."""
     rank = {word: position for position, word in enumerate(known)}
     return sorted((name for name in names if fold(name) in rank), key=lambda n: rank[fold(n)])
 
@@ -114,7 +114,7 @@ def season_number(label: str) -> int | None:
 
 
 def visit_names(stem: str, n_visits: int, taken: Iterable[str] = ()) -> list[str]:
-    """Return the columns that a formula finds from `stem`."""
+    """Return column names for a visit covariate, such as wind1, wind2, avoiding those `taken`."""
     taken = set(taken)
     for joint in ("_", ".") if stem[-1:].isdigit() else ("", "_", "."):
         names = [f"{stem}{joint}{visit}" for visit in range(1, n_visits + 1)]

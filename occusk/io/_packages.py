@@ -1,4 +1,4 @@
-"""Files that come together, in a folder or a zip file."""
+"""Read data packages: sets of related files in a folder or a zip file."""
 
 import gzip
 import io
@@ -90,6 +90,7 @@ class Package:
 
 
 def one_after_another(parts: list[FileTable]) -> FileTable:
+    """Concatenate tables by row. A column that a table lacks is filled with blanks."""
     if len(parts) == 1:
         return parts[0]
     names = dict.fromkeys(name for part in parts for name in part.columns)

@@ -46,7 +46,7 @@ def _inp_records(text: str, source: str) -> Iterator[tuple[int, str, list[str]]]
 def _without_commands(
     records: list[tuple[int, str, list[str]]],
 ) -> tuple[list[tuple[int, str, list[str]]], int | None, Shown | None]:
-    """Return the histories of a file with MARK's commands, and the groups and seasons in those."""
+    """Remove MARK's commands, and return the records with any declared groups and seasons."""
     kept, n_groups, shown, inside = [], None, None, True
     if not records or records[0][2][0].lower() != "proc":
         return records, None, None
@@ -57,7 +57,7 @@ def _without_commands(
             if inside and (found := re.search(r"groups ?= ?([1-9]\d{0,3})\b", words)):
                 n_groups = int(found[1])
         elif inside and words.startswith("time interval"):
-            # Visits within a season are no time apart.
+            # A time interval of zero separates visits of the same season.
             steps = [bool(word.strip("0.")) for word in record[2][2:]]
             if not all(steps) and (seasons := runs(np.cumsum([1, *steps]).tolist())):
                 shown = Shown(seasons, "its time intervals")
@@ -69,7 +69,7 @@ def _without_commands(
 def _two_species(
     histories: FloatArray, parts: Any, species: Any
 ) -> tuple[FloatArray, list[str] | None]:
-    """Return sites × species × visits from codes 0 to 3, or else from these two parts."""
+    """Return histories (sites, species, visits) and any names, from `parts` or codes 0 to 3."""
     if np.nanmax(histories, initial=0) > 3:
         raise ValueError("Two species are coded 0 (neither), 1 (A), 2 (B) or 3 (both).")
     both = [histories % 2, histories // 2] if parts is None else parts
@@ -327,7 +327,7 @@ def _pao_frequencies(table: FileTable, X: pd.DataFrame, reading: Reading) -> Int
             "sites. Check the numbers of sites and surveys on the first line."
         )
     if not (counts % 1).any():
-        # A survey too many on each line would look the same.
+        # Frequencies of only 0 and 1 could instead be one more survey, so they draw a warning.
         (reading.doubt if counts.max() == 1 > counts.min() else reading.note)(
             f"The last field of each history in {table.source} was taken for its frequency."
         )

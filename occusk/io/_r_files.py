@@ -17,7 +17,7 @@ R_SUFFIXES = (".rda", ".rdata", ".rds")
 
 
 def quiet_nan(values: Any) -> Any:
-    """Replace R's NA by the usual NaN, since arithmetic on the first draws NumPy's warnings."""
+    """Replace R's NA by an ordinary NaN, since arithmetic on NA makes NumPy warn."""
     return np.where(np.isnan(values), np.nan, values)
 
 
@@ -36,7 +36,7 @@ def _times(without_zone: list[Any], values: Any, attributes: Any) -> Any:
 
 
 def _factor(codes: Any, attributes: Any) -> pd.Categorical:
-    """A level that is NA, as addNA makes, is a missing value."""
+    """Convert an R factor. An NA level, as addNA makes, becomes a missing value."""
     levels = pd.Index(attributes["levels"], dtype=object)
     places = np.ma.filled(np.ma.asarray(codes).ravel(), 0).clip(0)
     return pd.Categorical(np.append(None, levels)[places], [*map(str, levels.dropna())])  # type: ignore[call-overload]
@@ -95,7 +95,7 @@ def r_objects(path: Path) -> dict[str, Any]:
 
 
 def _plain_column(column: pd.Series) -> pd.Series:
-    """R tells the text "NA" from a missing value. As a level, that text stays what it is."""
+    """Normalise NaN, and make a column with the literal text "NA" categorical to preserve it."""
     if column.dtype == float:
         return column.where(column.notna())
     is_text = isinstance(column.dtype, pd.StringDtype)

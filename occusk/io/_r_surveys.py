@@ -97,6 +97,7 @@ class _Builder:
         )
 
     def check_rows(self, name: str, value: Any) -> None:
+        """Warn if `value` names the same sites as the detections, but in another order."""
         ours, theirs = self.labels["site"], _labels(value, 0) if np.ndim(value) else None
         orders = [theirs]
         if isinstance(value, pd.DataFrame):  # A column may hold the ids.
@@ -149,6 +150,7 @@ class _Builder:
         return columns, stems
 
     def found(self, species: Any, sign: str) -> Found:
+        """Return the survey and any seasons. `sign` names the source of the detections."""
         n_sites, n_species, n_seasons, n_visits = self.y.shape
         ids, histories, chosen = self.labels["site"], self.y.reshape(n_sites, n_species, -1), None
         index = site_index(ids, "site") if ids else pd.RangeIndex(n_sites)
@@ -168,7 +170,7 @@ class _Builder:
 
 
 def _unmarked(slots: dict[str, Any], reading: Reading) -> _Builder:
-    """Its covariates have a row for each visit or season, site after site."""
+    """Read an unmarked frame. Its visit and season covariates are stacked site after site."""
     slots = {k: v for k, v in slots.items() if not (isinstance(v, str) and v == _NULL)}
     if (kind := str(np.ravel(slots["class"])[0])) not in _UNMARKED:
         raise ValueError(
@@ -197,7 +199,7 @@ def _unmarked(slots: dict[str, Any], reading: Reading) -> _Builder:
 
 
 def _sp_occupancy(data: dict[str, Any], axes: Any, reading: Reading) -> _Builder:
-    """Its y has any species first, then sites, any seasons, and visits."""
+    """Read an spOccupancy list. The axes of its y are any species, sites, any seasons, visits."""
     groups = [data.get(key) for key in ("occ.covs", "det.covs")]
     covariates = [pair for group in groups for pair in _members(group)]
     shape = np.shape(data["y"])

@@ -1,4 +1,4 @@
-"""From a file of any supported kind to a survey."""
+"""`read_survey`, which detects the format and layout of a file and calls the right reader."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -320,7 +320,7 @@ def read_survey(
             raise
     if layout is not None and in_rows and detections is None and is_repeated:
         lone = len(layout.columns) == 1 and not holds_histories(table, layout.columns[0], reading)
-        layout = None if lone else layout  # The reader of long tables has the better evidence.
+        layout = None if lone else layout  # Let the long-table reader choose the column.
     one_each = layout is None or all(
         len(group) == 1 and not n_visits and not holds_histories(table, group[0], reading)
         for group in layout.species.values()

@@ -1,4 +1,4 @@
-"""The signs of seasons in a file: names of columns, a column of years, or clusters of dates."""
+"""Detect seasons in a file, from column names, a column of years, or clusters of dates."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -19,14 +19,14 @@ from occusk.io._survey import Reading
 from occusk.io._table import FileTable, is_missing
 from occusk.io._values import coded_ids
 
-#: A pause of this long, at all the sites, parts two seasons.
+#: A gap of at least this many seconds, with no visit to any site, separates two seasons.
 PAUSE = 100 * DAY
 _TWO_NUMBERS = re.compile(r"(\D*?)[ _.]?(\d{1,4})(?:[ _.-]|[ _.-]?[a-z]{1,8}[ _.]?)(\d{1,4})", re.I)
 _ONE_NUMBER = re.compile(r"(\D*?)[ _.]?(\d{2,6})")
 
 
 class Shown(NamedTuple):
-    """How the columns of y fall into seasons, and what in the file says so."""
+    """The seasons of the columns of y. `sign` describes the evidence for them, for messages."""
 
     seasons: Seasons
     sign: str
@@ -38,13 +38,13 @@ class RowSeasons(NamedTuple):
     codes: IntArray
     labels: list[Any]
     sign: str
-    #: The columns that hold it.
+    #: The columns of the table that give the season.
     columns: Sequence[str] = ()
     is_guess: bool = False
 
 
 def runs(labels: Iterable[Any]) -> Seasons | None:
-    """Return the seasons of these labels, one for each visit, if each makes one run."""
+    """Group the visits' labels into seasons; None unless there are several, each contiguous."""
     found = [(label, len(list(run))) for label, run in groupby(labels)]
     return Seasons(*zip(*found, strict=True)) if 1 < len(found) == len(dict(found)) else None
 
@@ -83,7 +83,7 @@ def seasonal_sets(names: Iterable[str]) -> dict[str, dict[str, tuple[int, int]]]
 
 
 def _unpack(digits: dict[str, str]) -> dict[str, tuple[int, int]] | None:
-    """Split off the last digits, if they count from 1 in each season."""
+    """Split numbers such as 991 into (season, visit), if visits then count from 1 in each."""
     for size in 2, 1:
         if min(map(len, digits.values())) <= size:
             continue
@@ -118,7 +118,11 @@ def _years(clock: FloatArray) -> IntArray:
 def clusters(
     start: FloatArray, end: FloatArray, pause: float = PAUSE
 ) -> tuple[IntArray, list[int]]:
-    """Number the runs of these spans of time. Each is labelled by its year, if that tells it."""
+    """Cluster time intervals, splitting at gaps of at least `pause` seconds.
+
+    Return each interval's cluster, and the clusters' labels: their first years if those are
+    distinct, and otherwise 1, 2, ….
+    """
     order = np.argsort(start)
     new = np.r_[True, start[order][1:] - np.maximum.accumulate(end[order])[:-1] >= pause]
     firsts = start[order][new]
@@ -128,7 +132,7 @@ def clusters(
 
 
 def in_dates_of_visits(clock: FloatArray, name: str) -> Shown | None:
-    """Take (n_sites, n_visits) of dates, in which each column must lie within one cluster."""
+    """Find seasons in (n_sites, n_visits) dates, if each column lies within one cluster."""
     known = ~np.isnan(clock)
     if not known.any() or np.nanmax(clock) - np.nanmin(clock) < PAUSE:
         return None

@@ -1,4 +1,4 @@
-"""Surveys of several seasons: side by side, one alone, or stacked as rows."""
+"""Arrange several seasons side by side, stack them as rows, or select one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -39,6 +39,7 @@ class SeasonChoice:
 
     @property
     def wanted(self) -> bool:
+        """Whether the user asked for the data to be split into seasons."""
         asked = self.seasons is not None and self.seasons is not False
         return asked or self.season is not None or self.stack
 
@@ -160,7 +161,7 @@ def with_seasons(
             "Nothing shows which visits are in which season. Give seasons= their number, the "
             "visits in each, or in a table with a row for each season or visit, their column."
         )
-    seasons = _settle(shown, choice, histories.shape[2], reading)
+    seasons = _resolve_seasons(shown, choice, histories.shape[2], reading)
     survey = _find_covariates(survey, seasons, reading)
     if choice.season is not None:
         return _rows_of(survey, seasons, [_position(choice.season, seasons.labels)])
@@ -180,7 +181,10 @@ def with_seasons(
     )
 
 
-def _settle(shown: Shown | None, choice: SeasonChoice, n_visits: int, reading: Reading) -> Seasons:
+def _resolve_seasons(
+    shown: Shown | None, choice: SeasonChoice, n_visits: int, reading: Reading
+) -> Seasons:
+    """Choose between the seasons that the file shows and those given, which take precedence."""
     given = choice.given if choice.is_sizes else None
     own = shown and (len(shown.seasons.sizes), list(shown.seasons.sizes))
     if shown and (given is None or np.asarray(given).tolist() in (own or ())):

@@ -71,7 +71,7 @@ def read_sites(
     for stem in found.keys() & stems.keys():
         X = X.rename(columns=dict(zip(found[stem], stems[stem], strict=True)))
     if site is None and table.blank_lines:
-        # Without ids only its position tells a row's result, so a row of missing values stays.
+        # Without ids, results are matched to rows by position, so blank rows must be kept.
         lines = sorted([*table.lines, *table.blank_lines])
         X = X.set_axis(table.lines).reindex(lines).reset_index(drop=True)
     X.attrs = {"crs": reading.crs} if reading.crs else {}
@@ -79,10 +79,10 @@ def read_sites(
 
 
 def as_written(path: Any, sites: pd.DataFrame, sheet: Any = None, **spelling: Any) -> pd.DataFrame:
-    """Give the covariates back the text of their file, if it has a row for each of these sites."""
+    """Restore the covariates' original text, if the file's rows match these sites."""
     reading = Reading.of(spelling)
     try:
-        with held_warnings(foreign=False):  # Reading the sites has given them.
+        with held_warnings(foreign=False):  # The first reading already gave these warnings.
             table = load_table(path, "the sites", reading, sheet)
     except ValueError:  # The survey was in a format that is not one table.
         return sites

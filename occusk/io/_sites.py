@@ -109,7 +109,7 @@ def covariate_frame(
     groups: Mapping[str, list[str]],
     levels: Mapping[str, Sequence[str]] | None = None,
 ) -> tuple[pd.DataFrame, dict[str, list[str]]]:
-    """Return typed columns, and the visit covariates under names that their stems find."""
+    """Return typed covariates, and the visit covariates' columns, renamed stem1, … if needed."""
     levels = levels or {}
     values: dict[str, Any] = {}
     renamed: dict[str, str] = {}
@@ -148,7 +148,7 @@ def _named_after_sheet(table: FileTable, site: str | None, y: pd.DataFrame) -> F
     return replace(table, columns={renamed.get(n, n): c for n, c in table.columns.items()})
 
 
-def _is_beside(table: FileTable, survey: FileTable | None) -> bool:
+def _is_row_aligned(table: FileTable, survey: FileTable | None) -> bool:
     """Say whether two sheets of one workbook have their data on the same lines."""
     if survey is None or not (table.title and survey.title):
         return False
@@ -165,7 +165,7 @@ def join_sites(
     table = one_site_column(table, X.index.name)[0]
     site = match(X.index.name, table.columns) or find_site(table, None)
     table = _named_after_sheet(table, site, y)
-    if X.index.name is None and site is None and _is_beside(table, reading.rows):
+    if X.index.name is None and site is None and _is_row_aligned(table, reading.rows):
         if not asked:
             reading.doubt(
                 f"Neither has site ids, so {table.source} was joined to the detections row by row. "

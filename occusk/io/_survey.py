@@ -1,4 +1,4 @@
-"""What every reader returns, and what it carries along while it reads."""
+"""The `Survey` that every reader returns, and the `Reading` that holds options and notes."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
@@ -111,7 +111,7 @@ class Survey:
 
 @dataclass
 class Reading:
-    """The user's word on how files are spelled, and the notes taken while reading them."""
+    """The user's options for parsing files, and the notes collected while reading them."""
 
     separator: str | None = None
     decimal: str | None = None
@@ -123,7 +123,7 @@ class Reading:
     text_columns: Any = None
     repeats: str | None = None
     notes: list[str] = field(default_factory=list, init=False)
-    #: The system of the first geometry read.
+    #: The coordinate system of the first geometry read.
     crs: str | None = field(default=None, init=False)
 
     #: The sheet of the detections, if it has a row for each site.
@@ -151,7 +151,7 @@ class Reading:
             self.notes.append(sentence)
 
     def doubt(self, sentence: str) -> None:
-        """Warn of a reading that may not be what was meant."""
+        """Warn that the data may have been interpreted differently from what the user meant."""
         warn(sentence, DataWarning)
 
 

@@ -1,4 +1,4 @@
-"""Named columns, and which of their cells hold no value."""
+"""`FileTable`, the table that the readers work on, and the recognition of missing values."""
 
 import re
 from collections import Counter
@@ -27,14 +27,14 @@ _PLAIN_NUMBER = re.compile(r"(-?(?:0|[1-9]\d*))(?:[.,](\d+))?")
 
 
 class Coded(NamedTuple):
-    """Text as its distinct cells, in the order of their first use, and the code of each cell."""
+    """A factorised text column: `cells` has the distinct values, and `cells[codes]` every row."""
 
     codes: IntArray
     cells: Cells
 
     @classmethod
     def of(cls, values: Any, cells: Cells | None = None) -> "Coded":
-        """Take text, or codes into `cells`."""
+        """Factorise `values`, which are text or, if `cells` is given, indices into it."""
         codes, found = pd.factorize(values)
         small = codes.astype(np.min_scalar_type(-len(found) - 1))
         return cls(small, found if cells is None else cells[found])
@@ -47,7 +47,7 @@ class Numbers(NamedTuple):
     """A column of a large file that was parsed as numbers."""
 
     values: FloatArray
-    #: Some of its cells, and a call that reads them all.
+    #: The text of some cells. Calling `text` reads the text of all of them.
     sample: Cells
     text: Callable[[], Cells]
 
@@ -57,17 +57,17 @@ class Numbers(NamedTuple):
 
 @dataclass
 class FileTable:
-    """Named columns: each text cells, `Coded`, `Numbers`, or the Series of a data frame."""
+    """Named columns, each an array of text, `Coded`, `Numbers` or a pandas Series."""
 
     columns: dict[str, Any]
     lines: IntArray
     source: str
     separator: str | None = None
     has_header: bool = True
-    #: The first column, where it has no name: R and pandas write their row labels so.
+    #: The first column, if it had no heading, as when R or pandas writes row labels.
     row_labels: str | None = None
     blank_lines: Sequence[int] = ()
-    #: The label over each column, under two rows of headings.
+    #: The upper heading of each column, if the table has two rows of headings.
     upper: dict[str, str] = field(default_factory=dict)
     #: For a column that has one, the address of a formula that was saved without a value.
     unsaved: dict[str, str] = field(default_factory=dict)
@@ -155,7 +155,7 @@ class FileTable:
         return name
 
     def pick(self, wanted: Any, known: Sequence[str], argument: str) -> str | None:
-        """Return the column asked for, or else the one with the most usual name."""
+        """Return the column `wanted`; if None, the best match in `known`; if False, None."""
         if wanted is False:
             return None
         if wanted is not None:
@@ -163,7 +163,7 @@ class FileTable:
         return next(iter(usual(self.columns, known)), None)
 
     def require(self, wanted: Any, known: Sequence[str], argument: str, what: str) -> str:
-        """Return what `pick` does, or ask for it."""
+        """Return the column that `pick` finds, or raise an error that asks for `argument`."""
         if (name := self.pick(wanted, known, argument)) is None:
             raise ValueError(
                 f"Cannot tell which column of {self.source} holds {what}. Name it with "
@@ -186,7 +186,7 @@ def _spellings(code: str, decimal: str | None) -> frozenset[str]:
     found = set() if digits else {whole}
     for mark in ".,":
         for width in range(max(len(digits), 1), 18):
-            # With the other mark, 999,000 is so many thousands.
+            # Skip forms such as 999,000, where the mark would be a thousands separator.
             if width != 3 or mark == (decimal or ".") or digits:
                 found.add(whole + mark + digits.ljust(width, "0"))
     return frozenset(found | {text.replace("-", "−") for text in found})

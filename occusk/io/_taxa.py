@@ -1,4 +1,4 @@
-"""Scientific names that go beyond the species, with an author or a subspecies."""
+"""Shorten scientific names that include an author or a subspecies."""
 
 import re
 from typing import Any

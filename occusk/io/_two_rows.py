@@ -1,4 +1,4 @@
-"""Two rows of headings: seasons, species or covariates, each over its own visits."""
+"""Read headers of two rows, in which seasons, species or covariates stand above visits."""
 
 import re
 from collections import Counter
@@ -16,7 +16,7 @@ _WORD = re.compile(r"[^\W\d]")
 
 
 class TwoRows(NamedTuple):
-    #: The position of the lower.
+    #: The position of the lower row of headings.
     row: int
     #: For each field, its name, and the label over it or "".
     names: list[str]
@@ -24,7 +24,7 @@ class TwoRows(NamedTuple):
 
 
 def find_two_rows(top: Cells) -> TwoRows | None:
-    """Look in the first rows that hold more than a title."""
+    """Return the two-row header among the first rows of a table, or None if there is none."""
     rows = [list(map(_heading, row)) for row in top[:12].tolist()]
     full = [k for k, row in enumerate(rows[:-1]) if sum(map(bool, row)) > 1]
     for row in full[1:4]:
@@ -70,6 +70,7 @@ def _restarts(lower: list[str]) -> bool:
 
 
 def _are_headings(given: list[str], upper: list[str], lower: list[str]) -> bool:
+    """Say whether two rows are headings. `upper` is the row `given`, with its labels spread."""
     pairs = zip(upper, lower, strict=True)
     blocks = [(label, [cell for _, cell in run]) for label, run in groupby(pairs, lambda p: p[0])]
     wide = [(label, cells) for label, cells in blocks if label and len(cells) > 1]
@@ -92,14 +93,14 @@ def _is_dated(cell: str) -> bool:
 
 
 def _names(above: list[str], upper: list[str], lower: list[str]) -> list[str]:
-    """Name each column that its own heading cannot: y1997_2, snow_1997 or fox_2."""
+    """Combine the headings where the lower is not enough, as in y1997_2, snow_1997 or fox_2."""
     counts, names = Counter(lower), []
     if max(counts[cell] for cell in lower if cell) == 1:
         return lower
     stem, seen, place = "y", set[str](), 0
     for k, (label, cell) in enumerate(zip(upper, lower, strict=True)):
         if not k or label != upper[k - 1]:
-            if label in seen and above[k]:  # The seasons again, for what a third row names.
+            if label in seen and above[k]:  # Seasons repeat: a third row gives the stem.
                 stem, seen = above[k], set()
             seen.add(label)
             place = 0

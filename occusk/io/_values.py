@@ -1,4 +1,4 @@
-"""From text cells to site ids, detections and covariates."""
+"""Convert text cells to site ids, detections and covariates."""
 
 import re
 import unicodedata
@@ -108,9 +108,9 @@ def _unsaved(table: FileTable, name: str) -> str:
 
 
 def coded_ids(table: FileTable, name: str, argument: str | None = "site") -> Coded:
-    """Return ids, with the 12.0 that a spreadsheet makes of 12 put back.
+    """Return factorised ids, restoring 12 where a spreadsheet wrote 12.0.
 
-    None may be blank, if there is an `argument` with which to name another column.
+    Blank ids are an error that mentions `argument`, unless `argument` is None.
     """
     ids = table.coded(name)
     if "." in "".join(ids.cells.tolist()) and all(
@@ -153,7 +153,7 @@ def check_spelling(ids: Any, name: str, reading: Reading) -> None:
 
 
 def site_index(ids: Any, name: str | None) -> pd.Index:
-    """Return ids as integers if that loses nothing: 7 does not, 007 does."""
+    """Return an index of ids, as integers unless that would change one, such as 007."""
     ids = np.asarray(ids, dtype=object)
     joined = "\n".join(["", *ids.tolist(), ""]).encode(errors="replace")
     if joined.translate(None, b"\n-").isdigit() and not re.search(rb"\n(-0|0\d)", joined):
@@ -165,11 +165,14 @@ def site_index(ids: Any, name: str | None) -> pd.Index:
 
 
 class Covariates:
-    """Gives the columns of one table their types. What one column shows settles the others."""
+    """Converts a table's columns to numbers, dates or text.
+
+    An ambiguous decimal mark or date order is resolved from the table's other columns.
+    """
 
     def __init__(self, table: FileTable, reading: Reading) -> None:
         self.table, self.reading = table, reading
-        #: The clock of each covariate that was read as dates.
+        #: Seconds since 1970, for each covariate that was read as dates.
         self.clocks: dict[str, FloatArray] = {}
         self.day_comes_first = cache(self._day_comes_first)
 
@@ -197,7 +200,7 @@ class Covariates:
         )
 
     def _decimal_mark(self, cells: Cells, example: str, name: str) -> str:
-        """Settle whether 1,234 or 1.234 is about one or about a thousand."""
+        """Decide which character is the decimal mark in an ambiguous number such as 1,234."""
         if self.reading.decimal:
             return self.reading.decimal
         shown = _marks_shown(cells[:2000].tolist()) or self._table_marks
@@ -363,7 +366,7 @@ class Covariates:
 
 
 def first_values(values: Any, groups: IntArray, n_groups: int) -> tuple[Any, BoolArray]:
-    """Return the first known value in each group, and which rows hold another."""
+    """Return each group's first non-missing value, and a mask of the rows that differ from it."""
     codes = pd.factorize(values)[0]
     rows = np.flatnonzero(codes >= 0)
     first = np.full(n_groups, len(codes), dtype=np.intp)

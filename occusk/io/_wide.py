@@ -1,4 +1,4 @@
-"""Tables with one row a site, and a column for each visit or one for the whole history."""
+"""Read wide tables: one row per site, and a column per visit or one for the whole history."""
 
 import re
 from dataclasses import replace
@@ -112,7 +112,7 @@ def _unstack_species(
 def _check_histories(
     table: FileTable, names: list[str], rest: list[str], histories: FloatArray, reading: Reading
 ) -> None:
-    """Warn of signs that the histories are not all that the table means."""
+    """Warn of histories without zeros, unused frequencies, and visits read as covariates."""
     if not (histories == 0).any() and 0 < np.isnan(histories).mean() < 1:
         reading.doubt(
             f"No detection in {table.source} is 0, and blanks were read as visits not made. "

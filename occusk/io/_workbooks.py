@@ -42,7 +42,7 @@ def _sheet_rows(sheet: Any, source: str) -> Iterator[tuple[int, list[str]]]:
 def _xlsx_grids(
     data: bytes, archive: zipfile.ZipFile, source: str
 ) -> Iterator[tuple[str, TextRows]]:
-    """openpyxl is the slower reader, but it gives the formats that show leading zeros."""
+    """Read .xlsx with openpyxl, which is slower but gives the formats that show leading zeros."""
     import openpyxl
     from openpyxl.utils import column_index_from_string
 

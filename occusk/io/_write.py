@@ -1,4 +1,4 @@
-"""Files that are written whole or not at all, and whose text stays text in a spreadsheet."""
+"""Write files atomically, and escape text that a spreadsheet would run as a formula."""
 
 import csv
 import os

@@ -16,7 +16,7 @@ from occusk._typing import FloatArray, IntArray
 from occusk.planning._designs import FixedSizeDesign
 from occusk.planning._map import as_numbers
 
-#: The rules that have a goal, each with what it weighs: (variance, detections, cost).
+#: The optimising rules, with flags for the terms in each objective: (variance, detections, cost).
 _GOALS = {
     "neyman": (1, 0, 0),
     "detection": (0, 1, 0),
@@ -42,12 +42,13 @@ class Limits:
     max_cost: float | None = None
 
     def ceilings(self) -> FloatArray:
+        """Return upper bounds on variance, negated detections and cost; inf where not given."""
         given = np.array([self.max_variance, self.min_detections, self.max_cost], dtype=float)
         return np.where(np.isnan(given), np.inf, given * _SIGNS)
 
 
 class Allocator:
-    """Chooses whole sizes that sum to `n`, fit their strata and leave variances estimable."""
+    """Allocates `n` sites among strata, with at least two in each that has two or more."""
 
     def __init__(
         self,
@@ -157,9 +158,9 @@ class Allocator:
         return bool(np.all(self._totals(sizes) <= ceilings + _TOLERANCE * np.abs(ceilings)))
 
     def _optimise(self, goal: FloatArray, start: IntArray, ceilings: FloatArray) -> IntArray:
-        """Minimise one quantity, or a product through the tangents of its logarithm."""
+        """Minimise one quantity, or a product of them by repeatedly linearising its log."""
         # A product takes the variance without its finite-population term, as the closed forms do,
-        # and the sites visited in vain in place of the detections.
+        # and the number of empty sites visited in place of the detections.
         sampled = self.fewest < self.n_sites
         shift = np.array([(self.unit_variance / self.n_sites) @ sampled, self.n, 0])
         best, lowest = start, np.inf
@@ -219,7 +220,7 @@ class Allocator:
             whole = whole or not learned
 
     def _add_chords(self, sizes: IntArray) -> bool:
-        """Bound each stratum on both sides of its size, and return whether that told anything."""
+        """Add chords around each stratum's sample size, and return whether any was new."""
         before = len(self._chords)
         for stratum, size in enumerate(sizes.tolist()):
             first, last = max(size - 3, self.fewest[stratum]), min(size + 2, self.most[stratum])
@@ -227,6 +228,7 @@ class Allocator:
         return len(self._chords) > before
 
     def _chord_rows(self, scale: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the chords as linear constraints: a matrix and its lower bounds."""
         count = len(self.designs)
         rows, floors = np.zeros((len(self._chords), 3, 4 * count)), []
         for row, (stratum, size) in zip(rows, sorted(self._chords), strict=True):
@@ -239,7 +241,7 @@ class Allocator:
         return rows.reshape(-1, 4 * count), np.concatenate(floors)
 
     def _explain(self, start: IntArray, ceilings: FloatArray) -> str:
-        """Name the limits that fail alone or, if none does, the best of each within the others."""
+        """Return the error message for infeasible limits, with the best attainable values."""
         given = np.flatnonzero(np.isfinite(ceilings)).tolist()
         none = np.full(3, np.inf)
 

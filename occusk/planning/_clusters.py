@@ -18,7 +18,7 @@ _SIDE = 3
 
 
 class SystematicClusters(SamplingDesign):
-    """The lattice whose `expected_size` is nearest to `n`, among those that are nearly square."""
+    """Clusters on a nearly square lattice, chosen so that `expected_size` is close to `n`."""
 
     def __init__(self, size: FloatArray, ratio: bool, cells: IntArray, n: int) -> None:
         super().__init__(size, ratio)
@@ -41,7 +41,7 @@ class SystematicClusters(SamplingDesign):
         return np.full(self.n_sites, self.chance)
 
     def variance(self, n: int, truth: FloatArray) -> float:
-        """Go through every start at once, as a circular correlation."""
+        """Return the variance over all random starts, found at once by a circular correlation."""
         grid, mask = np.zeros(self.shape), np.outer(*(line >= 0 for line in self.lines))
         np.add.at(grid, tuple(self.cells.T), truth - self.ratio * truth.mean())
         totals = np.fft.ifft2(np.fft.fft2(grid) * np.fft.fft2(mask).conj()).real / self.chance
@@ -59,7 +59,10 @@ class SystematicClusters(SamplingDesign):
         return Selection(sites, np.full(sites.size, weight), (across * self.counts[1] + up)[sites])
 
     def estimate_variance(self, n: int, selection: Selection, present: FloatArray) -> float:
-        """Take the clusters as a random sample: one start allows no unbiased estimate."""
+        """Estimate the variance as if the clusters were a simple random sample.
+
+        A systematic sample with one random start has no unbiased variance estimator.
+        """
         assert selection.clusters is not None
         if len(np.unique(selection.clusters)) < 2:
             return 0.0 if self.chance == 1 else np.nan

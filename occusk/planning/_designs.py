@@ -1,4 +1,4 @@
-"""Ways to draw from one stratum, each with its estimator (Leecaster 1999, section 6.2).
+"""Sampling designs for one stratum, each with its estimator (Leecaster 1999, section 6.2).
 
 `size` is a site's positive measure of size: its predicted probability, kept above any floor.
 `truth` is each site's chance of being occupied, independently of the others, so that a known truth
@@ -20,7 +20,7 @@ class Selection(NamedTuple):
 
     sites: IntArray
     weights: FloatArray
-    #: The cluster of each, from 0, if they were not drawn one by one.
+    #: The cluster of each site, counted from 0, in a cluster sample.
     clusters: IntArray | None = None
 
 
@@ -32,7 +32,7 @@ def _expected_squares(truth: FloatArray, share: FloatArray | float) -> FloatArra
 
 
 class SamplingDesign(ABC):
-    """A design for any sample size `n`. With `ratio`, its ratio estimator."""
+    """A design for any sample size `n`. With `ratio`, it uses the ratio estimator."""
 
     def __init__(self, size: FloatArray, ratio: bool = False) -> None:
         self.size = size
@@ -196,7 +196,7 @@ def _spread_of_draws(share: FloatArray, selection: Selection, present: FloatArra
 
 
 class Poisson(SamplingDesign):
-    """Each site enters on its own, so that `n` is only the expected size of the sample."""
+    """Poisson sampling: sites are included independently, so `n` is the expected sample size."""
 
     def __init__(self, size: FloatArray, ratio: bool = False) -> None:
         super().__init__(size, ratio)
@@ -208,7 +208,7 @@ class Poisson(SamplingDesign):
         return self._inclusion[n]
 
     def _capped(self, n: int) -> FloatArray:
-        """Take for certain the sites that would pass 1, and share what is left among the others."""
+        """Return inclusion probabilities proportional to size, capped at 1 and summing to `n`."""
         if n == self.n_sites:
             return np.ones(n)
         ordered = np.partition(self.size, self.n_sites - n)
@@ -237,5 +237,5 @@ class Poisson(SamplingDesign):
         if count < 2:
             return np.nan
         residual = selection.weights * (present - selection.weights @ present / self.n_sites)
-        # The mean was estimated from the same sites, which costs one of them.
+        # The mean was estimated from the same sites, which costs one degree of freedom.
         return count / (count - 1) * float(unsampled @ residual**2)

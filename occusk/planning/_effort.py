@@ -1,4 +1,4 @@
-"""More sites or more visits: the effort that estimates a constant occupancy best."""
+"""Choose the numbers of sites and visits that best estimate a constant occupancy."""
 
 import bisect
 import math
@@ -27,7 +27,7 @@ class Effort:
     method : {"exact", "asymptotic"}
         How `rmse` was found.
     table : DataFrame
-        The same for each number of visits, and whether that survey is in the plausible region.
+        These values for each number of visits, and whether that survey is in the plausible region.
     """
 
     n_sites: int
@@ -155,6 +155,7 @@ class _SurveyPrecision:
         return psi * (1 - psi + from_detection) / n_sites
 
     def is_small(self, n_sites: int) -> bool:
+        """Say whether to compute the exact error rather than the asymptotic one."""
         missed = (1 - self.p) ** self.n_visits
         once = self.n_visits * self.p * (1 - self.p) ** (self.n_visits - 1)
         occupied = n_sites * self.psi

@@ -1,8 +1,9 @@
-"""Limits for an estimated number of occupied sites.
+"""A confidence interval for the estimated number of occupied sites.
 
-The share occupied has a beta distribution of the estimated mean and variance. Each limit is taken
-as if half a site more, of a heavy weight, had come out on its side: the modification of Fay
-and Feuer (1997), halved as in a mid-p interval. So a stratum without a find still counts.
+The occupied share of the unsampled sites is given a beta distribution with the estimated mean and
+variance. Each limit is computed as if half an extra, heavily weighted site had been observed: empty
+for the lower limit and occupied for the upper. This is the modification of Fay and Feuer (1997),
+halved as in a mid-p interval. A stratum with no detections therefore still adds uncertainty.
 """
 
 from collections.abc import Sequence
@@ -15,13 +16,13 @@ from occusk._typing import FloatArray, IntArray
 
 
 class UnsampledSites(NamedTuple):
-    """What is left to chance in a sample."""
+    """The summary of a sample that is needed to bound the occupancy of the unsampled sites."""
 
     n_sites: int
-    #: The sites seen to be occupied, and to be empty.
+    #: The numbers of sampled sites found occupied, and found empty.
     n_present: int
     n_absent: int
-    #: The mean weight, weighted by itself.
+    #: The weight of the extra site: sum(w²) / sum(w) over the sampling weights w.
     heavy: float
     #: The degrees of freedom of the variance, if it comes from clusters.
     freedom: float
@@ -52,7 +53,8 @@ class UnsampledSites(NamedTuple):
             size = max(mean * (1 - mean) / spread - 1, 1.0) if 0 < mean < 1 else np.nan
             limit = special.betaincinv(mean * size, (1 - mean) * size, probability)
             limits.append(least + room * (side if np.isnan(limit) else float(limit)))
-        # Near the whole map, a sample of random size has errors that no bound holds in.
+        # If most sites seem occupied, cover the normal interval too: a sample of random size
+        # can then err by more than the beta distribution allows.
         margin = -special.ndtri(tail) * variance**0.5 * (share > 0.5)
         lower, upper = np.clip([total - margin, total + margin], least, most)
         return min(limits[0], float(lower)), max(limits[1], float(upper))

@@ -44,7 +44,7 @@ class Total:
     _uncertain: UnsampledSites | None = field(default=None, repr=False, compare=False)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """Return limits that hold their level even for a rare species, as ± 1.96 se do not."""
+        """Return a confidence interval that, unlike ± 1.96 se, is valid for a rare species."""
         check_level(level)
         if self._uncertain is None:
             raise ValueError("Only the result of Sample.estimate_total has an interval.")
@@ -165,12 +165,12 @@ class Sample:
     Attributes
     ----------
     sites : ndarray of int
-        Positions in the map, rising. A site drawn twice is listed once, with twice the weight.
+        Sorted positions in the map. A site drawn twice is listed once, with twice the weight.
     weights : ndarray
         The number of sites that each stands for: the total is the weighted sum of the presences.
         An estimator takes them as `sample_weight` with `weights="sampling"`.
     stratum : ndarray of int
-        The stratum of each.
+        The stratum of each site.
 
     Examples
     --------
@@ -191,7 +191,7 @@ class Sample:
         weights = np.concatenate([chosen.weights for chosen in selections])[order]
         self.weights: FloatArray = weights.view(SamplingWeights)
         self.stratum: IntArray = np.repeat(np.arange(len(counts)), counts)[order]
-        # Shuffling `sites` into a route, in place, would part them from their weights.
+        # Read-only, because reordering `sites` in place would misalign them with their weights.
         for values in (self.sites, self.weights, self.stratum):
             values.flags.writeable = False
 

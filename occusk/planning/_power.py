@@ -1,4 +1,4 @@
-"""The chance that a survey shows an effect or a trend, by simulating and fitting many at once."""
+"""Estimate the power to detect an effect or a trend, by simulating and fitting many surveys."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -174,6 +174,7 @@ def power(
 
 
 def _blank_survey(family: Family, n_sites: int, n_visits: int, processes: list[str]) -> Encoded:
+    """Encode a placeholder survey of the planned size, to serve as a template for simulation."""
     y = blank_history(family, n_visits, processes)[None].repeat(n_sites, axis=0)
     return encode_training(None, y, family=partial(read_survey_as, family))
 
@@ -209,7 +210,10 @@ def _wald(contrast: Callable[[FloatArray], FloatArray], fits: Search) -> FloatAr
 def _intercepts(
     encoded: Encoded, psi: float, p: float, rates: Mapping[str, float], trend: float | None
 ) -> FloatArray:
-    """Return the coefficients of constant probabilities. One rate is found that makes a `trend`."""
+    """Return the true coefficients for constant probabilities.
+
+    With a `trend`, the one process missing from `rates` is solved for, to produce that trend.
+    """
     problem, structure = encoded.problem, encoded.encoder.structure
     between = [name for name in structure.members if name in structure.formulas]
     absent = [process for process in between if process not in rates]

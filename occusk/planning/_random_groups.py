@@ -16,7 +16,7 @@ _LOG_STEP = 0.3
 
 
 class PickChance:
-    """Call with a group's length for each site's chance of being in the group and then drawn."""
+    """Given a group size, returns each site's probability of being in that group and drawn."""
 
     def __init__(self, share: FloatArray) -> None:
         self.share = share

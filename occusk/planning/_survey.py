@@ -1,4 +1,4 @@
-"""From a map and a choice of design to a plan."""
+"""Build a sampling plan from a map of probabilities and a design, and compare plans."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -171,6 +171,11 @@ def _refuse_unused(design: str, needed: str, **options: object) -> None:
 
 
 def _measure_of_size(sites: OccupancyMap, floor: float | None, matters: bool) -> FloatArray:
+    """Return the probabilities, raised to `floor`, as the sites' measure of size.
+
+    Without a `floor`, zeros get a default one and a warning, but only if size `matters` to the
+    design.
+    """
     if floor is not None:
         floor = max(proportion("floor", floor, zero=False), _PRACTICALLY_ZERO)
         return np.maximum(sites.probability, floor)
