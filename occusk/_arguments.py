@@ -65,7 +65,7 @@ def check_keys(name: str, given: Iterable[Any], known: Collection[Any]) -> None:
 
 
 def check_count(name: str, value: Any, least: int = 1, *, auto: bool = False) -> None:
-    """Check a count that is used as it stands, and so must be of an integer type."""
+    """Check that a count has an integer type and is at least `least`. `auto` allows "auto"."""
     if auto and isinstance(value, str) and value == "auto":
         return
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 WIDTH = 80
-#: Columns that a printed table gives up if it must, in this order.
+#: The columns to drop first, in this order, when a printed table is too wide.
 _SECONDARY = (
     *("note", "z", "mcse", "log_mcse", "ess_tail", "log_likelihood", "bic", "c_hat", "max_edf"),
     *("ess_bulk", "n_parameters", "aic", "aicc"),
@@ -42,6 +42,7 @@ def numbers(values: Sequence[float]) -> list[str]:
 
 
 def _calls(text: str) -> Iterator[str]:
+    """Yield each function call in the text, up to its matching closing bracket."""
     for start in re.finditer(r"\w+\s*\(", text):
         depths = np.cumsum([(c == "(") - (c == ")") for c in text[start.end() :]])
         if (depths < 0).any():
@@ -61,6 +62,7 @@ def as_written(label: str, formulas: str) -> str:
 
 
 def _cells(name: str, column: pd.Series) -> list[str]:
+    """Format a column as text, with a number of decimals that suits its name and values."""
     if column.dtype.kind != "f":
         return [printable(str(value)) for value in column]
     values = column.to_numpy()
@@ -98,7 +100,7 @@ class Summary(pd.DataFrame):  # type: ignore[misc]
 
     @classmethod
     def of(cls, table: pd.DataFrame, formulas: Iterable[str] = (), keep: str = "") -> "Summary":
-        """`formulas` give the spelling of terms, and the column `keep` is always printed."""
+        """Wrap a table. Terms are spelled as in `formulas`, and `keep` is a column to favour."""
         found = cls(table)
         found.attrs = {"formulas": " ".join(formulas), "keep": keep}
         return found
@@ -127,8 +129,8 @@ class Summary(pd.DataFrame):  # type: ignore[misc]
         limit = pd.get_option("display.max_rows") or len(self)
         shown = self.head(20) if len(self) > limit else self
         width, labels = max(WIDTH, shutil.get_terminal_size().columns), shown._labels()
-        # A model would fill the screen, and that all fits converged is no news.
-        silent = ["model", *["converged"] * bool(np.all(self.get("converged", False)))]
+        # Hide the column of estimators, which is too wide, and `converged` if it is all true.
+        silent = ["model", "converged"] if np.all(self.get("converged", False)) else ["model"]
         names = [name for name in self if name not in silent] or list(self)
         cells = {name: [str(name), *_cells(str(name), shown[name])] for name in names}
         four = ["estimate", "se", "lower", "upper"]

@@ -42,7 +42,7 @@ def off_cluster() -> AbstractContextManager[Any]:
 
 
 class _Sealed:
-    """A task whose data joblib cannot see, and which stays on the worker that it was given to."""
+    """A task that hides its data from joblib, and keeps nested joblib calls off a Dask cluster."""
 
     def __init__(self, task: Callable[[], Any], config: dict[str, Any]) -> None:
         self._run, self._config = task, config

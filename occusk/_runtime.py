@@ -1,4 +1,4 @@
-"""What every long or random computation needs: seeds, progress bars, warnings, extras."""
+"""Helpers for random seeds, progress bars, warnings and optional dependencies."""
 
 import importlib
 import sys
@@ -18,7 +18,7 @@ from occusk._typing import Seed
 from occusk.exceptions import OccuskWarning
 
 _PACKAGE = str(Path(__file__).parent)
-#: Seconds.
+#: `counting` creates no progress bar for work that takes fewer seconds than this.
 _BRIEF = 0.1
 #: The category and the text of each warning that some work gave.
 Caught = list[tuple[type[Warning], str]]
@@ -33,7 +33,7 @@ def as_generator(random_state: Seed) -> np.random.Generator:
 
 
 def spawn(random_state: Seed, n: int) -> list[np.random.Generator]:
-    """Return independent generators, so that an answer does not depend on who computes a part."""
+    """Return `n` independent generators, so that results do not depend on how work is shared."""
     entropy = as_generator(random_state).integers(2**63, size=2).tolist()
     return [np.random.default_rng(child) for child in np.random.SeedSequence(entropy).spawn(n)]
 
@@ -49,7 +49,7 @@ def progress(total: int | None, description: str, verbose: bool | None) -> Any:
 
 @contextmanager
 def counting(description: str) -> Iterator[Callable[[int], object]]:
-    """Yield a counter of steps whose number is not known. Brief work does not pay for a bar."""
+    """Yield a function that counts steps on a progress bar, when the total is not known."""
     start, bars = time.monotonic(), list[Any]()
 
     def tick(n_steps: int) -> None:
@@ -89,7 +89,8 @@ def held_warnings(*, foreign: bool = True) -> Iterator[Caught]:
     """Collect this thread's warnings in place of showing them.
 
     Python's filters belong to the whole process, and threads that change them can leave them
-    changed. So ours bypass the filters, and `foreign` ones are held only in the main thread.
+    changed. So this package's warnings bypass the filters. With `foreign`, those of other libraries
+    are collected too, but only in the main thread.
     """
     caught: Caught = []
     with ExitStack() as stack:

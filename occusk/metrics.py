@@ -45,7 +45,7 @@ class _Scorer:
         return _Scorer(self._function, sample_weight)
 
     def _accept_sample_weight(self) -> bool:
-        """Answer what scikit-learn's searches ask of every scorer in a dict."""
+        """Tell scikit-learn's searches that this scorer takes `sample_weight`."""
         return True
 
     def get_metadata_routing(self) -> MetadataRequest:
@@ -111,6 +111,7 @@ def auc_scorer(model: Model, X: TableLike, y: Any, sample_weight: Any = None) ->
 
 
 def _share_right(truth: Any, probability: Any, threshold: float, state: int) -> float:
+    """Return the share of the sites in this true `state` that the threshold classifies so."""
     truth, probability = np.asarray(truth, dtype=float), np.asarray(probability, dtype=float)
     if truth.shape != probability.shape:
         raise ValueError(f"truth has shape {truth.shape} but probability {probability.shape}.")

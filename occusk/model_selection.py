@@ -1,4 +1,4 @@
-"""Splitters that keep a site's visits together, because a row is a site."""
+"""Cross-validation splitters for sites: stratified by detection, or in spatial blocks."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
@@ -15,10 +15,11 @@ from occusk._typing import FloatArray, IntArray, Seed, TableLike
 __all__ = ["SpatialBlockKFold", "StratifiedSiteKFold"]
 
 
-def _deal(loads: FloatArray, order: IntArray, n_splits: int, unit: str) -> IntArray:
+def _assign_folds(loads: FloatArray, order: IntArray, n_splits: int, unit: str) -> IntArray:
     """Return a fold for each unit: in `order`, each goes to the fold with the least load so far.
 
-    `loads` is (n_units, n_kinds). A unit is placed by the first kind that it has any of.
+    `loads` is (n_units, n_kinds), and counts each unit's sites of each kind, such as detected or
+    surveyed. The folds are compared on the first kind of which the unit has any.
     """
     if np.count_nonzero(loads.any(axis=1)) < n_splits:
         raise ValueError(
@@ -90,7 +91,7 @@ class StratifiedSiteKFold(BaseCrossValidator):  # type: ignore[misc]
             as_generator(self.random_state).shuffle(order)
         order = order[np.lexsort(-loads[order].T[::-1])]
         unit = "samples (sites)" if codes is None else "groups"
-        folds = _deal(loads, order, self.n_splits, unit)[units]
+        folds = _assign_folds(loads, order, self.n_splits, unit)[units]
         for fold in range(self.n_splits):
             yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
 
@@ -142,6 +143,7 @@ class SpatialBlockKFold(BaseCrossValidator):  # type: ignore[misc]
         return self.n_splits
 
     def _blocks(self, points: FloatArray) -> IntArray:
+        """Return the number of the square block that holds each point."""
         offsets = points - points.min(axis=0)
         size = self.block_size
         if size is None:
@@ -162,7 +164,7 @@ class SpatialBlockKFold(BaseCrossValidator):  # type: ignore[misc]
         loads = _loads(blocks, np.ones(len(points)) if y is None else site_outcomes(y)[0])
         order = as_generator(self.random_state).permutation(len(loads))
         order = order[np.argsort(loads[order, 0] == 0, kind="stable")]
-        folds = _deal(loads, order, self.n_splits, "blocks")[blocks]
+        folds = _assign_folds(loads, order, self.n_splits, "blocks")[blocks]
         for fold in range(self.n_splits):
             train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
             if self.buffer:

@@ -61,6 +61,7 @@ class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         return tags
 
     def _pools(self, table: Table, numeric: list[str]) -> dict[str, list[str]]:
+        """Return the columns of each visit covariate by stem, and warn where that is a guess."""
         stems = self.visit_covariates
         if isinstance(stems, Mapping):
             pools = declared_columns(table, stems)
@@ -142,6 +143,7 @@ class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         return self._map(X, lambda name, x: x * self.scale_[name] + self.mean_[name])
 
     def _map(self, X: TableLike, change: Any) -> TableLike:
+        """Apply `change(name, values)` to each column that has a fitted mean and scale."""
         check_is_fitted(self)
         table = Table.of(X).aligned(self._names, self._named, type(self).__name__)
         changed = {}

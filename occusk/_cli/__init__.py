@@ -17,7 +17,7 @@ class _BadInput(click.ClickException):
 
 
 class _Commands(click.Group):
-    """Turns a warning into a line on standard error, and bad input into one message."""
+    """A command group that prints each warning as one line, and bad input as one error."""
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""occusk demo"""
+"""The command `occusk demo`, which fits two example surveys."""
 
 import click
 

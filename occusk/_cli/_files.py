@@ -1,4 +1,4 @@
-"""The files of a command: the user's spelling of columns, the sites to predict, and outputs."""
+"""Read the input files of `occusk fit`, match column names, and prepare its outputs."""
 
 import inspect
 import os
@@ -106,6 +106,7 @@ def find_aliases(
 
 
 def with_aliases(X: pd.DataFrame, aliases: Mapping[str, str]) -> pd.DataFrame:
+    """Return X with a copy of each aliased column under the name that the user typed."""
     copies = {alias: X[column] for alias, column in aliases.items() if column in X}
     found = pd.concat([X, pd.DataFrame(copies, X.index)], axis=1) if copies else X
     found.attrs = X.attrs
@@ -113,7 +114,7 @@ def with_aliases(X: pd.DataFrame, aliases: Mapping[str, str]) -> pd.DataFrame:
 
 
 def weighted(X: pd.DataFrame, y: Any, column: str | None, kind: str | None) -> tuple[Any, Any, Any]:
-    """Return X, y and any weights. Whole frequencies become rows, which every tool can take."""
+    """Return X, y and any weights. Integer frequencies are expanded into repeated rows."""
     if column is None:
         if kind is not None:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""occusk fit"""
+"""The command `occusk fit`, which reads a survey, fits a model and writes the results."""
 
 import json
 from pathlib import Path
@@ -90,7 +90,7 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
         values_of(FAMILY_FORMULAS + FAMILY_SETTINGS, options),
     )
     settings = {} if family is None else family.get_params()
-    if "units" in settings:  # They are read as seasons are, and y then shows them.
+    if "units" in settings:  # Units are read like seasons, and the family finds them in y.
         options["seasons"], family.units = options["units"] or options["seasons"], None
     model = build(name, formulas | arguments | {"family": family}, seed)
     formulas |= {key: text for key, text in values_of(FAMILY_FORMULAS, options).items() if text}
@@ -158,6 +158,10 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
 def _read(
     file: str, options: dict[str, Any], seed: int | None, several: bool, seasonal: bool
 ) -> "Survey":
+    """Read the survey, and check that its species and seasons suit the model.
+
+    `several` means that the model takes several species, and `seasonal` several seasons or units.
+    """
     from occusk._cli._files import read_any
     from occusk._runtime import held_warnings, warn
 
@@ -180,7 +184,7 @@ def _read(
     counts = observation not in ("", "detections", "misclassified")
     with held_warnings(foreign=False) as caught:
         survey = read_any(file, reading, values_of(CAMERAS, options), seed or 0, counts=counts)
-    # The reader advises on a column of frequencies, not knowing that it has been named.
+    # Drop the reader's advice to use a column as weights if --sample-weight already names it.
     taken = f"sample_weight=X[{options['sample_weight']!r}]".lower()
     for category, text in caught:
         if taken not in text.lower():

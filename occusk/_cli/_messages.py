@@ -1,4 +1,4 @@
-"""The library's messages as a user of the command line needs them."""
+"""Reword the library's messages for the command line, and print them."""
 
 import re
 import shlex
@@ -15,7 +15,7 @@ _OPTIONS = [
 ]
 _OPTIONS += ["occupancy", "detection", "sample_weight", "family"]
 _VALUE = r"""True|False|-?\d+(?:\.\d+)?|'[^']*'|"[^"]*"|\[[^\]]*\]"""
-#: An argument with its sign, as site=; or without, if its underscore or a verb shows it to be one.
+#: Matches an argument's name: before "=", with an underscore in it, or after a verb such as "Set".
 _ARGUMENT = re.compile(
     rf"(?<![\w'`-])({'|'.join(_OPTIONS)})=({_VALUE})?"
     rf"|(?<![\w'`-])({'|'.join(name for name in _OPTIONS if '_' in name)})(?![\w'`])"

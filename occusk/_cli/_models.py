@@ -13,7 +13,7 @@ import occusk
 class ModelChoice(NamedTuple):
     class_name: str
     description: str
-    #: Simulated surveys in its test of fit: fewer where a refit is slow, none where it has no test.
+    #: The default number of simulations in the test of fit: fewer if refits are slow, 0 if no test.
     n_resamples: int = 1000
 
 
@@ -100,13 +100,15 @@ def build_family(name: str | None, observation: str | None, options: dict[str, A
     for key, value in options.items():
         own = [each for each in (key, prefix + key) if each in family.get_params()]
         if value is not None and not own:
-            raise ValueError(f"--{key.replace('_', '-')} needs {_takers(key, families)}.")
+            raise ValueError(
+                f"--{key.replace('_', '-')} needs {_choices_accepting(key, families)}."
+            )
         if value is not None:
             family.set_params(**{own[0]: value})
     return None if name is None and observation is None else family
 
 
-def _takers(key: str, families: dict[str, Any]) -> str:
+def _choices_accepting(key: str, families: dict[str, Any]) -> str:
     """Name the choices of `--family` and `--observation` that have this parameter."""
     observations = {name: _build_observation(name) for name in OBSERVATIONS}
     found = {

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from occusk._typing import FloatArray
     from occusk.io._table import FileTable
 
-# Spelled out here so that `--help` imports nothing heavy. A test holds them to occusk.planning.
+# Spelled out here so that `--help` imports nothing heavy. A test compares with occusk.planning.
 DESIGNS = ("top-stratum", "stratified", "simple", "rhc", "poisson", "with-replacement", "cluster")
 ALLOCATIONS = ("neyman", "proportional", "auxiliary", "detection", "variance-detection")
 

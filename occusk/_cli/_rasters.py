@@ -1,4 +1,4 @@
-"""What `occusk fit` does when `--predict` names rasters."""
+"""Handle raster files given to `occusk fit --predict`."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -17,7 +17,7 @@ from occusk.io._load import RASTERS
 def split_inputs(
     paths: Sequence[str], output: str | None, bootstrap: int | None
 ) -> tuple[str | None, list[str]]:
-    """Return the table of `--predict`, and its rasters."""
+    """Split the paths of `--predict` into one table, or None, and a list of rasters."""
     rasters = [path for path in paths if Path(path).suffix.lower() in RASTERS]
     if len(paths) > max(len(rasters), 1):
         raise ValueError("--predict takes one table, or any number of rasters.")
@@ -31,7 +31,7 @@ def split_inputs(
 def with_layers(
     X: pd.DataFrame, rasters: list[str], formulas: Iterable[str], coordinates: Sequence[str]
 ) -> pd.DataFrame:
-    """Give the sites any covariate that only a raster has."""
+    """Add to X the covariates that only the rasters have, read at each site's coordinates."""
     parsed = [parse(text, list(X.columns), "given") for text in formulas]
     fields = [term for formula in parsed for term in formula.random if term.field]
     absent = dict.fromkeys(name for each in parsed for name in each.variables if name not in X)

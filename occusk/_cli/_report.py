@@ -1,4 +1,4 @@
-"""The report: one HTML file that needs nothing else."""
+"""Build the self-contained HTML report of `occusk fit --report`."""
 
 import base64
 import io
@@ -40,7 +40,7 @@ _MEANINGS: dict[type[Warning], str] = {
     DataWarning: "Check the data.",
 }
 _MOST_EFFECTS = 12
-#: Text stays text, for the browser to set in any script, and the same fit gives the same file.
+#: Keep SVG text as text, so that the browser can show any alphabet, and make the SVG reproducible.
 _STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "occusk", "text.usetex": False}
 
 
@@ -53,6 +53,7 @@ class Picture(NamedTuple):
 def _picture(
     caption: str, draw: Any, *arguments: Any, height: float = 3.4, width: float = 4.8
 ) -> Picture:
+    """Call `draw` on new axes and return the SVG, or the reason if it raises a ValueError."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure, drawing = Figure((width, height), layout="constrained"), io.BytesIO()
@@ -67,6 +68,8 @@ def _picture(
 def _effect(
     results: Results, target: str, species: Any, X: pd.DataFrame, name: str, ax: Any
 ) -> Any:
+    """Draw the effect of one covariate, with bootstrap limits if they were requested."""
+
     def found(model: Model) -> Any:
         return curves(model, X, name, None, target, None, species, None, results.level)
 
@@ -192,6 +195,7 @@ def _fields(results: Results) -> list[Picture]:
 
 
 def _posterior(results: Results) -> dict[str, Any] | None:
+    """Return the priors, diagnostics and trace plots of a Bayesian fit, or None for any other."""
     if not isinstance(fit := results.fit, DrawsFit):
         return None
     facts, traces = {f"Prior of the {name}": text for name, text in priors(results).items()}, []
@@ -214,7 +218,7 @@ def _posterior(results: Results) -> dict[str, Any] | None:
 
 
 def _verdict(test: FitTest, kinds: list[type[Warning]]) -> tuple[bool, str]:
-    """Return whether anything is amiss, and what."""
+    """Return whether the fit has a serious warning or failed its test, and the text saying so."""
     serious = any(
         kind in (BoundaryWarning, IdentifiabilityWarning, ConvergenceWarning) for kind in kinds
     )
@@ -308,7 +312,7 @@ def render(
         "effects": effects,
         "maps": _maps(results, cells, coordinates) + _fields(results),
     }
-    # Last, so that it has the warnings of all the rest.
+    # Collect the warnings last, since the steps above can add to them.
     content["warnings"] = [(_MEANINGS.get(kind, ""), s) for s, kind in warnings_shown().items()]
     content["amiss"], content["verdict"] = _verdict(test, list(warnings_shown().values()))
     environment = jinja2.Environment(

@@ -1,4 +1,4 @@
-"""What is said of a fit, gathered once for `describe`, the terminal, JSON and the report."""
+"""Describe a fit in words and tables, for `describe`, the terminal, JSON and the report."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +17,7 @@ from occusk._typing import TableLike
 
 
 def results_of(model: Estimator, *arguments: Any) -> Results:
+    """Return the kind of `Results` that suits the model. `arguments` are its remaining fields."""
     fit = fit_of(model)
     kind: type[Results] = Results
     if fit.encoder.structure.community is not None:
@@ -50,6 +51,7 @@ def describe(
 
 
 def describe_model(model: Estimator, X: TableLike, y: Any, level: float) -> Description:
+    """Describe a fitted model on X and y, or else on the training data that it has kept."""
     fit, weights = fit_of(model), None
     if y is None and X is not None:
         raise ValueError("Pass both X and y, or neither.")
@@ -59,7 +61,7 @@ def describe_model(model: Estimator, X: TableLike, y: Any, level: float) -> Desc
         return Description.of([*blocks, "For the probabilities, pass the data: describe(X, y)."])
     if y is None and fit.training:
         X, y, weights = fit.training
-    with held_warnings(foreign=False):  # The fit has given them.
+    with held_warnings(foreign=False):  # Fitting already gave these warnings.
         y = fit.encoder.structure.read(y)
         table = fit.encoder.layout.table(X, fit.encoder.owner, len(y))
         if isinstance(table.data, pd.DataFrame):

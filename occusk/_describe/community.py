@@ -1,4 +1,4 @@
-"""What is said of a community."""
+"""Tables and remarks that describe a community model."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ from occusk._fit.draws import describe
 
 
 class Community(Estimator, Protocol):
-    """What `CommunityOccupancy` adds."""
+    """The attributes and methods that `CommunityOccupancy` adds to an estimator."""
 
     species_: pd.Index
     groups_: pd.Series | None

@@ -1,4 +1,4 @@
-"""A test of fit, in words."""
+"""Put the result of a goodness-of-fit test into words."""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ def finite(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class FitTest:
+    """The outcome of a test of fit: `text` is for people, and `record` is for JSON."""
+
     text: str
     record: dict[str, Any]
     #: The result of `goodness_of_fit` or `posterior_check`, to plot.

@@ -35,7 +35,7 @@ _REFERENCES = {
     "Royle and Nichols 2003": "Ecology 84, 777–790.",
     "Vecchia 1988": "Journal of the Royal Statistical Society B 50, 297–312.",
 }
-#: By a process that only they have, or else by the estimator.
+#: Descriptions of models, keyed by a process unique to the family, or by the estimator's name.
 _MODELS = {
     "colonization": "a dynamic occupancy model (MacKenzie et al. 2003)",
     "abundance": "a model of abundance-induced heterogeneity (Royle and Nichols 2003)",
@@ -60,7 +60,7 @@ _METHODS = {
 
 
 def priors(results: Results) -> dict[str, str]:
-    """Return each prior of a Bayesian fit, by what it is of."""
+    """Return a description of each prior of a Bayesian fit, keyed by the parameters it is on."""
     given: dict[str, Any] = results.model.get_params()
     if not isinstance(results.fit, DrawsFit):
         return {}
@@ -121,7 +121,7 @@ def _method(results: Results) -> str:
 
 
 def methods(results: Results, test: FitTest) -> tuple[str, list[str]]:
-    """Return the paragraph, and the works that it cites."""
+    """Return the methods paragraph, and the references that it cites."""
     fit, structure, given = results.fit, results.fit.encoder.structure, results.model.get_params()
     keys = {*structure.members, fit.encoder.owner, "species" * structure.interacting}
     usual = "a single-season occupancy model (MacKenzie et al. 2002)"

@@ -1,4 +1,7 @@
-"""What is said of one species in one season, and is shared by the other kinds of fit."""
+"""Tables and remarks that describe a fit of one species in one season.
+
+The descriptions of other kinds of fit subclass `Results`.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -20,7 +23,7 @@ COLUMNS = ["estimate", "se", "lower", "upper"]
 Rows = dict[str, Any]
 #: The fit test simulates about this many visits in all, unless told otherwise.
 _VISITS_TO_SIMULATE = 10_000_000
-#: Resamples times sites held at once.
+#: The most bootstrap predictions (resamples × sites) to hold in memory at once.
 _MOST_REPLICATED = 20_000_000
 
 
@@ -40,6 +43,8 @@ def _predict(model: Estimator, X: pd.DataFrame, process: str) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class Results:
+    """A fitted model and its data, from which the reported tables and remarks are computed."""
+
     model: Estimator
     X: pd.DataFrame
     y: Any
@@ -97,7 +102,7 @@ class Results:
     def predictions(self, X: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that `--predict` writes."""
         table = self.intervals(X)
-        for process in self.processes[:1] * (self.processes[0] != "occupancy"):
+        if (process := self.processes[0]) != "occupancy":
             table = pd.concat([table, self.intervals(X, process).add_prefix(f"{process}_")], axis=1)
         return table
 
@@ -133,7 +138,7 @@ class Results:
         return text + "."
 
     def coefficients(self) -> dict[str, Rows]:
-        """Return them, but for those of smooth terms, and then any variances."""
+        """Return tables of the coefficients, without smooth terms, and of variance components."""
         encoder = self.fit.encoder
         hidden = {
             (encoder.structure.name(process), encoder.term(process, name))
@@ -176,7 +181,7 @@ class Results:
 
     @property
     def processes(self) -> tuple[str, ...]:
-        """Those that were estimated."""
+        """The names of the processes that the model estimated."""
         return tuple(self.fit.encoder.structure.members)[: None if self.fit.has_detection else -1]
 
     def _naive(self) -> Rows:
@@ -201,10 +206,14 @@ class Results:
         labels, rows = [label] if last is None else [f"{label} {each}" for each in last], Rows()
         values = values.reshape(len(values), -1, len(labels))
         for k, own in enumerate(labels):
-            rows |= self._spread(process, own, unit, values[..., k], k)
+            rows |= self._range_rows(process, own, unit, values[..., k], k)
         return rows
 
-    def _spread(self, process: str, label: str, unit: str, values: FloatArray, k: int) -> Rows:
+    def _range_rows(self, process: str, label: str, unit: str, values: FloatArray, k: int) -> Rows:
+        """Return rows for the lowest, median and highest of `values`, or one if all are equal.
+
+        `k` is the position of the species, pair or state that `values` belongs to.
+        """
         used = self.used if unit == "visit" else self.used.any(axis=1, keepdims=True)
         used, unit = np.broadcast_to(used, values.shape), unit.replace("step", "unit")
         values = values[used]
@@ -281,10 +290,13 @@ class Results:
         )
 
     def test_fit(self, asked: int | None, usual: int) -> FitTest:
-        """Run the test that suits the model. If it cannot be run, say why and go on."""
+        """Run the test of fit that suits the model, or report why it cannot be run.
+
+        `asked` is the user's number of simulations, if any, and `usual` is the model's default.
+        """
         affordable = max(100, _VISITS_TO_SIMULATE // int(self.used.sum()))
         if self.fit.encoder.has_groups and not isinstance(self.fit, DrawsFit):
-            usual = min(usual, 50)  # Each needs a whole fit.
+            usual = min(usual, 50)  # Refits with random terms are slow.
         n = min(usual, affordable) if asked is None else asked
         if not self.fit.has_detection:
             return FitTest("The fit was not tested: this model ignores detection.", {})

@@ -1,4 +1,4 @@
-"""What is said of several seasons."""
+"""Tables and remarks that describe a model of several seasons."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial

@@ -1,4 +1,4 @@
-"""What is said of species that interact."""
+"""Tables and remarks that describe a model of interacting species."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -26,7 +26,7 @@ from occusk.inference import trend
 
 #: Models that together have less than this weight are not asked to predict.
 _NEGLIGIBLE = 1e-9
-#: Models times sites held at once.
+#: The most predictions (models × sites) to hold in memory at once.
 _MOST_CELLS = 1_000_000
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 
@@ -39,7 +39,7 @@ class ModelAverage:
     models : dict
         The fitted models by name.
     weights : Series
-        They sum to 1.
+        The weight of each model. The weights sum to 1.
     c_hat : float
         The factor on each model's variances.
 
@@ -61,13 +61,14 @@ class ModelAverage:
         return f"<ModelAverage of {len(self.models)} models; {best}: {self.weights.max():.3f}>"
 
     def _members(self) -> list[tuple[float, Any]]:
+        """Return (weight, model) for the models whose weight is not negligible, renormalised."""
         weights = self.weights.to_numpy()
         used = weights > _NEGLIGIBLE / len(weights)
         pairs = zip(weights / weights[used].sum(), self.models.values(), used, strict=True)
         return [(weight, model) for weight, model, counts in pairs if counts]
 
     def _each(self, X: TableLike) -> Iterator[tuple[float, Estimator, TableLike]]:
-        """Yield each member's weight and estimator, with X as it reaches that."""
+        """Yield each model's weight and final estimator, and X after any pipeline steps."""
         for weight, model in self._members():
             yield weight, *final_step(model, X)
 
@@ -133,6 +134,7 @@ class ModelAverage:
     def _combine_tables(
         self, tables: list[pd.DataFrame], level: float, link: Link = LOGIT
     ) -> pd.DataFrame:
+        """Average the models' interval tables, taking each as normal on the scale of the link."""
         weights, z = np.array([weight for weight, _ in self._members()]), ndtri((1 + level) / 2)
         estimate, se, *limits = np.stack([table[_COLUMNS].to_numpy().T for table in tables], 1)
         lower, upper = link.predictor(np.clip(limits, 1e-15, 1 - 1e-15 if link is LOGIT else 1e300))
@@ -200,7 +202,11 @@ class ModelAverage:
         spread: FloatArray,
         z: float,
     ) -> tuple[FloatArray, ...]:
-        """Reduce (n_models, n) arrays to a mean, its error, and limits on the scale of `centre`."""
+        """Return the model-averaged estimate, its standard error, and lower and upper limits.
+
+        The arrays are (n_models, n). The limits are quantiles of a mixture of normals with means
+        `centre` and standard deviations `spread`, and are on the scale of `centre`.
+        """
         mean = weights @ estimate
         variance = weights @ (self.c_hat * se**2 + (estimate - mean) ** 2)
         spread = np.maximum(np.sqrt(self.c_hat) * spread, 1e-12)
@@ -209,6 +215,7 @@ class ModelAverage:
 
 
 def _runs(X: TableLike, size: int) -> Iterator[TableLike]:
+    """Yield X in chunks of at most `size` rows."""
     if not isinstance(X, pd.DataFrame | np.ndarray) or len(X) <= size:
         yield X
     else:
@@ -219,7 +226,7 @@ def _runs(X: TableLike, size: int) -> Iterator[TableLike]:
 def _lower_quantile(
     weights: FloatArray, centre: FloatArray, spread: FloatArray, z: float
 ) -> FloatArray:
-    """Return where each mixture of normals has the area that a standard one has below −z."""
+    """Return the quantile at probability Φ(−z) of each column's mixture of normals."""
     own = centre - z * spread
     low, high, point = own.min(axis=0), own.max(axis=0), weights @ own
     unsettled = np.flatnonzero(high - low > 1e-10)
@@ -302,7 +309,7 @@ def average_models(
 
 
 def _kind(structure: Structure) -> tuple[Any, ...]:
-    """Return what predictions are of. Models may differ in which pairs of species interact."""
+    """Return a key shared by models that can be averaged. Species interactions may differ."""
     own = [process for process in structure.processes if structure.name(process) != "interaction"]
     return *own, structure.n_steps
 

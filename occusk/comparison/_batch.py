@@ -1,4 +1,4 @@
-"""The data sets of a comparison, each with its folds. Species share one X and one set of folds."""
+"""Read the data sets of `compare_estimators`, and split each into folds."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -81,6 +81,7 @@ def _has_species(y: Any) -> bool:
 def _read_survey(
     X: Any, y: Any, truth: Any, groups: Any, splitter: Any, joint: bool
 ) -> dict[Any, Dataset]:
+    """Return a data set for each species, all with the same folds, or just one if `joint`."""
     y = as_one_table(y) if joint else y
     several = _has_species(y) and not joint
     tables = _split(y, X)[0] if several else {"survey": y}

@@ -63,6 +63,7 @@ def _settings(model: Model) -> dict[str, str]:
 
 
 def _distinct_labels(models: list[Model]) -> Iterator[str]:
+    """Yield each model's label, with the settings that differ where two labels are equal."""
     labels = list(map(label, models))
     counts = Counter(labels)
     for text, model in zip(labels, models, strict=True):
@@ -74,6 +75,7 @@ def _distinct_labels(models: list[Model]) -> Iterator[str]:
 
 
 def formulas_of(models: Iterable[Model]) -> list[str]:
+    """Return up to 50 distinct formulas of these models, from which tables spell their terms."""
     fits = filter(None, map(find_fit, models))
     return list(dict.fromkeys(text for fit in fits for text in fit.encoder.layout.texts))[:50]
 
@@ -95,7 +97,7 @@ def unpack(models: Any) -> tuple[list[Any] | None, list[Any]]:
 
 
 def name_all(names: list[Any] | None, fitted: list[Any]) -> dict[Any, Any]:
-    """Return fitted models by name. Those that share one add what differs, or else a number."""
+    """Return fitted models by name. Equal names get the settings that differ, or a number."""
     for model in fitted:
         check_is_fitted(model)
     seen: Counter[Any] = Counter()
@@ -133,7 +135,7 @@ def fit_all(
 
 
 def pass_on(names: list[Any], caught: list[Caught]) -> None:
-    """Repeat the warnings of many fits: those on the data once each, others once for each kind."""
+    """Reissue the warnings of many fits: each distinct DataWarning, and one per other category."""
     groups: dict[tuple[type[Warning], str], dict[Any, str]] = {}
     for name, raised in zip(names, caught, strict=True):
         for category, text in raised:

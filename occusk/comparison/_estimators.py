@@ -1,4 +1,4 @@
-"""Several estimators over several data sets or species, on the same folds."""
+"""Cross-validate several estimators on the same folds, over data sets or species."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -23,8 +23,8 @@ from occusk.comparison._candidates import unpack
 from occusk.comparison._held_out import METRICS, HeldOut, fit_folds, measure, standard_error
 from occusk.exceptions import DataWarning
 
-#: From this many data sets a task holds all the folds of one, which moves less data about.
-_MANY = 20
+#: With at least this many data sets, one task fits all the folds, so less data is sent to workers.
+_MANY_DATASETS = 20
 _PAIRED = [f"{metric}_{part}" for metric in METRICS for part in ("diff", "diff_se")]
 _COLUMNS = [
     *("dataset", "estimator", *METRICS, "fit_time", "baseline", *_PAIRED),
@@ -137,7 +137,7 @@ def compare_estimators(
 
 
 def _by_name(estimators: Any, seed: int) -> dict[Any, Any]:
-    """Return seeded copies. Those of a list are named for their class, and numbered if need be."""
+    """Return seeded clones by name. Estimators in a list are named after their class."""
     names, listed = unpack(estimators)
     seen: Counter[Any] = Counter()
     models = {}
@@ -157,7 +157,7 @@ def _by_name(estimators: Any, seed: int) -> dict[Any, Any]:
 
 def _tasks(models: dict[Any, Any], batch: dict[Any, Dataset]) -> Iterator[Any]:
     for data in batch.values():
-        size = len(data.test) if len(batch) >= _MANY else 1
+        size = len(data.test) if len(batch) >= _MANY_DATASETS else 1
         for model in models.values():
             for first in range(0, len(data.test), size):
                 folds = data.train[first : first + size], data.test[first : first + size]
@@ -171,7 +171,11 @@ def _tabulate(
     baseline: Any,
     left_out: dict[Any, int],
 ) -> list[dict[str, Any]]:
-    """Return the rows of one data set, and note in `left_out` the sites that it cannot pair."""
+    """Return the table's rows for one data set, one for each estimator.
+
+    Sites are scored only where all estimators used the same visits. The number of other sites is
+    recorded in `left_out`.
+    """
     failed = np.array([[bool(fit.error) for fit in own] for own in fits.values()])
     folds = np.flatnonzero(~failed.all(axis=0))
     rows = {

@@ -23,12 +23,12 @@ METRICS = ("log_likelihood", "brier", "auc", "psi_rmse")
 
 
 class HeldOut(NamedTuple):
-    """What one fit says of its test sites. Without an `error`, each array has a row for each."""
+    """One fold's results. Unless there was an `error`, each array has a row per test site."""
 
     caught: Caught
     error: str = ""
     seconds: float = np.nan
-    #: (n_sites, n_visits): the visits that it could use.
+    #: (n_sites, n_visits): the visits that the model could use.
     visits: Any = None
     #: (n_sites, 4): log-likelihood, detected or not, the probability of that, and ψ.
     values: Any = None
@@ -37,7 +37,7 @@ class HeldOut(NamedTuple):
 def fit_folds(
     estimator: Model, X: TableLike, y: Any, groups: Any, train: IntArray, test: IntArray
 ) -> list[HeldOut]:
-    """Fit and test in each fold. Whatever goes wrong is returned, so that the batch goes on."""
+    """Fit and test in each fold. Errors and warnings are returned, so that other folds go on."""
     results = []
     for sides in zip(train, test, strict=True):
         with held_warnings() as caught:
@@ -57,6 +57,7 @@ def _rows(rows: Any, *tables: Any) -> list[Any]:
 
 
 def _test(model: Model, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
+    """Return the `visits` and `values` of `HeldOut` for these test sites."""
     estimator, X = final_step(model, X)
     fit = fit_of(estimator)
     encoded = fit.encode(X, y)
@@ -73,7 +74,7 @@ def _test(model: Model, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
 
 
 def measure(sites: pd.DataFrame) -> dict[str, tuple[float, FloatArray]]:
-    """Return each metric, and each held-out site's share in its error to first order."""
+    """Return each metric, and each held-out site's first-order contribution to its error."""
     found = {
         "log_likelihood": _mean(sites["log_likelihood"]),
         "brier": _mean((sites["detected"] - sites["chance"]) ** 2),
@@ -91,7 +92,7 @@ def _mean(column: pd.Series) -> tuple[float, FloatArray]:
 
 
 def _auc(detected: FloatArray, chance: FloatArray, folds: Any) -> tuple[float, FloatArray]:
-    """Return the mean AUC of the folds that have both outcomes, with DeLong's shares.
+    """Return the mean AUC of the folds with both outcomes, and DeLong's site contributions.
 
     Pooling the folds would rank one fit's probabilities against another's, which biases it low.
     """
@@ -111,7 +112,7 @@ def _auc(detected: FloatArray, chance: FloatArray, folds: Any) -> tuple[float, F
 
 
 def standard_error(shares: FloatArray, units: Any) -> float:
-    """Return that of a sum of shares, of which those in one unit may be dependent."""
+    """Return the standard error of the sum of `shares`, clustered by `units`."""
     totals = np.bincount(np.unique(units, return_inverse=True)[1], weights=shares)
     n = len(totals)
     return float(np.sqrt(totals @ totals * n / (n - 1))) if n > 1 else np.nan

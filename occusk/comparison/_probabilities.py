@@ -112,6 +112,7 @@ def _log_prior(prior: Any, names: list[Any]) -> FloatArray:
 
 
 def _jackknife(left_out: FloatArray) -> FloatArray:
+    """Return the jackknife standard error of each column of leave-one-out estimates."""
     return np.asarray(left_out.std(axis=0) * np.sqrt(len(left_out) - 1))
 
 
@@ -129,7 +130,7 @@ def _draws_of(name: Any, fit: Fit) -> DrawsFit:
 
 
 def _data(fit: DrawsFit) -> list[Any]:
-    """Return all that the likelihood is of. Unseen species are data too: none was detected."""
+    """Return the data that models must share to be compared, ending with `n_unseen`."""
     return [
         np.nan_to_num(1.0 * fit.problem.histories.values, nan=-1.0),
         fit.problem.visits.counts,

@@ -25,7 +25,7 @@ from occusk.comparison._candidates import (
     unpack,
 )
 
-#: Each is also the name of a field of its result.
+#: The Bayesian criteria. Each name is also an attribute of its result, `Waic` or `Loo`.
 _BAYESIAN = ("waic", "loo")
 
 
@@ -121,12 +121,14 @@ def _criteria(fit: Fit, criterion: str) -> dict[str, float]:
         columns = {name: getattr(found, name) for name in (f"p_{criterion}", criterion)}
         return columns | {f"{criterion}_se": found.se}
     known = fit.criteria | {"log_likelihood": float(fit.log_likelihood)}
-    names = ["n_parameters", "log_likelihood", "aic", "aicc", *["bic"] * (criterion == "bic")]
+    names = ["n_parameters", "log_likelihood", "aic", "aicc"]
+    if criterion == "bic":
+        names.append("bic")
     return {name: known[name] for name in names}
 
 
 def tabulate(models: Mapping[Any, Any], criterion: str, c_hat: float) -> pd.DataFrame:
-    """Return the table of fitted models."""
+    """Return the table of `rank_models` for models that are already fitted."""
     refuse_without_criterion(models, criterion)
     refuse_different_data(models)
     fits = [fit_of(model) for model in models.values()]

@@ -1,4 +1,4 @@
-"""Every model that can be made of the terms of a full one."""
+"""Fit and rank every subset of the terms of a full model."""
 
 from collections.abc import Iterator, Mapping
 from itertools import islice
@@ -30,7 +30,7 @@ from occusk.comparison._candidates import (
 )
 from occusk.comparison._rank import refuse_without_criterion, settle_criterion, tabulate
 
-#: Every subset of 14 terms.
+#: The most models to fit, which is the number of subsets of 14 terms.
 MOST_SUBSETS = 16_384
 
 
@@ -156,7 +156,7 @@ def _kept(choices: list[_Choice], keep: Any, structure: Structure) -> set[_Choic
 
 
 def _subsets(free: list[_Choice], most: int | None) -> Iterator[frozenset[_Choice]]:
-    """Yield, smallest first, the subsets that hold whatever their terms need."""
+    """Yield, smallest first, the subsets in which every term has its marginal terms."""
     needs = {choice: {other for other in free if choice.needs(other)} for choice in free}
     level: dict[frozenset[_Choice], None] = {frozenset(): None}
     yield from level

@@ -34,7 +34,7 @@ from occusk.inference._statistic import Statistic
 
 _METHODS = ("percentile", "basic", "studentised", "normal", "bca")
 _INNER_RESAMPLES = 25
-#: This takes 15 sites or groups.
+#: Warn if a 95% interval is expected to cover less than this, as with under 15 sites or groups.
 _LEAST_COVERAGE = 0.92
 _MOST_JACKKNIFE_FITS = 250
 
@@ -124,7 +124,7 @@ def bootstrap(
             "Copies of a site or of a group would share one random effect, which misstates the "
             "variances. Pass parametric=True, which draws new effects for each survey."
         )
-        # Released programs resample a model with re(g) in this way, and they must still run.
+        # For backward compatibility, only warn if every random term is a call such as re(g).
         if not all(t.is_call for f in fit.encoder.layout.formulas.values() for t in f.random):
             raise ValueError(message)
         warn(message, DataWarning)
@@ -162,11 +162,11 @@ def _takes_sampling_weights(estimator: Model) -> bool:
 
 
 def _with_a_row_for_each_copy(weighted: Resampler, copies: IntArray) -> Resampler:
-    """Return the same fit to repeated rows, whose copies keep the row's group and fold."""
+    """Refit with frequency weights expanded into rows. Copies keep their row's group and fold."""
     rows, folds = fold_rows(copies), weighted.folds
     X, y = (None if a is None else _safe_indexing(a, rows) for a in (weighted.X, weighted.y))
     inherited = None if folds is None else (folds[0][:, rows], folds[1][:, rows])
-    with held_warnings():  # The weighted fit has said it all.
+    with held_warnings():  # The weighted fit already gave these warnings.
         model = fit_clone(weighted.model, X, y, folds=inherited)
     groups = None if weighted.groups is None else read_groups(weighted.groups[rows], len(rows))
     return replace(weighted, model=model, X=X, y=y, groups=groups)
@@ -178,7 +178,8 @@ def _warn_of_few(resampler: Resampler, unit: str, remedy: str) -> None:
     weights = None if resampler.weights is None else resampler.weights[used]
     sizes = np.bincount(resampler.units[used], weights)
     n = max(2.0, sizes.sum() ** 2 / (sizes @ sizes))
-    # The resamples of a mean of n have (n − 1)/n of its variance, and ignore Student's tails.
+    # For a mean of n units, the bootstrap variance is (n − 1)/n of the unbiased estimate, and its
+    # quantiles are normal where they should be Student's t.
     coverage = 2 * stdtr(n - 1, ndtri(0.975) * np.sqrt((n - 1) / n)) - 1
     if coverage < _LEAST_COVERAGE:
         uneven = f", so uneven that they count as {n:.0f}" if round(n) < len(sizes) else ""
@@ -199,8 +200,8 @@ class BootstrapResult:
     samples : DataFrame
         A row for each resample, NaN if its refit failed, and a column for each value.
     diverged, failed : ndarray of bool
-        Which refits ran to the boundary, and which gave no estimate. Intervals use the first, since
-        leaving them out would hide how little the data say, and cannot use the second.
+        Which refits ran to the boundary, and which gave no estimate. Intervals include diverged
+        refits, since leaving them out would understate the uncertainty, and exclude failed ones.
     n_diverged, n_failed : int
     """
 
@@ -296,7 +297,7 @@ class BootstrapResult:
 
     @cached_property
     def _acceleration(self) -> FloatArray:
-        """From the skewness of a jackknife, which leaves out several units at once if many."""
+        """The BCa acceleration, from the skewness of a jackknife (grouped if units are many)."""
         resampler = replace(self._resampler, verbose=False)
         order = np.random.default_rng([self._seed, 2]).permutation(resampler.units.max() + 1)
         parts = order % _MOST_JACKKNIFE_FITS
@@ -306,6 +307,7 @@ class BootstrapResult:
         return np.asarray(((influence**3).sum() / (6 * (influence**2).sum() ** 1.5)).fillna(0.0))
 
     def _bca_tails(self, tails: FloatArray) -> FloatArray:
+        """Return the tail probabilities after the BCa adjustment for bias and acceleration."""
         samples, estimate = self.samples.to_numpy(), self.estimate.to_numpy()
         n = np.maximum(np.count_nonzero(~np.isnan(samples), axis=0), 1)
         tied = np.isclose(samples, estimate, rtol=1e-9, atol=0)
@@ -316,7 +318,10 @@ class BootstrapResult:
 
 
 def _quantiles(samples: FloatArray, probabilities: FloatArray) -> FloatArray:
-    """Return the (R + 1)·p-th of each column's R values in order, for p of shape (2, 1 or n)."""
+    """Return each column's quantiles, as the (R + 1)·p-th smallest of its R non-NaN values.
+
+    `probabilities` has shape (2, 1) or (2, n_columns).
+    """
     ordered = np.sort(samples, axis=0)
     last = np.maximum(np.count_nonzero(~np.isnan(samples), axis=0) - 1, 0)
     position = np.clip((last + 2) * probabilities - 1, 0, last)
@@ -328,6 +333,7 @@ def _quantiles(samples: FloatArray, probabilities: FloatArray) -> FloatArray:
 
 
 def _report(found: Replicates) -> None:
+    """Warn of refits that failed, lacked a term or diverged. Raise if they all failed."""
     total = len(found.failed)
     common = Counter(found.errors).most_common(1)
     cause = f"The commonest error: {common[0][0]}" if common else "They have no unique estimate."

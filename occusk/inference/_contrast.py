@@ -36,18 +36,18 @@ def contrast(
     X: TableLike = None,
     level: float = 0.95,
 ) -> pd.Series | pd.DataFrame:
-    """Return the prediction at `a` less that at `b`, by the delta method or from the posterior.
+    """Return the prediction at `a` minus that at `b`, by the delta method or the posterior.
 
     Parameters
     ----------
     model : fitted estimator, pipeline or search
     a, b : dict
-        From covariates to values. One of visits or seasons takes one value. Random terms are at
-        zero unless their groups are given. Over several seasons, `"season"` says which one.
+        Values of covariates, by name. A visit or season covariate takes a single value. Random
+        terms are zero unless their groups are given. Over several seasons, `"season"` picks one.
     target : str
         As for `predict_interval`.
     scale : {"probability", "link"}
-        Under the logit link, the second gives a log odds ratio.
+        Under the logit link, "link" gives a log odds ratio.
     X : frame, optional
         Its medians and commonest levels fill in the covariates that `a` and `b` leave out, season
         by season if they give one. Without it, only those that make no difference may be left out.
@@ -143,6 +143,7 @@ def pairwise_contrasts(
 
 
 def _has_seasons(fit: Fit) -> bool:
+    """Say whether there are several seasons, and no covariate overrides the name `season`."""
     layout = fit.encoder.layout
     return layout.structure.n_seasons > 1 and SEASON not in (*layout.names, *layout.visit_columns)
 
@@ -178,7 +179,11 @@ def _difference(
     X: TableLike,
     end: int,
 ) -> tuple[Derived, list[str]]:
-    """Also return the covariates that had no value, and so took this `end` of their range."""
+    """Return the difference between the predictions at `a` and `b`, and the unset covariates.
+
+    Without X, an unset covariate is filled in with one of two values, chosen by `end` (0 or 1),
+    such as the ends of its range. Comparing the two shows whether the contrast depends on it.
+    """
     encoder, layout, columns = fit.encoder, fit.encoder.layout, input_names(model)
     behind, filler = encoder.structure.behind(target), dict[str, Any]()
     built_in = {

@@ -57,16 +57,16 @@ class HistoryCounts:
         )
 
     def tables(self, model: Model, X: TableLike, y: Any) -> tuple[list[pd.DataFrame], IntArray]:
-        """Return the table of each part, and its size."""
+        """Return each part's table of observed and expected counts, and its number of sites."""
         parts = list(_parts(self.seasons, self.made, *fitted(model, X, y)[1:]))
         return [_table(*part) for part in parts], np.array([len(part[0]) for part in parts])
 
 
 @dataclass(frozen=True, eq=False)
 class RecordCounts:
-    """For any other records than codes: the chi-square over classes of records, and the deviance.
+    """The chi-square over classes of records, and the deviance, for records such as counts.
 
-    Where records tell a detection from a miss, the statistics of `HistoryCounts` follow.
+    If the records distinguish a detection from a miss, the statistics of `HistoryCounts` are added.
     """
 
     limits: FloatArray

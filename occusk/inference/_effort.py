@@ -1,4 +1,4 @@
-"""What repeated visits would find: the chance of a detection, and the visits that it takes."""
+"""The probability of a detection in repeated visits, and the number of visits needed."""
 
 from typing import Any
 
@@ -52,9 +52,9 @@ def cumulative_detection(
 def visits_needed(
     model: Model, X: TableLike, confidence: float = 0.95, level: float = 0.95
 ) -> pd.DataFrame:
-    """Return the visits after which an occupied site would have had a detection with this chance.
+    """Return the number of visits needed to detect a present species with this `confidence`.
 
-    So many misses are the usual ground for trusting an absence. `X` is as for
+    That many misses are the usual grounds for declaring absence. `X` is as for
     `cumulative_detection`. The columns are `estimate, lower, upper`; more than 300 is infinite.
 
     Examples
@@ -79,7 +79,10 @@ def visits_needed(
 def _chances(
     model: Model, X: TableLike, counts: IntArray, level: float
 ) -> tuple[Fit, pd.Index, FloatArray]:
-    """Return (n_rows, n_counts, n_species or 1, 4)."""
+    """Return the fit, the row labels, and P(at least one detection) for each number of visits.
+
+    The array is (n_rows, n_counts, n_species or 1, 4). Its last axis is estimate, se, lower, upper.
+    """
     check_level(level)
     fit, X = fit_and_data(model, X)
     structure, table = fit.encoder.structure, fit.encoder.layout.table(X, fit.encoder.owner, 1)
@@ -99,7 +102,7 @@ def _chances(
 
 
 def _over_states(fit: Fit, X: TableLike, counts: IntArray, level: float) -> FloatArray:
-    """Where occupied sites are of several kinds, average over them."""
+    """Return the cumulative detection probability, averaged over the occupied states."""
     encoded = fit.encoder.encode_sites(X, visited=True, groups=fit.groups)
     problem = encoded.problem
     first = np.minimum(problem.visits.edges[:-1], problem.visits.edges[-1] - 1)

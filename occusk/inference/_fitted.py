@@ -1,4 +1,4 @@
-"""What a fit expects of each visit that was made, for the tests of fit and the residuals."""
+"""Fitted probabilities at the visits that were made, for tests of fit and residuals."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +12,10 @@ from occusk._typing import TableLike
 
 
 class Fitted(NamedTuple):
-    """The lists are by species, and are of the surveyed sites as a batch of one survey."""
+    """Observed codes and fitted probabilities at the surveyed sites.
+
+    Each list has an entry for each species, whose arrays have a batch axis of length one.
+    """
 
     encoded: Encoded
     codes: list[Any]
@@ -32,7 +35,10 @@ def at_estimate(model: Model, X: TableLike, y: Any) -> tuple[Encoded, Problem, P
 
 
 def fitted(model: Model, X: TableLike, y: Any, *, forecast: bool = False) -> Fitted:
-    """Return the chances of detection. As a `forecast`, each step is given the earlier ones."""
+    """Return the observed codes and fitted probabilities of a survey.
+
+    With `forecast`, each season or unit is conditional on the site's earlier ones.
+    """
     if not fit_of(model).encoder.structure.has_fast_path:
         encoded, problem, predictors = at_estimate(model, X, y)
         codes = problem.codes_by_species(problem.histories.values[None])

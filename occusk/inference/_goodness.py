@@ -20,8 +20,9 @@ from occusk.exceptions import DataWarning
 from occusk.inference._discrepancies import FirstDetectionCounts, HistoryCounts, RecordCounts
 from occusk.inference._resampling import Measure, Resampler
 
-#: A chi-square distribution has less spread than this, as a multiple of its mean, at any size.
-_WILD_SPREAD = 3.0
+#: ĉ is unreliable if the simulated statistics' sd/mean or mean/median is above this. Neither
+#: ratio is so large in any chi-square distribution.
+_MOST_RELATIVE_SPREAD = 3.0
 #: With more possible histories than this for each site, hardly any can be expected twice.
 _MOST_HISTORIES_PER_SITE = 100
 
@@ -158,7 +159,7 @@ def goodness_of_fit(
     if source.removal:
         surveyed = lengths.any(axis=0) if species is None else np.ones(len(species), dtype=bool)
         counter = FirstDetectionCounts(surveyed)
-    with held_warnings(foreign=False):  # The fit has said it all.
+    with held_warnings(foreign=False):  # Fitting already gave these warnings.
         if by_record := fit.encoder.structure.chain.density is not None and not source.removal:
             counter = RecordCounts.of(model, X, y, made)
         (tables, sizes), real = counter.tables(model, X, y), counter.of_model(model, X, y)
@@ -202,12 +203,12 @@ def goodness_of_fit(
 
 
 def _combined(statistics: FloatArray) -> tuple[float, FloatArray]:
-    """Return the p-value of the smallest p-value, and the real survey's own by statistic.
+    """Return the overall p-value, based on the smallest p-value, and that of each statistic.
 
     `statistics` has a row for each survey, the real one first. Each survey is ranked among all,
     so the choice of the most extreme statistic is allowed for. The first statistic wins ties.
     """
-    # Small surveys repeat themselves, and the solver's rounding must not break those ties.
+    # Small surveys often give equal statistics, and rounding error must not break those ties.
     below = [np.sort(each).searchsorted(each - 1e-6) for each in statistics.T]
     shares = 1 - np.transpose(below) / len(statistics)
     least = (shares + 0.5 * (np.arange(shares.shape[1]) > 0) / len(shares)).min(axis=1)
@@ -220,14 +221,18 @@ def _scaled(sums: FloatArray, n: int) -> FloatArray:
 
 
 def _is_saturated(sums: FloatArray, n: int) -> bool:
+    """Say whether the real survey's chi-square is zero, so that every count is fitted exactly."""
     return bool(sums[0] - np.log(n) < 1e-7)
 
 
 def _verdict(sums: FloatArray, n: int) -> tuple[FloatArray, float, float]:
-    """Return the chi-squares of `n` histories, the p-value and ĉ."""
+    """Return the chi-squares, the p-value and ĉ.
+
+    `sums` holds log(chi-square + n) for each survey, with the real one first.
+    """
     scaled = _scaled(sums, n)
     c_hat = np.nan if _is_saturated(sums, n) else scaled[0] / max(scaled[1:].mean(), 1e-300)
-    # Small surveys repeat themselves, and the solver's rounding must not break those ties.
+    # Small surveys often give equal statistics, and rounding error must not break those ties.
     p_value = np.mean(sums >= sums[0] - 1e-6)
     with np.errstate(over="ignore"):
         return np.maximum(np.exp(sums) - n, 0), float(p_value), float(c_hat)
@@ -244,15 +249,17 @@ def _is_reliable(sums: FloatArray, lengths: IntArray, n: int, n_codes: int) -> b
         return False
     scaled = _scaled(sums, n)[1:]
     mean = max(scaled.mean(), 1e-300)
-    wild = scaled.std() > _WILD_SPREAD * mean or np.median(scaled) < mean / _WILD_SPREAD
-    wild |= n_codes ** min(np.median(lengths[lengths > 0]), 99) > _MOST_HISTORIES_PER_SITE * len(
-        lengths
+    is_unreliable = (
+        scaled.std() > _MOST_RELATIVE_SPREAD * mean
+        or np.median(scaled) < mean / _MOST_RELATIVE_SPREAD
     )
-    if wild:
+    n_possible = n_codes ** min(np.median(lengths[lengths > 0]), 99)
+    is_unreliable |= n_possible > _MOST_HISTORIES_PER_SITE * len(lengths)
+    if is_unreliable:
         warn(
             "Most histories are expected far less than once, so a few rare ones decide the "
             "chi-square. The p-value is valid but has little power, and ĉ is unreliable: do not "
             "adjust by it. Merge visits into fewer occasions, or look at the residuals.",
             DataWarning,
         )
-    return not wild
+    return not is_unreliable

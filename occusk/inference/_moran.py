@@ -117,9 +117,9 @@ def morans_i(
     if fit.encoder.structure.n_seasons > 1:
         raise ValueError("Moran's I is for one season. Fit a model to each, and test it.")
     if species is not None or not fit.encoder.structure.has_fast_path:
-        residuals, used, simulate = _of_any_family(fit, seen, y, species, rng)
+        residuals, used, simulate = _family_residuals(fit, seen, y, species, rng)
     else:
-        residuals, used, simulate = _of_two_values(estimator, seen, y, rng)
+        residuals, used, simulate = _single_season_residuals(estimator, seen, y, rng)
     if used.sum() < 3 or np.ptp(residuals[used]) < 1e-6:
         raise ValueError(
             "Moran's I needs at least three surveyed sites whose residuals differ. Check that the "
@@ -138,14 +138,19 @@ def morans_i(
     return MoransI(observed, p_value, simulated, scatter(residuals[used], used), cells.rule)
 
 
-#: Those of every row; the rows that count; and a function that simulates sets of theirs.
+#: The residual of every row, a mask of the rows used, and a function that simulates n sets of
+#: residuals for those rows.
 _Residuals = tuple[FloatArray, BoolArray, Callable[[int], FloatArray]]
 
 
-def _of_two_values(
+def _single_season_residuals(
     estimator: Estimator, X: TableLike, y: Any, rng: np.random.Generator
 ) -> _Residuals:
-    """In one season, whatever the history, a residual has two values with a mean of zero."""
+    """Return the residuals of the single-season model, and a simulator of them.
+
+    A site's residual takes one value if it has a detection and another if not. Its mean is zero,
+    which gives the probability of each, so no histories need be simulated.
+    """
     if (psi := estimator.predict(X)).ndim > 1:
         raise ValueError("Moran's I is for one species. Fit a model to each, and test it.")
     residuals, histories = estimator.predict_presence(X, y) - psi, read_histories(y)
@@ -160,9 +165,10 @@ def _of_two_values(
     )
 
 
-def _of_any_family(
+def _family_residuals(
     fit: Fit, X: TableLike, y: Any, species: Any, rng: np.random.Generator
 ) -> _Residuals:
+    """Return the residuals under any family, and a simulator that draws whole histories."""
     names, encoded = fit.encoder.structure.species, fit.encode(X, y)
     check_choice("species", species, [None] if names is None else list(names))
     used = np.asarray(encoded.visits.any(axis=1))

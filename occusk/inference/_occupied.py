@@ -1,4 +1,4 @@
-"""The number of occupied sites among those at hand."""
+"""Estimate how many of a given set of sites are occupied."""
 
 from typing import Any, NamedTuple
 
@@ -108,6 +108,7 @@ class _Count(NamedTuple):
 def _count(
     model: Model, X: TableLike, y: Any, sample_weight: Any, n_draws: int, rng: np.random.Generator
 ) -> _Count:
+    """Return one model's estimate and draws of the number occupied, by any season or species."""
     fit, X = fit_and_data(model, X)
     if not fit.encoder.sampling:
         require_weights(model, sample_weight)
@@ -123,12 +124,12 @@ def _count(
     copies = read_copies(sample_weight, len(encoded.y))
     # A detection counts even on a visit that the model could not use.
     detected = encoded.proven.reshape(len(copies), -1)
-    doubtful = encoded.sites & ~detected.all(axis=1)
-    unknown = np.flatnonzero(doubtful[encoded.sites])
+    uncertain = encoded.sites & ~detected.all(axis=1)
+    unknown = np.flatnonzero(uncertain[encoded.sites])
     draws = fit.draw_occupied(encoded, unknown, n_draws, rng)
-    seen, settled = copies @ detected, copies[~doubtful] @ detected[~doubtful]
+    seen, settled = copies @ detected, copies[~uncertain] @ detected[~uncertain]
     draws = np.maximum(settled + draws.reshape(n_draws, -1), seen)
     presence = fit.predict_presence(encoded).reshape(detected.shape)
-    estimate = settled + copies[doubtful] @ presence[doubtful]
-    unvisited = int(copies @ (doubtful & ~encoded.visits.any(axis=1)))
+    estimate = settled + copies[uncertain] @ presence[uncertain]
+    unvisited = int(copies @ (uncertain & ~encoded.visits.any(axis=1)))
     return _Count(estimate, draws, seen, copies @ (detected | encoded.sites[:, None]), unvisited)

@@ -15,7 +15,7 @@ from occusk._typing import BoolArray, FloatArray, TableLike
 
 
 class Planned(NamedTuple):
-    """A survey completed with its planned visits, which hold misses."""
+    """A survey in which the planned but unmade visits are filled in as non-detections."""
 
     X: TableLike
     y: Any
@@ -23,13 +23,14 @@ class Planned(NamedTuple):
 
 
 def planned_survey(model: Model, X: TableLike, y: Any, removal: bool | None) -> Planned:
-    """Return the data as they are, unless they follow a removal design.
+    """Fill in the visits that a removal design skipped. Other designs are returned unchanged.
 
-    Then each site that stopped takes its later visits, and any covariates that it lacks for them,
-    from a random site that had no detection. The draw is seeded, so it is the same on every call.
+    Each site that stopped takes its schedule of later visits from a random site without a
+    detection, and any covariates that it lacks for them from random sites that have them. The draws
+    are seeded, so they are the same on every call.
     """
     fit, seen = fit_and_data(model, X)
-    with held_warnings(foreign=False):  # The caller's own encoding gives them.
+    with held_warnings(foreign=False):  # The caller's own encoding gives these warnings.
         cells, layout = fit.encode(seen, y).y, fit.encoder.layout
     if removal:
         layout.structure.chain.require_detections("A removal design")

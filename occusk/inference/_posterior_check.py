@@ -35,7 +35,7 @@ class PosteriorCheck:
     p_value : float
         The Bayesian p-value: the share of draws under which simulated data fit worse than the real.
     sampled_p_value : float
-        The same share with every simulation made under one draw.
+        The sampled p-value, for which every survey is simulated under one posterior draw.
     observed, replicated : ndarray of shape (n_draws,)
         The discrepancies of the real and the simulated data under each draw.
     by_species : Series or None
@@ -150,13 +150,16 @@ def posterior_check(
 
 
 def _share_above(replicated: FloatArray, observed: FloatArray) -> float:
-    """Counts tie often in a small survey, and a tie counts half."""
+    """Return the share of replicated values above the observed. A tie counts as a half."""
     tied = np.isclose(replicated, observed, rtol=1e-10, atol=0)
     return float(np.where(tied, 0.5, replicated > observed).mean())
 
 
 class _Discrepancy:
-    """How far detections are from what some draws expect. Axes: draws, any species, then rows."""
+    """The discrepancy between detections and their expectation under some posterior draws.
+
+    Arrays have an axis of draws, then any of species, then rows.
+    """
 
     def __init__(
         self, statistic: str, problem: Problem, made: BoolArray, predictors: Predictors
@@ -170,7 +173,7 @@ class _Discrepancy:
         return self.of(self.problem.simulate_from(self.predictors, rng, n))
 
     def of(self, values: Any) -> FloatArray:
-        """Return (n_draws, n_species), or one column where species cannot be told apart."""
+        """Return the discrepancies, (n_draws, n_species), or one column if they are joint."""
         if self.statistic == "deviance":
             terms = [-2 * self.problem.with_values(values).site_log_likelihood(self.predictors)]
         else:
@@ -235,7 +238,7 @@ class _FirstDetections(_Discrepancy):
         self.expected = list(map(self._expected, problem.mixtures(predictors)))
 
     def _before(self, values: FloatArray) -> FloatArray:
-        """Sum the values of each visit's earlier visits in its step."""
+        """Return, for each visit, the sum of `values` over the earlier visits of its step."""
         totals = self.visits.sum_by_site(values)
         earlier = self.visits.spread(totals.cumsum(axis=-1) - totals)
         return np.asarray(values.cumsum(axis=-1) - values - earlier)

@@ -21,7 +21,7 @@ class LikelihoodRatioTest:
         The parameters added.
     p_value : float
     n_boundary : int
-        How many of them are variances, which the smaller model puts at their boundary of zero.
+        How many of the added parameters are variances, which are zero in the smaller model.
     """
 
     statistic: float
@@ -88,7 +88,7 @@ def likelihood_ratio_test(small: Model, large: Model, *, c_hat: float = 1.0) -> 
 
 
 def _parts(fit: Fit) -> set[str]:
-    """Return what a model must have to hold this one as a special case."""
+    """Return the links, covariates and family that a model needs for this one to nest in it."""
     encoder, found = fit.encoder, set[str]()
     for process, formula in encoder.layout.formulas.items():
         found.add(f"{process} under the {encoder.links[process].name} link")

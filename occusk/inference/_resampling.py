@@ -1,6 +1,6 @@
 """Refitting a model to many resampled or simulated surveys.
 
-An estimator of ours whose fit has a `refit` takes each block of surveys as one batch. Anything else
+An occusk estimator whose fit has a `refit` takes each block of surveys as one batch. Anything else
 is cloned and fitted to each. Both see the same surveys, whose seeds do not depend on `n_jobs`.
 """
 
@@ -60,7 +60,7 @@ class Surveys(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """What to record of each refit: a row of numbers, by either path."""
+    """A row of numbers to record from each refit, whether made singly or in a batch."""
 
     #: Takes the refitted model and the X and y that it was fitted to.
     single: Callable[[Any, TableLike, Any], FloatArray]
@@ -70,7 +70,7 @@ class Measure(NamedTuple):
 
 
 class Replicates(NamedTuple):
-    """A row for each survey."""
+    """The results of the refits, with a row for each survey."""
 
     #: NaN where the refit failed.
     values: FloatArray
@@ -143,7 +143,7 @@ class Resampler:
         vars(self)["y"] = as_one_table(self.y)
 
     def for_simulation(self, removal: bool | None) -> "Resampler":
-        """Return the one to simulate from, which follows any removal design."""
+        """Return the resampler to simulate from, with any removal design's visits filled in."""
         X, y, removal = planned_survey(self.model, self.X, self.y, removal)
         return replace(self, X=X, y=y, removal=True) if removal else self
 
@@ -151,7 +151,7 @@ class Resampler:
     def encoded(self) -> Encoded:
         """The observed survey as the final estimator sees it."""
         fit, X = fit_and_data(self.model, self.X)
-        with held_warnings(foreign=False):  # The fit has said it all.
+        with held_warnings(foreign=False):  # Fitting already gave these warnings.
             return fit.encoder.encode(X, self.y, self.weights, keep_unsurveyed=False)
 
     @cached_property
@@ -166,6 +166,7 @@ class Resampler:
         return units
 
     def _sizes(self, total: int) -> list[int]:
+        """Split `total` surveys into blocks small enough for memory, and return their sizes."""
         size = int(np.clip(1_000_000 // np.asarray(self.y).size, 1, 250))
         return [min(size, total - first) for first in range(0, total, size)]
 
@@ -244,7 +245,7 @@ class Resampler:
         """Return a block of surveys as one problem."""
         problem, copies = self.encoded.problem, surveys.copies[:, self.encoded.sites]
         weights = copies * problem.weights
-        if self.weights is not None:  # As in a fit, they average one.
+        if self.weights is not None:  # As in a fit, sampling weights are scaled to a mean of one.
             weights *= (copies.sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
         problem = problem.with_weights(weights)
         if surveys.y is None:
@@ -259,7 +260,7 @@ class Resampler:
 
     @cached_property
     def folds(self) -> Folds | None:
-        """Those of the fit, if the model cross-validates."""
+        """The cross-validation folds of the original fit, or None if it has none."""
         if (holder := cross_validator(self.model)) is None:
             return None
         if not holder.is_search and isinstance(fit := find_fit(holder.part), PointFit):
@@ -272,7 +273,7 @@ def _refit_batch(fit: PointFit, batch: Problem, measure: Measure) -> Replicates:
     assert measure.batch is not None
     assert fit.refit is not None
     refits, incomplete = fit.refit(batch), loses_rank(batch)
-    if not fit.penalized:  # Nothing settles the lost term.
+    if not fit.penalized:  # Without a penalty, an aliased term has no estimate.
         refits = refits._replace(failed=refits.failed | incomplete)
     values = np.array(measure.batch(batch, refits), dtype=float)
     return Replicates(values, refits.diverged, refits.failed, incomplete, [])
@@ -288,6 +289,7 @@ def _refit_clone(
     survey: Surveys,
     measure: Measure,
 ) -> Replicates:
+    """Fit a clone to one survey and measure it. A failure is recorded, and not raised."""
     rows = fold_rows(survey.copies[0])
     if survey.y is not None:
         y = like_histories(survey.y[0], y, species)

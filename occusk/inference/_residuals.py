@@ -26,11 +26,11 @@ def residuals(
 ) -> pd.DataFrame:
     """Return the Dunn–Smyth residuals of occupancy and of detection.
 
-    That of occupancy asks whether the species was ever detected at a site. That of detection asks
-    how often, given at least once, and so does not depend on the occupancy formula. Each is drawn
-    at random within its outcome's share of the distribution, so that under the right model it is
-    standard normal. Look at more than one seed before you believe a pattern. Over several
-    seasons or units each is given the site's earlier ones, which makes its residuals independent.
+    The occupancy residual is based on whether the species was ever detected at a site. The
+    detection residual is based on the number of detections, given at least one, and so does not
+    depend on the occupancy formula. Both are randomised quantile residuals, which are standard
+    normal under the right model. Look at more than one seed before you believe a pattern. Each
+    season or unit is conditional on the site's earlier ones, which makes its residuals independent.
 
     For counts, or an observation model of your own, the detection residual is that of the sum of a
     site's records, whose distribution is simulated. If the records do not tell a detection from a
@@ -95,7 +95,10 @@ def residuals(
 
 
 class Steps(NamedTuple):
-    """With a row for each site, and any step or species. All is given the earlier steps."""
+    """Observations and fitted probabilities, with a row for each site, step and species.
+
+    A step is a season or unit. Probabilities are conditional on the site's earlier steps.
+    """
 
     encoded: Encoded
     psi: FloatArray
@@ -120,7 +123,7 @@ def by_step(model: Model, X: TableLike, y: Any) -> Steps:
         return scatter(np.stack(values, axis=1), rows).ravel()
 
     def by_visit(cells: Any, fill: Any) -> Any:
-        """Take (n_sites, n_visits, n_species)."""
+        """Reshape (n_sites, n_visits, n_species) to a row for each site, step and species."""
         split = np.stack([seasons.split(each, fill) for each in np.moveaxis(cells, 2, 0)], axis=1)
         return split.reshape(-1, split.shape[-1])
 
@@ -163,7 +166,11 @@ def _total_shares(model: Model, X: TableLike, y: Any, rng: np.random.Generator) 
 
 
 def _normal_score(shares: FloatArray, jitter: FloatArray) -> FloatArray:
-    """Return the normal quantile of a point within the middle of three shares."""
+    """Return the randomised quantile residual of a discrete outcome.
+
+    `shares` is proportional to the probabilities of a smaller, an equal and a larger outcome.
+    `jitter` is uniform between 0 and 1.
+    """
     below, own, above = shares
     # The nearer tail keeps its precision, and an impossible outcome stays finite.
     lower = np.maximum(below + jitter * own, 1e-300)

@@ -16,7 +16,7 @@ from occusk.inference._resampling import Measure, batch_fit
 
 @dataclass(frozen=True, eq=False)
 class Statistic:
-    """A function of the fitted model, or with None its coefficients."""
+    """The quantity to bootstrap: a function of the fitted model, or if None its coefficients."""
 
     model: Model
     function: Callable[[Any], Any] | None
@@ -58,7 +58,7 @@ class Statistic:
         if not (isinstance(fit, PointFit) and fit.can_move) or fit.covariance_root is None:
             raise ValueError("The fit has no covariance to move its coefficients by.")
         steps = fit.covariance_root.T
-        # A small part of a standard error, and of a smaller part if the fit is at the boundary.
+        # Central differences step by 1e-4 standard errors, or less if this refit's are inflated.
         sizes = 1e-4 / np.maximum(1.0, np.abs(steps / self._typical_errors).max(axis=1))
         slopes = []
         for step, size in zip(steps, sizes, strict=True):
@@ -82,16 +82,16 @@ class Statistic:
 
     def measure(self, *, errors: bool = False) -> Measure:
         """Return the measure of the statistic, or of its standard error."""
-        # A batch multiplies weights by copies, and a sandwich needs them apart.
-        batches = self._batches() and not (errors and fit_of(self.model).encoder.sampling)
+        # A batch merges sampling weights with resampling counts, but sandwich errors need both.
+        batches = self._can_batch() and not (errors and fit_of(self.model).encoder.sampling)
         return Measure(
             self._single_error if errors else self._single_value,
             (self._batch_errors if errors else self._batch_values) if batches else None,
             len(self.estimate),
         )
 
-    def _batches(self) -> bool:
-        """Say whether a batched refit knows all that the statistic asks of a model."""
+    def _can_batch(self) -> bool:
+        """Say whether the statistic can be computed from what a batched refit returns."""
         if self.function is None:
             return True
         if (fit := batch_fit(self.model)) is None:

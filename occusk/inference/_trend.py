@@ -1,4 +1,4 @@
-"""Occupancy by season, and how it turns over."""
+"""Occupancy by season, and its growth, turnover and equilibrium."""
 
 from typing import Any
 
@@ -37,7 +37,7 @@ def trend(
     y : histories, optional
     level : float
     sample_weight : array of shape (n_sites,) or None
-        Of the kind that the model was fitted with.
+        Frequency or sampling weights, whichever kind the model was fitted with.
 
     Returns
     -------
@@ -142,7 +142,7 @@ def turnover(
 def _prepare(
     model: Model, X: TableLike, y: Any, sample_weight: Any, level: float
 ) -> tuple[Fit, Encoded, FloatArray]:
-    """Return the fit, the sites that it can follow through the seasons, and their weights."""
+    """Return the fit, the sites with the covariates of every season, and their weights."""
     check_level(level)
     check_same_sites(X=X, sample_weight=sample_weight)
     fit, X = fit_and_data(model, X)

@@ -101,6 +101,7 @@ def curves(
     at: dict[str, Any] | None,
     *options: Any,
 ) -> list[Curve]:
+    """Return the curve of `effect` for each value of `by`, or a single curve without it."""
     if by is None:
         return [_curve(model, X, name, process, at, *options)]
     layouts, grid = _grid(model, X)
@@ -148,6 +149,7 @@ def _curve(
     given: Mapping[Any, bool] | None,
     level: float,
 ) -> Curve:
+    """Predict along one covariate, with the others held at `at` or at typical values."""
     layouts, grid = _grid(model, X)
     structure = layouts[0].structure
     names = {"occupancy": structure.processes[:1]} | structure.members
@@ -159,7 +161,7 @@ def _curve(
     if by_season and name == SEASON and (process or in_formula) in ("occupancy", False):
         target = process = "occupancy"
     elif process == "occupancy" and (by_season or structure.interacting):
-        # Any hidden process moves it.
+        # Occupancy then depends on the covariates of every hidden process.
         target, process = process, _process_of(name, None, layouts, grid)
     else:
         wanted = names.get(process or "", (process,) if process else None)
@@ -206,6 +208,7 @@ def _curve(
 
 
 def _process_of(name: str, wanted: Any, layouts: list[Layout], grid: Grid) -> str:
+    """Return the first process, among any that are `wanted`, whose formula has the covariate."""
     used = {
         p: list(dict.fromkeys(v for layout in layouts for v in layout.formulas[p].variables))
         for p in layouts[0].formulas
@@ -245,7 +248,7 @@ def _values(name: str, observed: Column, layouts: list[Layout]) -> tuple[Any, bo
 
 
 def one_species(table: pd.DataFrame, species: Any) -> pd.DataFrame:
-    """Return its rows of a table of predictions."""
+    """Return the rows of one species, or pair of species, from a table of predictions."""
     if table.index.nlevels > 1 and table.index.names[-1] in ("species", "pair"):
         if species not in (known := table.index.unique(-1)):
             raise ValueError(f"Choose the species to draw with species=: one of {listing(known)}.")

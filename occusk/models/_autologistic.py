@@ -37,8 +37,9 @@ from occusk.models._base.posterior import PosteriorEstimator
 
 #: The intercept must offset a full set of occupied neighbours, so it can be far from zero.
 _VARIANCES = {"occupancy": 100.0, "detection": DEFAULT_VARIANCE}
-#: A logit of detection at which a miss has probability zero, to the last digit.
+#: The logit that stands for perfect detection: a miss has probability zero in floating point.
 _CERTAIN = 1000.0
+#: Warn if more than this share of the draws have every cell occupied.
 _MOST_SATURATED = 0.025
 
 
@@ -63,7 +64,7 @@ class AutologisticFit(SpatialFit):
     cell_visits: IntArray
 
     def site_scores(self, encoded: Encoded) -> FloatArray:
-        """Score whole histories, as every model does, so that cross-validation compares like."""
+        """Score whole histories, so that the scores are comparable with other estimators'."""
         if self.has_detection:
             return super().site_scores(encoded)
         pattern = log_pattern(encoded.problem.histories, self.rate)
@@ -85,9 +86,9 @@ class AutologisticFit(SpatialFit):
     def draw_occupied(
         self, encoded: Encoded, sites: IntArray, n_draws: int, rng: np.random.Generator
     ) -> FloatArray:
-        """Count the chains' own maps at the cells whose survey is that of the fit.
+        """Draw the number occupied, from the sampled maps where a cell's data are as in the fit.
 
-        Neighbours fill and empty together, which a fresh draw for each cell would understate.
+        Neighbouring states are correlated, so independent draws would understate the variance.
         """
         problem = encoded.problem.take(sites)
         cell = problem.occupancy[:, -1].astype(np.intp)
@@ -353,7 +354,7 @@ class AutologisticOccupancy(PosteriorEstimator):
 
 
 def _warn_if_saturated(full: BoolArray) -> None:
-    """Take whether each draw has every cell occupied, where the pseudolikelihood is level."""
+    """Warn if many draws have every cell occupied, where the pseudolikelihood is flat."""
     if full.mean() > _MOST_SATURATED:
         warn(
             f"In {full.mean():.0%} of the draws every cell is occupied. There the data set no "
@@ -368,7 +369,7 @@ def _without_detection(encoder: Encoder) -> Encoder:
 
 
 def _certain(problem: Problem) -> Problem:
-    """Let a cell's visits count together as one sure search: any detection stands for them all."""
+    """Recode for perfect detection: a cell with any detection has one on every visit."""
     return problem.with_values(problem.visits.spread(problem.histories.detected))
 
 

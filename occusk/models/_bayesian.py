@@ -1,4 +1,4 @@
-"""One species by Markov chain Monte Carlo."""
+"""Bayesian occupancy models, fitted by Markov chain Monte Carlo."""
 
 from functools import partial
 from typing import Any, Self
@@ -31,7 +31,7 @@ from occusk.families._base import Family
 from occusk.models._base.posterior import PosteriorEstimator, check_gibbs
 
 _MARGINAL = ("auto", "independence", "nuts")
-#: Independence chains are tuned to about one effective draw in two. With fewer than this they
+#: Independence chains are tuned to about 0.5 effective draws per draw. Below this ratio they
 #: have stuck in a part of the posterior that the warm-up missed.
 _LEAST_EFFICIENCY = 0.15
 
@@ -65,7 +65,7 @@ class BayesianOccupancy(PosteriorEstimator):
         probability for a logit intercept; for the probit, 1 is exactly so.
     sd_prior : float or dict
         The scale of the half-t prior, on 3 degrees of freedom, of each sd of a random term, and of
-        the bends of each smooth. That of a slope is for a covariate of root mean square one. A
+        each smooth's penalised part. For a slope, it assumes a covariate of root mean square one. A
         dict has keys such as "observer" or "s(elev)". Correlations have a flat prior.
     field_prior : dict or None
         For terms `gp(east, north)`: from "sd" or "variance", and from "range" or "decay", to a
@@ -200,6 +200,7 @@ class BayesianOccupancy(PosteriorEstimator):
         return self
 
     def _fit_terms(self, scale: Scale, prior: NormalPrior) -> Self:
+        """Fit a model with random or smooth terms, by the no-U-turn sampler."""
         if self.sampler not in ("auto", "nuts") or scale.encoded.encoder.sampling:
             raise ValueError(
                 "Random and smooth terms need sampler='auto', and take no sampling weights."
@@ -218,7 +219,10 @@ class BayesianOccupancy(PosteriorEstimator):
         return self
 
     def _draw(self, posterior: Posterior) -> tuple[str, _Run]:
-        """Return the sampler that was used, and its chains."""
+        """Return the name of the sampler that was used, and its chains.
+
+        "auto" tries the independence sampler up to twice, and falls back on the no-U-turn sampler.
+        """
         rng = as_generator(self.random_state)
         if self.sampler in AUGMENTATIONS:
             augment = AUGMENTATIONS[self.sampler][0]

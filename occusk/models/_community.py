@@ -48,8 +48,8 @@ from occusk.models._base.posterior import PosteriorEstimator, Variables, check_g
 
 #: The most pointwise log-likelihoods that `to_arviz` includes unasked: 200 MB.
 _MOST_POINTWISE = 25_000_000
-#: Richness presses on its ceiling when this share of draws uses this share of `n_unseen`.
-_PRESSING, _NEAR_CEILING = 0.025, 0.9
+#: Warn if more than 2.5% of the draws include more than 90% of the `n_unseen` species.
+_MOST_NEAR_CEILING, _NEAR_CEILING = 0.025, 0.9
 
 
 class CommunityOccupancy(PosteriorEstimator):
@@ -122,7 +122,7 @@ class CommunityOccupancy(PosteriorEstimator):
     converged_ : bool
         Whether the diagnostics of the community and of every species are good. If not, `fit` warns.
     log_likelihood_ : float
-        Of the species in `y`, at their posterior means.
+        The log-likelihood of the species in `y`, at their posterior means.
     n_sites_, n_visits_, n_iter_, n_divergent_ : int
 
     Examples
@@ -260,7 +260,7 @@ class CommunityOccupancy(PosteriorEstimator):
         return self
 
     def _read(self, histories: SpeciesHistories, pooled: Any) -> tuple[FloatArray, Structure]:
-        """Give the family of one species an axis of species."""
+        """Return the histories, and the single-season structure with an axis of species added."""
         structure = read_survey_as(self.family or SingleSeason(), pooled)[1]
         species = {"species": histories.names, "species_named": histories.named}
         return histories.values, replace(structure, **species)
@@ -317,9 +317,9 @@ class CommunityOccupancy(PosteriorEstimator):
         )
         self._store_chains(encoded, fit, remedy, below)
         near = int(_NEAR_CEILING * self.n_unseen) + 1
-        if (pressing := counts[near:].sum() / counts.sum()) > _PRESSING:
+        if (share := counts[near:].sum() / counts.sum()) > _MOST_NEAR_CEILING:
             warn(
-                f"Richness presses on its ceiling of {totals[-1]} species: {pressing:.0%} of the "
+                f"Richness presses on its ceiling of {totals[-1]} species: {share:.0%} of the "
                 f"draws have {totals[near]} or more, so the estimate is held down. Raise n_unseen, "
                 f"say to {max(10, 3 * self.n_unseen)}. If richness follows, the data set no upper "
                 "limit to it.",
@@ -437,7 +437,7 @@ def _joint(
     names: tuple[list[Any], list[Any], list[Any]],
     rng: np.random.Generator,
 ) -> Joint:
-    """`names` are those of the terms, of the spreads and of the groups."""
+    """Return the joint density of data and draws. `names` are of terms, spreads and groups."""
     if hierarchy.n_unseen and names[2]:
         raise ValueError(
             "Model probabilities are not available with both groups and n_unseen. Compare the "

@@ -51,7 +51,7 @@ class ConstantOccupancy(OccupancyEstimator):
     plausible_ : bool
         Whether the estimate is in the plausible region; see `occusk.exact.plausible_bound`.
     params_, standard_errors_ : Series
-        The same on the logit scale, by the delta method.
+        The estimates on the logit scale, and their errors by the delta method.
     covariance_ : DataFrame
     log_likelihood_, aic_, aicc_, bic_ : float
     n_sites_, n_visits_ : int
@@ -109,7 +109,7 @@ class ConstantOccupancy(OccupancyEstimator):
             found = exact.estimate(*counts, bias_correction=self.bias_correction)
             covariance = mean_and_covariance(plain.psi, plain.p, n_sites, n_visits)[1]
         else:
-            # Any split of the product fits as well. This one claims no site beyond those seen.
+            # Only ψ·p is identified. Take ψ to be the share of sites with a detection.
             plain = found = exact.Estimate(n_detected / n_sites, float(n_detected > 0), False)
             covariance = np.full((2, 2), np.nan)
 
@@ -154,7 +154,10 @@ class ConstantOccupancy(OccupancyEstimator):
 
 
 def _sufficient_counts(encoded: Encoded) -> tuple[int, int, int, int]:
-    """Return the sites, visits to each, detected sites and detections, if they say it all."""
+    """Return the numbers of sites, visits to each, sites with a detection, and detections.
+
+    Raise if these are not sufficient statistics, as with covariates or uneven visits.
+    """
     problem, terms = encoded.problem, encoded.encoder.terms
     if covariates := [repr(term) for _, term in terms if term != "Intercept"]:
         raise ValueError(

@@ -23,9 +23,9 @@ from occusk.families._base import Family
 from occusk.models._base.classifier import ClassifierFit, ClassifierOccupancy, predictors_of
 
 Learners = dict[str, Learner]
-#: A smaller gain in the log-likelihood of a site is no progress.
+#: The least gain in the mean log-likelihood per site that counts as an improvement.
 _LEAST_GAIN = 1e-4
-#: That of a normal prior on each standardised coefficient of the starting fit.
+#: The precision of the normal prior on each standardised coefficient of the starting fit.
 _START_PRECISION = 0.5
 
 
@@ -190,9 +190,10 @@ class EMOccupancy(ClassifierOccupancy):
         sites: IntArray,
         held_out: Problem | None,
     ) -> tuple[FloatArray, bool]:
-        """Take steps until a rule says to stop. Return the score of each, and whether one did."""
-        # Trees jump about for ever, and a penalised regression may rightly lose likelihood.
-        patient = held_out is None and _are_linear(learners)
+        """Run EM, and return each step's score and whether it stopped before `max_iter` ran out."""
+        # Trees never converge, so they stop when the score stalls. Regressions without held-out
+        # sites run until `tol` is met, because a penalised step can lower the likelihood.
+        ignore_stalls = held_out is None and _are_linear(learners)
         scores: list[float] = []
         best = 0
         with progress(self.max_iter, "EM", self.verbose) as bar:
@@ -202,7 +203,7 @@ class EMOccupancy(ClassifierOccupancy):
                 if scores[-1] > scores[best] + _LEAST_GAIN:
                     best = len(scores) - 1
                 stalled = len(scores) - 1 - best >= self.n_iter_no_change
-                if moved <= self.tol or (stalled and not patient):
+                if moved <= self.tol or (stalled and not ignore_stalls):
                     bar.total = len(scores)
                     return np.array(scores), True
         return np.array(scores), False
@@ -221,7 +222,7 @@ def _expect(learners: Learners, problem: Problem) -> tuple[float, FloatArray]:
 
 
 def _start(problem: Problem) -> FloatArray:
-    """Return presence under a linear model, with a weak penalty to keep it off the boundary.
+    """Return starting probabilities of presence, from a weakly penalised linear model.
 
     A flexible classifier learns whatever presence it is first given, so EM moves little from its
     start. From "undetected is empty" it would never move at all.
@@ -238,17 +239,17 @@ def _start(problem: Problem) -> FloatArray:
 
 
 def _steps(learners: Learners, problem: Problem, sites: IntArray) -> Iterator[tuple[float, float]]:
-    """Refit the learners for ever, and yield the score and the largest change in presence."""
+    """Take EM steps without end, yielding the score and the largest change in presence."""
     histories, visits, weights = problem.histories, problem.visits, problem.weights
     # A site without a detection comes twice, as occupied and as empty. The two share its weight,
     # so that a classifier's penalty is as strong as it would be were occupancy known.
-    doubtful = np.flatnonzero(~histories.detected)
-    rows = np.concatenate([np.arange(len(weights)), doubtful])
+    undetected = np.flatnonzero(~histories.detected)
+    rows = np.concatenate([np.arange(len(weights)), undetected])
     design, occupied = problem.occupancy[rows], np.arange(len(rows)) < len(weights)
     presence = _start(problem)
     while True:
         present = weights * np.minimum(presence, 1.0)
-        shares = np.concatenate([present, (weights - present)[doubtful]])
+        shares = np.concatenate([present, (weights - present)[undetected]])
         learners["occupancy"].fit(design, occupied, shares, sites[rows])
         learners["detection"].fit(
             problem.detection, histories.detections, visits.spread(present), visits.spread(sites)
@@ -260,7 +261,7 @@ def _steps(learners: Learners, problem: Problem, sites: IntArray) -> Iterator[tu
 def _hold_out(
     problem: Problem, sites: IntArray, fraction: float, rng: np.random.Generator
 ) -> BoolArray:
-    """Choose that share of the sites with a detection, and of those without."""
+    """Choose a `fraction` of the sites to hold out, stratified by whether they had a detection."""
     held = np.zeros(len(sites), dtype=bool)
     for kind in (problem.histories.detected, ~problem.histories.detected):
         distinct = rng.permutation(np.unique(sites[kind]))

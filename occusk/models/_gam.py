@@ -1,4 +1,4 @@
-"""Smooth and random terms in the full likelihood."""
+"""Occupancy models with smooth and random terms, fitted by penalised likelihood."""
 
 from functools import partial
 from typing import Any, Self

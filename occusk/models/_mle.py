@@ -1,4 +1,4 @@
-"""Maximum likelihood."""
+"""Occupancy models fitted by maximum likelihood."""
 
 from functools import partial
 from typing import Any, Self
@@ -31,9 +31,9 @@ class OccupancyMLE(OccupancyEstimator):
         visit covariate. A formula may hold `offset(log(area))`, and random terms such as `(1 | g)`,
         `(1 + x | g)`, `(1 + x || g)` or `(1 | a/b)`, which are integrated out of the likelihood.
     detection : str, list or None
-        The same for detection. A name may be a site covariate, the stem of a visit covariate's
-        columns (`date` for `date1, date2, …`), or `visit`, the occasion. None uses every declared
-        visit covariate.
+        A formula or list for detection. A name may be a site covariate, the stem of a visit
+        covariate's columns (`date` for `date1, date2, …`), or `visit`, the occasion. None uses
+        every declared visit covariate.
     family : family or None
         The model of how the data arose, from `occusk.families`. None is a single season.
     visit_covariates : dict or None
@@ -117,7 +117,7 @@ class OccupancyMLE(OccupancyEstimator):
         y : array of shape (n_sites, n_visits)
             1 for a detection, 0 for none, NaN for a visit not made.
         sample_weight : array of shape (n_sites,) or None
-            That many copies of the site, unless `weights="sampling"`.
+            The number of copies of each site, unless `weights="sampling"`.
         """
         check_count("n_starts", self.n_starts, auto=True)
         check_choice("integration", self.integration, INTEGRATIONS)

@@ -75,7 +75,7 @@ class NaiveOccupancy(ClassifierOccupancy):
 
     Notes
     -----
-    So that its score can stand beside an occupancy model's, it is that of the whole history: the
+    To be comparable with an occupancy model's, the score is based on the whole history: the
     classifier's probability of a detection at the site, shared among the histories that have one
     as if all visits were alike. There is no p, so `predict_detection`, `sample` and the tools that
     need them refuse.

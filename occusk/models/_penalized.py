@@ -25,7 +25,7 @@ _INSTEAD_OF_MPL = "Use PenalizedOccupancyCV with penalty='bayes' or 'ridge'"
 
 
 class PenalizedBase(OccupancyEstimator):
-    """What the penalised estimators share. They differ in how they come by the weight."""
+    """Base of the penalised estimators, which differ in how they choose the penalty's weight."""
 
     penalty: str
     n_starts: Starts
@@ -33,15 +33,15 @@ class PenalizedBase(OccupancyEstimator):
     _traits = Traits(takes_families=True)
 
     def _penalized(self, problem: Problem, encoder: Encoder) -> Penalized:
-        """Take a problem that is on the scale of the penalty."""
+        """Attach the penalty to a problem whose columns are already on the penalty's scale."""
         slopes = np.ones(problem.n_coefficients, dtype=bool)
         for own, design in zip(problem.slices, encoder.designs.values(), strict=True):
             is_effect = encoder.structure.name(design.process) in encoder.structure.effects
             slopes[own.start] = is_effect or not design.formula.intercept
         return Penalized(problem, self.penalty, slopes, self.n_starts, self._origin)
 
-    def _penalized_again(self, problem: Problem) -> Penalized:
-        """Take resampled data, which keep the scale of the fit."""
+    def _penalized_resample(self, problem: Problem) -> Penalized:
+        """Attach the penalty to resampled data, scaled as in the original fit."""
         scaled = on_scale(problem, self._to_original) if self.standardize else problem
         return self._penalized(scaled, self._fit.encoder)
 
@@ -101,8 +101,9 @@ class PenalizedBase(OccupancyEstimator):
         scale: FloatArray,
         origin: FloatArray,
     ) -> tuple[FloatArray, Refit]:
+        """Return the fitted mode and a refit in other units, to check whether the units matter."""
         other, alphas = penalized, np.array([alpha])
-        if self.penalty == "mpl":  # Its centre and its rule have units too.
+        if self.penalty == "mpl":  # MPL's target and its rule for alpha depend on the units too.
             origin = np.zeros_like(origin)
             other = replace(penalized, problem=on_scale(penalized.problem, scale))
             if getattr(self, "alpha", None) == "auto":
@@ -115,7 +116,7 @@ class PenalizedBase(OccupancyEstimator):
         raise NotImplementedError
 
     def _refit(self, batch: Problem) -> Refits:
-        penalized = self._penalized_again(batch)
+        penalized = self._penalized_resample(batch)
         alphas = self._weights_for(penalized)
         usable = penalized.usable & ~np.isnan(alphas)
         found = penalized.fit(np.where(usable, alphas, 1.0)).mapped(self._to_original)
@@ -127,7 +128,7 @@ class PenalizedBase(OccupancyEstimator):
         )
 
     def _redraw(self, encoded: Encoded, n_draws: int, rng: np.random.Generator) -> FloatArray:
-        """Draw by the bootstrap at the fitted weight, since there is no covariance."""
+        """Draw coefficients by the bootstrap at the fitted alpha, as there is no covariance."""
         problem = encoded.problem.take(np.flatnonzero(encoded.problem.visits.counts))
         n_sites, n_refits = len(problem.weights), min(n_draws, 400)
         if not np.isclose(self._fit.site_scores(encoded).sum(), self.log_likelihood_, rtol=1e-7):
@@ -136,7 +137,7 @@ class PenalizedBase(OccupancyEstimator):
                 "the data that it was fitted to. Pass those, unweighted, or use bootstrap."
             )
         weights = rng.multinomial(n_sites, np.full(n_sites, 1 / n_sites), n_refits)
-        penalized = self._penalized_again(problem.with_weights(weights.astype(float)))
+        penalized = self._penalized_resample(problem.with_weights(weights.astype(float)))
         draws = penalized.fit(np.full(n_refits, self.alpha_)).coefficients[penalized.usable]
         return np.resize(draws @ self._to_original.T, (n_draws, draws.shape[1]))
 

@@ -108,7 +108,7 @@ class PenalizedOccupancyCV(PenalizedBase):
         train, test = self._split(X, encoded, read_groups(groups, len(encoded.y), X=X, y=y))
         folds = train[:, encoded.sites], test[:, encoded.sites]
 
-        # The whole survey rides along as a last fold, so that one batch does everything.
+        # Add the whole survey as a last fold, so that the same batch gives the final fit.
         whole = np.ones((1, folds[0].shape[1]), dtype=np.intp)
         scores, fits = penalized.held_out(alphas, *(np.vstack([side, whole]) for side in folds))
         scores = scores[0, :-1]
@@ -155,7 +155,7 @@ class PenalizedOccupancyCV(PenalizedBase):
         return fold_counts(splitter, X, y, groups)
 
     def _weights_for(self, penalized: Penalized) -> FloatArray:
-        """Choose afresh for each data set. A site keeps its fold, and so its copies share it."""
+        """Choose alpha by cross-validation in each data set. Copies of a site share its fold."""
         if self._folds[0].shape[1] != penalized.problem.n_sites:
             raise ValueError("A cross-validated model can be refitted only on its own sites.")
         alphas = self._grid()
@@ -170,7 +170,7 @@ def _first_best(scores: FloatArray) -> Any:
 
 
 def _check_folds(encoded: Encoded, train: IntArray, scores: FloatArray) -> None:
-    """Say what was done about folds that could not be scored, or could not learn a term."""
+    """Warn of folds that could not be scored or have an aliased term. Raise if none scored."""
     skipped = np.isnan(scores).all(axis=1)
     reason = "they leave no site to fit or to test, or for MPL, no finite naive regression"
     if skipped.all():

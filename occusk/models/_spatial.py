@@ -36,7 +36,7 @@ from occusk.exceptions import DataWarning
 from occusk.families._base import Family
 from occusk.models._base.posterior import PosteriorEstimator, check_gibbs
 
-#: Numbers in a basis, or in the banded factor of an ICAR field: 1 GB, and there are copies.
+#: The most entries allowed in a basis, or in the banded factor of an ICAR field. That is 1 GB.
 _LARGEST_MATRIX = 125_000_000
 #: The default gamma prior on one over the field's variance. Its sd has a median of 1, is above 0.3
 #: with probability 0.98, and has a long tail.
@@ -256,7 +256,7 @@ class SpatialOccupancy(PosteriorEstimator):
     def _build_field(
         self, problem: Problem, graph: Graph, cell: IntArray, sites: IntArray
     ) -> tuple[GraphField, FloatArray | None]:
-        """Return the field as these sites see it, and its basis over all cells if it has one."""
+        """Return the field at these sites, and its basis over all cells (None for ICAR)."""
         if self.field == "icar":
             field = IntrinsicField(graph, cell[sites])
             if field.bandwidth * field.size > _LARGEST_MATRIX:
@@ -304,6 +304,7 @@ class SpatialOccupancy(PosteriorEstimator):
 
 
 def _warn_of_pieces(encoded: Encoded, graph: Graph, cell: IntArray) -> None:
+    """Warn if the graph has several connected components of more than one cell."""
     pieces, first = np.unique(graph.piece[cell], return_index=True)
     sizes = graph.piece_sizes[pieces]
     if (sizes > 1).sum() > 1:

@@ -146,6 +146,7 @@ class TwoStageOccupancy(AdditiveEstimator):
         return two_stage.fit_two_stages(model, *stages, self.smoothing, sampling)
 
     def _refuse_unlearnable(self, encoded: Encoded) -> None:
+        """Raise if a detection term is aliased among the visits that the first stage uses."""
         roughness = roughness_of(encoded.encoder)
         lost = two_stage.unlearnable(encoded.problem, roughness, self.first_stage)
         if not lost:

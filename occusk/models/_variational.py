@@ -1,4 +1,4 @@
-"""One species by variational Bayes."""
+"""The single-season occupancy model, fitted by variational Bayes."""
 
 from typing import Any, Self
 
@@ -183,6 +183,7 @@ class VariationalOccupancy(PosteriorEstimator):
 
 
 def _warn_if_narrow(encoded: Encoded, held: FloatArray) -> None:
+    """Warn if the 95% intervals are too narrow. `held` is the posterior mass in each."""
     of_occupancy = held[encoded.encoder.positions("occupancy")].mean()
     if of_occupancy < _LEAST_MEAN_COVERAGE or held.min() < _LEAST_COVERAGE:
         warn(

@@ -34,7 +34,7 @@ def plot_coefficients(
     process : str, optional
         By default, all.
     intercepts : bool
-        They are never shown beside standardised slopes.
+        Whether to show the intercepts. They are never shown beside standardised slopes.
     standardize : bool, optional
         Whether to multiply each slope by the sd of its term. By default, if some sd is above 5 or
         below 0.1, as raw units make it. The columns of factors stay as they are.

@@ -1,4 +1,4 @@
-"""Species' effects, and richness."""
+"""Plots of a community model: each species' coefficients, and species richness."""
 
 from typing import TYPE_CHECKING, Any
 

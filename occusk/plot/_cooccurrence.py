@@ -44,7 +44,7 @@ def plot_cooccurrence(
     encoded, apart = fit.encoder.encode_sites(X), ~np.eye(len(species), dtype=bool)
 
     def means(predictors: Predictors) -> FloatArray:
-        """Return log-odds by (member, absent or present, species and then the other)."""
+        """Return the logit of mean occupancy, (n_draws, absent or present, pair of species)."""
         found = [
             [
                 log_odds(fit.encoder.structure, {other: present}, encoded.problem, predictors)

@@ -1,4 +1,4 @@
-"""The probability of a process along one covariate."""
+"""Plot the probability of a process along one covariate."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -72,6 +72,7 @@ def draw_curves(
     label: str | None = None,
     color: Any = None,
 ) -> "Axes":
+    """Draw curves as lines with bands, or as points with bars if the covariate has levels."""
     ax, (first, target, observed) = axes(ax), found[0]
     values, several = first.iloc[:, 0].to_numpy(), first.shape[1] > 5
     for k, (table, *_) in enumerate(found):

@@ -1,4 +1,4 @@
-"""The map of a field."""
+"""Map the estimated spatial field of a `gp` term."""
 
 from typing import TYPE_CHECKING
 

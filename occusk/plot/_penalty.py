@@ -100,6 +100,7 @@ def plot_penalty_path(
 def _path(
     estimator: Estimator, X: TableLike, y: Any, sample_weight: Any, alphas: Any
 ) -> FloatArray:
+    """Return the coefficients at each alpha, with NaN where the fit did not converge."""
     model = occusk.PenalizedOccupancy()
     settings = estimator.get_params(deep=False)
     model.set_params(**{name: settings[name] for name in model.get_params().keys() & settings})

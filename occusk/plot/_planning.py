@@ -39,7 +39,7 @@ def plot_plans(plans: Any, *, ax: "Axes | None" = None) -> "Axes":
     for position, (name, row) in enumerate(table.iterrows()):
         marker = _MARKERS[position % len(_MARKERS)]
         ax.plot(row["detections"], row["variance"], marker, markersize=8, label=literal(name))
-    # One design that gambles on tiny probabilities would flatten all the others.
+    # On a linear axis, one design with a very large variance would flatten all the others.
     if table["variance"].max() > 30 * table["variance"].min() > 0:
         ax.set_yscale("log")
     else:

@@ -1,4 +1,4 @@
-"""The effects of groups."""
+"""A caterpillar plot of random effects."""
 
 from typing import TYPE_CHECKING
 

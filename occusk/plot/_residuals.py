@@ -94,7 +94,7 @@ def plot_residuals(
 
 def _along(model: Model, X: TableLike, y: Any, process: str, against: Any) -> tuple[str, Column]:
     """Return the name of the horizontal axis, and its value at each residual."""
-    with held_warnings(foreign=False):  # The residuals have said it all.
+    with held_warnings(foreign=False):  # `residuals` already gave these warnings.
         encoded, psi, made, _, weights, p = by_step(model, X, y)
     if against == "fitted" and process == "occupancy":
         return "Fitted ψ", psi
@@ -127,6 +127,7 @@ def _mean(by_visit: FloatArray, made: BoolArray) -> FloatArray:
 
 
 def _draw_means(ax: "Axes", along: FloatArray, values: FloatArray, by_level: bool) -> None:
+    """Draw the mean residual of each level or quantile bin, with its 95% interval."""
     n_groups = int(np.clip(len(values) // 15, 1, 8))
     # Rounding keeps sites whose fitted values differ only in the last bit together.
     keys = np.round(

@@ -35,7 +35,7 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (5.5, 3.8)) -> "Axes":
 
 
 def legend(ax: "Axes", level: float | None, kind: str = "bar", **options: Any) -> None:
-    """Put a legend above the axes, which ends with what each "bar" or "band" is."""
+    """Put a legend above the axes. With a `level`, add a key for the interval's bar or band."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -68,7 +68,7 @@ def title(structure: Structure, target: str) -> str:
 
 
 def literal(name: Any) -> str:
-    """Return a name from the user's data as a label, which is never read as mathematics."""
+    """Return a name from the user's data as a short label, with any mathtext escaped."""
     text = " ".join("".join(c if c.isprintable() else " " for c in str(name)).split())
     if len(text) > _LONGEST_LABEL:
         text = text[: _LONGEST_LABEL - 1] + "…"

@@ -1,4 +1,4 @@
-"""What the estimators with smooth and random terms share."""
+"""The base class of the estimators with smooth and random terms."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -25,7 +25,7 @@ _SIMPLER = "Use fewer terms, or penalise them all, as in PenalizedOccupancy(pena
 
 
 def _refuse_fixed_groups(encoder: Encoder, model: Additive) -> None:
-    """Refuse to estimate the spread of groups whose every difference plain terms already fit."""
+    """Raise if the unpenalised terms already span the groups of a random intercept."""
     for process, term, place in penalized_terms(encoder):
         own = encoder.positions(process)
         plain = ~model.roughness.penalized[own]
@@ -53,9 +53,9 @@ def _single(batch: Problem, dataset: int) -> Problem:
 def refit_each(
     encoder: Encoder, solve: Callable[[Additive], AdditiveFit | None], batch: Problem
 ) -> Refits:
-    """Fit each data set of a batch on the bases of a fit, choosing the weights afresh.
+    """Refit each data set of a batch, keeping the spline bases but choosing new smoothing.
 
-    `solve` returns None for one that has no estimate.
+    `solve` returns None for a data set that has no estimate.
     """
     n, size, roughness = batch.n_datasets, batch.n_coefficients, roughness_of(encoder)
     coefficients, roots = np.full((n, size), np.nan), np.full((n, size, size), np.nan)

@@ -23,7 +23,7 @@ from occusk.models._base.estimator import OccupancyEstimator
 
 @dataclass(eq=False, kw_only=True)
 class ClassifierFit(PointFit):
-    """It has coefficients only if every classifier is a logistic regression."""
+    """A fit made of classifiers. It has coefficients only if all are logistic regressions."""
 
     is_linear = False
     learners: dict[str, Learner]
@@ -69,7 +69,7 @@ class ClassifierOccupancy(OccupancyEstimator):
         return other
 
     def _refuse_aliased(self, encoded: Encoded, learners: dict[str, Learner]) -> None:
-        """Hold unpenalised logistic regressions to the rule of the other linear models."""
+        """Raise on aliased columns if every classifier is an unpenalised logistic regression."""
         if all(one.is_linear and not one.is_penalized for one in learners.values()):
             refuse_aliased(encoded, Scaled.of(encoded.problem))
 
@@ -94,7 +94,7 @@ class ClassifierOccupancy(OccupancyEstimator):
         fields |= {"coefficients": coefficients, "covariance_root": None, "learners": learners}
         fit = kind.of(encoded, log_likelihood=np.nan, **fields)
         fit.log_likelihood = float(problem.weights @ fit.site_scores(encoded))
-        # Where nothing was detected, the warning of that says it all.
+        # A survey without detections has its own warning, so the classifiers need not warn.
         quiet = not problem.histories.detected.any()
         pairs = zip(learners.values(), problem.designs, strict=False)
         found = [learner.report(design, quiet=quiet) for learner, design in pairs]

@@ -28,7 +28,7 @@ from occusk.families._single import beyond_single_season
 
 #: For `describe`, a fit keeps y and the columns of X that it uses, up to this many cells.
 _MOST_KEPT = 200_000
-#: The most cells of y that it keeps, counting those of every species.
+#: The most cells of y that a fit keeps, counting those of every species.
 _MOST_WITH_SPECIES = 1_000_000
 _COEFFICIENTS = ("params_", "covariance_", "standard_errors_")
 _RANDOM = ("variance_components_", "random_effects_")
@@ -38,7 +38,7 @@ _GENERAL = (
 
 
 def require_single(encoded: Encoded, method: str, remedy: str) -> Problem:
-    """Return the problem for a method that is written for one season under one link."""
+    """Return the problem, or raise unless it has one season, plain detections and one link."""
     if not encoded.encoder.structure.has_fast_path:
         raise ValueError(
             f"{method} is only for the single-season family, with plain detections. Use {remedy}."
@@ -162,7 +162,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         terms = terms if len(values) == len(terms) else terms[: len(values)]
         return Reported(terms, values, self._fit.covariance_root)
 
-    # A fit computes these at once. A replica, of which there are thousands, only if asked.
+    # `_store` computes these at once. The many copies made by the bootstrap do so only on demand.
 
     @cached_property
     def params_(self) -> pd.Series:
@@ -183,7 +183,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     @property
     def feature_importances_(self) -> FloatArray:
-        """For each column of X, how much its terms move the linear predictors: their sd.
+        """The sd that each column of X contributes to the linear predictors, through its terms.
 
         It does not depend on units. The columns of a visit covariate share one value.
         """

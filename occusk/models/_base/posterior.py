@@ -1,4 +1,4 @@
-"""What the Bayesian estimators share: summaries of draws, diagnostics, and export to ArviZ."""
+"""The base class of the Bayesian estimators: summaries, diagnostics and export to ArviZ."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -190,7 +190,7 @@ def summary_table(
 
 
 def _chain_faults(parts: Sequence[tuple[pd.Index, Diagnostics]]) -> list[str]:
-    """Describe what is wrong with some chains. Each part has a tuple to name each quantity."""
+    """Describe each failed convergence check. `parts` pairs names with their diagnostics."""
     names = np.array([" ".join(map(str, name)) for labels, _ in parts for name in labels])
     r_hat = np.concatenate([d.r_hat.ravel() for _, d in parts])
     effective = np.concatenate([np.minimum(d.ess_bulk, d.ess_tail).ravel() for _, d in parts])
@@ -212,7 +212,7 @@ def _chain_faults(parts: Sequence[tuple[pd.Index, Diagnostics]]) -> list[str]:
 
 
 def check_gibbs(sampler: str, encoded: Encoded) -> None:
-    """Refuse what one of the Gibbs samplers in `AUGMENTATIONS` cannot do."""
+    """Raise unless this Gibbs sampler supports the model's family, link and weights."""
     problem = require_single(encoded, f"sampler={sampler!r}", "sampler='auto'")
     link, weights = problem.links[0].name, problem.weights[problem.visits.counts > 0]
     if link != (own := AUGMENTATIONS[sampler][1]):
