@@ -1,1 +1,1 @@
-"""Validation, visit stacking and formulas: tables in, one frozen problem of plain arrays out."""
+"""Validate X and y, evaluate the formulas, and build the arrays that the solvers use."""

@@ -1,4 +1,9 @@
-"""From a formula and its columns to a design matrix, and the same matrix again for new rows."""
+"""Build a design matrix from a formula, for the training rows and again for new rows.
+
+A process is one part of the model with its own formula, such as occupancy or detection. Its rows
+are sites, seasons or visits. `columns` maps each variable to a value for every row, and `rows` is a
+boolean mask of the rows to use.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -19,7 +24,7 @@ from occusk._typing import BoolArray, FloatArray
 from occusk.exceptions import DataWarning
 
 Columns = Mapping[str, Column]
-#: In the columns that factors expand to: 4 GB.
+#: The most cells that expanding factors may add to a design matrix. They take 4 GB.
 _MOST_CELLS = 500_000_000
 
 
@@ -37,24 +42,24 @@ BasisLearner = Callable[[Factor, Columns, FloatArray, Formula], Basis]
 
 
 class Levels(NamedTuple):
-    """The levels of a factor in training."""
+    """The levels that a categorical variable had in the training data."""
 
     fitted: pd.Index
-    #: Those found only in rows that the fit did not use. They predict NaN, not an error.
+    #: Levels found only in rows that the fit did not use. They predict NaN, not an error.
     idle: pd.Index
-    #: Whether they are the values of a numeric column, as in C(region).
+    #: Whether the levels are the values of a numeric column, as in C(region).
     numeric: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """What one process learnt from its training rows. The columns of `bases` come last."""
+    """The recipe for one process's design matrix. The columns of smooths (`bases`) come last."""
 
     process: str
     formula: Formula
     names: tuple[str, ...]
     levels: dict[str, Levels]
-    #: None where the terms are products of numeric columns.
+    #: formulaic's specification, or None if the terms are just products of numeric columns.
     spec: Spec | None
     bases: tuple[Basis, ...]
 
@@ -68,7 +73,7 @@ class Design:
         weights: FloatArray,
         learn_basis: BasisLearner | None = None,
     ) -> tuple["Design", FloatArray]:
-        """Learn from the chosen rows, which are complete and have these weights."""
+        """Return the design and its matrix for the chosen rows, which have no missing values."""
         if formula.bases and learn_basis is None:
             raise ValueError(
                 f"This estimator cannot fit {formula.bases[0].text}. For smooth terms use "
@@ -154,7 +159,7 @@ class Design:
         return recoded
 
     def build(self, columns: Columns, rows: BoolArray) -> FloatArray:
-        """Return the matrix of the chosen rows, which are recoded and complete.
+        """Return the design matrix of the chosen rows, which are recoded and have no gaps.
 
         A row for which a term cannot be computed is NaN.
         """
@@ -191,6 +196,7 @@ def select(columns: Columns, rows: BoolArray) -> dict[str, Column]:
 
 
 def _products(formula: Formula, columns: Columns, n_rows: int) -> FloatArray:
+    """Return the design matrix of a formula whose terms are products of numeric columns."""
     matrix = np.empty((n_rows, formula.intercept + len(formula.terms)), order="F")
 
     def fill(rows: slice) -> None:
@@ -213,6 +219,7 @@ def _as_numeric(name: str, column: Column) -> FloatArray:
 
 
 def _check_levels(name: str, levels: pd.Index, n_rows: int) -> None:
+    """Warn of a factor with one level, and catch numbers or ids that were read as a factor."""
     if len(levels) == 1:
         warn(
             f"{name!r} has the single level {levels[0]!r}, so it has no effect to estimate. "
@@ -257,6 +264,7 @@ def _check_size(process: str, formula: Formula, levels: Mapping[str, Levels], n_
 def _refuse_dependent_rows(
     spec: Spec, formula: Formula, columns: Columns, matrix: FloatArray
 ) -> None:
+    """Refuse a term such as x - x.mean(), whose value in one row depends on the other rows."""
     doubtful = [factor.text for factor in formula.factors if not factor.row_wise]
     extremes = {0, *matrix.argmin(axis=0), *matrix.argmax(axis=0)} if doubtful else ()
     for row in extremes:

@@ -1,4 +1,9 @@
-"""From X and y to a `Problem`, in training and again for new data."""
+"""Turn X and y into a `Problem`, the arrays that solvers use, in training and for new data.
+
+A process is one part of the model with its own formula, such as occupancy or detection. Its level
+says what the rows of its design matrix are: sites, steps (seasons, or units within a site), changes
+(transitions between seasons) or visits. Its extras are its offsets and random effects.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -41,10 +46,10 @@ from occusk.exceptions import DataWarning
 
 
 class Rows(NamedTuple):
-    """A design matrix for the sites, or their changes or visits, where it can be computed."""
+    """One process's design matrix for new data, with only the rows that have their covariates."""
 
     design: FloatArray
-    #: (n_rows,), or (n_rows, n_changes or n_visits): which of them the design's rows are.
+    #: (n_rows,) or (n_rows, n_changes or n_visits): true where `design` has a row.
     known: BoolArray
     index: pd.Index
     extra: Extra = Extra()
@@ -70,12 +75,12 @@ def scatter(values: FloatArray, known: BoolArray) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class Encoded:
-    """A survey ready for the numerics, and where its parts stand in the user's rows."""
+    """A survey as a `Problem`, with masks that map its sites and visits back to the rows of X."""
 
     encoder: "Encoder"
     problem: Problem
     table: Table
-    #: (n_rows, n_visits), or with species last, of codes and NaN, with nothing left out.
+    #: All of y, even unused cells: (n_rows, n_visits), with any species on a last axis.
     y: FloatArray
     #: (n_rows,): the rows that are the problem's sites.
     sites: BoolArray
@@ -83,7 +88,7 @@ class Encoded:
     visits: BoolArray
     #: In training, whether weights that are taken as frequencies cannot be counts of sites.
     odd_frequencies: bool = False
-    #: (n_rows, n_seasons), if some sites lack the covariates of changes after their last visit.
+    #: (n_rows, n_seasons): where every earlier change has its covariates. None if all have them.
     projectable: BoolArray | None = None
 
     def rows(self, process: str) -> BoolArray:
@@ -99,7 +104,7 @@ class Encoded:
         return {name: column[rows] for name, column in recoded.items()}
 
     def by_season(self, cells: BoolArray) -> BoolArray:
-        """Say in which seasons any of (n_rows, n_visits, ...) is true. One season has no axis."""
+        """Reduce a mask of visits to a mask of seasons. A single season gets no axis."""
         if self.encoder.structure.n_seasons == 1:
             return np.asarray(cells.any(axis=1))
         return np.asarray(self.encoder.structure.seasons.total(cells) > 0)
@@ -110,7 +115,7 @@ class Encoded:
         return self.by_season(self.encoder.structure.chain.proves_presence(self.y))
 
     def scatter_steps(self, values: FloatArray, n_steps: int) -> FloatArray:
-        """Place (n_sites × n_steps, ...) in the user's rows. One step has no axis."""
+        """Place (n_sites × n_steps, ...) values in the rows of X. A single step gets no axis."""
         if n_steps > 1:
             values = values.reshape(-1, n_steps, *values.shape[1:])
         found = scatter(values, self.sites)
@@ -124,7 +129,7 @@ class Encoder:
     """All that a fitted model remembers of its training table. It holds no data."""
 
     layout: Layout
-    #: These two are by process, in the family's order.
+    #: The design and the link of each process, in the family's order.
     designs: dict[str, Design]
     links: dict[str, Link]
     missing: str
@@ -132,7 +137,7 @@ class Encoder:
     owner: str
     #: Whether the fit had sampling weights, which were scaled to average one.
     sampling: bool = False
-    #: By process, if any has an offset or a random term.
+    #: The offsets and random terms of each process. Empty if no process has either.
     extras: dict[str, Extras] = field(default_factory=dict)
     ranges: dict[str, Ranges] = field(default_factory=dict)
 
@@ -157,11 +162,11 @@ class Encoder:
         return _term_index(tuple(members), names).view()
 
     def term(self, process: str, name: str) -> str:
-        """Return a term's label, which for a member of a set is led by that, as "[fox] elev"."""
+        """Return a term's label. For a process such as "occupancy[fox]" it is "[fox] elev"."""
         return f"[{process.partition('[')[2]} {name}" if "[" in process else name
 
     def positions(self, process: str) -> slice:
-        """Return where a process's coefficients stand among all of them."""
+        """Return the slice of the coefficient vector that belongs to a process."""
         before = self.processes[: self.processes.index(process)]
         start = sum(len(self.designs[name].names) for name in before)
         return slice(start, start + len(self.designs[process].names))
@@ -175,7 +180,8 @@ class Encoder:
     ) -> Rows:
         """Return one process's design for new data, which needs only that process's columns.
 
-        Unless `groups` is "known", it does not need those that name groups.
+        Unless `groups` is "known", the grouping columns of random terms are not needed. Unless
+        `quiet`, it warns of unseen groups and checks for extrapolation.
         """
         table = self.layout.table(X, self.owner)
         shape = len(table), *map(len, self.layout.axes(process))
@@ -257,9 +263,10 @@ class Encoder:
     def encode_sites(
         self, X: TableLike, *, visited: bool = False, groups: str = "known", quiet: bool = True
     ) -> Encoded:
-        """Encode sites without data, wherever their covariates allow.
+        """Encode the sites of X that have their covariates, without any y.
 
-        They have no visits, and need no covariates of detection; or if `visited`, every visit.
+        By default the sites have no visits, and need no detection covariates. If `visited`, they
+        have every visit whose covariates are known, each without a detection.
         """
         table, level = self.layout.table(X, self.owner), self.structure.level
         wanted = [process for process in self.processes if visited or level(process) != "visit"]
@@ -277,7 +284,8 @@ class Encoder:
             # A unit without its covariates takes those of a neighbour, as in `filled`.
             source = np.maximum(np.cumsum(rows.known) - 1, 0)[used]
             designs.append(np.nan_to_num(rows.design[source]))
-            extras += [rows.extra.take(source)] * bool(self.extras)
+            if self.extras:
+                extras.append(rows.extra.take(source))
         y = self.structure.without_detections(visits)
         return self.assemble(table, y, np.ones(len(table)), sites, visits, designs, extras)
 
@@ -291,6 +299,7 @@ class Encoder:
         designs: Sequence[FloatArray],
         extras: Sequence[Extra],
     ) -> Encoded:
+        """Combine the design matrices, histories and weights into an `Encoded` survey."""
         links = list(self.links.values())
         problem = self.structure.problem(designs, links, y, weights, sites, visits)
         problem = problem.with_extras(extras) if extras else problem
@@ -299,7 +308,7 @@ class Encoder:
 
 @lru_cache(maxsize=64)
 def _term_index(processes: tuple[str, ...], names: tuple[tuple[str, ...], ...]) -> pd.MultiIndex:
-    """Building it takes a tenth of a small fit."""
+    """Return the (process, term) index. It is cached, as it takes a tenth of a small fit's time."""
     pairs = [(k, name) for k, own in enumerate(names) for name in own]
     distinct = {name: code for code, name in enumerate(dict.fromkeys(n for _, n in pairs))}
     return pd.MultiIndex(

@@ -1,7 +1,8 @@
-"""Terms computed by formulaic, which never sees the name of a column.
+"""Evaluate with formulaic the terms that are more than products of numeric columns.
 
-Each variable goes by an alias, so that no name can collide with another, with a function or with a
-word of Python. True and false are treated as R treats them.
+Each variable is passed under an alias, so that no name can collide with another, with a function or
+with a Python keyword. True and false are treated as R treats them. A `Factor` is one part of a
+term, as `a` is of `a:b`. A margin of a term is that term without one of its factors.
 """
 
 import ast
@@ -29,6 +30,7 @@ def _tree(factor: Factor) -> ast.expr:
 
 
 def _is_logical(node: ast.expr, booleans: Collection[str]) -> bool:
+    """Say whether an expression gives true and false. `booleans` names the columns that do."""
     if isinstance(node, ast.Call):
         name = getattr(node.func, "id", getattr(node.func, "attr", ""))
         if name == "I" and node.args:
@@ -85,7 +87,7 @@ def _call(name: str, node: ast.expr) -> ast.expr:
 
 
 class _Logic(ast.NodeTransformer):
-    """Makes numbers of the operands of arithmetic, and truth values of those of & | ~."""
+    """Casts logical operands to numbers in arithmetic, and to booleans for the operators & | ~."""
 
     def __init__(self, booleans: Collection[str]) -> None:
         self.booleans = booleans
@@ -117,6 +119,7 @@ class _Logic(ast.NodeTransformer):
 
 
 def _code(factor: Factor, aliases: Mapping[str, str], formula: Formula, two_levels: bool) -> str:
+    """Return the Python expression that formulaic evaluates for one factor."""
     tree = _Logic(formula.booleans).visit(_tree(factor))
     for node in list(variable_nodes(tree)):
         node.id = aliases[node.id]
@@ -131,7 +134,7 @@ class Spec:
 
     process: str
     aliases: dict[str, str]
-    #: The user's text of each factor, by its code.
+    #: The user's text of each factor, keyed by the expression that formulaic evaluates.
     texts: dict[str, str]
     record: Any
 
@@ -144,6 +147,7 @@ class Spec:
         weights: FloatArray,
         two_levels: Collection[Factor],
     ) -> tuple["Spec", FloatArray]:
+        """Return the specification and the design matrix of the training rows."""
         from formulaic import ModelSpec, SimpleFormula
         from formulaic.parser import types
 
@@ -164,7 +168,7 @@ class Spec:
 
     @property
     def names(self) -> list[str]:
-        return [self._in_own_words(name) for name in self.record.column_names]
+        return [self._restore_names(name) for name in self.record.column_names]
 
     @property
     def widths(self) -> list[int]:
@@ -174,7 +178,8 @@ class Spec:
     def build(self, columns: Mapping[str, Column], n_rows: int) -> FloatArray:
         return np.array(self._evaluate(columns, n_rows, None).__wrapped__, float, order="F")
 
-    def _in_own_words(self, text: str) -> str:
+    def _restore_names(self, text: str) -> str:
+        """Replace the aliases in a column name or message by the text that the user wrote."""
         words = {alias: name for name, alias in self.aliases.items()} | self.texts
         known = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
         return re.sub(known, lambda found: words[found[0]], text) if _ALIAS.search(text) else text
@@ -192,5 +197,5 @@ class Spec:
             with np.errstate(all="ignore"):
                 return self.record.get_model_matrix(frame, context=CONTEXT | {WEIGHTS: weights})
         except FormulaicError as error:
-            reason = self._in_own_words(str(error))
+            reason = self._restore_names(str(error))
             raise ValueError(f"Cannot compute the {self.process} formula. {reason}") from error

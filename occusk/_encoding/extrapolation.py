@@ -1,4 +1,7 @@
-"""Which new rows lie well outside the range of a covariate in the fit."""
+"""Find new sites whose covariates lie well outside their training range, and warn of them.
+
+A target is what is being predicted, such as "occupancy" or "detection".
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -13,7 +16,7 @@ from occusk.exceptions import DataWarning
 
 
 def outside(encoder: Encoder, X: TableLike, target: str) -> dict[str, BoolArray]:
-    """Say at which sites each covariate behind a target is well outside its range."""
+    """Return, for each covariate that a target uses, a mask of the sites well outside its range."""
     layout, found = encoder.layout, dict[str, BoolArray]()
     table = layout.table(X, encoder.owner)
     for process in encoder.structure.behind(target):
@@ -44,7 +47,8 @@ def warn_of_extrapolation(
 
 
 def check_ranges(encoder: Encoder, X: TableLike, target: str) -> None:
-    with held_warnings(foreign=False):  # The prediction itself has given them.
+    """Warn if predicting this target at X would extrapolate."""
+    with held_warnings(foreign=False):  # The prediction has already given any such warnings.
         with_any = {
             name: sites for name, sites in outside(encoder, X, target).items() if sites.any()
         }

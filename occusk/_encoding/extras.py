@@ -1,4 +1,4 @@
-"""What a formula adds to its design: offsets, and random effects as a sparse matrix."""
+"""The parts of a linear predictor beyond the design matrix: offsets and random effects."""
 
 from dataclasses import dataclass, replace
 
@@ -16,7 +16,7 @@ from occusk._typing import BoolArray, FloatArray
 
 @dataclass(frozen=True, eq=False)
 class Extras:
-    """Those of one process."""
+    """The offsets and random terms of one process, such as occupancy or detection."""
 
     process: str
     offsets: Design | None
@@ -51,7 +51,11 @@ class Extras:
         )
 
     def build(self, columns: Columns, rows: BoolArray, groups: str = "known") -> Extra:
-        """Return the extra of the chosen rows, whose groups are "known", "typical" or else new."""
+        """Return the offset and the sparse random-effects matrix of the chosen rows.
+
+        If `groups` is "known", rows use the fitted effects of their groups. If it is "typical",
+        random effects are left out. Otherwise every group is treated as new.
+        """
         offset, random = None, None
         if self.offsets is not None:
             offset = self.offsets.build(self.offsets.recode(columns, rows), rows).sum(axis=1)

@@ -1,4 +1,9 @@
-"""A field, as a sparse matrix: its effects are those of its knots, and then of what they leave."""
+"""The term gp(east, north), a Gaussian process or "field", as a sparse random-effects matrix.
+
+The field has one effect at each knot, and the knots are some or all of the surveyed places. The
+value at any other place is kriged from nearby knots. `N_NEW` further columns carry the variance
+that kriging leaves unexplained.
+"""
 
 import re
 from dataclasses import dataclass
@@ -32,7 +37,7 @@ def _could_be_degrees(places: FloatArray) -> bool:
 
 
 def _points(spec: Random, places: FloatArray) -> FloatArray:
-    """Put degrees on a sphere, in kilometres. Distances are then chords."""
+    """Convert longitude and latitude to 3-D points in kilometres. Leave other coordinates alone."""
     if not (spec.field and spec.field.lonlat):
         return places
     if not _could_be_degrees(places):
@@ -60,9 +65,11 @@ def _warn_if_degrees(spec: Random, places: FloatArray) -> None:
 
 @dataclass(frozen=True, eq=False)
 class FieldTerm(RandomTerm):
+    """A spatial field, as a random term whose groups are its knots."""
+
     options: FieldOptions
     knots: Knots
-    #: Until a fit has set it, each place takes the value of its nearest knot.
+    #: The fitted correlation range. While it is None, each place takes its nearest knot's value.
     range: float | None = None
 
     @property
@@ -110,11 +117,13 @@ class FieldTerm(RandomTerm):
         return float(self.knots.nearest(_points(self.spec, places))[0].min(initial=np.inf))
 
     def codes(self, columns: Columns, *, new: bool) -> tuple[IntArray, list[object]]:
+        """Return each row's nearest knot, or if `new` the first column after the knots."""
         if new:
             return np.full(len(columns[self.spec.groups[0]]), len(self.levels)), []
         return self.knots.nearest(_points(self.spec, _coordinates(self.spec, columns)))[1], []
 
     def loadings(self, columns: Columns, *, new: bool = False) -> sparse.csr_array:
+        """Return the matrix from the field's effects to rows, kriging between the knots."""
         nearest = super().loadings(columns, new=new)
         if new or self.range is None:
             return nearest
@@ -131,7 +140,7 @@ class FieldTerm(RandomTerm):
             found.sum_duplicates()
             return found
 
-        # What the knots leave is a blend of new effects, which changes gradually with the place.
+        # The kriging residual is a blend of new effects, so that it varies smoothly in space.
         rest, scale = matrix(near, len(self.levels) + knots % N_NEW), np.zeros(len(points))
         scale[rows] = np.sqrt(left / rest.power(2).sum(axis=1)[rows])
         nearest.data[rows], rest.data = 0.0, rest.data * scale.repeat(np.diff(rest.indptr))

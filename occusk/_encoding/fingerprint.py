@@ -1,4 +1,4 @@
-"""A summary of what a likelihood is of. Only fits that agree in it can be compared."""
+"""A summary of the data behind a likelihood. Fits are comparable only if theirs match."""
 
 import zlib
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from occusk._encoding.encoder import Encoded
 
 
 class Fingerprint(NamedTuple):
+    """Totals and checksums of the detection histories that a fit used."""
+
     #: For each species, the weighted numbers of detections and of sites with one, in rising order.
     #: Records other than 0 and 1 add their sum and their sum of squares.
     #: These do not depend on the order of sites, visits or species.
@@ -47,5 +49,6 @@ class Fingerprint(NamedTuple):
         return cls(tuple(sorted(map(tuple, totals.tolist()))), encoded.y.shape, checksums)
 
     def match(self, other: "Fingerprint") -> bool:
+        """Say whether the totals agree, and also the checksums if the two y have one shape."""
         same_cells = self.shape != other.shape or self.checksums == other.checksums
         return self.totals == other.totals and same_cells

@@ -1,4 +1,9 @@
-"""From a formula or a list of columns to terms, and the variables that they use."""
+"""Parse a formula or a list of columns into terms, and find the variables that they use.
+
+A term is a product of factors, as `a:log(b)` is of `a` and `log(b)`. Here a `Factor` need not be
+categorical. Smooths, offsets, random terms and fields (Gaussian processes, written gp(east, north))
+are kept apart from the ordinary terms.
+"""
 
 import ast
 import keyword
@@ -14,7 +19,7 @@ from occusk._numerics.field.knots import SMOOTHNESS
 
 _QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
 _NAME = r"[^\W\d][\w.]*"
-#: Calls that read their first argument as a factor. The rest are contrasts and levels.
+#: Calls that make their first argument categorical. Other arguments are contrasts and levels.
 _CODING_CALLS = ("C", "factor", "relevel")
 _CODED = re.compile(rf"(?:(?:{'|'.join(_CODING_CALLS)})\(\s*)+(`[^`]*`|\w+)\s*[,)]")
 _FROM_R = {"^": "**", "as.factor": "factor", "TRUE": "True", "FALSE": "False", "pi": "np.pi"}
@@ -28,7 +33,7 @@ _SPELLINGS = {
     "interaction": "Write a:b.",
     "as.numeric": "Make the column numeric in X first.",
 }
-#: Designs are dense, and a fit takes time as the cube of their width.
+#: The widest design matrix allowed. It is dense, and fitting time grows as its width cubed.
 MOST_COLUMNS = 2000
 #: A random intercept re(g). With a fixed weight, as in re(g, lam=1), it is a penalised basis.
 _RANDOM_CALL = re.compile(r"re\s*\(\s*([^\W\d]\w*|`[^`]*`)\s*(?:,\s*lam\s*=\s*None\s*)?\)")
@@ -47,7 +52,7 @@ class Factor(NamedTuple):
     text: str
     is_column: bool
     variables: tuple[str, ...]
-    #: Whether it is known to give a row the same value alone as among others.
+    #: Whether its value in one row is known not to depend on the other rows.
     row_wise: bool = True
 
     def written(self) -> str:
@@ -55,7 +60,7 @@ class Factor(NamedTuple):
 
     @property
     def coded(self) -> str | None:
-        """The variable that this reads as a factor, as C(x) does."""
+        """The variable that this makes categorical, as C(x) does, or else None."""
         return self.variables[0] if not self.is_column and _CODED.match(self.text) else None
 
 
@@ -63,18 +68,18 @@ Term = tuple[Factor, ...]
 
 
 class FieldOptions(NamedTuple):
-    """Those of gp(east, north, …), but for `by`."""
+    """The text and the options of a term gp(east, north, …), except for `by`."""
 
     text: str
     covariance: str = "matern32"
     #: Whether the coordinates are degrees. None if the user has not said.
     lonlat: bool | None = None
-    #: The most knots.
+    #: The largest number of knots.
     k: int = 10_000
 
 
 class Random(NamedTuple):
-    """A term such as (1 + x | g); or a field, whose `groups` are its coordinates."""
+    """A random term such as (1 + x | g), or a field, whose `groups` are its coordinates."""
 
     effects: "Formula"
     #: The columns whose combinations are the groups.
@@ -102,13 +107,15 @@ class Random(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula: the right-hand side of one linear predictor."""
+
     intercept: bool
     terms: tuple[Term, ...]
-    #: Terms such as s(x), which formulaic never sees.
+    #: Penalised terms such as s(x), which build their own columns without formulaic.
     bases: tuple[Factor, ...] = ()
     #: The variables that hold true and false.
     booleans: frozenset[str] = frozenset()
-    #: Each is I(…) of what offset(…) holds.
+    #: The offsets, each stored with offset(…) rewritten as I(…).
     offsets: tuple[Factor, ...] = ()
     random: tuple[Random, ...] = ()
 
@@ -169,7 +176,7 @@ def _is_plain(name: str) -> bool:
 
 
 def _hide_names(text: str) -> tuple[str, dict[str, str]]:
-    """Replace each back-ticked name by a plain one, and return the names by those."""
+    """Replace each back-ticked name by a placeholder. Also return the names by placeholder."""
     keys: dict[str, str] = {}
 
     def hide(match: re.Match[str]) -> str:
@@ -185,6 +192,7 @@ def _hide_names(text: str) -> tuple[str, dict[str, str]]:
 
 @lru_cache(maxsize=512)
 def _parse(text: str) -> Formula:
+    """Split off the offsets and random terms, and parse the rest, by formulaic if need be."""
     if not text.strip():
         raise ValueError("It is empty: write '1' for an intercept alone.")
     rest, offsets, random = "", [], list[Random]()
@@ -195,7 +203,7 @@ def _parse(text: str) -> Formula:
             random.append(_read_field(part))
         elif sign != "-" and (group := _RANDOM_CALL.fullmatch(part)):
             random += [term._replace(is_call=True) for term in _read_random(f"1 | {group[1]}")]
-        elif sign != "-" and _is_enclosed(part) and re.search(r"\|", _outline(part[1:-1])):
+        elif sign != "-" and _is_enclosed(part) and re.search(r"\|", _mask_nested(part[1:-1])):
             random += _read_random(part[1:-1])
         else:
             rest += f" {sign} {part}"
@@ -232,8 +240,8 @@ def _parse(text: str) -> Formula:
     return Formula(intercept, tuple(terms), tuple(bases))
 
 
-def _outline(text: str) -> str:
-    """Blank out all that is quoted or within brackets."""
+def _mask_nested(text: str) -> str:
+    """Replace all that is quoted or within brackets by underscores, keeping the length."""
     depth, kept = 0, []
     for letter in re.sub(_QUOTED, lambda quoted: "_" * len(quoted[0]), text):
         depth -= letter in ")]}"
@@ -243,16 +251,18 @@ def _outline(text: str) -> str:
 
 
 def _is_enclosed(text: str) -> bool:
-    return bool(re.fullmatch(r"\(_+\)", _outline(text)))
+    return bool(re.fullmatch(r"\(_+\)", _mask_nested(text)))
 
 
 def _summands(text: str) -> Iterator[tuple[str, str]]:
-    for found in re.finditer(r"([-+]?)([^-+]+)", _outline(text)):
+    """Yield the sign and the text of each part of the outermost sum."""
+    for found in re.finditer(r"([-+]?)([^-+]+)", _mask_nested(text)):
         yield found[1], text[found.start(2) : found.end(2)].strip()
 
 
 def _read_random(text: str) -> Iterator[Random]:
-    bar, *others = re.finditer(r"\|+", _outline(text))
+    """Parse the inside of (effects | groups). Nested groups such as a/b give several terms."""
+    bar, *others = re.finditer(r"\|+", _mask_nested(text))
     named = re.sub(r"\b(?:factor|C)\(\s*(`[^`]*`|\w+)\s*\)", r"\1", text[bar.end() :])
     effects, groups = _parse(text[: bar.start()]), _parse(named)
     columns = all(factor.is_column for factor in groups.factors) and groups.terms
@@ -268,6 +278,7 @@ def _read_random(text: str) -> Iterator[Random]:
 
 
 def _read_field(text: str) -> Random:
+    """Parse a term gp(east, north, …)."""
     call: Any = parse_expression(text)
     given = {each.arg: each.value for each in call.keywords}
     by, names = given.pop("by", None), tuple(getattr(each, "id", "") for each in call.args)
@@ -312,14 +323,14 @@ def _refuse_lookalikes(text: str) -> None:
         raise ValueError("Name the columns, or pass None to use them all.")
     if re.search(r"%in%[^-+*/]*\(", outside):
         raise ValueError("Write %in% with a single term on its right, or use ':'.")
-    _refuse_buried_intercept(re.sub(r"\*\*\d+", "", outside.replace(" ", "").replace("%in%", ":")))
+    _refuse_nested_intercept(re.sub(r"\*\*\d+", "", outside.replace(" ", "").replace("%in%", ":")))
     if re.search(r"\w\s*\*\*", outside):
         raise ValueError(
             "A bare power of one variable is that variable: write I(x^2) for a square."
         )
 
 
-def _refuse_buried_intercept(text: str) -> None:
+def _refuse_nested_intercept(text: str) -> None:
     """Refuse a 0 or 1 in a product or in brackets, where R and formulaic read it differently."""
     constants = list(re.finditer(r"(?<![\w.])[01](?![\w.])", text))
     removes = any(c[0] == "0" or text[: c.start()].endswith("-") for c in constants)
@@ -346,7 +357,7 @@ def _without_calls(text: str) -> str:
 
 
 class _Names(ast.NodeTransformer):
-    """Gives back-ticked names, and those in Q("…"), their own text."""
+    """Turns placeholders of back-ticked names, and calls Q("…"), into the columns' real names."""
 
     def __init__(self, names: dict[str, str]) -> None:
         self.names = names
@@ -368,13 +379,14 @@ def parse_expression(text: str) -> ast.expr:
 
 
 def write_expression(tree: ast.expr) -> str:
-    """Return the text that `parse_expression` reads as this tree, which is used up."""
+    """Return the text that `parse_expression` reads as this tree. The tree is modified."""
     for node in variable_nodes(tree):
         node.id = node.id if _is_plain(node.id) else f"`{node.id}`"
     return ast.unparse(tree)
 
 
 def _factor(factor: Any, names: dict[str, str]) -> Factor:
+    """Convert one of formulaic's factors to a `Factor`, restoring back-ticked names."""
     if factor.eval_method.value == "lookup":
         name = names.get(factor.expr, factor.expr)
         return Factor(name, True, (name,))

@@ -1,4 +1,7 @@
-"""A GeoDataFrame as a plain frame, with the columns `east` and `north` and `attrs["crs"]`."""
+"""Convert a GeoDataFrame to a plain frame with the columns `east` and `north`.
+
+The coordinate reference system (CRS) is kept in `attrs["crs"]`.
+"""
 
 import sys
 from typing import Any
@@ -20,7 +23,7 @@ def crs_of(X: Any) -> str | None:
 
 
 def without_geometry(X: Any) -> Any:
-    """A shape stands at its centroid. Columns that are already called east and north stay."""
+    """Replace any geometry by its centroids, unless X already has a column east or north."""
     if not has_geometry(X):
         return X
     shapely = import_extra("shapely", "geo")

@@ -1,4 +1,9 @@
-"""Rows at chosen values of some covariates, and typical values of the others."""
+"""Make prediction tables with some covariates at chosen values and the rest at typical ones.
+
+A typical value is the median, or a factor's commonest level. A stem is the name of a covariate that
+has several columns, as `date` is of date1, date2, … Built-in factors, such as `visit` and `season`,
+need no column in X.
+"""
 
 from typing import Any
 
@@ -13,7 +18,10 @@ from occusk._typing import BoolArray, TableLike
 
 
 def held_at(built_in: dict[str, Column], at: dict[str, Any], varying: str) -> BoolArray:
-    """Mark the visits or changes at which the built-in factors, but for one, have their values."""
+    """Mark the visits or seasons where each built-in factor but `varying` has its chosen value.
+
+    The chosen value is that in `at`, or else the factor's first.
+    """
     check_keys("The choice of values", at, built_in)
     shown = np.ones(max(map(len, built_in.values()), default=1), dtype=bool)
     for name, column in built_in.items():
@@ -27,7 +35,10 @@ def held_at(built_in: dict[str, Column], at: dict[str, Any], varying: str) -> Bo
 
 
 class Grid:
-    """Makes tables like X in which some covariates are set and the others are typical."""
+    """Makes tables like X in which some covariates are set and the others are typical.
+
+    `unchanged` says that X reaches the estimator as it is, with no pipeline step before it.
+    """
 
     def __init__(self, X: TableLike, layouts: list[Layout], *, unchanged: bool) -> None:
         self.X, self.unchanged = X, unchanged
@@ -64,12 +75,14 @@ class Grid:
         return found
 
     def observed(self, name: str) -> Column:
+        """Return the values of a covariate that are not missing, pooled over its columns."""
         column = stack(self.table, name, self.columns(name))
         if is_missing(column).all():
             raise ValueError(f"{name!r} has no value in X.")
         return column[~is_missing(column)]
 
     def rows(self, fixed: dict[str, Any], n_rows: int) -> TableLike:
+        """Return a table with the covariates in `fixed` set, and the others at typical values."""
         values: dict[str, Any] = {}
         for name in (*self.table.names, *self.groups):
             try:
@@ -91,5 +104,5 @@ class Grid:
 def _typical(column: Column) -> Any:
     if is_factor(column):
         return column.categories[np.bincount(column.codes).argmax()]
-    # A value that occurs, since a number may be the code of a level.
+    # Use a median that occurs in the data, since a number may be the code of a level.
     return np.quantile(column, 0.5, method="lower")

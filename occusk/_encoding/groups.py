@@ -1,4 +1,8 @@
-"""Random effects of groups, as a sparse matrix."""
+"""Build the sparse random-effects matrix of a term such as (1 + x | g).
+
+The matrix has a block of columns for each group, with one column for each effect (the intercept and
+any slopes). Blocks for `N_NEW` unseen groups follow those of the fitted groups.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +19,7 @@ from occusk.exceptions import DataWarning
 
 #: Each term has columns for this many groups that were not in the fit. More than that share them.
 N_NEW = 256
-#: A covariate whose mean is this many standard deviations from zero is far from it.
+#: `warn_of_origin` warns if a covariate's mean is over this many standard deviations from zero.
 _FAR = 3.0
 
 
@@ -39,7 +43,7 @@ def _whole(labels: pd.Index) -> pd.Index:
 
 
 def warn_of_origin(spec: Random, effects: Design, values: FloatArray, weights: FloatArray) -> None:
-    """Warn of slopes that turn about a zero far outside the data, where that changes the model."""
+    """Warn of a random slope on a covariate whose zero is far outside the data."""
     means = weights @ values / weights.sum()
     sds = np.sqrt(weights @ (values - means) ** 2 / weights.sum())
     for name, mean, sd, column in zip(effects.names, means, sds, values.T, strict=True):
@@ -54,6 +58,8 @@ def warn_of_origin(spec: Random, effects: Design, values: FloatArray, weights: F
 
 @dataclass(frozen=True, eq=False)
 class RandomTerm:
+    """One random term as learnt in training: its groups (`levels`) and its effects' design."""
+
     spec: Random
     levels: pd.Index
     effects: Design
@@ -98,17 +104,17 @@ class RandomTerm:
 
     @property
     def to_written(self) -> FloatArray:
-        """The matrix from a group's effects about `centres` to those of the columns as written."""
+        """The matrix that converts a group's effects from centred covariates to the user's."""
         matrix = np.eye(len(self.sizes))
         matrix[0] -= self.centres
         return matrix
 
     def prior(self, indices: IntArray) -> NormalTerm:
-        """Return the distribution of the effects, which stand at these places in the fit."""
+        """Return the distribution of the effects, which have these indices in the fit."""
         return Groups(indices, 1 / self.sizes, self.spec.correlated, self.to_written)
 
     def codes(self, columns: Columns, *, new: bool) -> tuple[IntArray, list[object]]:
-        """Return each row's group, and the groups that the fit never saw. Those come last."""
+        """Return each row's group code, and the labels of unseen groups, whose codes come last."""
         codes, labels = _labels(columns, self.spec.groups)
         numeric = [pd.api.types.is_numeric_dtype(each) for each in (self.levels, labels)]
         if not new and numeric[0] != numeric[1]:
@@ -129,6 +135,7 @@ class RandomTerm:
         return sparse.csr_array(parts, (len(codes), len(self.levels) + N_NEW))
 
     def build(self, columns: Columns, n_rows: int, *, new: bool) -> sparse.csr_array:
+        """Return the random-effects matrix, (n_rows, width). If `new`, no group is known."""
         if not n_rows:
             return sparse.csr_array((0, self.width))
         every, size = np.ones(n_rows, dtype=bool), len(self.sizes)

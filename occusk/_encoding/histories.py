@@ -1,4 +1,7 @@
-"""Checks of y and of the site weights, and of their pairing with X."""
+"""Validate the detection histories y, the site weights and groups, and their pairing with X.
+
+y has a row for each site and a column for each visit. A record is the value in one cell.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -21,7 +24,7 @@ class Records(NamedTuple):
 
     #: Takes a vector of finite numbers, and says which of them are allowed.
     is_valid: Callable[[FloatArray], BoolArray]
-    #: What to say of a cell that is not.
+    #: The advice that the error message gives for an invalid cell.
     remedy: str
     #: The meaning of each code, if the records are states. A plot's legend shows them.
     codes: tuple[str, ...] | None = None
@@ -210,7 +213,7 @@ def as_one_table(y: Any) -> Any:
 
 
 def like_histories(values: FloatArray, y: Any, species: pd.Index | None = None) -> Any:
-    """Return other histories with the labels of the observed ones. Any `species` are a fit's."""
+    """Give simulated histories the labels of y. `species` gives the order of their last axis."""
     if not isinstance(y := as_one_table(y), pd.DataFrame):
         return values
     columns = y.columns
@@ -249,7 +252,7 @@ def _is_unlabelled(index: pd.Index, other: pd.Index) -> bool:
 
 
 def read_copies(sample_weight: Any, n_sites: int) -> IntArray:
-    """Return weights that must count sites, as when each history is listed once with its number."""
+    """Return the weights as whole numbers of copies of each site, and refuse fractions."""
     weights = read_weights(sample_weight, n_sites)
     if (weights != weights.round()).any():
         raise ValueError(

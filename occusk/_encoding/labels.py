@@ -1,4 +1,7 @@
-"""Matching of visits and seasons by their labels, between y, its covariates and new data.
+"""Match visits and seasons by their labels, between y, its covariates and new data.
+
+A step is a season, or a unit within a site. A change is the transition from one season to the next.
+A stem is the name of a covariate with several columns, as `date` is of date1, date2, …
 
 Every such match goes through `align`. Sites are matched in `histories.check_same_sites`.
 """
@@ -32,7 +35,7 @@ def across_century(numbers: Sequence[int]) -> list[int]:
 
 
 def _dates_in(texts: list[str]) -> list[Numbers] | None:
-    """Return each year, month and day. The day may be first or second, as keeps the order."""
+    """Parse dates as (year, month, day). Read day or month first, whichever keeps them sorted."""
     readings: list[list[Numbers]] = [
         [(day.year, day.month, day.day) for day in days]
         for dayfirst in (True, False)
@@ -74,7 +77,8 @@ def numbers_in(labels: Sequence[Any]) -> list[Numbers] | None:
     return [(first, *each[1:]) for first, each in zip(firsts, found, strict=True)]
 
 
-def _only_counts(numbers: Sequence[int]) -> bool:
+def _is_plain_numbering(numbers: Sequence[int]) -> bool:
+    """Say whether the numbers just run 0, 1, 2, … or 1, 2, 3, …"""
     return numbers[0] in (0, 1) and list(numbers) == [*range(numbers[0], numbers[0] + len(numbers))]
 
 
@@ -84,7 +88,7 @@ def align(wanted: Sequence[int], available: Sequence[int]) -> list[int] | None:
     Return None if the two sides are not labelled in one way, as when one has years and the other
     counts 1, 2, 3. They can then be matched only by position.
     """
-    counts = _only_counts(sorted(wanted)), _only_counts(sorted(available))
+    counts = _is_plain_numbering(sorted(wanted)), _is_plain_numbering(sorted(available))
     if all(counts) and min(wanted) != min(available):
         return None
     if not any(counts) and min(max(wanted), max(available)) < 200 < max(*wanted, *available):
@@ -101,13 +105,13 @@ class VisitLabels(NamedTuple):
     """The labels of the columns of y, and the numbers of visits and seasons that they show."""
 
     labels: tuple[Any, ...]
-    #: For each column, or None if the labels hold no such number.
+    #: The visit and the season number of each column. Each is None if the labels do not show it.
     visits: tuple[Numbers, ...] | None
     seasons: tuple[int, ...] | None
 
     @classmethod
     def of(cls, y: Any, *, stepped: bool) -> "VisitLabels | None":
-        """Read them from any form of y. If `stepped`, it has several seasons or units."""
+        """Read the labels of y, if it has any. If `stepped`, y has several seasons or units."""
         if isinstance(y, Mapping):
             y = next((each for each in y.values() if isinstance(each, pd.DataFrame)), None)
         if not isinstance(y, pd.DataFrame) or y.columns.tolist() == [*range(y.shape[1])]:
@@ -213,7 +217,7 @@ class VisitLabels(NamedTuple):
                 order = _pick(stem, "visit", [v[0] for v in visits], [numbers[k][1] for k in run])
                 found += [columns[run[k]] for k in order or range(len(run))]
             return found
-        is_by_visit = len(columns) == n_visits > n_steps and _only_counts(sorted(firsts))
+        is_by_visit = len(columns) == n_visits > n_steps and _is_plain_numbering(sorted(firsts))
         if seasons and not is_by_visit:
             # No change starts from the last season, so a covariate of changes need not have it.
             last = (align(seasons, firsts) or [len(columns) - len(seasons)])[-1]

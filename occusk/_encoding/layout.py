@@ -1,4 +1,10 @@
-"""Which columns of X are site covariates, and which are the seasons or visits of another."""
+"""Find the columns of X that each formula uses, and expand them to the rows of its design.
+
+A process is one part of the model with its own formula, such as detection. Its level says whether
+it has a value for each site, step (a season, or a unit within a site), change (a transition between
+seasons) or visit. A stem is the name of a covariate with several columns, as `date` is of date1,
+date2, … Built-in factors, such as `visit` and `season`, need no column.
+"""
 
 import re
 from collections import Counter
@@ -20,7 +26,7 @@ from occusk._runtime import warn
 from occusk._typing import IntArray, TableLike
 from occusk.exceptions import DataWarning
 
-#: The built-in factor of occasions.
+#: The name of the built-in factor that numbers the visits within a season or unit.
 OCCASION = "visit"
 
 
@@ -70,7 +76,7 @@ def _formula(given: Any, table: Table, process: str) -> Formula:
 
 
 def _typed(formula: Formula, table: Table, visit_columns: Mapping[str, list[str]]) -> Formula:
-    """Note which variables hold true and false. A visit never made may have left a blank column."""
+    """Return the formula with its boolean variables noted, and each field's `lonlat` from a CRS."""
     if crs := crs_of(table.data):  # It says whether a field's coordinates are degrees.
         random = (
             t._replace(field=t.field._replace(lonlat=is_geographic(crs)))
@@ -99,9 +105,9 @@ class Layout:
     formulas: dict[str, Formula]
     #: The columns of each visit or season covariate that is declared, or named in a formula.
     visit_columns: dict[str, list[str]]
-    #: Whether any of them was put in order by its numbers, and not by the user.
+    #: Whether any covariate's columns were found by their numbers, and not listed by the user.
     by_number: bool
-    #: The system of the columns `east` and `north`, if a geometry gave them.
+    #: The coordinate reference system of the columns `east` and `north`, if a geometry gave them.
     crs: str | None = None
     #: The formulas as the user wrote them.
     texts: tuple[str, ...] = ()
@@ -161,7 +167,7 @@ class Layout:
             for name in formula.variables:
                 if name not in table.names:
                     columns = stems.get(name) or stem_columns(name, table.names)
-                    _refuse_word(name, columns, table)
+                    _refuse_stray_text(name, columns, table)
                     _refuse_varying(name, columns, structure, process)
             table.require(formula.variables, f"The {process} formula")
             formulas[process] = _typed(formula, table, {})
@@ -229,6 +235,7 @@ class Layout:
         return np.zeros(n_visits, dtype=np.intp)
 
     def _copies(self, process: str) -> int:
+        """Return how many rows of a process's design each visit has, or 1 if it is not by visit."""
         return self.structure.width(process) if self.structure.level(process) == "visit" else 1
 
     def built_in(self, process: str, n_visits: int) -> dict[str, Column]:
@@ -255,7 +262,10 @@ class Layout:
         )
 
     def single_rows(self, process: str, table: Table) -> IntArray | None:
-        """Return the one visit or change that each row of a table of plain columns stands for."""
+        """Return the design row that each row of X stands for, if X gives each stem one column.
+
+        Return None if X has numbered columns, or lacks a built-in factor that the formula uses.
+        """
         names = self.formulas[process].variables
         stems = [name for name in names if name in self.visit_columns and name not in self.names]
         if (
@@ -355,9 +365,11 @@ def _is_factor(structure: Structure, name: str) -> bool:
 
 
 def _built_in(structure: Structure, process: str) -> list[str]:
+    """Return the names of the built-in factors that a process's formula may use."""
     level = structure.level(process)
     by_step = level != "site" and structure.n_steps > 1
-    return [OCCASION] * (level == "visit") + [structure.seasons.kind] * by_step
+    names = [OCCASION] if level == "visit" else []
+    return [*names, structure.seasons.kind] if by_step else names
 
 
 def _refuse_occasion(name: str, process: str, structure: Structure) -> None:
@@ -366,8 +378,8 @@ def _refuse_occasion(name: str, process: str, structure: Structure) -> None:
         raise ValueError(f"{process} has one value {place}, so it cannot use 'visit'.")
 
 
-def _refuse_word(name: str, columns: list[str], table: Table) -> None:
-    """Name a word among numbers, which makes a site's one value seem to vary."""
+def _refuse_stray_text(name: str, columns: list[str], table: Table) -> None:
+    """Refuse a stray text cell among numbers, which makes a site covariate seem to vary."""
     if not columns or any(table.numbers(column) is not None for column in columns):
         return
     cells = pd.Series(np.asarray(stack(table, name, columns), dtype=object))
@@ -400,6 +412,7 @@ def _refuse_varying(name: str, columns: list[str], structure: Structure, process
 def _check_width(
     stem: str, columns: list[str], n_visits: int, structure: Structure, process: str
 ) -> None:
+    """Refuse a covariate whose columns do not match the visits, steps or changes of a process."""
     n, n_steps, level = len(columns), structure.n_steps, structure.level(process)
     kind, other = structure.seasons.kind, n_visits if level == "visit" else structure.width(process)
     if n_steps == 1 and level == "visit":

@@ -1,4 +1,7 @@
-"""From coordinate columns and a `neighbors` argument to cells and their graph."""
+"""Build the neighbourhood graph of a spatial model from coordinates and `neighbors`.
+
+A cell is one distinct location, which several sites may share. Cells are the nodes of the graph.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,18 +20,18 @@ from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray
 from occusk.exceptions import DataWarning
 
-#: The mean number of neighbours on any map of contiguous areas.
+#: The default number of nearest neighbours. Contiguous areas on a map average about six.
 _DEFAULT_NEAREST = 6
 _MOST_NEAREST = 99
 _MOST_PAIRS = 50_000_000
 #: How far off its line of the grid a coordinate may be, as a share of the spacing.
 _ROUNDING = 0.15
 #: Cells longer than this many widths are more likely stops along transects than a grid.
-_MOST_OBLONG = 5.0
-#: Among fewer cells than this, any of them may fairly neighbour any other.
-_FEWEST_TO_JUDGE = 30
+_MAX_ASPECT_RATIO = 5.0
+#: With fewer cells than this, any two may be neighbours, so an odd graph gets no warning.
+_MIN_CELLS_TO_WARN = 30
 #: The share of long links that is suspect. A triangulation of clustered sites has about a tenth.
-_MOST_FAR = 0.15
+_MAX_LONG_LINK_SHARE = 0.15
 _CHOICES = (
     "neighbors must be 'auto', 'queen', 'rook', a whole number of nearest cells, a radius as a "
     "float, an adjacency matrix, or a pair of such a matrix and the coordinates of its rows"
@@ -72,12 +75,12 @@ def read_points(table: Table, names: list[str], required: Any = None) -> FloatAr
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The distinct places of a survey, in the order of their coordinates."""
+    """The distinct places of a survey, sorted by their coordinates, and their graph."""
 
     graph: Graph
-    #: The rule that joined them, in words.
+    #: The rule that defines neighbours, in words, such as "queen" or "6 nearest".
     rule: str
-    #: Their coordinates, divided by `unit`: on a grid its spacing, and otherwise one.
+    #: A KDTree of the coordinates divided by `unit`, which is the grid's spacing, or else one.
     tree: Any
     unit: FloatArray
     #: A point this near a cell, along every axis, is that cell.
@@ -158,7 +161,7 @@ def learn_cells(
             f"No cell has a neighbour ({rule}). The nearest cell is typically {spacing:.3g} away: "
             "widen neighbors."
         )
-    if len(graph) >= _FEWEST_TO_JUDGE and np.median(graph.degree) > len(graph) / 2:
+    if len(graph) >= _MIN_CELLS_TO_WARN and np.median(graph.degree) > len(graph) / 2:
         warn(
             f"Most cells have over half of the map as neighbours ({rule}), which leaves little of "
             "space. Narrow neighbors. A radius is in the units of the coordinates, and any "
@@ -176,7 +179,7 @@ def learn_cells(
 
 
 def _warn_if_oblong(unit: FloatArray, spacing: float) -> None:
-    if unit.max() > _MOST_OBLONG * unit.min():
+    if unit.max() > _MAX_ASPECT_RATIO * unit.min():
         warn(
             f"The sites lie on a grid with steps of {' by '.join(f'{u:g}' for u in unit)}, so "
             f"those {unit.max():g} apart are taken as neighbours just like those "
@@ -188,7 +191,7 @@ def _warn_if_oblong(unit: FloatArray, spacing: float) -> None:
 
 def _warn_if_scrambled(graph: Graph, tree: Any) -> None:
     """Warn if a matrix joins distant cells, as it does when its rows are in another order."""
-    if len(graph) < _FEWEST_TO_JUDGE or not graph.degree.any():
+    if len(graph) < _MIN_CELLS_TO_WARN or not graph.degree.any():
         return
     probes = np.flatnonzero(graph.degree)
     probes = probes[:: 1 + len(probes) // 500]
@@ -196,7 +199,7 @@ def _warn_if_scrambled(graph: Graph, tree: Any) -> None:
     near = tree.query(tree.data[probes], [rank])[0][:, 0] * (1 + 1e-6)
     first, second = graph.adjacency[probes].nonzero()
     far = np.linalg.norm(tree.data[probes[first]] - tree.data[second], axis=1) > near[first]
-    if far.mean() > _MOST_FAR:
+    if far.mean() > _MAX_LONG_LINK_SHARE:
         warn(
             f"About {far.mean():.0%} of the links in the neighbors matrix join cells that lie far "
             "apart. Unless that is meant, its rows are in another order than the sites: build it "
@@ -236,6 +239,7 @@ def grid_positions(places: FloatArray, spacing: float) -> IntArray | None:
 
 
 def _grid_cells(places: FloatArray, spacing: float, kind: str) -> tuple[Cells, IntArray] | None:
+    """Return the cells of a regular grid and the cell of each place, or None off a grid."""
     axes = [_grid_lines(values, spacing) for values in places.T]
     found = [axis for axis in axes if axis is not None]
     if len(found) < len(axes):
@@ -292,8 +296,8 @@ def _as_matrix(given: Any) -> Sparse:
 def _in_order(given: Any, index: Any) -> Sparse:
     """Return a matrix in the order of `index`, if the two name the same cells.
 
-    libpysal sorts the names that it is given in a dict. Names that only count from zero are no
-    guide, since they are what a reordered table gets afresh.
+    libpysal sorts the names that it is given in a dict. Names 0, 1, 2, … are ignored, since a
+    reordered table may have been renumbered that way.
     """
     matrix = _as_matrix(given)
     names = getattr(given, "id_order", getattr(given, "unique_ids", None))
@@ -311,6 +315,7 @@ def _in_order(given: Any, index: Any) -> Sparse:
 def _given_graph(
     given: Any, points: FloatArray, index: Any, rows: Any, cell: IntArray, tolerance: float
 ) -> Graph:
+    """Return the graph of the user's adjacency matrix, or of a pair (matrix, coordinates)."""
     paired = isinstance(given, tuple | list) and len(given) == 2 and np.ndim(given[1]) == 2
     if paired:
         index = getattr(given[1], "index", None)

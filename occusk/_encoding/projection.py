@@ -1,4 +1,8 @@
-"""An encoder for the seasons up to a chosen one, which may lie beyond those of the fit."""
+"""Adapt an encoder to predict occupancy in a chosen season, which may lie beyond the fit's.
+
+A change is the transition from one season to the next. A stem is the name of a covariate with a
+column for each season, as `rain` is of rain1, rain2, …
+"""
 
 import re
 from dataclasses import replace
@@ -26,7 +30,7 @@ def fitted_seasons(encoder: Encoder) -> tuple[Any, ...]:
 
 
 def _labels_through(labels: tuple[Any, ...], season: Any) -> tuple[Any, ...]:
-    """Return the labels up to this one. Numbers go on in the steps of the fit."""
+    """Return the season labels up to this one, continuing numeric labels at their last spacing."""
     if np.ndim(season) == 0 and season in labels:
         return labels[: labels.index(season) + 1]
     numeric = all(isinstance(label, Real) for label in (*labels, season))

@@ -17,7 +17,7 @@ _MARGIN = 0.5
 def learn_ranges(formula: Formula, columns: Columns, rows: BoolArray) -> Ranges:
     """Return the lowest and highest value of each numeric covariate of a formula.
 
-    It leaves out offsets, coded levels, groups and coordinates, which have no fitted curve.
+    It leaves out offsets, numeric codes of levels, groups and coordinates.
     """
     bare = tuple(term._replace(groups=()) for term in formula.random)
     plain = replace(formula, offsets=(), random=bare) if formula.offsets or bare else formula

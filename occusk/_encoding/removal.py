@@ -15,12 +15,12 @@ from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray
 from occusk.exceptions import DataWarning
 
-#: The design is recognised if visits missed at random would so stop with less than this chance.
-_CHANCE = 1e-3
+#: A removal design is inferred if the visits would stop as they do by chance less often than this.
+_SIGNIFICANCE = 1e-3
 
 
 def step_columns(seasons: Seasons, n_visits: int) -> Iterator[slice]:
-    """Yield the columns of each season or unit. A single one may have any length."""
+    """Yield the slice of y's columns for each season or unit. The last runs to `n_visits`."""
     edges = np.cumsum([0, *seasons.sizes[:-1]]).tolist()
     return map(slice, edges, [*edges[1:], n_visits])
 
@@ -68,7 +68,7 @@ def is_removal(y: FloatArray, seasons: Seasons, declared: bool | None) -> bool:
             expected + (seen * usual).sum(),
         )
     if not n_continued:
-        return bool(log_chance < np.log(_CHANCE))
+        return bool(log_chance < np.log(_SIGNIFICANCE))
     if n_stopped - expected > max(4 * np.sqrt(expected + 1), 0.15 * n_detected):
         warn(
             f"The visits end at {n_stopped:,} of {n_detected:,} first detections, where about "

@@ -1,4 +1,4 @@
-"""How the visits of y fall into seasons, or into the units of a site."""
+"""Divide the visits (the columns of y) into seasons, or into sampling units within a site."""
 
 import re
 from collections import Counter
@@ -14,15 +14,17 @@ from occusk._arguments import listing
 from occusk._encoding.labels import across_century
 from occusk._typing import IntArray
 
-#: Each is a built-in factor, and the name of a level of y's columns.
+#: The names of the two kinds of division, as used in formulas and in the levels of y's columns.
 SEASON, UNIT = "season", "unit"
-#: A name such as y2_3: a stem, a season and a visit.
+#: A name such as y2_3: a prefix, a season and a visit.
 TWO_NUMBERS = re.compile(r"(.*?)[_.]?(\d+)[_.](\d+)")
 
 
 class Seasons(NamedTuple):
+    """The labels and sizes of consecutive runs of visits. `kind` is "season" or "unit"."""
+
     labels: tuple[Any, ...]
-    #: The visits in each.
+    #: The number of visits in each season.
     sizes: tuple[int, ...]
     kind: str = SEASON
 
@@ -50,6 +52,7 @@ class Seasons(NamedTuple):
 
 
 def has_seasons(y: Any) -> bool:
+    """Say whether y is a frame with two levels of columns, the first named as seasons or units."""
     names: Any = y.columns.names if isinstance(y, pd.DataFrame) else ()
     return len(names) == 2 and str(names[0]).lower() in (SEASON, UNIT, "year", "period")
 
@@ -74,7 +77,7 @@ def seasons_in_names(columns: Sequence[Any], what: str) -> Seasons | None:
 
 
 def read_seasons(given: Any, y: Any, n_visits: int, kind: str = SEASON) -> Seasons:
-    """Divide the columns of y by number, by sizes, or by its labels."""
+    """Return the seasons of y, from `given` (their number or sizes) or else from its labels."""
     shown = None
     if has_seasons(y) or (isinstance(y, pd.DataFrame) and y.columns.nlevels == 1):
         shown = seasons_in_names(list(y.columns), "y")
@@ -102,7 +105,7 @@ def read_seasons(given: Any, y: Any, n_visits: int, kind: str = SEASON) -> Seaso
 
 
 def season_sizes(given: Any, n_visits: int, kind: str = SEASON) -> list[int]:
-    """Return the visits in each season, from their number or from those."""
+    """Return the number of visits in each season, from a number of seasons or a list of sizes."""
     counts = list(given) if np.ndim(given) == 1 else [given]
     if not all(isinstance(n, Integral) and not isinstance(n, bool) and int(n) > 0 for n in counts):
         raise ValueError(
@@ -122,7 +125,7 @@ def season_sizes(given: Any, n_visits: int, kind: str = SEASON) -> list[int]:
 
 
 def check_seasons(seasons: Seasons, y: Any, n_visits: int) -> None:
-    """Refuse new histories whose seasons are not those of the fit. One may have any length."""
+    """Refuse new histories whose seasons differ from the fit's. A single season may be any size."""
     shown = seasons_in_names(list(y.columns), "y") if has_seasons(y) else None
     sizes, kind = seasons.sizes, seasons.kind
     if len(sizes) == 1:
@@ -138,6 +141,7 @@ def check_seasons(seasons: Seasons, y: Any, n_visits: int) -> None:
 
 
 def one_season(y: Any, n_visits: int) -> Seasons:
+    """Return a single season of all the visits, and refuse a y that is labelled with several."""
     if has_seasons(y) and len(found := y.columns.unique(0)) > 1:
         raise ValueError(
             f"y holds several {y.columns.names[0]}s ({listing(found)}), and this model is of one. "

@@ -1,7 +1,8 @@
 """The penalised terms of a formula: s(x), te(x, z) and re(group, lam=1).
 
-Splines are turned onto their penalty's eigenvectors. That makes every penalty diagonal, and the
-constant one column, which is dropped in favour of the intercept.
+Each spline basis is rotated onto its penalty's eigenvectors. That makes every penalty diagonal, and
+puts the constant in one column, which is dropped in favour of the intercept. A margin is the basis
+in one covariate: s(x) has one, and the tensor product te(x, z) has two.
 """
 
 import ast
@@ -74,13 +75,14 @@ class _Covariate:
 
 @dataclass(frozen=True, eq=False)
 class _Margin:
-    """Cubic B-splines in one covariate. Past their ends they go on straight, or wrap round."""
+    """Cubic B-splines in one covariate. Past their ends they are linear, or periodic if cyclic."""
 
     covariate: _Covariate
     ends: tuple[float, float]
     cyclic: bool
     #: The penalty's eigenvectors: the constant, the line unless cyclic, then ever rougher curves.
     axes: FloatArray
+    #: The penalty's eigenvalues.
     roughness: FloatArray
 
     @classmethod
@@ -134,7 +136,7 @@ class Spline:
     fixed: tuple[float, ...]
     margins: tuple[_Margin, ...]
     means: FloatArray
-    #: The products of the margins' columns that it has: never the constant.
+    #: Which products of the margins' columns are kept. The constant never is.
     kept: IntArray
 
     @property
@@ -208,7 +210,7 @@ class Varying:
         return tuple(name for part in self.parts for name in part.names)
 
     def factors(self, columns: Columns) -> FloatArray:
-        """Return what multiplies each part."""
+        """Return (n_parts, n_rows) multipliers of the curves: a number, or level indicators."""
         if self.levels is None:
             return _numbers(self.variable, columns[self.variable])[None]
         values = pd.Index(np.asarray(columns[self.variable]))
@@ -314,7 +316,7 @@ def _learn_spline(
     weights: FloatArray,
     beside: list[bool],
 ) -> Spline:
-    """`beside` says which covariates have a curve of their own, which a surface then leaves out."""
+    """Learn s(…) or te(…). A surface omits the main effects of the covariates marked `beside`."""
     given = {"k": _DEFAULT_SIZE[kind], "lam": None, "cyclic": False} | options
     sizes, lams, cycles = (
         _per_margin(name, given[name], len(arguments)) for name in ("k", "lam", "cyclic")
@@ -340,6 +342,7 @@ def _learn_spline(
 
 
 def _learn_varying(spline: Spline, by: str, columns: Columns, weights: FloatArray) -> Varying:
+    """Learn s(x, by=…). For a factor, each curve is centred on the rows of its own level."""
     if not is_factor(columns[by]):
         return Varying(by, None, (replace(spline, label=f"{spline.label}:{by}"),))
     levels = columns[by].remove_unused_categories().categories

@@ -1,4 +1,4 @@
-"""Many species' histories, and the groups that the species belong to."""
+"""Read the detection histories of several species, and the groups (guilds) of the species."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ class SpeciesHistories(NamedTuple):
 
     #: (n_sites, n_visits, n_species) of 1, 0 and NaN.
     values: FloatArray
-    #: Those of an array count from 0.
+    #: The species' names, or 0, 1, 2, … if y was an array, in which case `named` is false.
     names: pd.Index
     named: bool
     sites: pd.Index | None
@@ -33,7 +33,7 @@ class SpeciesHistories(NamedTuple):
 
     @property
     def pooled(self) -> Any:
-        """The histories of any species at all, which say which visits were made."""
+        """The histories of detecting any species. They show which visits were made."""
         pooled = np.fmax.reduce(self.values, axis=2)
         return pooled if self.sites is None else pd.DataFrame(pooled, self.sites, self.visits)
 
@@ -56,6 +56,7 @@ class SpeciesHistories(NamedTuple):
 
 
 def _split_frame(y: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+    """Split a frame with (species, visit) columns into one frame for each species."""
     if y.columns.names[1] == "species":
         y = y.swaplevel(axis=1)
     if y.columns.has_duplicates:
@@ -124,7 +125,7 @@ def _without_counts(table: Any) -> tuple[Any, int]:
 
 
 def species_names(y: Any) -> tuple[pd.Index, bool]:
-    """Return them, and whether they are the user's."""
+    """Return the names of the species in y, and whether the user gave them."""
     tables, named = _split(y, None)
     return pd.Index(list(tables), name="species", tupleize_cols=False), named
 

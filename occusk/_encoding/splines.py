@@ -1,6 +1,6 @@
 """Cubic B-splines on evenly spaced knots over 0 to 1, and the penalty on their roughness.
 
-They are pygam's where it is installed. Where it cannot be, SciPy gives the same.
+pygam computes the basis if it is installed. Otherwise SciPy gives the same values.
 """
 
 from functools import cache
@@ -15,7 +15,7 @@ _DEGREE = 3
 
 @cache
 def has_pygam() -> bool:
-    """Say if a recent pygam is here. Where none installs, pip falls back on one that is broken."""
+    """Say whether pygam 0.12 or later is installed. pip may fall back on an older, broken one."""
     try:
         return tuple(map(int, metadata.version("pygam").split(".")[:2])) >= (0, 12)
     except metadata.PackageNotFoundError:
@@ -23,7 +23,7 @@ def has_pygam() -> bool:
 
 
 def basis(place: FloatArray, size: int, cyclic: bool) -> FloatArray:
-    """Return (n_places, size). Past 0 and 1 the splines go on straight, or wrap round."""
+    """Return the basis, (n_places, size). Past 0 and 1 it is linear, or periodic if cyclic."""
     place = place % 1 if cyclic else place
     if has_pygam():
         from pygam.utils import b_spline_basis

@@ -1,4 +1,12 @@
-"""What a family tells the encoder: its processes, its hidden states, and what y holds."""
+"""What a family tells the encoder: its processes, its hidden states, and what y holds.
+
+A process is one part of the model with its own formula and link, such as occupancy, colonisation or
+detection. Its level says whether it has a value for each "site", "step", "change" or "visit". A
+step is a season, or a sampling unit within a site. A change is the transition between two seasons.
+
+A set is several processes under one name, such as "occupancy[fox]" and "occupancy[cat]", which are
+its members. A target is what a user asks to predict, such as "occupancy".
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -28,15 +36,16 @@ Diagnosis = Callable[[Problem, Predictors, Error], Iterable[str]]
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """A family, as it applies to one survey."""
+    """The processes, hidden states, seasons and species of a family, applied to one survey."""
 
     #: Each process with its symbol in a model's name. The first takes `occupancy=`.
     symbols: Mapping[str, str]
+    #: The hidden states of a site, and how they change and are observed.
     chain: Hidden
     seasons: Seasons
     #: The formulas of the processes other than the first and detection.
     formulas: Mapping[str, Any] = field(default_factory=dict)
-    #: For any of those that is not the family's own parameter: its path in the family, as
+    #: For each formula that is not a direct parameter of the family: its nested path, such as
     #: "observation__size", or None if no parameter holds it.
     parameters: Mapping[str, str | None] = field(default_factory=dict)
     #: Whether this is one season of plain detections, which has code of its own.
@@ -50,7 +59,7 @@ class Structure:
     #: if the formula names it.
     factor: pd.Index | None = None
     chain_by_factor: Hidden | None = None
-    #: The last axis of y, and whether its labels are the user's.
+    #: The species along the last axis of y, and whether the user named them.
     species: pd.Index | None = None
     species_named: bool = False
     #: Whether the species share one hidden state. If not, each is a copy of this family.
@@ -69,7 +78,7 @@ class Structure:
 
     @cached_property
     def detection(self) -> str:
-        """The name of the process that takes `detection=`, which is the first of visits."""
+        """The name of the process that takes `detection=`: the first with a value per visit."""
         return self.name(self.processes[self.chain.levels.index("visit")])
 
     @property
@@ -78,7 +87,7 @@ class Structure:
         return None if self.interacting else self.species
 
     def resolve(self, target: str) -> str:
-        """Return the name of a target, where "detection" stands for the first process of visits."""
+        """Return a target's name, with "detection" replaced by the family's own name for it."""
         return self.detection if target == "detection" else target
 
     def behind(self, target: str) -> tuple[str, ...]:
@@ -101,10 +110,11 @@ class Structure:
         return {name: tuple(p for p in self.processes if self.name(p) == name) for name in names}
 
     def name(self, process: str) -> str:
+        """Return a process's name without its label, as "occupancy" for "occupancy[fox]"."""
         return process.partition("[")[0]
 
     def by_process(self, given: Mapping[str, Any], what: str) -> dict[str, Any]:
-        """Spread the values of a dict by name over the processes."""
+        """Expand a dict keyed by names of processes or sets to one keyed by processes."""
         for name in given:
             check_choice(f"A key of {what}", name, dict.fromkeys([*self.members, *self.processes]))
         return {p: value for name, value in given.items() for p in self.members.get(name, [name])}
@@ -115,12 +125,12 @@ class Structure:
 
     @property
     def n_seasons(self) -> int:
-        """The steps, if occupancy can change between them, and otherwise one."""
+        """The number of steps if occupancy can change between them, and otherwise one."""
         return self.n_steps if self.chain.is_open else 1
 
     @property
     def step_axis(self) -> pd.Index | None:
-        """The labels of the seasons or units. One makes no axis."""
+        """The labels of the seasons or units, or None if there is only one."""
         return self.seasons.names if self.n_steps > 1 else None
 
     @property
@@ -132,7 +142,7 @@ class Structure:
         return self.chain.levels[self.processes.index(process)]
 
     def width(self, process: str) -> int:
-        """Return how many values a process has at a site or, if it is of visits, at a visit."""
+        """Return how many values a process has per site, or per visit if that is its level."""
         sizes = {"site": 1, "step": self.n_steps, "change": self.n_steps - 1}
         return sizes.get(self.level(process), self.chain.copies(self.processes.index(process)))
 
@@ -182,7 +192,7 @@ class Structure:
         return {p: fixed.get(p) or LINKS[named.get(p, "logit")] for p in self.processes}
 
     def read(self, y: Any) -> FloatArray:
-        """Check new histories against those of the fit."""
+        """Validate new histories against the fit's species and seasons, and return an array."""
         if self.species is not None:
             return read_species(y).ordered_as(self.species, self.species_named).values
         cells = read_histories(y, self.records)
@@ -218,7 +228,7 @@ class Structure:
         sites: BoolArray,
         visits: BoolArray,
     ) -> Problem:
-        """Return the problem of these rows and cells of y."""
+        """Return the `Problem`, the arrays that solvers use, for the masked sites and visits."""
         made = Visits(per_site(visits)[sites])
         whole = made.edges[-1] == visits.size
         values = self.as_values(y.reshape(-1, *y.shape[2:]) if whole else y[visits])

@@ -44,6 +44,7 @@ class Table:
 
     @classmethod
     def of(cls, X: TableLike, n_rows_if_none: int = 0) -> "Table":
+        """Wrap any supported X. None gives a table of `n_rows_if_none` rows and no columns."""
         if X is None:
             return cls(None, (), True, pd.RangeIndex(n_rows_if_none))
         if sparse.issparse(X):
@@ -85,7 +86,7 @@ class Table:
         return positions
 
     def part(self, start: int, stop: int) -> TableLike:
-        """Return these rows of X, as a table of its own kind."""
+        """Return the rows from `start` to `stop`, in the same type as X."""
         if self.data is None or stop - start >= len(self):
             return self.data
         return getattr(self.data, "iloc", self.data)[start:stop]
@@ -98,9 +99,8 @@ class Table:
             places = [k for k, name in enumerate(self.names) if name in names]
             if len(places) < len(self.names):
                 return self.data.take(places, axis=1)
-            return self.data.copy(
-                deep=pd.__version__.startswith("2.")
-            )  # Later it copies on writing.
+            # From version 3, pandas copies on write, so a shallow copy is enough.
+            return self.data.copy(deep=pd.__version__.startswith("2."))
         kept = {n: deepcopy(self.raw(n)) for n in self.names if n in names}
         frame = pd.DataFrame({n: getattr(v, "array", v) for n, v in kept.items()}, self.index)
         if self.named:
@@ -154,7 +154,7 @@ class Table:
 
     @cached_property
     def _fetched(self) -> dict[str, Any]:
-        """A frame is slow to hand over a column, so each is asked for once, or all together."""
+        """A cache of columns, as frames are slow to index. Small float frames fill it at once."""
         frame, width = self.data, len(self.names)
         small = isinstance(frame, pd.DataFrame) and 0 < width < 50 and len(self) < 2000
         if small and len(self._positions) == width and (frame.dtypes.to_numpy() == _FLOAT).all():
@@ -162,6 +162,7 @@ class Table:
         return {}
 
     def raw(self, name: str) -> Any:
+        """Return a column as X stores it, before conversion to floats or a factor."""
         if name in self._fetched:
             return self._fetched[name]
         position, *others = self._positions[name]
@@ -231,6 +232,7 @@ class Table:
 
 
 def _convert(values: Any, name: str) -> Column:
+    """Convert a raw column to floats or a categorical. Blank text counts as missing."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return pd.Categorical(values)
     kind = values.dtype.kind
@@ -269,7 +271,7 @@ def _convert(values: Any, name: str) -> Column:
 
 
 def stack(table: Table, stem: str, names: Sequence[str]) -> Column:
-    """Return a visit covariate with a value for every site and visit, site after site."""
+    """Stack the columns of the covariate `stem` into one, with each site's visits together."""
     columns = [table.column(name) for name in names]
     factors = [column for column in columns if is_factor(column)]
     if not factors:

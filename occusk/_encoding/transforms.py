@@ -1,7 +1,8 @@
 """The functions that a formula may call, beside or in place of formulaic's own.
 
-Those that learn from the training rows honour the rows' weights, which the context holds under
-`WEIGHTS`. A whole weight gives what that many copies of the row would.
+Functions that learn from the training rows use the rows' weights, which formulaic's context holds
+under `WEIGHTS`. An integer weight gives the same result as that many copies of the row. formulaic
+keeps what they learn in `_state`, and passes it back for new data.
 """
 
 from collections.abc import Callable
@@ -23,11 +24,13 @@ CONTEXT: dict[str, Any] = {
 
 
 def _stateful(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Register a function that learns from the training rows, for use in formulas."""
     CONTEXT[function.__name__] = stateful_transform(function)
     return function
 
 
 def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Register a function that learns nothing, for use in formulas."""
     CONTEXT[function.__name__] = function
     return function
 
@@ -78,6 +81,7 @@ def standardize(
 def poly(
     x: Any, degree: int = 1, raw: bool = False, _state: Any = None, _context: Any = None
 ) -> Any:
+    """Return formulaic's polynomial basis, made orthogonal under the rows' weights."""
     if not raw and (weights := _weights(_state, _context)) is not None:
         values = np.asarray(x, dtype=float)
         centres, norms = _state["alpha"], _state["norms2"] = {}, {}
@@ -91,7 +95,7 @@ def poly(
 
 
 def _quantiles(values: FloatArray, weights: FloatArray, shares: FloatArray) -> list[float]:
-    """Return what `numpy.quantile` gives for repeated values, continued to any weights."""
+    """Return weighted quantiles. For integer weights they match `numpy.quantile` on copies."""
     order = np.argsort(values)
     values, edges = values[order], np.concatenate([[0.0], np.cumsum(weights[order])])
     found = []
@@ -113,6 +117,7 @@ def bs(
     _context: Any = None,
     **options: Any,
 ) -> Any:
+    """Return formulaic's B-spline basis. With `df`, the knots are at weighted quantiles."""
     options.setdefault("extrapolation", "extend")
     if df and (weights := _weights(_state, _context)) is not None:
         TRANSFORMS["bs"](x, df, knots, degree, *args, _state=_state, **options)
@@ -126,7 +131,7 @@ def bs(
 
 
 def _cubic_spline(name: str) -> Any:
-    """Its knots come from the distinct values, so weights matter only to its centring."""
+    """Wrap cr, cs or cc. Their knots come from distinct values, so weights affect only centring."""
 
     def spline(x: Any, *args: Any, _state: Any = None, _context: Any = None, **options: Any) -> Any:
         centred = isinstance(options.get("constraints"), str)
@@ -154,6 +159,7 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
 
 @_stateful
 def factor(x: Any, levels: Any = None, _state: Any = None) -> Any:
+    """Return x as a categorical with its training levels, and refuse any other level."""
     values = pd.Series(x).astype("category")
     known = _state.setdefault("levels", list(values.cat.categories if levels is None else levels))
     if len(known) > MOST_COLUMNS + 1:
@@ -170,13 +176,13 @@ def factor(x: Any, levels: Any = None, _state: Any = None) -> Any:
 
 @_stateful
 def C(x: Any, contrasts: Any = None, *, levels: Any = None, _state: Any = None, **more: Any) -> Any:
-    """Check the levels first, since formulaic would code an unseen one as the reference."""
+    """Apply contrasts after checking the levels: formulaic codes an unseen one as the reference."""
     return TRANSFORMS["C"](factor(x, levels, _state), contrasts, levels=levels, **more)
 
 
 @_stateful
 def _checked(x: Any, _state: Any = None) -> Any:
-    """Do the same for any other expression that gives text."""
+    """Treat an expression that gives text as a factor, so that unseen levels are refused."""
     is_text = type(x) in (np.ndarray, pd.Series) and x.dtype.kind in "OU"
     return factor(x, _state=_state) if is_text else x
 

@@ -1,4 +1,9 @@
-"""Which sites and visits have all their covariates, and which rows of each design those are."""
+"""Find the sites and visits that have all their covariates, and their rows in each design.
+
+A process, such as occupancy or detection, has a design row for each site, step (a season, or a unit
+within a site), change (a transition between seasons) or visit. `sites` is a mask of shape
+(n_rows,), and `visits` and `made` are masks of shape (n_rows, n_visits).
+"""
 
 import numpy as np
 
@@ -16,6 +21,7 @@ Variables = dict[str, dict[str, Column]]
 
 
 def made_visits(y: FloatArray) -> BoolArray:
+    """Mark the visits that have a record, for at least one species if there are several."""
     return ~np.isnan(y) if y.ndim == 2 else np.asarray(~np.isnan(y).all(axis=2))
 
 
@@ -37,10 +43,10 @@ def narrow(
     *,
     every_season: bool = True,
 ) -> None:
-    """Leave out, in place, whatever needs a row of a process that is not `known`.
+    """Unmark, in place, the sites and visits that need a design row that is not `known`.
 
-    A change after a site's last visit cannot affect the likelihood. It is needed only to follow
-    the site through `every_season`.
+    A change after a site's last visit cannot affect the likelihood, so its covariates are required
+    only if `every_season`.
     """
     level, width = structure.level(process), structure.width(process)
     if level == "step":
@@ -57,7 +63,7 @@ def narrow(
 def filled(
     structure: Structure, process: str, columns: dict[str, Column], rows: BoolArray
 ) -> dict[str, Column]:
-    """Give a unit or a change that lacks its covariates those of another, to complete the design.
+    """Fill in the missing covariates of a step or change with those of a complete row.
 
     No visit depends on such a row, so its values do not affect the likelihood.
     """
@@ -117,6 +123,7 @@ def usable(
 
 
 def describe_gaps(layout: Layout, made: BoolArray, variables: Variables) -> str:
+    """Return sentences that say how often each covariate is missing, for a message."""
     units = {"site": "sites", "step": "units", "change": "changes of season", "visit": "visits"}
     gaps: dict[str, str] = {}
     for process, columns in variables.items():

@@ -1,4 +1,4 @@
-"""The mean effect of a covariate whose effect varies, as in s(x, by=w) or gp(east, north, by=w)."""
+"""Add the main effect of w to a formula with s(x, by=w) or gp(east, north, by=w)."""
 
 import ast
 from dataclasses import replace
@@ -19,7 +19,8 @@ def _by(basis: Factor) -> str | None:
 def with_mean_effects(formula: Formula, columns: Columns, process: str) -> Formula:
     """Add each numeric `by` covariate as a plain term, unless the formula has a term in it.
 
-    Smooths and fields have a mean of zero, so alone they would force its mean effect to be zero.
+    Smooths and fields have a mean of zero. Without the plain term, the covariate's average effect
+    would be forced to zero too.
     """
     if not (formula.bases or formula.random):
         return formula

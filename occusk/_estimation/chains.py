@@ -1,4 +1,4 @@
-"""Run several Markov chains, in turn or at once, with one progress bar and one answer per seed."""
+"""Run Markov chains in turn or in parallel, with one progress bar and reproducible draws."""
 
 import math
 import tempfile
@@ -15,12 +15,12 @@ from occusk._parallel import run_tasks
 from occusk._runtime import progress, spawn
 from occusk._typing import Seed
 
-#: Thinned draws, as of a field, are cut to this many numbers, which take 200 MB.
+#: Large quantities, such as a field, are thinned to about this many numbers, which take 200 MB.
 _MOST_STORED = 50_000_000
 
 
 def thinning(n_chains: int, n_draws: int, width: int) -> int:
-    """Return how many draws to make for each one that keeps its `width` thinned values."""
+    """Return the thinning interval for a quantity that has `width` values in each draw."""
     return min(math.ceil(n_chains * n_draws * width / _MOST_STORED), n_draws // 2)
 
 

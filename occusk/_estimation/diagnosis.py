@@ -1,4 +1,8 @@
-"""Errors and warnings for what the data cannot tell, shared by the estimators."""
+"""Errors and warnings about identifiability and convergence, shared by the estimators.
+
+`found` is the result of the optimiser's search from several starting points. A change is the
+transition from one season to the next.
+"""
 
 import numpy as np
 import pandas as pd
@@ -16,7 +20,7 @@ from occusk._typing import BoolArray, FloatArray
 from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
 
 #: A maximum within this many log-likelihood units of the best fits about as well.
-_RIVAL = 2.0
+_NEAR_MAXIMUM = 2.0
 #: Less information than this is a standard error above 100 on the scale of the link.
 _LEAST_INFORMATION = 1e-4
 _USE_PENALTY = "Use a penalty, as in PenalizedOccupancy(penalty='bayes'), or fewer terms."
@@ -95,6 +99,7 @@ def warn_of_seasons(encoded: Encoded) -> None:
 
 
 def _warn_of_stacked_seasons(encoded: Encoded) -> None:
+    """Warn if X has a row for each site and season, and the model takes them as independent."""
     table, encoder = encoded.table, encoded.encoder
     if not {"site", SEASON} <= set(table.names) or encoder.has_groups:
         return
@@ -110,7 +115,7 @@ def _warn_of_stacked_seasons(encoded: Encoded) -> None:
 
 
 def warn_of_family(encoded: Encoded, fit: Fit) -> None:
-    """Warn of what the family knows that its data cannot tell."""
+    """Run the family's own identifiability checks, and issue their warnings."""
     if not encoded.problem.histories.detected.any():
         return
     for diagnose in encoded.encoder.structure.identifiability_warnings:
@@ -122,14 +127,14 @@ def warn_of_family(encoded: Encoded, fit: Fit) -> None:
 
 
 def _free_information(found: Search) -> tuple[FloatArray, BoolArray]:
-    """Return the information about the coefficients that a lasso has not set to zero, and those."""
+    """Return the information matrix of the coefficients that a lasso left free, and their mask."""
     free = found.best.coefficients[0] != 0
     free |= not free.any() or not found.best.finite[0]
     return found.best.information[0][np.ix_(free, free)], free
 
 
 def _unbounded_terms(encoded: Encoded, found: Search) -> str:
-    """Name the terms that move along the directions in which the likelihood is level."""
+    """Name the terms that move along the directions in which the likelihood is flat."""
     information, free = _free_information(found)
     curvatures, axes = np.linalg.eigh(information)
     level = axes[:, curvatures <= max(curvatures[0], 1e-6)]
@@ -140,9 +145,9 @@ def _unbounded_terms(encoded: Encoded, found: Search) -> str:
 
 
 def _is_confounded(found: Search) -> bool:
-    """Say whether some change in the coefficients leaves the likelihood all but the same.
+    """Say whether some change in the coefficients leaves the likelihood almost the same.
 
-    That is most often a change in occupancy that one in detection undoes.
+    That is most often a change in occupancy that is offset by one in detection.
     """
     problem, (information, free) = found.scaled.problem, _free_information(found)
     split = np.count_nonzero(free[: problem.slices[problem.n_hidden].start])
@@ -184,17 +189,18 @@ def warn_of_search(encoded: Encoded, found: Search, remedy: str = _USE_PENALTY) 
 
 
 def _warn_of_other_maxima(encoded: Encoded, found: Search, remedy: str) -> None:
+    """Warn of a local maximum that is almost as high, or of a higher likelihood at the boundary."""
     ends, best = found.ends, found.best.value[0]
-    rivals = [end for end in found.distinct_maxima[1:] if ends.value[end] > best - _RIVAL]
-    if rivals:
-        others = found.scaled.original(ends.coefficients[rivals])
-        moved = np.abs(ends.coefficients[rivals[0]] - found.best.coefficients[0]).argmax()
+    close = [end for end in found.distinct_maxima[1:] if ends.value[end] > best - _NEAR_MAXIMUM]
+    if close:
+        others = found.scaled.original(ends.coefficients[close])
+        moved = np.abs(ends.coefficients[close[0]] - found.best.coefficients[0]).argmax()
         warn(
-            f"The likelihood has another maximum almost as high: {ends.value[rivals[0]]:.2f} "
+            f"The likelihood has another maximum almost as high: {ends.value[close[0]]:.2f} "
             f"against {best:.2f}, with {term_names(encoded)[moved]} at {others[0, moved]:.3g}. The "
             f"data hardly choose between them, which the standard errors do not show. {remedy}",
             IdentifiabilityWarning,
-            maxima=pd.DataFrame(others, ends.value[rivals], encoded.encoder.terms),
+            maxima=pd.DataFrame(others, ends.value[close], encoded.encoder.terms),
         )
     if ends.value.max() > best + 1e-3:
         warn(

@@ -1,4 +1,8 @@
-"""What the estimators do for a term gp(east, north) that they do not for groups."""
+"""Ranges, priors and warnings for spatial fields, the Gaussian-process terms gp(east, north).
+
+`model.fields` lists (k, field, j), where k is the field's index among the random terms.
+`parameters[j]` gives its standard deviation, and `parameters[j + 1]` is the log of its range.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +25,7 @@ _KEYS = ("sd", "variance", "range", "decay")
 
 
 def with_ranges(encoded: Encoded, model: Mixed, parameters: FloatArray) -> Encoded:
-    """Return the survey with an encoder that kriges each field at its range among these."""
+    """Store each field's fitted range in the encoder, and warn if the knots are too far apart."""
     placed, extras = placed_terms(encoded.encoder), dict(encoded.encoder.extras)
     for k, _, j in model.fields:
         process, term, range_ = placed[k].process, placed[k].term, np.exp(parameters[j + 1])
@@ -39,11 +43,13 @@ def with_ranges(encoded: Encoded, model: Mixed, parameters: FloatArray) -> Encod
 
 
 def coordinates_of(encoder: Encoder) -> list[str] | None:
+    """Return the coordinate columns of the first field, or None if there is no field."""
     terms = (term for each in encoder.layout.formulas.values() for term in each.random)
     return next((list(term.groups) for term in terms if term.field), None)
 
 
 def warn_of_ranges(encoder: Encoder, model: Mixed, parameters: FloatArray) -> None:
+    """Warn if the estimated range of a field is at its lower or upper bound."""
     meanings = (
         "short that the field is little more than noise between sites, which the data can hardly "
         "measure",
@@ -60,7 +66,7 @@ def warn_of_ranges(encoder: Encoder, model: Mixed, parameters: FloatArray) -> No
 
 
 def prior_quantiles(given: Any, model: Mixed) -> dict[int, FloatArray]:
-    """Return those of each field's parameters, by their places, from `field_prior`."""
+    """Read `field_prior`, and return the prior quantiles of each field parameter by its index."""
     given = {} if given is None else given
     if (
         not isinstance(given, Mapping)
@@ -79,6 +85,7 @@ def prior_quantiles(given: Any, model: Mixed) -> dict[int, FloatArray]:
 
 
 def _quantiles(given: Mapping[str, Any], field: GaussianProcess) -> FloatArray:
+    """Return one field's prior quantiles of its sd and log-range: the user's, or the defaults."""
     found = field.prior.quantiles()
     for key, distribution in given.items():
         values = distribution.ppf(ndtr(SCORES))

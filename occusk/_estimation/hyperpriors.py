@@ -1,4 +1,4 @@
-"""Read the arguments that set the priors of spreads, precisions and a community's size."""
+"""Read the arguments that set the priors of variances, precisions and a community's size."""
 
 from typing import Any
 
@@ -25,6 +25,7 @@ def gamma_prior(name: str, given: Any) -> tuple[float, float]:
 
 
 def spread_prior(given: Any) -> Any:
+    """Return the prior of the variation between species, from a name or (name, *parameters)."""
     name, *values = given if isinstance(given, tuple | list) and given else [given]
     known = isinstance(name, str) and name in _SPREAD_PRIORS
     if not known or len(values) not in (0, len(_SPREAD_PRIORS[name][1])):
@@ -37,6 +38,7 @@ def spread_prior(given: Any) -> Any:
 
 
 def inclusion_prior(given: Any) -> tuple[float, float]:
+    """Return the two shapes of the beta prior on the chance that a species is in the community."""
     if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
         raise ValueError(
             f"inclusion_prior must be the two shapes of a beta distribution, not {given!r}."

@@ -1,4 +1,4 @@
-"""A scikit-learn classifier as the model of one process."""
+"""Use a scikit-learn classifier as the model of one process: occupancy or detection."""
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ _CLASS_WEIGHTS: dict[str, tuple[Any, ...]] = {
     "auto_class_weights": (None, "None"),
     "fit_prior": (True,),
 }
-#: Warn if a classifier's mean probability on its training rows is further than this from theirs.
+#: Warn if a classifier's mean probability is further than this from its training labels' mean.
 _LARGEST_BIAS = 0.05
 
 
@@ -54,7 +54,7 @@ def site_identities(problem: Problem) -> IntArray:
     visits = hashes(problem.detection, problem.histories.sign)
     keys = hashes(problem.occupancy) + np.add.reduceat(visits, problem.visits.edges[:-1])
     codes, distinct = pd.factorize(keys)
-    # With factors alone, sites are alike by chance, and to hold out a whole kind would mislead.
+    # With only factors, many sites are identical by chance, and must not count as copies.
     return np.asarray(codes if 3 * len(distinct) > len(keys) else np.arange(len(keys)))
 
 
@@ -71,10 +71,11 @@ def _weight_keys(classifier: Any) -> list[str]:
     takes = has_fit_parameter(classifier, "sample_weight") or (
         inner is not None and has_fit_parameter(inner, "sample_weight")
     )
-    return ["sample_weight"] * takes
+    return ["sample_weight"] if takes else []
 
 
 def _check(argument: str, classifier: Any, *, weighted: bool) -> None:
+    """Refuse a classifier that lacks probabilities or needed weights, or that favours one class."""
     if isinstance(classifier, type) or not all(
         hasattr(classifier, method) for method in ("fit", "get_params", "predict_proba")
     ):
@@ -118,7 +119,7 @@ def _unpenalised_regression() -> Any:
     return model.set_params(**{"alpha": 0.0} if hasattr(model, "alpha") else {"C": np.inf})
 
 
-def _strength(model: Any) -> float:
+def _penalty_weight(model: Any) -> float:
     """Return the weight of a logistic regression's penalty: its own, or the one that it chose."""
     if getattr(model, "penalty", "") is None:
         return 0.0
@@ -129,7 +130,7 @@ def _strength(model: Any) -> float:
 
 
 def _fit_in_any_units(model: Any, X: FloatArray, y: IntArray, arguments: dict[str, Any]) -> Any:
-    """Fit an unpenalised regression to standard columns: its solver stalls on, say, a northing."""
+    """Fit an unpenalised regression on standardised columns, as large values stall its solver."""
     center = X.mean(axis=0) * model.fit_intercept
     scale = np.sqrt(np.mean((X - center) ** 2, axis=0))
     scale[scale == 0] = 1.0
@@ -146,16 +147,16 @@ class Learner:
     """One process's classifier. It takes design matrices, and sees them without the intercept."""
 
     design: Design
-    #: Unfitted, with every seed set.
+    #: The unfitted classifier, with every seed set.
     blank: Any
     seed: int
-    #: The matrix that standardises the design, if it is to be.
+    #: The matrix that standardises the design, or None to use the design as it is.
     scale: FloatArray | None = None
     fitted: Any = None
     #: The warnings of the last fit. Those of earlier steps of EM no longer apply.
     caught: tuple[tuple[type[Warning], str], ...] = ()
     #: The rows, labels and weights of the last fit, until they have been reported on.
-    taught: tuple[FloatArray, BoolArray, FloatArray] | None = None
+    last_training: tuple[FloatArray, BoolArray, FloatArray] | None = None
 
     @classmethod
     def of(
@@ -168,6 +169,7 @@ class Learner:
         *,
         weighted: bool = True,
     ) -> "Learner":
+        """Check and clone the user's classifier. None stands for plain logistic regression."""
         encoder = scale.encoded.encoder
         design, own = encoder.designs[process], encoder.positions(process)
         classifier = _unpenalised_regression() if classifier is None else adapted(classifier)
@@ -207,14 +209,14 @@ class Learner:
 
     @property
     def is_penalized(self) -> bool:
-        """Whether it is such a regression, with a penalty."""
-        return bool(self.features) and self.is_linear and _strength(self.blank) > 0
+        """Whether the process is a logistic regression with a penalty."""
+        return bool(self.features) and self.is_linear and _penalty_weight(self.blank) > 0
 
     def ridge(self) -> FloatArray:
         """Return the fitted penalty on each column, taken as quadratic. Trees have none."""
         weights = np.zeros(len(self.design.names))
         if isinstance(self.fitted, LogisticRegression | LogisticRegressionCV):
-            weights[int(self.design.formula.intercept) :] = _strength(self.fitted)
+            weights[int(self.design.formula.intercept) :] = _penalty_weight(self.fitted)
         return weights
 
     def warn_of_row_validation(self) -> None:
@@ -232,9 +234,9 @@ class Learner:
     def fit(
         self, matrix: FloatArray, labels: BoolArray, weights: FloatArray, sites: IntArray
     ) -> None:
-        """Fit to rows of the design. `sites` says which of them must not be parted."""
+        """Fit to rows of the design. Rows with one value of `sites` stay together in any split."""
         X, y = self._inputs(matrix), labels.astype(np.intp)
-        self.taught = matrix, labels, weights
+        self.last_training = matrix, labels, weights
         if not self.features or labels.all() or not labels.any():
             self.fitted = DummyClassifier().fit(X, y, sample_weight=weights)
             self.caught = ()
@@ -287,7 +289,7 @@ class Learner:
         return LOGIT.predictor(self.probability(matrix))
 
     def coefficients(self) -> FloatArray:
-        """Return those of a linear process, in the order of its design."""
+        """Return a logistic regression's coefficients, in the order of the design's columns."""
         if isinstance(self.fitted, DummyClassifier):
             values: FloatArray = np.zeros(len(self.design.names))
             values[0] = self.predictor(values[None])[0] if self.design.formula.intercept else np.nan
@@ -316,8 +318,8 @@ class Learner:
 
     def _warn_if_biased(self) -> None:
         """Catch any way of favouring a class that `_check` does not know by name."""
-        assert self.taught is not None
-        (matrix, labels, weights), self.taught = self.taught, None
+        assert self.last_training is not None
+        (matrix, labels, weights), self.last_training = self.last_training, None
         given, true = (np.average(v, weights=weights) for v in (self.probability(matrix), labels))
         noise = np.sqrt(true * (1 - true) * (weights @ weights)) / weights.sum()
         if not self.is_linear and abs(given - true) > max(_LARGEST_BIAS, 2 * noise):

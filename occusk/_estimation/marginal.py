@@ -1,4 +1,9 @@
-"""The fit of random terms by their marginal likelihood, and its warnings."""
+"""Fit random terms and smooths by maximising their marginal likelihood, and warn of problems.
+
+A field is a spatial term gp(east, north). Plain coefficients are those that no random term or
+penalty governs. The components are the standard deviations (sds), correlations and ranges of the
+random terms. A root of a covariance matrix is any R for which R Rᵀ is that matrix.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -33,19 +38,20 @@ from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 
 INTEGRATIONS = ("auto", "laplace", "quadrature")
 #: On the scale of the link, a smaller sd is zero, and a larger standard error is unbounded.
-_ZERO, _VAST = 0.01, 20.0
+_ZERO_SD, _UNBOUNDED_SE = 0.01, 20.0
 #: The precision of a well-scaled coefficient that is integrated under a flat prior.
-_FLAT = 1e-4
-#: Past this standard error, the likelihood of such a coefficient is far from normal.
-_LOOSE = 0.6
-#: The most sites to which weights are expanded beside a field.
+_FLAT_PRECISION = 1e-4
+#: Past this standard error, the likelihood of a well-scaled coefficient is far from normal.
+_MAX_NORMAL_SE = 0.6
+#: In a model with a field, weights are expanded to copies of sites up to this total.
 _MOST_COPIES = 200_000
 
 
 def _integrated(model: Mixed, coefficients: FloatArray) -> Mixed:
-    """Integrate out the plain coefficients too, unless that would reward a flat likelihood.
+    """Return a model that integrates out the plain coefficients too, as REML does.
 
-    It would with small groups, which are many, so that little is lost; and beside a field, where
+    The model is unchanged where that would favour a flat likelihood. One case is quadrature, whose
+    groups are small but many, so that little is lost. The other is a model with a field in which
     the data hardly determine some coefficient.
     """
     plain = model.plain
@@ -53,10 +59,10 @@ def _integrated(model: Mixed, coefficients: FloatArray) -> Mixed:
         return model
     if model.fields:
         information = model.problem.derivatives(coefficients[None]).information[0]
-        if np.linalg.eigvalsh(information[np.ix_(plain, plain)])[0] < _LOOSE**-2:
+        if np.linalg.eigvalsh(information[np.ix_(plain, plain)])[0] < _MAX_NORMAL_SE**-2:
             return model
     flat = PenalizedCoefficients(
-        plain[:, None], np.empty((0, len(plain))), np.full(len(plain), _FLAT)
+        plain[:, None], np.empty((0, len(plain))), np.full(len(plain), _FLAT_PRECISION)
     )
     return Mixed(model.problem, [*model.terms, flat])
 
@@ -80,8 +86,8 @@ def fit_marginal(
 ) -> tuple[MixedFit, FloatArray, FloatArray]:
     """Return the fit, each coefficient's degrees of freedom, and the smoothing weights.
 
-    With `integrate` the coefficients are integrated out too, and any field has its prior. Without,
-    the errors beside a field are still those of such a fit.
+    With `integrate`, the coefficients are integrated out too, and any field has its prior. Without
+    it, a model with a field still takes its standard errors from such a fit.
     """
     refuse_confounded(encoded)
     additive, terms, norms = scaled_model(encoded)
@@ -107,7 +113,7 @@ def fit_marginal(
         }
 
     errors = np.linalg.norm(np.hstack([found.shared_root, found.dense_root])[:size], axis=1)
-    unbounded = errors * abs(model.matrix[:, :size]).max(axis=0).toarray().ravel() > _VAST
+    unbounded = errors * abs(model.matrix[:, :size]).max(axis=0).toarray().ravel() > _UNBOUNDED_SE
     unbounded[additive.roughness.penalized] = False
     n_components = len(component_names(encoded.encoder))
     fit = MixedFit.of(
@@ -172,10 +178,11 @@ def _intervals(model: Mixed, found: Marginal) -> FloatArray:
 def _limits_at_origin(
     estimate: float, margin: float, shifts: FloatArray, sds: FloatArray, limits: FloatArray
 ) -> FloatArray:
-    """Return the limits of the intercepts' sd at the written origin, from those that were fitted.
+    """Return the limits of the random intercepts' sd at covariates of zero, not at their means.
 
-    The fitted limits combine in quadrature. Where no one of them dominates, the correlations
-    matter too, and a share of the delta method's `margin` allows for that.
+    The limits of the fitted, centred effects combine as a root sum of squares. Where none of them
+    dominates, the correlations matter too, and a share of the delta method's `margin` allows for
+    that.
     """
     parts = (shifts * sds) ** 2 + 1e-24
     combined = np.sqrt(shifts[shifts != 0] ** 2 @ limits[shifts != 0] ** 2)
@@ -185,6 +192,7 @@ def _limits_at_origin(
 
 
 def _warn_of_marginal(encoded: Encoded, model: Mixed, found: Marginal, unbounded: Any) -> None:
+    """Warn of estimates at a boundary, and of a search that did not converge."""
     names = np.array(
         [
             f"{p} {g}" if t == "sd" else f"{p} {t} by {g}"
@@ -192,7 +200,7 @@ def _warn_of_marginal(encoded: Encoded, model: Mixed, found: Marginal, unbounded
         ]
     )
     is_sd, sizes = ~np.isnan(found.limits[: len(names), 0]), np.abs(found.parameters[: len(names)])
-    zero, vast = is_sd & (sizes < _ZERO), is_sd & (sizes > 0.5 * LARGEST_SD)
+    zero, vast = is_sd & (sizes < _ZERO_SD), is_sd & (sizes > 0.5 * LARGEST_SD)
     perfect = ~is_sd & (np.abs(components(model, found.parameters, centred=True)) > 0.999)
     ranges = [j + 1 for *_, j in model.fields]
     zero[ranges] = vast[ranges] = False
@@ -221,6 +229,7 @@ def _warn_of_marginal(encoded: Encoded, model: Mixed, found: Marginal, unbounded
 
 
 def _warn_of_laplace(encoder: Encoder, found: Marginal, shifts: dict[int, float]) -> None:
+    """Warn of a poor Laplace approximation. `shifts` is each term's error, in standard errors."""
     if poor := [placed_terms(encoder)[k].term for k, s in shifts.items() if s > LARGE_SHIFT]:
         warn(
             f"The Laplace approximation of {listing(term.spec.text for term in poor)} moves an "

@@ -1,4 +1,7 @@
-"""Normal priors as the user gives them: a number, a value for each term, or a covariance."""
+"""Read normal priors on the coefficients: a number, a value for each term, or a covariance.
+
+A process is one part of the model with its own formula, such as occupancy or detection.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -35,6 +38,7 @@ def normal_prior(
 
 
 def term_lists(encoder: Encoder) -> dict[str, Sequence[str]]:
+    """Return the names of the coefficients, under the name of each process as users see it."""
     return {
         name: [encoder.term(p, term) for p in members for term in encoder.designs[p].names]
         for name, members in encoder.structure.members.items()
@@ -42,7 +46,7 @@ def term_lists(encoder: Encoder) -> dict[str, Sequence[str]]:
 
 
 def chosen_terms(mean: PriorLike, variance: PriorLike, encoder: Encoder) -> BoolArray:
-    """Say which terms have a prior of their own, which was then chosen in their units."""
+    """Mark the terms with a prior of their own, which is taken to suit their units."""
     terms, chosen = term_lists(encoder), []
     for name, prior in ("prior_mean", mean), ("prior_variance", variance):
         chosen.append(
@@ -70,6 +74,7 @@ def coefficient_prior(scale: Scale, mean: PriorLike, variance: PriorLike) -> Nor
 
 
 def _by_process(name: str, given: PriorLike, terms: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+    """Return the part of a prior argument that applies to each process, or its default."""
     if isinstance(given, pd.Series) and given.index.nlevels == 2:
         given = {process: given[process] for process in given.index.unique(0)}
     if isinstance(given, int | float | np.number):
@@ -110,6 +115,7 @@ def _values(name: str, process: str, given: Any, terms: list[str]) -> FloatArray
 
 
 def _precision(process: str, spread: FloatArray) -> FloatArray:
+    """Return the precision matrix, from a vector of variances or a covariance matrix."""
     covariance = np.diag(spread) if spread.ndim == 1 else spread
     if (covariance.diagonal() <= 0).any():
         raise ValueError(f"prior_variance for {process} must be positive.")

@@ -1,4 +1,4 @@
-"""pygam's `LogisticGAM` as a scikit-learn classifier. `clone` would silently empty its terms."""
+"""Wrap pygam's `LogisticGAM`, whose terms scikit-learn's `clone` would silently empty."""
 
 from copy import deepcopy
 from typing import Any, Self
@@ -34,6 +34,8 @@ def adapted(classifier: Any) -> Any:
 
 
 class Gam(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+    """A `LogisticGAM` as a scikit-learn classifier. Each fit works on a deep copy of it."""
+
     def __init__(self, gam: Any) -> None:
         self.gam = gam
 

@@ -1,4 +1,9 @@
-"""What the estimators with random effects share: their terms and their tables."""
+"""Set up the random and penalised terms of a mixed model, and tabulate their estimates.
+
+The components are the standard deviations (sds), correlations and ranges of the random terms. The
+effects are the values for single groups. Some slopes are fitted on centred covariates, and "as
+written" means converted back to the covariates of the user's formula.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -37,9 +42,9 @@ def group_terms(encoder: Encoder) -> list[NormalTerm]:
 
 
 def scaled_model(encoded: Encoded) -> tuple[Additive, list[NormalTerm], FloatArray]:
-    """Return the well-scaled problem and its terms, groups first.
+    """Return the well-scaled problem, its terms (random ones first), and an array of norms.
 
-    Each free smoothing weight is the matching value of the array over its sd squared.
+    Each estimated smoothing weight is its norm divided by the square of its sd.
     """
     encoder = encoded.encoder
     if encoder.sampling and encoder.has_groups:
@@ -52,7 +57,7 @@ def scaled_model(encoded: Encoded) -> tuple[Additive, list[NormalTerm], FloatArr
         own = slice(first, first := first + len(term.fixed))
         shapes, fixed = roughness.shapes[own], roughness.fixed[own]
         columns, free = np.flatnonzero(shapes[fixed != 0].any(axis=0)), np.isnan(fixed)
-        # At an sd of one, the bends of a curve have a mean square of about one.
+        # At an sd of one, the penalised part of a curve has a mean square of about one.
         norm = np.array([(1 / shape[shape > 0]).sum() for shape in shapes[free]])
         base = np.nan_to_num(fixed) @ shapes[:, columns]
         if len(columns):
@@ -66,7 +71,7 @@ def scaled_model(encoded: Encoded) -> tuple[Additive, list[NormalTerm], FloatArr
 
 
 def first_coefficients(additive: Additive) -> FloatArray:
-    """Return those of a fit without the groups, which a weak penalty keeps off the boundary."""
+    """Return starting coefficients, from a weakly penalised fit without the random effects."""
     problem = additive.scaled.problem
     precision = np.where(additive.roughness.penalized, 0.2 * problem.weights.sum(), 0.1)
     starts = problem.less_offsets(np.zeros((1, len(precision))))
@@ -78,7 +83,7 @@ def first_coefficients(additive: Additive) -> FloatArray:
 
 
 def refuse_confounded(encoded: Encoded) -> None:
-    """Refuse groups whose spread the data cannot show."""
+    """Refuse a random term that has one row in each group, or that repeats the fixed terms."""
     problem, encoder = encoded.problem, encoded.encoder
     for placed in [each for each in placed_terms(encoder) if not each.term.spec.field]:
         k, term = encoder.processes.index(placed.process), placed.term
@@ -118,7 +123,7 @@ def component_names(encoder: Encoder) -> list[tuple[str, str, str]]:
 def components(model: Mixed, parameters: FloatArray, *, centred: bool = False) -> FloatArray:
     """Return the sds and correlations of the random effects, from (..., n_parameters).
 
-    They are of the columns as written, or else of the `centred` ones that are fitted.
+    They are for the covariates as written, or if `centred` for the centred ones that are fitted.
     """
     pairs = zip(model.terms, model.parameters, strict=True)
     found = [term.components(parameters[..., own], centred=centred) for term, own in pairs]
@@ -126,7 +131,10 @@ def components(model: Mixed, parameters: FloatArray, *, centred: bool = False) -
 
 
 def group_roots(model: Mixed, parameters: FloatArray) -> list[FloatArray]:
-    """Return each term's L, (n, n_columns, n_columns), from (n, n_parameters)."""
+    """Return each term's L, with L Lᵀ the covariance of a group's effects.
+
+    `parameters` is (n, n_parameters), and each L is (n, n_columns, n_columns).
+    """
     pairs = zip(model.terms, model.parameters, strict=True)
     return [term.roots(parameters[:, own])[:, 0] for term, own in pairs if term.is_random]
 
@@ -141,7 +149,10 @@ def as_written(encoder: Encoder) -> Any:
 
 
 def tables(encoder: Encoder, by_component: FloatArray, by_effect: FloatArray) -> RandomTables:
-    """Take the estimate and limits of each component, and `INTERVAL_COLUMNS` of each effect."""
+    """Return the labelled tables of the components and of the fitted groups' effects.
+
+    `by_component` holds an estimate and two limits, and `by_effect` holds `INTERVAL_COLUMNS`.
+    """
     placed = placed_terms(encoder)
     labels = [label for each in placed for label in _effect_labels(each)]
     known = np.concatenate([each.known.T.ravel() for each in placed])
@@ -159,7 +170,7 @@ def random_tables(
 
 
 def _in_order(labels: list[Any], names: list[str]) -> pd.MultiIndex:
-    """Keep each level in the order of its first use, which pandas then takes as sorted."""
+    """Return a MultiIndex with levels in order of first use, which pandas then takes as sorted."""
     parts = (pd.factorize(pd.Index(part, dtype=object)) for part in zip(*labels, strict=True))
     codes, levels = zip(*parts, strict=True)
     return pd.MultiIndex(levels, codes, names=names)
@@ -173,6 +184,7 @@ def _effect_labels(placed: PlacedTerm) -> list[tuple[Any, ...]]:
 
 
 def wald(estimate: FloatArray, se: FloatArray) -> FloatArray:
+    """Return the estimates, their standard errors and their 95% Wald limits, as columns."""
     return np.column_stack([estimate, se, estimate - _Z * se, estimate + _Z * se])
 
 

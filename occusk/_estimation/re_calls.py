@@ -1,7 +1,8 @@
 """What `OccupancyGAM` reports of a term re(g) beyond what it reports of (1 | g).
 
-The two spellings are one model with one fit. The first also lists each group's effect among the
-coefficients, and has a row in the table of smooths.
+The two spellings give the same model and fit. But re(g), the "call", also lists each group's effect
+among the coefficients, and has a row in the table of smooths. A root of a covariance matrix is any
+R for which R Rᵀ is that matrix.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The posterior of a model with random or smooth terms."""
+"""Sample the posterior of a model with random or smooth terms."""
 
 from functools import partial
 from typing import Any
@@ -34,7 +34,10 @@ from occusk._typing import FloatArray, Seed
 
 
 def _plain_prior(scale: Scale, prior: NormalPrior, additive: Additive, model: Mixed) -> NormalPrior:
-    """Return it on the solver's scale. The straight part of a smooth has the default for its sd."""
+    """Return the prior of the unpenalised, fixed coefficients on the solver's scale.
+
+    The linear part of a smooth gets the default variance, relative to its column's mean square.
+    """
     encoded, plain = scale.encoded, model.plain
     to_prior = np.linalg.solve(scale.to_original, additive.scaled.to_original)
     precision, mean = prior.precision.copy(), prior.mean.copy()
@@ -62,6 +65,7 @@ def sample_terms(
     random_state: Seed,
     **options: Any,
 ) -> MixedDrawsFit:
+    """Run the Markov chains of a mixed model, and return its fit."""
     encoded, encoder = scale.encoded, scale.encoded.encoder
     refuse_confounded(encoded)
     additive, terms, _ = scaled_model(encoded)
@@ -106,7 +110,10 @@ def random_fields(
     thin: int,
     rng: np.random.Generator,
 ) -> dict[str, Any]:
-    """Return a fit's fields for its random terms, from draws by chain, the effects thinned."""
+    """Return the keyword arguments of `MixedDrawsFit.of_draws` that describe the random terms.
+
+    `parameters` and `effects` have chains and draws as their first axes. Only `effects` is thinned.
+    """
     if not (names := component_names(encoder)):
         return {"extra": {}}
     effects, values = np.concatenate(effects), components(model, parameters)

@@ -1,4 +1,8 @@
-"""The scale on which a prior or a penalty acts, and a warning where that decides the answer."""
+"""Choose the scale on which a prior or penalty acts, and warn if that decides the answer.
+
+The standard scale is that of centred and scaled design columns. A scale is held as the matrix that
+converts coefficients on it back to the original units.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,14 +31,15 @@ from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.exceptions import DataWarning
 
-#: The shift of an interval's limit that is reported, in standard errors, by how far the columns are
-#: from standard. A half costs a 95% interval three points of coverage. Less can come from chance in
-#: a sample of standard covariates, but where units are off tenfold any clear shift is their doing.
-_TOLERATED = {0.0: 0.5, np.log(2): 0.25, np.log(10): 0.1}
+#: Maps a distance of the columns from standard to the largest shift of an interval's limit, in
+#: standard errors, that passes without a warning. A shift of 0.5 costs a 95% interval three points
+#: of coverage. Smaller shifts can arise by chance with standard covariates, but if the units are
+#: off tenfold, any clear shift is due to them.
+_TOLERATED_SHIFT = {0.0: 0.5, np.log(2): 0.25, np.log(10): 0.1}
 
 
 def _margins(design: Design) -> dict[int, list[int]]:
-    """Return, for each column, those of the earlier terms that use only its variables."""
+    """Map each column of a product or transform to those of earlier terms in its variables."""
     terms = design.term_columns
     compound = [len(term) > 1 or not term[0].is_column for term in design.formula.terms]
     return {
@@ -47,7 +52,7 @@ def _margins(design: Design) -> dict[int, list[int]]:
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """A survey on the scale of its fit: that of the formulas' columns, or a standard one."""
+    """A survey on the scale of its fit: the formulas' own units, or standardised columns."""
 
     encoded: Encoded
     standardize: bool
@@ -56,7 +61,11 @@ class Scale:
         check_flag("standardize", self.standardize)
 
     def _standard(self, kept: BoolArray | None = None) -> FloatArray:
-        """Return the standard scale; with `kept`, the one against which a fit is checked."""
+        """Return the matrix of the standard scale.
+
+        With `kept`, return the reference scale for `check`, on which the marked columns stay as
+        they are.
+        """
         encoder, problem = self.encoded.encoder, self.encoded.problem
         blocks = []
         parts = encoder.processes, problem.designs, problem.by_row(problem.weights)
@@ -117,7 +126,11 @@ class Scale:
         cause: str,
         chosen: BoolArray | None = None,
     ) -> None:
-        """Do the same with any `refit`, which takes a scale and an origin, and fits on both."""
+        """Warn as `check` does, with a custom `refit`.
+
+        `refit` takes a scale and an origin. It returns the present coefficients, and the fit on
+        that scale.
+        """
         size = self.problem.n_coefficients
         # A prior given by name was chosen on the scale of the fit, so that term stays there.
         as_given = chosen is not None and not self.standardize
@@ -133,7 +146,7 @@ class Scale:
             return
         own, other = refit(change, origin)
         shift = other.shift.max()
-        if any(shift > most and distance.max() > far for far, most in _TOLERATED.items()):
+        if any(shift > most and distance.max() > far for far, most in _TOLERATED_SHIFT.items()):
             names, (old, new) = (
                 term_names(self.encoded),
                 self.original(np.array([own, other.coefficients])),
@@ -150,7 +163,11 @@ class Scale:
             )
 
     def _remedy(self, across: FloatArray, odd: IntArray, origin: FloatArray) -> str:
-        """`across` is what the standard scale takes from each column, of every other."""
+        """Return the warning's advice.
+
+        `odd` indexes the columns that are far from standard. `across` holds how much of every other
+        column is subtracted from each one to standardise it.
+        """
         encoder, rounding = self.encoded.encoder, 1e-9 * self.standardize
         for process, design in encoder.designs.items():
             own = encoder.positions(process)

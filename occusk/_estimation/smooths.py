@@ -1,4 +1,4 @@
-"""The penalised terms of a design, and the table that describes them."""
+"""Collect the penalties of a model's smooth terms, and build the table that summarises them."""
 
 from collections.abc import Iterator
 from typing import cast
@@ -15,7 +15,7 @@ from occusk._typing import FloatArray
 
 
 def penalized_terms(encoder: Encoder) -> Iterator[tuple[str, PenalizedTerm, slice]]:
-    """Yield each smooth or random term with its process and the place of its coefficients."""
+    """Yield (process, term, slice of coefficients) for each smooth or penalised re(g)."""
     for process, design in encoder.designs.items():
         start = encoder.positions(process).stop - sum(len(term.names) for term in design.bases)
         for term in (p for b in design.bases for p in (b.parts if isinstance(b, Varying) else [b])):
@@ -41,6 +41,7 @@ def smooth_table(
     edf: FloatArray,
     smoothing: FloatArray,
 ) -> pd.DataFrame:
+    """Return each penalised term's effective degrees of freedom, smoothing weights and test."""
     weights, rows, encoder = iter(smoothing.tolist()), [], encoded.encoder
     for process, term, place in penalized_terms(encoder):
         lam, freedom = [next(weights) for _ in term.fixed], edf[place].sum()

@@ -1,4 +1,7 @@
-"""What the estimators do and say about weights that are not counts of sites."""
+"""Sandwich covariances and warnings for sampling weights, which are not counts of sites.
+
+A root of a covariance matrix is any R for which R Rᵀ is that matrix.
+"""
 
 import numpy as np
 
@@ -12,11 +15,12 @@ from occusk._runtime import warn
 from occusk._typing import FloatArray
 from occusk.exceptions import DataWarning
 
-#: On fewer degrees of freedom than this, 1.96 standard errors hold under 88%.
+#: On fewer degrees of freedom than this, a nominal 95% interval covers less than 88%.
 _FEWEST_EFFECTIVE = 4
 
 
 def warn_of_frequencies(total: float, problem: Problem, takes_sampling: bool) -> None:
+    """Warn that weights which do not look like counts are being taken as frequencies."""
     remedy = "pass weights='sampling'"
     if not takes_sampling:
         remedy = "use an estimator that takes weights='sampling', such as OccupancyMLE"
@@ -45,6 +49,7 @@ def checked_root(encoded: Encoded, found: Sandwich) -> FloatArray:
 def sandwich_root(
     encoded: Encoded, coefficients: FloatArray, root: FloatArray, precision: FloatArray | None
 ) -> FloatArray:
+    """Return a root of the sandwich covariance, given a `root` of the model-based one."""
     problem = encoded.problem
     scores = problem.site_scores(coefficients)
     return checked_root(encoded, sandwich(scores, problem.weights, root, precision))

@@ -1,6 +1,7 @@
-"""From whatever a user hands a tool to the estimator inside it, and to that estimator's `Fit`.
+"""Find the estimator inside a pipeline or a parameter search, and that estimator's `Fit`.
 
-This is the only place that tells a pipeline or a search from an estimator.
+A `Fit` holds the results of fitting and makes the predictions. This is the only module that tells a
+pipeline or a search (such as `GridSearchCV`) from an estimator.
 """
 
 from collections.abc import Mapping
@@ -21,9 +22,9 @@ class Traits(NamedTuple):
     takes_offsets: bool = True
     takes_groups: bool = False
     bayesian: bool = False
-    #: Its sites depend on their neighbours.
+    #: Whether its sites depend on their neighbours.
     spatial: bool = False
-    #: It keeps a site's copies together in the folds of its own parts.
+    #: Whether its internal cross-validation keeps the copies of a resampled site in one fold.
     groups_copies: bool = False
 
 
@@ -109,6 +110,7 @@ def final_estimator(model: Model) -> Estimator:
 
 
 def fit_of(model: Model) -> Fit:
+    """Return the `Fit` of a model, and raise if it is not a fitted estimator of occusk."""
     estimator = final_estimator(model)
     if not isinstance(fit := getattr(estimator, "_fit", None), Fit):
         final_step(estimator, None)
@@ -117,13 +119,13 @@ def fit_of(model: Model) -> Fit:
 
 
 def fit_and_data(model: Model, X: TableLike) -> tuple[Fit, TableLike]:
-    """Return the same, and X as it reaches the estimator."""
+    """Return the `Fit` of a model, and X as it reaches the final estimator."""
     estimator, X = final_step(model, X)
     return fit_of(estimator), X
 
 
 def find_fit(model: Model) -> Fit | None:
-    """Return the same, or None if the model is not fitted or is not one of ours."""
+    """Return the `Fit` of a model, or None if it is not fitted or is not one of ours."""
     fit = getattr(final_estimator(model), "_fit", None)
     return fit if isinstance(fit, Fit) else None
 
@@ -147,7 +149,7 @@ def is_joint(model: Any) -> bool:
 
 
 def final_prefix(model: Any, *, through_searches: bool = True) -> str:
-    """Return what leads the name of an argument of the estimator inside a pipeline or search."""
+    """Return the prefix, such as "model__", of the final estimator's parameter names."""
     if isinstance(model, Pipeline):
         name, last = model.steps[-1]
         return f"{name}__{final_prefix(last, through_searches=through_searches)}"
@@ -184,7 +186,8 @@ def weight_argument(model: Any) -> str:
 def replica(model: Any, fit: Fit, **attributes: Any) -> Model:
     """Return a model that predicts from another fit, inside the same pipelines and searches.
 
-    It has only these fitted attributes beside its coefficients, so that none can be read stale.
+    Its other fitted attributes are dropped, so that none is stale. It keeps only the number and
+    names of the features, and gains `attributes`.
     """
     inner, other = _inner(model), object.__new__(type(model))
     other.__dict__ = dict(vars(model))

@@ -1,4 +1,8 @@
-"""What every fit knows and can do, whatever its family and method."""
+"""`Fit`, the base class that holds an estimator's results and makes its predictions.
+
+A process is a part of the model with its own formula, such as detection. A target is what is
+predicted. It is "derived" if it follows from several processes, as a later season's occupancy does.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -33,11 +37,11 @@ from occusk._typing import FloatArray, IntArray, TableLike
 INTERVAL_COLUMNS = ["estimate", "se", "lower", "upper"]
 GROUPS = ("known", "typical", "new", "averaged")
 _ROWS_AT_ONCE = 100_000
-#: The sites whose derived occupancy is computed together: fewer if each has many draws.
+#: How many sites' derived occupancy is computed at once: without draws, and with them.
 _SITES_AT_ONCE, _DRAWN_AT_ONCE = 20_000, 500
 #: How often each fold trains on and tests on each row.
 Folds = tuple[IntArray, IntArray]
-#: Takes predictors with a leading axis, and gives a row of values for each along it.
+#: Takes linear predictors with a leading axis of draws, and gives a row of values for each draw.
 Statistic = Callable[[Predictors], FloatArray]
 
 
@@ -52,7 +56,7 @@ def _whole_if_possible(total: Any) -> Any:
 
 
 def count_occupied(problem: Problem, chance: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """Draw (n_draws, n_seasons or n_species) of sites occupied, from their chances."""
+    """Draw the number of occupied sites, (n_draws, n_seasons or n_species), from probabilities."""
     copies = problem.weights.astype(np.intp).repeat(problem.n_seasons)
     drawn = rng.binomial(copies, np.minimum(chance, 1.0))
     by_site = drawn.reshape(*drawn.shape[:-1], problem.n_sites, problem.n_seasons)
@@ -75,9 +79,10 @@ class RandomTables(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class Fit(ABC):
-    """Methods that take `Rows` or an `Encoded` see only the rows that can be computed.
+    """The result of fitting any family by any method.
 
-    Their results have sites, or sites × seasons, first, and any species last.
+    Methods that take `Rows` or an `Encoded` see only the rows that have their covariates. Their
+    results have sites, or sites × seasons, first, and any species last.
     """
 
     encoder: Encoder
@@ -87,7 +92,7 @@ class Fit(ABC):
     covariance_root: FloatArray | None
     log_likelihood: float
     converged: bool
-    #: The training data, in brief.
+    #: The size of the training data, and a summary that tells whether two fits share them.
     n_sites: Any
     n_visits: Any
     fingerprint: Fingerprint
@@ -107,9 +112,9 @@ class Fit(ABC):
     column_covariances: Sequence[FloatArray] = ()
     #: Whether each prediction is the inverse link of the coefficients times a row of the design.
     is_linear: ClassVar[bool] = True
-    #: What `for_groups` sets.
+    #: How predictions treat random effects: one of `GROUPS`, set by `for_groups`.
     groups: str = "known"
-    #: What `given` sets: whether each of some other species is present.
+    #: The presence or absence of other species that predictions condition on, set by `given`.
     others: Mapping[Any, bool] | None = None
 
     @classmethod
@@ -131,11 +136,11 @@ class Fit(ABC):
 
     @abstractmethod
     def interval(self, rows: Rows, process: str, level: float) -> FloatArray:
-        """Return the same with `INTERVAL_COLUMNS` as a last axis."""
+        """Return a process's value in each row, with `INTERVAL_COLUMNS` as a last axis."""
 
     @abstractmethod
     def predictors(self, encoded: Encoded) -> Predictors:
-        """Return them at the estimate, or their posterior mean."""
+        """Return each process's linear predictor at the estimate, or its posterior mean."""
 
     @abstractmethod
     def site_scores(self, encoded: Encoded) -> FloatArray:
@@ -143,10 +148,11 @@ class Fit(ABC):
 
     @abstractmethod
     def average(self, encoded: Encoded, method: str, **options: Any) -> FloatArray:
-        """Return what this method of the problem gives: at the estimate, or as a posterior mean."""
+        """Call the named method of the `Problem` at the estimate, or average it over draws."""
 
     @abstractmethod
-    def derive(self, encoded: Encoded, statistic: Statistic) -> Derived: ...
+    def derive(self, encoded: Encoded, statistic: Statistic) -> Derived:
+        """Return a statistic of the linear predictors, with its uncertainty."""
 
     @abstractmethod
     def draw_occupied(
@@ -165,7 +171,7 @@ class Fit(ABC):
         return np.asarray(statistic([each[None] for each in self.predictors(encoded)])[0])
 
     def errors_for_limits(self, se: FloatArray) -> FloatArray:
-        """Return what the limits and tests of the coefficients use for their standard errors."""
+        """Return the standard errors to use in intervals and tests. A subclass may widen them."""
         return se
 
     def presence(self, encoded: Encoded) -> FloatArray:
@@ -190,7 +196,7 @@ class Fit(ABC):
         return replace(self, groups=groups) if self.encoder.has_groups else self
 
     def given(self, others: Mapping[Any, bool] | None) -> Self:
-        """Return the fit whose occupancy is given the presence or absence of other species."""
+        """Return a fit whose occupancy is conditional on other species' presence or absence."""
         if others is None:
             return self
         check_others(self.encoder.structure, others)
@@ -224,8 +230,8 @@ class Fit(ABC):
         index = self.index(tables[0].index, self.encoder.structure.season_axis)
         return pd.DataFrame(np.stack(tables, axis=1).reshape(-1, 4), index, INTERVAL_COLUMNS)
 
-    def _behind(self, target: str) -> tuple[Self, tuple[str, ...] | None]:
-        """Return a fit, and its processes that make a target; None if occupancy is derived."""
+    def _resolve_target(self, target: str) -> tuple[Self, tuple[str, ...] | None]:
+        """Return the fit and the processes that predict a target, or None for derived occupancy."""
         structure = self.encoder.structure
         target = structure.resolve(target)
         targets = {"occupancy": structure.processes[:1]} | structure.members
@@ -245,7 +251,8 @@ class Fit(ABC):
         return self.encoder.encode(X, y, sample_weight)
 
     def predict(self, X: TableLike, target: str) -> FloatArray:
-        fit, processes = self._behind(target)
+        """Return a target, such as "occupancy", at each row of X, or NaN without covariates."""
+        fit, processes = self._resolve_target(target)
         if processes is None:
             joint = self._derived_occupancy(X)
             check_ranges(self.encoder, X, target)
@@ -301,6 +308,7 @@ class Fit(ABC):
         return presence
 
     def predict_states(self, X: TableLike, y: Any) -> pd.DataFrame:
+        """Return the probability of each hidden state, conditional on y unless it is None."""
         structure, encoded = self.encoder.structure, None if y is None else self.encode(X, y)
         table = encoded.table if encoded else self.encoder.layout.table(X, self.encoder.owner)
         names = structure.chain.states
@@ -309,7 +317,7 @@ class Fit(ABC):
             values = np.stack([1 - occupied, occupied], axis=-1)
         else:
             encoded, options = encoded or self.encoder.encode_sites(X), {"given": y is not None}
-            if not names:  # Counts, as far as they matter.
+            if not names:  # The states are counts, which run up to a truncation point.
                 names = tuple(
                     range(len(encoded.problem.states(self.predictors(encoded), **options)))
                 )
@@ -317,13 +325,10 @@ class Fit(ABC):
             values, proven = encoded.scatter_steps(found, structure.n_steps), encoded.proven
             values[proven if structure.species is None else proven.any(axis=1), ..., 0] = 0.0
             values /= values.sum(axis=-1, keepdims=True)
-            for process in structure.processes:
-                if (
-                    structure.level(process) == "step" and X is not None
-                ):  # A unit may lack its covariates.
-                    values.reshape(-1, len(names))[~self.encoder.rows(X, process).known.ravel()] = (
-                        np.nan
-                    )
+            for process in structure.processes:  # A unit may lack its covariates.
+                if structure.level(process) == "step" and X is not None:
+                    known = self.encoder.rows(X, process).known.ravel()
+                    values.reshape(-1, len(names))[~known] = np.nan
         index = self.index(table.index, structure.step_axis)
         return pd.DataFrame(values.reshape(-1, len(names)), index, pd.Index(names, name="state"))
 
@@ -345,7 +350,8 @@ class Fit(ABC):
         return pd.MultiIndex.from_product([flat.rename(flat.name or "site"), *others])
 
     def predict_interval(self, X: TableLike, target: str, level: float) -> pd.DataFrame:
-        fit, processes = self._behind(target)
+        """Return a table of a target's estimate, standard error and limits at the rows of X."""
+        fit, processes = self._resolve_target(target)
         check_level(level)
         table, layout = self.encoder.layout.table(X, self.encoder.owner), self.encoder.layout
         axes = *(layout.axes(processes[0]) if processes else ()), layout.structure.sets.get(target)
@@ -361,18 +367,16 @@ class Fit(ABC):
             extrapolates.append(rows.extrapolates)
             return scatter(fit.interval(rows, process, level), rows.known.ravel())
 
-        # A run of rows at a time, so that only the result takes memory in proportion to the map.
+        # Work in blocks of rows, so that only the result takes memory in proportion to X.
         values = np.empty((len(index), 4), order="F")
-        # Each run reads every column, so it stays long even if a site has very many visits.
+        # Each block reads every column, so keep it long even if a site has very many visits.
         size = max(1, len(table) if X is None else _ROWS_AT_ONCE // min(per_row, 500))
         with (
             progress(len(table), "Predicting", None) if len(table) > size else nullcontext() as bar
         ):
             for first in range(0, len(table), size):
-                part, out = (
-                    table.part(first, first + size),
-                    values[first * per_row :][: size * per_row],
-                )
+                part = table.part(first, first + size)
+                out = values[first * per_row :][: size * per_row]
                 if processes is None:
                     out[:] = self._derived_interval(part, level).reshape(-1, 4)
                 for k, process in enumerate(processes or ()):
@@ -387,11 +391,11 @@ class Fit(ABC):
         return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS, copy=False)
 
     def link_of(self, target: str) -> Link:
-        fit, processes = self._behind(target)
+        fit, processes = self._resolve_target(target)
         return LOGIT if processes is None else fit.encoder.links[processes[0]]
 
     def differences(self, X: TableLike, target: str, rows: IntArray, scale: Link | None) -> Derived:
-        """Return a target at the first of these rows of its design, less that at the second.
+        """Return a target at the first of two rows of its design, minus that at the second.
 
         It is on the scale of the link unless `scale` turns that into a probability. The result has
         a value for each species or pair.
@@ -400,7 +404,7 @@ class Fit(ABC):
             chances = self.predict(X, target).ravel()[rows]
             pair = chances if scale else self.link_of(target).predictor(chances)
             return Derived(pair[:1] - pair[1:], np.full(1, np.nan))
-        processes = self._behind(target)[1]
+        processes = self._resolve_target(target)[1]
         projected = self.encoder.structure.projected
         encoded = self.encoder.encode_sites(
             X, visited=not projected, groups=self.groups, quiet=False
@@ -422,7 +426,7 @@ class Fit(ABC):
         return self.linearize(encoded, statistic)
 
     def linearize(self, encoded: Encoded, statistic: Statistic) -> Derived:
-        """As `derive`, for a few rows. A fit without draws gives the value at its estimate."""
+        """Like `derive`, for a few rows. A fit without draws gives the value at its estimate."""
         return self.derive(encoded, statistic)
 
     def mean_species(self) -> "Fit":

@@ -1,4 +1,8 @@
-"""The fit of a community: predictions with a species axis, and richness."""
+"""The fit of a multi-species model: predictions with a species axis, and species richness.
+
+Unseen species are those never recorded, which data augmentation adds. An array called `numbered`
+holds draws of species' coefficients, with the index of the posterior draw as a last column.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -22,13 +26,13 @@ from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
 
 #: A detection predictor so low that a miss is certain, under every link.
 _UNDETECTABLE = -500.0
-#: Draws times sites of richness held at once.
+#: The most richness counts (draws times sites) that are held in memory at once.
 _MOST_COUNTS = 1_000_000
 
 
 @dataclass(eq=False, kw_only=True)
 class CommunityFit(MixedDrawsFit):
-    """Its predictions use the draws of every species' coefficients."""
+    """A fit whose predictions use the posterior draws of every species' coefficients."""
 
     community: Draws
 
@@ -39,6 +43,7 @@ class CommunityFit(MixedDrawsFit):
     def richness(
         self, X: TableLike, y: Any, species: Any, level: float, rng: np.random.Generator
     ) -> pd.DataFrame:
+        """Return the number of species at each site, with limits. It is conditional on any y."""
         chosen = self._positions(species)
         seed = int(rng.integers(2**63))
         count = partial(self._count, chosen, species is None, level, seed)
@@ -101,6 +106,7 @@ class CommunityFit(MixedDrawsFit):
         unseen: Callable[[FloatArray], FloatArray],
         per_row: int,
     ) -> FloatArray:
+        """Summarise richness, from functions that give recorded and unseen species' presence."""
         draws, rng = self.community, np.random.default_rng(seed)
         numbers, sizes = np.arange(len(self.kept)), draws.n_unseen.ravel().astype(np.intp)
         labels = np.broadcast_to(numbers[:, None], (len(numbers), len(chosen)))
@@ -115,7 +121,7 @@ class CommunityFit(MixedDrawsFit):
     def _predictor_of(
         self, numbered: FloatArray, design: FloatArray, extra: Extra, process: str
     ) -> FloatArray:
-        """Take (n_draws, n_species, n_terms + 1): coefficients, and the number of their draw."""
+        """Return a process's linear predictor, from (n_draws, n_species, n_terms + 1) values."""
         predictor = numbered[..., self.encoder.positions(process)] @ design.T
         if not predictor.size:
             return predictor
@@ -128,15 +134,16 @@ class CommunityFit(MixedDrawsFit):
     def _presence(
         self, problem: Problem, seen: BoolArray | bool, numbered: FloatArray
     ) -> FloatArray:
+        """Return each species' probability of presence given its history, and 1 where `seen`."""
         parts = zip(problem.designs, problem.added, self.encoder.processes, strict=True)
         occupancy, detection = (self._predictor_of(numbered, *part) for part in parts)
-        detection = _hide_gaps(problem.histories, detection)
+        detection = _mask_unrecorded(problem.histories, detection)
         return np.where(
             seen, 1.0, presence(problem.histories, problem.links[0], occupancy, detection)
         )
 
     def term_weights(self) -> FloatArray:
-        """Return (n_surveyed, n_species): the site's weight, or 0 if it was not looked for."""
+        """Return (n_surveyed, n_species): the site's weight, or 0 for a species not looked for."""
         problem, visits = self.problem, self.problem.visits
         recorded = visits.sum_by_site(~np.isnan(problem.histories.values)) > 0
         return np.asarray((problem.weights * recorded).T[visits.counts > 0])
@@ -158,7 +165,7 @@ class CommunityFit(MixedDrawsFit):
         self, problem: Problem, chosen: IntArray | slice
     ) -> tuple[FloatArray, FloatArray]:
         occupancy, detection = super().predictor_draws(problem, chosen)
-        return occupancy, _hide_gaps(problem.histories, detection)
+        return occupancy, _mask_unrecorded(problem.histories, detection)
 
     def draw_occupied(
         self, encoded: Encoded, sites: IntArray, n_draws: int, rng: np.random.Generator
@@ -169,7 +176,7 @@ class CommunityFit(MixedDrawsFit):
         )
 
 
-def _hide_gaps(histories: Histories, detection: FloatArray) -> FloatArray:
+def _mask_unrecorded(histories: Histories, detection: FloatArray) -> FloatArray:
     """Let a species be undetectable on the visits where it was not looked for."""
     if histories.recorded is not None:
         np.copyto(detection, _UNDETECTABLE, where=~histories.recorded)

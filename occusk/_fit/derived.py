@@ -1,4 +1,7 @@
-"""Quantities that follow from several processes, such as the occupancy of a later season."""
+"""Quantities that combine several linear predictors, such as a later season's occupancy.
+
+In shapes, `n` is the number of sets of predictors, such as posterior draws.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -23,6 +26,7 @@ class Derived(NamedTuple):
 
 
 def check_others(structure: Structure, others: Any) -> None:
+    """Validate `given=`, which maps some interacting species to present or absent."""
     if structure.species is None or not structure.interacting:
         raise ValueError("given= needs a family of several species.")
     known = isinstance(others, Mapping) and all(name in structure.species for name in others)

@@ -1,8 +1,9 @@
-"""A fit that is draws from a posterior, over which everything is averaged.
+"""A fit that consists of posterior draws, over which every prediction is averaged.
 
-All is computed from `predictor`, which gives a process's linear predictor for some rows of a design
-under some of the draws. A model with a spatial field widens its designs and overrides that. One
-with several species returns a species axis from it, which comes out last in every prediction.
+Everything is computed from `predictor`, which gives the linear predictor of a process (such as
+occupancy or detection) for some design rows under the `chosen` draws. A spatial model adds columns
+to its design and overrides that method. A community returns a species axis from it, which comes
+last in every prediction.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -34,6 +35,8 @@ _FEWEST_ROWS = 16
 
 @dataclass(eq=False, kw_only=True)
 class DrawsFit(Fit):
+    """Posterior draws of the coefficients, with the training data that WAIC and LOO need."""
+
     #: The training data, and the label of each of their sites.
     problem: Problem
     site_names: pd.Index
@@ -43,7 +46,7 @@ class DrawsFit(Fit):
     #: (n_kept, n_coefficients): every `thin`-th draw, chain after chain. Predictions use these.
     kept: FloatArray
     thin: int
-    #: These two are for Markov chains.
+    #: Convergence diagnostics and divergent transitions, if the draws came from Markov chains.
     diagnostics: Diagnostics | None = None
     divergent: BoolArray | None = None
     #: Gives the joint density of the draws and the data, if the model has one.
@@ -104,6 +107,7 @@ class DrawsFit(Fit):
     def whole_predictor(
         self, design: FloatArray, extra: Extra, process: str, chosen: IntArray | slice
     ) -> FloatArray:
+        """Return the linear predictor with any offset and, in a subclass, random effects."""
         return extra.shifted(self.predictor(design, process, chosen))
 
     def probabilities(self, design: FloatArray, extra: Extra, process: str) -> FloatArray:
@@ -130,14 +134,14 @@ class DrawsFit(Fit):
     def log_likelihoods(self, problem: Problem, chosen: IntArray | slice) -> FloatArray:
         return self.evaluate("site_log_likelihood", problem, chosen)
 
-    # Blocks, which bound the memory however many the draws and the rows.
+    # Computation in blocks, which bounds the memory for any number of draws and rows.
 
     def pick(self, n: int, rng: np.random.Generator) -> IntArray:
         """Return `n` kept draws at random, each used as nearly equally often as can be."""
         return np.resize(rng.permutation(len(self.kept)), n)
 
     def runs(self, problem: Problem, chosen: IntArray) -> Iterator[IntArray]:
-        """Split `chosen` into runs whose predictors for the whole problem make a small array."""
+        """Split the chosen draws into batches whose predictors fit in a small array."""
         per_draw = (
             problem.histories.values.size + problem.histories.log_if_empty.size * problem.n_steps
         )
@@ -187,7 +191,7 @@ class DrawsFit(Fit):
             result[first : first + size] = part
         return result
 
-    # The contract.
+    # The methods that `Fit` defines.
 
     def probability(self, rows: Rows, process: str) -> FloatArray:
         return self.by_row(rows, process, lambda values: values.mean(axis=0))
@@ -251,7 +255,7 @@ class DrawsFit(Fit):
         chances = (self.evaluate("presence", problem, chosen) for chosen in runs)
         return np.concatenate([count_occupied(problem, chance, rng) for chance in chances])
 
-    # Criteria of the training sites.
+    # Information criteria, computed on the training sites.
 
     def waic(self) -> Waic:
         surveyed, running = self._surveyed(), RunningWaic()

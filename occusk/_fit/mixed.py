@@ -1,7 +1,8 @@
-"""Fits with random effects.
+"""Fits with random effects: by marginal likelihood, or as posterior draws.
 
-The effects of all the terms make one vector, process after process. Within a term they run group
-after group, and end with those of the groups that the fit never saw.
+The effects of all the terms make one vector, ordered by process (such as occupancy or detection).
+Within a term they are ordered by group, and end with those of `N_NEW` groups that the fit never
+saw. A root of a covariance matrix is any R for which R Rᵀ is that matrix.
 """
 
 from collections.abc import Callable, Iterator
@@ -33,7 +34,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 
 
 class PlacedTerm(NamedTuple):
-    """A random term, and where its effects stand: each (n_groups, n_columns)."""
+    """A random term, and the indices of its known and new effects, each (n_groups, n_columns)."""
 
     process: str
     term: RandomTerm
@@ -42,6 +43,7 @@ class PlacedTerm(NamedTuple):
 
 
 def placed_terms(encoder: Encoder) -> list[PlacedTerm]:
+    """Return every random term, with the indices of its effects in the vector of all effects."""
     terms = [(name, term) for name, each in encoder.extras.items() for term in each.random]
     found = []
     for (name, term), own in zip(terms, runs([term.width for _, term in terms]), strict=True):
@@ -65,7 +67,8 @@ def _spread(encoder: Encoder, roots: list[FloatArray], extra: Extra, process: st
     return np.sqrt(variance)
 
 
-def _averaged(link: Link, predictor: FloatArray, spread: FloatArray) -> FloatArray:
+def _average_over_groups(link: Link, predictor: FloatArray, spread: FloatArray) -> FloatArray:
+    """Average the inverse link over a normal effect of sd `spread`, by Gauss-Hermite quadrature."""
     terms = (
         w * link.inverse(predictor + z * spread) for z, w in zip(_NODES, _WEIGHTS, strict=True)
     )
@@ -85,16 +88,21 @@ def _stratified(n_rows: int, n: int, rng: np.random.Generator) -> FloatArray:
 
 @dataclass(eq=False, kw_only=True)
 class MixedFit(PointFit):
-    """What depends on a site's history is averaged over the effects, given the training data."""
+    """A point estimate with random effects.
+
+    Whatever depends on a site's history is averaged over the distribution of the effects, given the
+    training data.
+    """
 
     random_effects: FloatArray
     #: For each term, L with L Lᵀ the covariance of a group's effects, (1, n_columns, n_columns).
     roots: list[FloatArray]
-    #: As in `Marginal`, for the coefficients and then the effects.
+    #: The covariance of the coefficients and effects is the sum of R Rᵀ over these three roots. The
+    #: first is due to error in the variance parameters. The other two hold with those fixed.
     shared_root: FloatArray
     dense_root: FloatArray
     sparse_root: Any
-    #: By place among the terms: each field's estimated sd and regressions.
+    #: Each spatial field's estimated sd and Vecchia regressions, by its index among the terms.
     fields: dict[int, tuple[float, Regressions]]
     #: A fit at larger random-effect sds, whose errors give the limits if there are few groups.
     widened: "MixedFit | None" = None
@@ -106,14 +114,15 @@ class MixedFit(PointFit):
         return np.asarray(np.maximum(se, np.linalg.norm(self.widened.covariance_root, axis=1)))
 
     def _with_wider_errors(self, found: Derived, method: str, *arguments: Any) -> Derived:
+        """Raise the standard errors to those that `widened` gives by this method, if larger."""
         if self.widened is None:
             return found
         other = copy(self.widened)
         other.encoder, other.groups, other.others = self.encoder, self.groups, self.others
         return found._replace(se=np.maximum(found.se, getattr(other, method)(*arguments).se))
 
-    def _between(self, *, known: bool) -> Any:
-        """Return a root of the spread between groups: the new ones, and perhaps the known too."""
+    def _between_group_root(self, *, known: bool) -> Any:
+        """Return a root of the prior covariance of new groups' effects, and if `known` of all."""
         total = sparse.csr_array(shape := (len(self.shared_root),) * 2)
         for placed, root in zip(placed_terms(self.encoder), self.roots, strict=True):
             for places in (placed.new, placed.known)[: 1 + known]:
@@ -123,11 +132,14 @@ class MixedFit(PointFit):
 
     @cached_property
     def _independent_root(self) -> Any:
+        """`sparse_root`, with further columns for the effects of new groups."""
         # The columns take the order of the estimates, so draws do not depend on groups' names.
         variances = np.maximum(self.sparse_root.power(2).sum(axis=1), 1e-300)
         scores = self.sparse_root.T @ (self._estimates / variances)
         order = np.argsort(np.round(scores, 5), kind="stable")
-        return sparse.hstack([self.sparse_root[:, order], self._between(known=False)], format="csr")
+        return sparse.hstack(
+            [self.sparse_root[:, order], self._between_group_root(known=False)], format="csr"
+        )
 
     def _loadings(self, rows: Rows, process: str) -> Any:
         """Return the matrix from all the coefficients and effects to the predictor."""
@@ -145,7 +157,7 @@ class MixedFit(PointFit):
         if self.groups != "averaged" or rows.extra.random is None:
             return link.inverse
         spread = _spread(self.encoder, self.roots, rows.extra, process)[0]
-        return lambda predictor: _averaged(link, predictor, spread)
+        return lambda predictor: _average_over_groups(link, predictor, spread)
 
     @property
     def _estimates(self) -> FloatArray:
@@ -156,6 +168,7 @@ class MixedFit(PointFit):
         return self._inverse_link(rows, process)(predictor)
 
     def errors(self, loadings: Any) -> FloatArray:
+        """Return the standard errors of `loadings` times the coefficients and effects."""
         variance = (loadings @ self._independent_root).power(2).sum(axis=1)
         for root in self.shared_root, self.dense_root:
             size = max(1, _CELLS_AT_ONCE // max(1, root.shape[1]))
@@ -196,7 +209,10 @@ class MixedFit(PointFit):
     def _runs(
         self, problem: Problem, n: int, rng: np.random.Generator, *, whole: bool
     ) -> Iterator[Predictors]:
-        """Yield predictors under `n` draws of the effects, and if `whole` of all the rest."""
+        """Yield batches of predictors under `n` antithetic draws about the estimates.
+
+        The draws include the error in the variance parameters only if `whole`.
+        """
         roots = [self._independent_root, self.dense_root, *[self.shared_root] * whole]
         size = 2 * max(1, _CELLS_AT_ONCE // (2 * max(problem.n_rows, len(self.shared_root))))
         for first in range(0, n, size):
@@ -206,25 +222,26 @@ class MixedFit(PointFit):
                 problem, self._estimates + np.hstack([noise, -noise]).T[: n - first]
             )
 
-    def _fixed_runs(self, problem: Problem, *, whole: bool = False) -> Iterator[Predictors]:
+    def _seeded_runs(self, problem: Problem, *, whole: bool = False) -> Iterator[Predictors]:
         return self._runs(problem, _N_DRAWS, np.random.default_rng(0), whole=whole)
 
     def site_scores(self, encoded: Encoded) -> FloatArray:
-        by_run = map(encoded.problem.site_log_likelihood, self._fixed_runs(encoded.problem))
+        by_run = map(encoded.problem.site_log_likelihood, self._seeded_runs(encoded.problem))
         totals = [special.logsumexp(values, axis=0) for values in by_run]
         return np.asarray(special.logsumexp(totals, axis=0) - np.log(_N_DRAWS))
 
     def average(self, encoded: Encoded, method: str, **options: Any) -> FloatArray:
         compute = getattr(encoded.problem, method)
-        total = sum(compute(at, **options).sum(axis=0) for at in self._fixed_runs(encoded.problem))
+        total = sum(compute(at, **options).sum(axis=0) for at in self._seeded_runs(encoded.problem))
         return np.asarray(total / _N_DRAWS).T
 
     def derive(self, encoded: Encoded, statistic: Statistic) -> Derived:
-        draws = np.concatenate([*map(statistic, self._fixed_runs(encoded.problem, whole=True))])
+        draws = np.concatenate([*map(statistic, self._seeded_runs(encoded.problem, whole=True))])
         found = Derived(draws.mean(axis=0), draws.std(axis=0))
         return self._with_wider_errors(found, "derive", encoded, statistic)
 
     def linearize(self, encoded: Encoded, statistic: Statistic) -> Derived:
+        """Return a statistic at the estimates, with its standard error by the delta method."""
         roots = [self._independent_root, self.dense_root, self.shared_root]
         designs, here = encoded.problem.designs, self.predictors(encoded)
         loadings = [
@@ -259,7 +276,7 @@ class MixedFit(PointFit):
 
     def simulate(self, encoded: Encoded, n: int, rng: np.random.Generator) -> FloatArray:
         """Give every group a new effect in each survey, and draw each field afresh."""
-        root = self._between(known=True)
+        root = self._between_group_root(known=True)
         draws = (root @ rng.standard_normal((root.shape[1], n))).T
         draws[:, : len(self.coefficients)] = self.coefficients
         for k, (sd, regressions) in self.fields.items():
@@ -271,7 +288,9 @@ class MixedFit(PointFit):
 
 @dataclass(eq=False, kw_only=True)
 class MixedDrawsFit(DrawsFit):
-    #: (n_kept, n_effects), and the roots of `MixedFit` for each kept draw.
+    """Posterior draws of the coefficients and of any random effects."""
+
+    #: The effects, (n_kept, n_effects), and for each term the root of a group's covariance by draw.
     random_effects: FloatArray = field(default_factory=lambda: np.empty((0, 0)))
     roots: list[FloatArray] = field(default_factory=list)
 
@@ -289,7 +308,7 @@ class MixedDrawsFit(DrawsFit):
             own = np.ix_(
                 np.arange(len(self.kept))[chosen], used + _effects_of(self.encoder, process).start
             )
-            predictor = predictor + _like(
+            predictor = predictor + _with_species_axis(
                 predictor, self.random_effects[own] @ extra.random[:, used].T
             )
         return extra.shifted(predictor)
@@ -298,10 +317,10 @@ class MixedDrawsFit(DrawsFit):
         if extra.random is None or self.groups != "averaged":
             return super().probabilities(design, extra, process)
         predictor = self.whole_predictor(design, extra, process, slice(None))
-        spread = _like(predictor, _spread(self.encoder, self.roots, extra, process))
-        return _averaged(self.encoder.links[process], predictor, spread)
+        spread = _with_species_axis(predictor, _spread(self.encoder, self.roots, extra, process))
+        return _average_over_groups(self.encoder.links[process], predictor, spread)
 
 
-def _like(predictor: FloatArray, values: FloatArray) -> FloatArray:
+def _with_species_axis(predictor: FloatArray, values: FloatArray) -> FloatArray:
     """Give (n_draws, n_rows) any axis of species that the predictor has."""
     return values[:, None] if predictor.ndim == 3 else values

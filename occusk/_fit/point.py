@@ -1,4 +1,8 @@
-"""A fit that is one vector of coefficients, with a normal approximation about it if it has one."""
+"""A fit that is a point estimate of the coefficients, perhaps with a normal approximation.
+
+A root of a covariance matrix is any R for which R Rᵀ is that matrix. A process is one part of the
+model with its own formula, such as occupancy or detection. ψ is the probability of occupancy.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,9 +20,9 @@ from occusk._numerics.optimize.search import Search
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: On the scale of a link, a standard error past this says that the data hold no information.
-_VAST = 100.0
-#: For `_raise_upper_limit`: a rise in probability, and a margin on the link scale, to ignore; and
-#: the most margins to which a limit may go.
+_UNINFORMATIVE_SE = 100.0
+#: `_raise_upper_limit` ignores a smaller rise in probability, and a smaller margin on the link
+#: scale. It raises a limit to at most `_MOST_MARGINS` margins above the estimate.
 _SMALL_RISE, _SMALL_MARGIN, _MOST_MARGINS = 0.01, 0.1, 3.0
 
 
@@ -28,9 +32,10 @@ def _raise_upper_limit(
     """Raise, in place, the upper limits of occupancy where detection is poorly known.
 
     The data fix ψ times the chance of any detection. So an error in detection is about normal in
-    1/ψ, and reaches much further up than it does on the scale of the link. The part of the `margin`
-    that is due to detection, the norm of `parts`, is taken on that scale, and the two parts are
-    combined in quadrature. A limit that would rise by less than `_SMALL_RISE` stays as it is.
+    1/ψ, and reaches much further up than it does on the scale of the link. `margin` is the
+    interval's half-width on the link scale. The part of it that is due to detection, the norm of
+    `parts`, is taken on the scale of 1/ψ, and combined with the rest as a root sum of squares. A
+    limit that would rise by less than `_SMALL_RISE` stays as it is.
     """
     due = np.sqrt(np.einsum("ij,ij->j", parts, parts))
     if due.max(initial=0.0) < _SMALL_MARGIN:
@@ -50,16 +55,16 @@ class Refits(NamedTuple):
     #: R, with R Rᵀ the covariance; None where the estimator gives none.
     covariance_root: FloatArray | None
     log_likelihood: FloatArray
-    #: The fit ran to the boundary. Its coefficients are where the solver left them.
+    #: Whether each fit ran to the boundary. Its coefficients are then where the solver left them.
     diverged: BoolArray
-    #: There is no usable estimate.
+    #: Whether each fit has no usable estimate.
     failed: BoolArray
     #: Other fitted attributes, by name.
     attributes: dict[str, FloatArray] | None = None
 
     @classmethod
     def of(cls, found: Search, *, with_covariance: bool) -> "Refits":
-        """Report a search. A fit that is level without diverging has no unique estimate."""
+        """Convert an optimiser's results. A flat likelihood that does not diverge is a failure."""
         return cls(
             found.coefficients,
             found.covariance_root if with_covariance else None,
@@ -74,19 +79,21 @@ class Penalization(NamedTuple):
 
     kind: str
     alpha: float
-    #: If it was cross-validated: the weights that were tried, and the score of each.
+    #: If `alpha` was cross-validated: the values that were tried, and the score of each.
     scores: tuple[FloatArray, FloatArray] | None = None
 
 
 @dataclass(eq=False, kw_only=True)
 class PointFit(Fit):
+    """One vector of coefficients, whose errors are propagated by the delta method."""
+
     is_maximum_likelihood: bool = False
-    #: Whether anything but the data settles a coefficient, as a penalty or a smooth's does.
+    #: Whether any coefficient is penalised, as by a ridge or by a smooth's roughness penalty.
     penalized: bool = False
     penalization: Penalization | None = None
     #: Fits a batch of data sets on the training designs, if the method can.
     refit: Callable[[Problem], Refits] | None = None
-    #: Those of a cross-validated fit.
+    #: The folds, if the fit was cross-validated.
     folds: Folds | None = None
     #: Gives draws of the coefficients where there is no covariance, from the training data.
     redraw: Callable[[Encoded, int, np.random.Generator], FloatArray] | None = None
@@ -94,14 +101,14 @@ class PointFit(Fit):
     smooths: pd.DataFrame | None = None
     #: Whether the coefficients alone make the predictions.
     can_move: ClassVar[bool] = True
-    #: What else a fit at other coefficients keeps.
+    #: The attributes that `moved` copies to the new fit.
     _KEPT: ClassVar[tuple[str, ...]] = ("encoder",)
 
     @classmethod
     def of_search(
         cls, encoded: Encoded, found: Search, *, with_covariance: bool, **fields: Any
     ) -> Self:
-        """Make the single fit of a search."""
+        """Make a fit from the optimiser's result for a single data set."""
         return cls.of(
             encoded,
             coefficients=found.coefficients[0],
@@ -113,7 +120,7 @@ class PointFit(Fit):
         )
 
     def moved(self, coefficients: FloatArray, root: FloatArray | None = None) -> Self:
-        """Return a fit that predicts from other coefficients, and lacks all else about this one."""
+        """Return a minimal fit that predicts from other coefficients. It keeps only `_KEPT`."""
         other = object.__new__(type(self))
         vars(other).update({name: getattr(self, name) for name in self._KEPT})
         other.coefficients, other.covariance_root = coefficients, root
@@ -148,11 +155,11 @@ class PointFit(Fit):
             else:
                 parts = root @ design.T
                 se = np.sqrt(np.einsum("ij,ij->j", parts, parts))
-                # At the boundary the delta method would claim certainty. An error that vast puts
+                # At the boundary the delta method would claim certainty. So large an error puts
                 # the probability at 0 or 1 with even odds, whose standard deviation is a half.
                 out[:, 1] = link.density(predictor) * se
-                if se.max() > _VAST and link.is_probability:
-                    out[(se > _VAST) & (se > 3 * np.abs(predictor)), 1] = 0.5
+                if se.max() > _UNINFORMATIVE_SE and link.is_probability:
+                    out[(se > _UNINFORMATIVE_SE) & (se > 3 * np.abs(predictor)), 1] = 0.5
                 se *= z
                 out[:, 2] = link.inverse(predictor - se)
                 out[:, 3] = link.inverse(predictor + se)

@@ -1,4 +1,8 @@
-"""The ratio estimator, whose ψ is P(ever detected) over the chance of that if occupied."""
+"""The fit of the two-stage ratio estimator of occupancy, ψ = P(ever detected) / θ.
+
+θ is the probability of at least one detection at an occupied site. The occupancy coefficients
+describe P(ever detected), and not ψ itself.
+"""
 
 from dataclasses import dataclass
 from itertools import cycle, islice
@@ -25,7 +29,7 @@ _MOST_REPLICAS = 400
 
 @dataclass(eq=False, kw_only=True)
 class RatioFit(PointFit):
-    """It has no `refit`, since its coefficients do not give ψ through the link."""
+    """A ratio estimate. It has no `refit`, since its coefficients do not give ψ by the link."""
 
     is_linear = False
     #: The survey's patterns of visits.
@@ -45,7 +49,7 @@ class RatioFit(PointFit):
         return clip(self._ratio(X)) if process == "occupancy" else super().predict(X, process)
 
     def predict_interval(self, X: TableLike, target: str, level: float) -> pd.DataFrame:
-        """The error is by the delta method through both parts, which are independent."""
+        """Return intervals. For occupancy they combine the two stages' errors, as independent."""
         table = super().predict_interval(X, target, level)
         if target == "occupancy":
             table[:] = self._ratio_interval(X, table.to_numpy(), level)
@@ -94,6 +98,7 @@ class RatioFit(PointFit):
 
 
 def clip(ratio: FloatArray) -> FloatArray:
+    """Cap the ratio at 1, with a warning if it exceeds that."""
     if n_over := np.count_nonzero(ratio > 1 + 1e-6):
         warn(
             f"The ratio estimate of occupancy exceeds 1 at {n_over} of {len(ratio)} sites (at most "

@@ -1,8 +1,8 @@
-"""What the two spatial estimators share: cells known by their coordinates, and a term for each.
+"""The survey and the fit that the two estimators with a neighbourhood graph share.
 
-The logit of occupancy is the covariates' part plus a spatial term, of which the fit leaves draws
-for every cell. So that `DrawsFit` need know nothing of this, the occupancy design is widened
-by each site's coordinates and its cell.
+A cell is one distinct location. The logit of occupancy is the covariates' part plus a spatial term,
+the field, of which the fit keeps draws for every cell. Each site's coordinates and cell are
+appended to the occupancy design as extra columns, so that `DrawsFit` needs no spatial code.
 """
 
 from collections.abc import Callable
@@ -74,13 +74,15 @@ def _with_places(encoded: Encoded, points: FloatArray, cell: IntArray) -> Encode
 
 @dataclass(eq=False, kw_only=True)
 class SpatialFit(DrawsFit):
+    """Posterior draws of the coefficients, and of the spatial term in each cell."""
+
     coordinates: list[str]
     places: Cells
     field: FieldDraws
     #: Distances, and the correlation of the field at each.
     correlogram: tuple[FloatArray, FloatArray]
-    #: These three have a random value for each kept draw. All new places share them, so that none
-    #: depends on the others in its batch.
+    #: For each kept draw: a uniform number, the field in a random cell, and normal noise. All new
+    #: places share them, so that no prediction depends on the others in its batch.
     thresholds: FloatArray
     elsewhere: FloatArray
     jitter: FloatArray
@@ -95,7 +97,11 @@ class SpatialFit(DrawsFit):
         jitter: FloatArray | None = None,
         **fields: Any,
     ) -> Self:
-        """`jitter` is each kept draw's standard deviation of a new cell about its one neighbour."""
+        """Make the fit from the draws of the coefficients and of the field.
+
+        `jitter` is, for each kept draw, the standard deviation of a new cell that has one
+        neighbour.
+        """
         encoded, n_kept = survey.encoded, len(field.values)
         points = read_points(encoded.table, survey.coordinates, encoded.sites)[encoded.sites]
         return cls.of_draws(
@@ -112,6 +118,7 @@ class SpatialFit(DrawsFit):
         )
 
     def widened(self, encoded: Encoded) -> Encoded:
+        """Append each site's coordinates and cell (-1 if new) to the occupancy design."""
         points = read_points(encoded.table, self.coordinates, encoded.sites)[encoded.sites]
         return _with_places(encoded, points, self.places.find(points))
 
@@ -174,15 +181,15 @@ class SpatialFit(DrawsFit):
         cell = design[:, -1].astype(np.intp)
         term = self.field.at(np.maximum(cell, 0), chosen)
         if (new := cell < 0).any():
-            term[:, new] = self._beyond(design[new, width:-1], chosen)
+            term[:, new] = self._field_at_new_places(design[new, width:-1], chosen)
         return super().predictor(design[:, :width], process, chosen) + term
 
-    def _beyond(self, points: FloatArray, chosen: IntArray | slice) -> FloatArray:
+    def _field_at_new_places(self, points: FloatArray, chosen: IntArray | slice) -> FloatArray:
         """Return the spatial term at places that were not in the fit.
 
         It is the mean over a place's fitted neighbours. A place with none takes the nearest
         cell's value in a share of the draws that equals the correlation at that distance, and
-        in the rest the value of a cell picked at random: far away, anything seen is possible.
+        in the other draws the value of a cell picked at random.
         """
         around = self.places.around(points)
         counts = np.diff(around.indptr)
