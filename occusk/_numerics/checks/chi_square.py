@@ -1,7 +1,11 @@
 """The MacKenzie–Bailey statistic: Pearson's chi-square over detection histories.
 
 Sites with the same missed visits form a cohort, whose expected counts sum to its size. So
-Σ (O − E)² / E over all histories is Σ O² / E − n over those that occur: no others are listed.
+Σ (O − E)² / E over all histories is Σ O² / E − n over those that occur, so no others are listed.
+
+A survey is one data set, observed or simulated. A visit records a code, which is 0 for no
+detection. A `Mixture` holds the probabilities of the hidden states (`weights`) and of the codes
+above 0 in each state (`chances`).
 """
 
 from collections.abc import Iterator
@@ -24,9 +28,9 @@ class CohortCounts(NamedTuple):
 
     #: (n_occasions,): the visits that the cohort had.
     made: BoolArray
-    #: (n_surveys, n_histories, n_made)
+    #: (n_surveys, n_histories, n_made): the code of each visit made.
     histories: Any
-    #: (n_surveys, n_histories)
+    #: (n_surveys, n_histories): the observed counts, and the logs of the expected ones.
     observed: IntArray
     log_expected: FloatArray
 
@@ -64,7 +68,7 @@ def _log_expected(histories: Any, weights: FloatArray, chances: FloatArray) -> F
     `chances` is (n_states, n_codes − 1, n_surveys, n_sites, n_made).
     """
     (n_surveys, n_histories, _), n_sites = histories.shape, weights[:, 0].size
-    # Each state of a site counts as a site, and each code of a visit as a visit.
+    # Treat each (state, site) as a site and each (code, visit) as a visit, to use one product.
     log_miss = _log(1 - chances.sum(axis=1))
     odds = (
         (_log(chances) - log_miss[:, None]).transpose(2, 0, 3, 1, 4).reshape(n_surveys, n_sites, -1)

@@ -1,4 +1,8 @@
-"""How much of a posterior the intervals of an approximation hold."""
+"""The exact posterior probability of the 95% intervals of a variational approximation.
+
+This coverage is estimated by importance sampling, with the Laplace approximation at the posterior
+modes as a control variate. The solver's units are those of the designs with orthonormal columns.
+"""
 
 from dataclasses import replace
 
@@ -10,14 +14,14 @@ from occusk._numerics.mcmc.normal_mixture import NormalMixture
 from occusk._numerics.mcmc.posterior import Posterior
 from occusk._typing import BoolArray, FloatArray
 
-#: The pairs of points that each stage of importance sampling adds; the most pairs times visits.
+#: The pairs of draws that each stage adds, and the limit on pairs × visits above which none is run.
 _STAGES, _MOST_WORK = (250, 350, 1400), 3_000_000
-#: A standard error of a coverage that is small enough, however near that is to the threshold.
+#: A coverage with a standard error below this is precise enough, even near the threshold.
 _PRECISE = 0.006
 
 
 def _limits(posterior: Posterior, parts: list[NormalMixture]) -> tuple[FloatArray, FloatArray]:
-    """Return a matrix from the solver's units to the user's and its own, and 95% limits there."""
+    """Return a map to the coefficients in both units, the user's first, and their 95% limits."""
     back = posterior.to_original
     pairs = zip(parts, posterior.problem.slices, strict=True)
     inner = [part.mapped(np.asarray(np.linalg.inv(back[own, own]), float)) for part, own in pairs]
@@ -28,7 +32,11 @@ def _limits(posterior: Posterior, parts: list[NormalMixture]) -> tuple[FloatArra
 def _controlled_mean(
     values: BoolArray, weights: FloatArray, known: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return means under the first weights, with errors, given the true ones under the second."""
+    """Return the means under `weights[0]` and their standard errors, using a control variate.
+
+    The control is the mean under `weights[1]`, whose true value is `known`. Consecutive draws are
+    antithetic pairs.
+    """
     means = weights @ values
     errors = weights[..., None] * (values - means[:, None])
     own, control = errors[:, ::2] + errors[:, 1::2]
@@ -38,12 +46,13 @@ def _controlled_mean(
 
 
 def coverage(posterior: Posterior, parts: list[NormalMixture], enough: float) -> FloatArray:
-    """Return it for each coefficient, given the approximation of each process.
+    """Return the posterior probability of each coefficient's approximate 95% interval.
 
-    It is the lesser of the values in the user's units and in the solver's, whose intercept is the
-    predictor at an average site. Normal fits at the modes give it in a large survey. In a small one
-    importance sampling, from a fixed seed, adds what they miss. It stops once each coverage is
-    precise, or is clearly above `enough`.
+    `parts` are the approximations for occupancy and detection. The result is the lesser of the
+    coverages in the user's units and in the solver's, whose intercept is the predictor at an
+    average site. A large survey uses the Laplace approximation alone. In a small one, importance
+    sampling from a fixed seed corrects it, until each coverage is precise or clearly above
+    `enough`.
     """
     matrix, limits = _limits(posterior, parts)
     factors = np.asarray(np.linalg.cholesky(posterior.covariances), float)

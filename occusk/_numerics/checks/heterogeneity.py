@@ -1,7 +1,9 @@
-"""Statistics with power against sites that differ in detection.
+"""Test statistics for unmodelled differences in detection between sites.
 
-`counts` is the number of detections, (n_surveys, n_rows), with a row for each site and step.
-`weights` is (n_states, n_surveys, n_rows), and `p` has a further last axis of visits.
+A survey is one data set, observed or simulated. It has a row for each site and step, where a step
+is a season or a subunit of the site. `counts` is the number of detections, (n_surveys, n_rows).
+`weights` is the probability of each hidden state that allows a detection, (n_states, n_surveys,
+n_rows). `p` is the detection probability, with a further last axis of visits.
 """
 
 import numpy as np
@@ -13,9 +15,10 @@ from occusk._typing import FloatArray
 def repeat_correlation(
     counts: FloatArray, weights: FloatArray, p: FloatArray, n_steps: int
 ) -> FloatArray:
-    """Return how alike a site's counts are between its steps with a detection, about as a z-score.
+    """Return an approximate z-score for the correlation of a site's counts between steps.
 
-    Each count is taken less its expectation given at least one detection.
+    Only steps with a detection are used. Each count is centred on its expectation given at least
+    one detection.
     """
     ever = (weights * (1 - np.prod(1 - p, axis=-1))).sum(axis=0)
     expected = (weights * p.sum(axis=-1)).sum(axis=0) / np.maximum(ever, 1e-300)

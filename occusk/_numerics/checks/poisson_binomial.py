@@ -1,4 +1,4 @@
-"""The distribution of the number of detections in visits of unequal probability."""
+"""The Poisson binomial distribution: the number of detections in visits of unequal probability."""
 
 import numpy as np
 

@@ -1,6 +1,8 @@
-"""How often records fall in each of a few classes, for observation models other than codes.
+"""Observed and expected frequencies of binned records, for goodness-of-fit tests.
 
-The classes are given by their upper `limits`, and one more holds all that is above the last.
+A record is what one visit gives, such as a count or a measurement. The classes (bins) are given by
+their upper `limits`, and one more holds all that is above the last. A member is one set of linear
+predictors, such as a posterior draw.
 """
 
 from typing import Any

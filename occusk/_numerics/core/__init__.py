@@ -1,1 +1,1 @@
-"""What every model is made of: links, visits and histories, and the interface of a problem."""
+"""The parts that all models share: links, detection histories and the `Problem` interface."""

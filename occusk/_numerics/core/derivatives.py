@@ -1,4 +1,4 @@
-"""A log-likelihood's first two derivatives, and the sums that they are made of."""
+"""The value, gradient and information of a log-likelihood, and weighted cross-products."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from occusk._typing import FloatArray
 
 
 class Derivatives(NamedTuple):
-    """For each member of a batch: a value, its gradient, and minus its Hessian."""
+    """A function's value, gradient and negative Hessian, with one row for each point evaluated."""
 
     value: FloatArray
     gradient: FloatArray

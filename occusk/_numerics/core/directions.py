@@ -1,4 +1,4 @@
-"""Fixed, evenly scattered directions, along which searches start."""
+"""Deterministic, evenly spread directions, from which an optimiser's starts are made."""
 
 from functools import lru_cache
 
@@ -10,7 +10,11 @@ from occusk._typing import FloatArray
 
 @lru_cache(maxsize=64)
 def directions(n: int, size: int) -> FloatArray:
-    """Return `n` evenly scattered vectors in opposite pairs, each of length one."""
+    """Return `n` unit vectors of length `size`, each followed by its negative.
+
+    They are points of a low-discrepancy sequence, based on the generalised golden ratio, that are
+    mapped to normal quantiles and then normalised.
+    """
     golden = 2.0
     for _ in range(40):
         golden = (1 + golden) ** (1 / (size + 1))

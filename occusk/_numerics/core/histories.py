@@ -1,7 +1,8 @@
-"""Visits and their outcomes as plain arrays. Only made visits are stored, site after site.
+"""Detection histories as flat arrays, which hold only the visits made, site after site.
 
-Batch axes come first everywhere, so an array over sites is (..., n_sites) and one over visits is
-(..., n_visits), where n_visits counts the visits made at all the sites.
+An array over sites is (..., n_sites) and one over visits is (..., n_visits), where n_visits counts
+the visits made at all the sites. A leading axis holds a batch: several data sets with the same
+visits, such as simulations. A 2-D array is interleaved if it is in Fortran order.
 """
 
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ class Visits:
     """Which visits belong to which site. A site may have none."""
 
     counts: IntArray
-    #: (..., n_visits): how many like visits each stands for, in a subclass that allows for it.
+    #: (..., n_visits): the number of identical visits that each one stands for; None means one.
     copies: FloatArray | None = None
 
     @cached_property
@@ -80,7 +81,7 @@ class Visits:
         return total
 
     def rows_of(self, sites: IntArray) -> tuple["Visits", IntArray]:
-        """Return the visits of these sites, in this order, and where each stands in the whole."""
+        """Return the visits of these sites, in this order, and their indices among all visits."""
         own = Visits(self.counts[sites])
         return own, own.spread(self.edges[sites] - own.edges[:-1]) + np.arange(own.edges[-1])
 
@@ -100,7 +101,7 @@ class Histories:
     """
 
     visits: Visits
-    #: (..., n_visits): the cells of y as they are. Plain detections may be booleans.
+    #: (..., n_visits): the record of each visit, as given in y. Detections may be booleans.
     values: NDArray[Any]
     #: (..., n_sites): -inf at each site with a detection, and 0 at the others. Without false
     #: detections, that is the log-probability of the history if the site is empty.
@@ -113,6 +114,7 @@ class Histories:
     def of(
         cls, visits: Visits, values: Any, no_detection: float | None = 0.0, *, joint: bool = False
     ) -> "Histories":
+        """Build the histories from the records, finding the sites that have a detection."""
         values = np.ascontiguousarray(values)
         found = is_detection(values, no_detection)
         detected = visits.sum_by_site(found.any(axis=-2) if joint else found) > 0
@@ -159,7 +161,7 @@ class Histories:
 
     @cached_property
     def signed_codes(self) -> FloatArray:
-        """Twice each code less one, which is the form that the kernel reads."""
+        """The codes as 2 × code − 1, which is the form that the C kernel reads."""
         return self.sign if self.values.dtype == bool else 2.0 * self.codes - 1
 
     @cached_property
@@ -167,7 +169,10 @@ class Histories:
         return {}
 
     def log_without(self, steps: Visits, codes: tuple[int, ...]) -> FloatArray:
-        """Return -inf at each step that shows one of these codes, and 0 at the others."""
+        """Return -inf for each step with a visit that recorded one of `codes`, and otherwise 0.
+
+        `steps` groups the visits by step, which is one season or one subunit of a site.
+        """
         if codes not in self._log_without:
             shown = np.any([self.values == code for code in codes], axis=0)
             self._log_without[codes] = np.where(steps.sum_by_site(shown) > 0, -np.inf, 0.0)
@@ -177,7 +182,7 @@ class Histories:
         return Histories(visits, values, log_if_empty, self.no_detection, self.joint)
 
     def select(self, datasets: IntArray) -> "Histories":
-        """Return these members of a batch. A single data set serves every member."""
+        """Return these data sets of a batch, or `self` if there is no batch."""
         if not self.is_batch:
             return self
         return self._with(
@@ -185,13 +190,13 @@ class Histories:
         )
 
     def member(self, dataset: int) -> "Histories":
-        """Return one member of a batch, without the batch axis."""
+        """Return one data set of a batch, without the batch axis."""
         if not self.is_batch:
             return self
         return self._with(self.visits, self.values[dataset], self.log_if_empty[dataset])
 
     def part(self, sites: Any, rows: Any, visits: Visits) -> "Histories":
-        """Return these sites, whose `visits` are these rows."""
+        """Return the histories of some sites, given the indices `rows` of their `visits`."""
         return self._with(visits, self.values[..., rows], self.log_if_empty[..., sites])
 
 

@@ -1,4 +1,8 @@
-"""Link functions. Those of probabilities also give Bernoulli log-probabilities and derivatives."""
+"""Link functions and their inverses.
+
+The logit, probit and cloglog links also give Bernoulli log-probabilities with their derivatives.
+The binary outcome is passed as a `sign`: +1 where the event happened and -1 where it did not.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -12,7 +16,7 @@ from occusk._typing import FloatArray
 
 
 class Outcome(NamedTuple):
-    """A log-probability, its first derivative, and minus its second derivative."""
+    """A log-probability, with its first and minus its second derivative in the linear predictor."""
 
     log_probability: FloatArray
     slope: FloatArray
@@ -20,15 +24,16 @@ class Outcome(NamedTuple):
 
 
 class Link(ABC):
-    """A link. `sign` is +1 where the event happened and -1 where it did not."""
+    """A link function, which maps a probability or a mean to a linear predictor."""
 
     name: str
-    #: Whether the inverse link is a probability. Only then are there `outcome`s.
+    #: Whether the inverse link is a probability. Only such links implement `outcome`.
     is_probability = True
     #: A fitted probability within this of 0 or 1 is at the boundary (Welsh et al. 2013).
     _BOUNDARY = 1e-4
 
     def is_extreme(self, predictor: FloatArray) -> Any:
+        """Say where the fitted value is at the boundary of its range."""
         return np.abs(self.inverse(predictor) - 0.5) > 0.5 - self._BOUNDARY
 
     @abstractmethod
@@ -52,7 +57,7 @@ class Link(ABC):
         return self.log_probability(predictor, 1.0), self.log_probability(predictor, -1.0)
 
     def outcomes(self, predictor: FloatArray) -> tuple[Outcome, Outcome]:
-        """Return the event and its complement, with derivatives."""
+        """Return the `Outcome` of the event and that of its complement."""
         return self.outcome(predictor, 1.0), self.outcome(predictor, -1.0)
 
     def density(self, predictor: FloatArray) -> FloatArray:
@@ -67,7 +72,7 @@ class Link(ABC):
 
     @property
     def is_compiled(self) -> bool:
-        """Whether the kernel is built and serves this link."""
+        """Whether the C kernel is built and implements this link."""
         return self.name == "logit" and kernel.is_built()
 
 
@@ -89,6 +94,7 @@ class _Logit(Link):
         return np.asarray(special.logit(probability))
 
     def _odds_against(self, predictor: FloatArray, sign: Any) -> tuple[FloatArray, FloatArray]:
+        """Return the odds against the outcome that `sign` marks, and its log-probability."""
         exponent = predictor * sign
         np.negative(exponent, out=exponent)
         if exponent.max(initial=0.0) < self._LARGEST_EXPONENT:
@@ -147,7 +153,7 @@ class _ComplementaryLogLog(Link):
     name = "cloglog"
 
     def _rate(self, predictor: FloatArray) -> FloatArray:
-        # Past this, a miss has a log-probability below -1e43: as good as impossible.
+        # At the cap, the complement has a log-probability below -1e43, so is all but impossible.
         return np.asarray(np.exp(np.minimum(predictor, 100.0)))
 
     def inverse(self, predictor: FloatArray) -> FloatArray:

@@ -1,13 +1,15 @@
-"""What the solvers, samplers and tools may ask of a survey under any family.
+"""The abstract `Problem`: a model and its data, as the solvers, samplers and tools see them.
 
-A problem has a design and a link for each process, and those of visits come last. Coefficients run
-process after process. A season, or a unit of a site, is called a step: arrays over them are
-(..., n_sites × n_steps), site after site, and so are simply over sites where there is one.
+- A *process* is one regression in the model, such as occupancy or detection, with its own design
+  matrix and link. The processes of visits come last. The coefficients are in the same order.
+- A *step* is one season, or one subunit, of a site. Arrays over steps are (..., n_sites × n_steps),
+  site after site.
+- A *batch* is several *data sets* that share the designs. It is a leading axis on `weights` (folds,
+  resamples) or on `histories` (simulations, species).
+- A *member* is one row of coefficients, (n_members, n_coefficients). The argument `datasets` gives
+  the data set of each member. `predictors` may have leading axes too.
 
-A leading axis on `weights` (folds, resamples) or on `histories` (simulations, species) makes a
-batch of data sets that share the designs. `predictors` may have leading axes too. Methods that take
-coefficients take (n_members, n_coefficients) and work in blocks of bounded size; `datasets` says
-which data set each member sees. Column-major designs are the fastest.
+Large problems are evaluated in blocks of bounded size. Column-major designs are the fastest.
 """
 
 from abc import ABC, abstractmethod
@@ -26,7 +28,7 @@ from occusk._numerics.core.ordering import OrderPenalty
 from occusk._numerics.core.stacks import pick, runs
 from occusk._typing import FloatArray, IntArray
 
-#: Elements in a working array: few enough to stay in cache, and enough to dwarf a call's cost.
+#: The size of a working array: small enough for the cache, large enough to hide a call's overhead.
 BLOCK_SIZE = 50_000
 
 # glibc hands freed working arrays back to the system, and faults them in again on every pass,
@@ -38,6 +40,7 @@ Predictors: TypeAlias = Sequence[FloatArray]
 
 
 def linear_predictor(design: FloatArray, coefficients: FloatArray, interleaved: bool) -> FloatArray:
+    """Return coefficients @ designᵀ, in Fortran order if `interleaved`."""
     if interleaved:
         return np.asarray(np.dot(design, coefficients.T).T)
     # matmul leaves BLAS when a design has one column.
@@ -52,10 +55,10 @@ def design_rows(design: FloatArray, rows: Any) -> FloatArray:
 
 
 class Extra(NamedTuple):
-    """What a process adds to its design. Only `mixed` and its fits use the random part."""
+    """The offset and the random-effects design of a process. Only mixed models use the latter."""
 
     offset: FloatArray | None = None
-    #: A sparse (n_rows, n_effects).
+    #: The sparse design of the random effects, (n_rows, n_effects).
     random: Any = None
 
     def take(self, rows: Any) -> "Extra":
@@ -66,13 +69,16 @@ class Extra(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """What the visits of each step would show of one species. In states not listed, nothing."""
+    """The distribution of one species' records in each step, as a mixture over hidden states.
 
-    #: (n_states, ..., n_sites × n_steps)
+    Only the states that can give a detection are listed. In the others, every visit records 0.
+    """
+
+    #: (n_states, ..., n_sites × n_steps): the probability of each state.
     weights: FloatArray
-    #: (n_states, n_codes − 1, ..., n_visits): of each code above 0.
+    #: (n_states, n_codes − 1, ..., n_visits): the probability of each code above 0, in each state.
     chances: FloatArray
-    #: (..., n_sites × n_steps)
+    #: (..., n_sites × n_steps): the probability that the species is present.
     occupied: FloatArray
 
     @classmethod
@@ -82,13 +88,15 @@ class Mixture(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem(ABC):
-    #: These two are by process.
+    """The designs, links, histories and weights of a model, with its likelihood."""
+
+    #: The design matrix and the link of each process.
     designs: tuple[FloatArray, ...]
     links: tuple[Link, ...]
     histories: Histories
-    #: (..., n_sites)
+    #: (..., n_sites): the weight of each site in the log-likelihood.
     weights: FloatArray
-    #: One for each process, or none at all.
+    #: The offset and random effects of each process, or an empty tuple if none has any.
     extras: tuple[Extra, ...] = ()
     #: Whether a search may drop a start as soon as it falls well behind the best.
     can_prune_early: ClassVar[bool] = False
@@ -110,7 +118,7 @@ class Problem(ABC):
     @property
     @abstractmethod
     def blocks(self) -> Sequence[Self]:
-        """The problem as runs of whole sites with about `BLOCK_SIZE` visits each."""
+        """The problem split into blocks of whole sites, with about `BLOCK_SIZE` visits each."""
 
     @abstractmethod
     def log_likelihood(
@@ -122,10 +130,11 @@ class Problem(ABC):
     def derivatives(
         self, coefficients: FloatArray, datasets: IntArray | None = None
     ) -> Derivatives:
-        """Return the same with its gradient and the observed information."""
+        """Return each member's weighted log-likelihood, gradient and observed information."""
 
     @abstractmethod
-    def site_log_likelihood(self, predictors: Predictors) -> FloatArray: ...
+    def site_log_likelihood(self, predictors: Predictors) -> FloatArray:
+        """Return the unweighted log-likelihood of each site."""
 
     @abstractmethod
     def site_slopes(self, predictors: Predictors) -> tuple[FloatArray, Predictors]:
@@ -137,17 +146,18 @@ class Problem(ABC):
 
     @abstractmethod
     def presence(self, predictors: Predictors) -> FloatArray:
-        """Return it given the site's whole history."""
+        """Return the probability that each site is occupied in each season, given its history."""
 
     def mixtures(self, predictors: Predictors, *, forecast: bool = False) -> list[Mixture]:
-        """Return one for each species; if a `forecast`, given the site's earlier steps.
+        """Return the distribution of each species' records.
 
-        The predictors have a leading axis.
+        With `forecast`, each step is conditional on the site's earlier steps. The predictors must
+        have a leading axis.
         """
         return [Mixture.of(self.occupied(predictors), self.links[-1].inverse(predictors[-1]))]
 
     def codes_by_species(self, values: Any) -> list[Any]:
-        """Turn records of these visits into the codes whose chances `mixtures` gives."""
+        """Convert records to the codes that `mixtures` describes, in one array per species."""
         return [values]
 
     def record_cdf(self, predictors: Predictors, points: FloatArray) -> FloatArray | None:
@@ -155,7 +165,9 @@ class Problem(ABC):
         return None
 
     def states(self, predictors: Predictors, *, given: bool, size: int | None = None) -> FloatArray:
-        """Return (..., n_states, n_sites × n_steps), `given` the histories or before them.
+        """Return the probabilities of the hidden states, (..., n_states, n_sites × n_steps).
+
+        They are conditional on the histories if `given`.
 
         With a `size` there are that many states, of which the last stands for any further ones.
         """
@@ -170,15 +182,16 @@ class Problem(ABC):
 
     @abstractmethod
     def starts(self, n: int | None = None) -> FloatArray:
-        """Return deterministic starts for a whitened problem, (n_datasets, n, n_coefficients).
+        """Return deterministic starting points, (n_datasets, n, n_coefficients).
 
-        By default there are as many as a doubtful fit needs.
+        The designs must be whitened, that is, have orthonormal columns. By default there are enough
+        starts for a likelihood that may have several local maxima.
         """
 
     def simulate_forecasts(
         self, predictors: Predictors, rng: np.random.Generator, n: int
     ) -> NDArray[Any]:
-        """Do as `simulate_from`, but draw each step given the site's real earlier steps."""
+        """Simulate `n` sets of records, drawing each step given the observed earlier steps."""
         return self.simulate_from(predictors, rng, n)
 
     def merged(self) -> Self:
@@ -191,7 +204,7 @@ class Problem(ABC):
 
     @property
     def kernel_arrays(self) -> tuple[Any, ...] | None:
-        """The arrays for the kernel's single-season code, or None if it cannot do this problem."""
+        """The arrays for the single-season C kernel, or None if it cannot handle this problem."""
         return None
 
     @property
@@ -222,17 +235,17 @@ class Problem(ABC):
 
     @property
     def n_seasons(self) -> int:
-        """The steps, if occupancy can change between them, and otherwise one."""
+        """The number of steps if occupancy can change between them, and otherwise one."""
         return 1
 
     @property
     def n_hidden(self) -> int:
-        """The processes that are not of visits."""
+        """The number of processes that govern the hidden states, and not the visits."""
         return len(self.designs) - 1
 
     @property
     def order_penalty(self) -> OrderPenalty | None:
-        """What `log_likelihood` and `derivatives` add to the sum over sites."""
+        """Any penalty against label switching, which `log_likelihood` and `derivatives` include."""
         return None
 
     @property
@@ -241,7 +254,7 @@ class Problem(ABC):
 
     @cached_property
     def slices(self) -> tuple[slice, ...]:
-        """Where each process's coefficients stand."""
+        """The slice of the coefficients that belongs to each process."""
         return tuple(runs(design.shape[1] for design in self.designs))
 
     @property
@@ -267,18 +280,19 @@ class Problem(ABC):
 
     @property
     def added(self) -> tuple[Extra, ...]:
+        """The `Extra` of each process, which is empty if it has none."""
         return self.extras or (Extra(),) * len(self.designs)
 
     @cached_property
     def offsets(self) -> tuple[FloatArray, ...]:
-        """Those of each process, which are zero where it has none."""
+        """The offset of each process, which is zero if it has none."""
         return self.predictors(np.zeros(self.n_coefficients))
 
     def with_extras(self, extras: Sequence[Extra]) -> Self:
         return replace(self, extras=tuple(extras))
 
     def less_offsets(self, starts: FloatArray) -> FloatArray:
-        """Take the mean of each offset from the intercepts of some starts."""
+        """Subtract the mean of each offset from the intercepts of `starts`, in place."""
         for own, extra in zip(self.slices, self.extras, strict=False):
             if extra.offset is not None:
                 starts[..., own.start] -= extra.offset.mean()

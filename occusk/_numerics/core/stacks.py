@@ -14,20 +14,21 @@ from scipy.linalg import lapack
 
 from occusk._typing import BoolArray, FloatArray, IntArray
 
+#: A Cholesky pivot must exceed this for a matrix to count as positive definite.
 LEAST_CURVATURE = 1e-10
 #: Up to this many members, LAPACK's cost for each matrix is less than that of a loop in Python.
-_FEW = 60
-#: And past this size, at any number of members.
-_SMALL = 16
+_FEW_MEMBERS = 60
+#: For matrices with more rows than this, LAPACK is faster at any number of members.
+_SMALL_MATRIX = 16
 
 
 def runs(sizes: Iterable[int]) -> list[slice]:
-    """Return the slices of parts of these sizes, one after another."""
+    """Return consecutive slices with these lengths."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 def block_diag(*blocks: FloatArray) -> FloatArray:
-    """Do as SciPy's does, in a twentieth of its time."""
+    """Return a block-diagonal matrix, like SciPy's `block_diag` but in a twentieth of the time."""
     rows, columns = (runs(block.shape[axis] for block in blocks) for axis in (0, 1))
     found = np.zeros((rows[-1].stop, columns[-1].stop))
     for block, *place in zip(blocks, rows, columns, strict=True):
@@ -87,17 +88,18 @@ def is_definite(matrices: FloatArray, floor: float = LEAST_CURVATURE) -> BoolArr
 def solve_uphill(
     matrices: FloatArray, vectors: FloatArray, floor: float, reach: FloatArray
 ) -> tuple[FloatArray, BoolArray]:
-    """Solve each symmetric system, and say which have every Cholesky pivot above `floor`.
+    """Solve for Newton steps, and say which matrices have every Cholesky pivot above `floor`.
 
-    In the others, from the first bad pivot on, each is raised to the largest entry of its row, and
-    so far that it moves the solution by no more than `reach`. The solution then leads uphill.
+    The other matrices are modified so that the solution is still an ascent direction. From the
+    first pivot that fails, each pivot is raised to the largest absolute entry of its row, and
+    further if it would otherwise move the solution by more than `reach`.
     """
     n_members, size = vectors.shape
     if n_members == 1 and size:  # NumPy's wrappers would take most of the time.
         factor, solution, failed = lapack.dposv(matrices[0], vectors[0], lower=True)
         if not failed and factor.diagonal().min() > floor**0.5:
             return solution[None], np.ones(1, dtype=bool)
-    elif (n_members <= _FEW or size > _SMALL) and _all_definite(matrices, floor):
+    elif (n_members <= _FEW_MEMBERS or size > _SMALL_MATRIX) and _all_definite(matrices, floor):
         try:
             exact: Any = np.linalg.solve(matrices, vectors[..., None])
             return exact[..., 0], np.ones(n_members, dtype=bool)
@@ -113,10 +115,11 @@ def solve_uphill(
 def _eliminate(
     matrices: FloatArray, vectors: FloatArray, floor: float, reach: FloatArray
 ) -> tuple[FloatArray, BoolArray]:
-    """Reduce [matrix | vector] to rows with a unit diagonal, (size, size + 1, n_members).
+    """Apply Gaussian elimination to [matrix | vector], and say which matrices are definite.
 
-    The last unknown goes first. So it is occupancy's pivots that get raised, where the likelihood
-    bends the wrong way, while detection keeps to its best values given occupancy.
+    The reduced rows have a unit diagonal and the shape (size, size + 1, n_members). The last
+    unknown is eliminated first. So where the likelihood is not concave it is the occupancy pivots
+    that are raised, and the detection coefficients stay at their best values given occupancy.
     """
     n_members, size = vectors.shape
     rows = np.empty((size, size + 1, n_members))

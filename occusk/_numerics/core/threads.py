@@ -1,4 +1,4 @@
-"""Threads for the blocks of a large survey, and the one control of BLAS's own threads."""
+"""Running the blocks of a large survey in threads, and limiting the threads of BLAS."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-#: Python's lock is held between NumPy's calls, so more threads than this only queue for it.
+#: The GIL is held between NumPy calls, so more threads than this would only wait for it.
 _MOST_THREADS = 4
 #: On fewer blocks than this, threads were measured to lose more than they gain.
 FEWEST_BLOCKS = 48
@@ -26,7 +26,7 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-#: What BLAS was allowed before `own_threads` took its threads.
+#: The number of threads that BLAS was allowed before `own_threads` limited it, or else 0.
 _taken: ContextVar[int] = ContextVar("taken", default=0)
 
 
@@ -47,7 +47,7 @@ def _without_blas_threads(taken: int) -> Iterator[None]:
 def one_thread() -> AbstractContextManager[None]:
     """Return a context in which BLAS, and so also `in_threads`, uses one thread.
 
-    Threads change the order of BLAS's sums, and a chain magnifies the last digit into another path.
+    Threads change the order of BLAS's sums, and MCMC amplifies that rounding into different draws.
     """
     return _without_blas_threads(0)
 
@@ -82,7 +82,7 @@ def in_threads(
 
 
 def in_blocks(work: Callable[[slice], Result], n_rows: int, size: int) -> list[Result]:
-    """Return `work` of each run of this many rows, as `in_threads` does."""
+    """Apply `work` to consecutive slices of `size` rows, using `in_threads`."""
     if 0 < n_rows <= size:
         return [work(slice(0, size))]
     return in_threads(work, [slice(first, first + size) for first in range(0, n_rows, size)])

@@ -1,6 +1,6 @@
-"""The inner loops in C, where the install found a compiler.
+"""The kernel: optional C versions of the inner loops, built if the install finds a compiler.
 
-The NumPy code is the definition of each, and does whatever the kernel cannot.
+Each has a reference version in NumPy, which is used whenever the kernel cannot be.
 """
 
 from importlib import import_module
@@ -36,11 +36,16 @@ def why_not_built() -> str:
 
 
 def doubles(array: FloatArray | None) -> FloatArray:
+    """Return a C-contiguous array of doubles. None becomes an empty array."""
     return _NONE if array is None else np.ascontiguousarray(array, dtype=np.float64)
 
 
 def logit_outcomes(predictor: FloatArray, sign: Any, n_parts: int) -> FloatArray | None:
-    """Return one or all three parts of an `Outcome`, or None if the arrays do not suit."""
+    """Return Bernoulli log-probabilities under the logit, or None if the arrays do not suit.
+
+    `sign` is +1 for the event and -1 for its complement. If `n_parts` is 3 and not 1, the first
+    axis also holds the slope and minus the second derivative.
+    """
     shape = getattr(sign, "shape", ())
     if compiled is None or not (predictor.size and predictor.flags.c_contiguous):
         return None
@@ -52,7 +57,7 @@ def logit_outcomes(predictor: FloatArray, sign: Any, n_parts: int) -> FloatArray
 
 
 def describe(logits: FloatArray, level: float) -> FloatArray:
-    """Return the mean, sd and limits of the probabilities of (n_draws, ...), on a last axis."""
+    """Return the mean, sd and interval of expit(logits) over (n_draws, ...), on a last axis."""
     found, tail = np.empty((*logits.shape[1:], 4)), (1 - level) / 2
     compiled.describe(doubles(np.moveaxis(logits, 0, -1)), found, tail, ndtri(tail))
     return found

@@ -1,4 +1,4 @@
-/* Small functions that a compiler can apply to several numbers at once. */
+/* Macros and small mathematical functions, written so that a compiler can vectorise them (SIMD). */
 
 #include <float.h>
 #include <math.h>
@@ -13,7 +13,8 @@
 #error "The kernel needs plain IEEE doubles. Without it, NumPy does its work."
 #endif
 
-/* A loop whose turns are independent, but for a sum named `total`, or four named a to d. This starts no threads. */
+/* These mark a loop whose iterations are independent, except for a sum named `total` or four
+   sums named a to d. They start no threads. */
 #ifdef __GNUC__
 #define VECTOR _Pragma("omp simd")
 #define VECTOR_SUM _Pragma("omp simd reduction(+ : total)")
@@ -24,7 +25,7 @@
 #define VECTOR_SUM
 #endif
 
-/* A loop of a few turns, which is faster as it stands. */
+/* This marks a loop of a few iterations, which is faster if it is not unrolled or vectorised. */
 #ifdef __clang__
 #define SHORT _Pragma("clang loop vectorize(disable) unroll(disable)")
 #elif defined(__GNUC__)
@@ -65,7 +66,7 @@ INLINE double dot(const double *left, const double *right, Index n) {
     return total;
 }
 
-/* A long one has sixteen sums, which do not wait for each other. */
+/* Return the sum of left × right × weights. A long sum is split into sixteen independent ones. */
 INLINE double weighted_dot(const double *left, const double *right, const double *weights, Index n) {
     double total = 0;
     Index start = 0;
@@ -91,8 +92,8 @@ INLINE double series(double x, const double *terms, int n) {
     return total;
 }
 
-/* The C library's exp and log take one number at a time. These two cover what the likelihood needs,
-   to the last digit or two. */
+/* The C library's exp and log take one number at a time. The functions below can be vectorised,
+   and are accurate to the last digit or two. */
 
 /* Return exp(x) for x from −700 to 0: a power of two, times Taylor's series. */
 INLINE double exp_below_zero(double x) {

@@ -1,5 +1,10 @@
-/* The likelihood of a hidden chain of logit events, with its derivatives. It follows
-   ../latent/base.py and ../latent/engine.py, and takes a few sites at a time, one in each lane. */
+/* The likelihood of a hidden Markov model, with its derivatives, by the forward–backward
+   algorithm. It follows ../latent/evaluation.py and ../latent/engine.py.
+
+   Each probability is a product of events or their complements, and an event's probability is
+   the inverse logit of the predictor of one process (regression). A step is one season or
+   subunit of a site, and a code is what a visit records. LANES sites are taken at a time, one in
+   each SIMD lane. */
 
 enum { LANES = 32, MOST_STATES = 4, MOST_CODES = 4, MOST_EVENTS = 8, MOST_SCORES = 64 };
 typedef double Lanes[LANES];
@@ -7,16 +12,18 @@ typedef double Lanes[LANES];
 
 /* A sign is 1 where a probability has the event as a factor, −1 for its complement, and else 0. */
 typedef struct {
-    /* Its process has `n_rows` from `first_row` of the predictors, `width` for each site or visit.
-       Of those, step t uses number t + `shift`, and a visit number `shift`. */
+    /* The event's process has `n_rows` predictors from `first_row`, with `width` for each site
+       or visit. Of those, step t uses number t + `shift`, and a visit uses number `shift`. */
     Index first_row, n_rows, width, shift;
     /* Where the process's design starts among all the designs, and its coefficients among all. */
     Index design, first, n_columns;
-    /* By state before and after, where the last row is the start; or by state and code. */
+    /* For a hidden event, by state before and after; the last row is for the initial state. For
+       an event of visits, by state and code. */
     Index sign[MOST_STATES + 1][MOST_STATES];
 } Event;
 
-/* As ../latent/compiled.py lays it out. The hidden events come first. */
+/* The structure of the model, as ../latent/compiled.py lays it out. The hidden events come
+   first. */
 typedef struct {
     Index n_states, n_steps, n_hidden, n_events, n_coefficients;
     Index can_move[MOST_STATES + 1][MOST_STATES], can_show[MOST_STATES][MOST_CODES];
@@ -47,7 +54,8 @@ typedef struct {
 INLINE Index code_of(const Pass *pass, Index visit) { return ((Index)pass->sign[visit] + 1) >> 1 & 3; }
 INLINE bool is_active(const Event *event, Index t) { return t + event->shift >= 0 && t + event->shift < event->width; }
 
-/* Write the chance of a step's visits in each state, over the largest; and add the logarithm of that. */
+/* Write the emission probability of a step's visits in each state, divided by the largest of
+   them, and add the logarithm of the largest to `value`. */
 INLINE void show(const Pass *pass, Index t, Step *step, double *value) {
     const Chain *chain = pass->chain;
     Lanes top;
@@ -105,7 +113,8 @@ INLINE void forward(const Pass *pass, Index t, Step *step, double *value) {
     for (Index b = 0; b < chain->n_states; b++) EACH_LANE step->state[b][i] *= total[i];
 }
 
-/* Take a score with this share into a running mean, and add what it brings to the variance. */
+/* Update the running weighted mean of the scores with one of probability `share`, and add its
+   contribution to the variance. `held` is the total probability so far. */
 INLINE void merge(Pass *pass, Lanes *mean, double *held, Lanes *score, const double *share, const double *weight,
                   bool is_first) {
     const Index size = pass->chain->n_coefficients;
@@ -155,7 +164,7 @@ INLINE void differentiate_move(Pass *pass, Index t, const Step *step) {
         }
 }
 
-/* Do the same for the step's visits. */
+/* Write the expected derivatives in the predictors of a step's visits, and add to the scores. */
 INLINE void differentiate_visits(Pass *pass, Index t, const Step *step) {
     const Chain *chain = pass->chain;
     for (const Event *e = chain->events + chain->n_hidden; e < chain->events + chain->n_events; e++)
@@ -176,7 +185,8 @@ INLINE void differentiate_visits(Pass *pass, Index t, const Step *step) {
         }
 }
 
-/* `slopes`, `curvatures` and `variance` start at zero. Only the lower triangle of the last is written. */
+/* Run the forward and backward passes over all the sites. `slopes`, `curvatures` and `variance`
+   must start at zero. Only the lower triangle of `variance` is written. */
 INLINE void follow_chain_body(Pass *pass) {
     const Index n_states = pass->chain->n_states, n_steps = pass->chain->n_steps;
     const double *x = pass->predictors;

@@ -10,8 +10,8 @@ INLINE double count_below(const double *x, Index n, double limit) {
     return total;
 }
 
-/* Write the values of ranks k and k + 1. Counting first narrows them down to a few, from a guess
-   and the draws that a unit holds there. */
+/* Write the order statistics k and k + 1 into `pair`. They are first bracketed by counting, from
+   a `guess` of their value and the `density` of draws per unit there. `few` is working space. */
 INLINE void select_pair(const double *x, Index n, Index k, double guess, double density, double *few, double *pair) {
     double low = -INFINITY, high = INFINITY;
     Index below = 0, within = n;
@@ -42,7 +42,8 @@ INLINE double from_odds(double odds, double logit) {
 }
 INLINE double probability(double logit) { return from_odds(lesser_odds(logit), logit); }
 
-/* `tail` is the share below the lower limit, and `z` its normal quantile. `space` has n + 1 numbers. */
+/* Write the mean, sd, and lower and upper limits into `out`. `tail` is the probability below the
+   lower limit, and `z` its normal quantile. `space` has n + 1 numbers. */
 INLINE void summarise_body(const double *x, Index n, double tail, double z, double *space, double *out) {
     const double near = probability(x[0]), origin = x[0];
     double a = 0, b = 0, c = 0, d = 0;

@@ -1,7 +1,9 @@
-/* The logit likelihood of one data set, with its derivatives. It follows ../single/likelihood.py.
+/* The single-season logit likelihood of one data set, with its derivatives. It follows
+   ../single/likelihood.py.
 
-   An outcome with the log-odds m has the log-probability min(m, 0) − log(1 + exp(−|m|)). A site's
-   visits share one logarithm, of a product. The sites are taken a tile at a time, in cache. */
+   An outcome with the log-odds m has the log-probability min(m, 0) − log(1 + exp(−|m|)). The
+   second terms of a site's visits are multiplied together, so that one logarithm serves them
+   all. The sites are taken in tiles: blocks that are small enough to stay in cache. */
 
 #include "survey.h"
 
@@ -16,8 +18,9 @@ typedef struct {
     double value, gradient[MOST], information[MOST * MOST];
 } Derivatives;
 
-/* Some sites and their visits. `least` and `total` give log-probabilities as least − log(total).
-   `shift` has a row for each coefficient of detection: what presence adds to a site's score. */
+/* Working arrays for `n` sites from `first`, and their `m` visits from `start`. A
+   log-probability is held as least − log(total). `shift` has a row for each detection
+   coefficient, which holds each site's score if it is occupied. */
 typedef struct {
     Index first, n, start, m;
     double predictor[TILE_SITES], least[TILE_SITES], total[TILE_SITES], value[TILE_SITES];
@@ -29,7 +32,7 @@ typedef struct {
 /* Costly loops over a tile's own arrays run to a whole number of vectors. */
 INLINE Index padded(Index n) { return (n + 3) & ~(Index)3; }
 
-/* Return a tile with room for any site of the survey, for `free`; or NULL. */
+/* Allocate a tile with room for any site of the survey, or return NULL. The caller frees it. */
 static Tile *new_tile(const Survey *survey) {
     Index room = TILE_VISITS;
     for (Index i = 0; i < survey->n_sites && survey->n_visits > room; i++)
@@ -53,6 +56,7 @@ INLINE bool place(Tile *tile, const Index *edges, Index first, Index last) {
     return n > 0;
 }
 
+/* Write the linear predictor of `n` rows from `first`. */
 INLINE void predict(const double *design, Index stride, Index width, const double *offset,
                            const double *coefficients, Index first, Index n, double *predictor) {
     Index j = 0;
@@ -67,6 +71,7 @@ INLINE void predict(const double *design, Index stride, Index width, const doubl
     }
 }
 
+/* Turn the predictors in `visit_least` into each visit's log-probability and its derivatives. */
 INLINE void visit_outcomes(const Survey *survey, Tile *tile, int order) {
     const double *sign = survey->sign + tile->start;
     double *least = tile->visit_least, *total = tile->visit_total, *odds = tile->visit_share;
@@ -104,7 +109,7 @@ INLINE void site_outcomes(const Survey *survey, const double *coefficients, Tile
             least += tile->visit_least[v], total *= tile->visit_total[v];
         tile->least[i] = least, tile->total[i] = total;
     }
-    /* Each loop is short, so that the processor can overlap its turns. */
+    /* Each loop is short, so that the processor can overlap its iterations. */
     const double *log_if_empty = memcpy(tile->slope, survey->log_if_empty + tile->first, n * sizeof(double));
     double *odds = tile->curvature, *odds_given_history = tile->variance;
     VECTOR for (Index i = 0; i < padded(n); i++) odds[i] = lesser_odds(tile->predictor[i]);
@@ -134,6 +139,7 @@ INLINE void spread(const Survey *survey, Tile *tile) {
             tile->visit_share[v] = tile->present[i];
 }
 
+/* Add the tile's part of the observed information, in the lower triangle. */
 INLINE void add_information(const Survey *survey, Tile *tile, double *information) {
     const Index n = tile->n, m = tile->m, split = survey->n_occupancy, size = split + survey->n_detection;
     const Index *edges = survey->edges + tile->first, sites = survey->n_sites, visits = survey->n_visits;
@@ -160,7 +166,8 @@ INLINE void add_information(const Survey *survey, Tile *tile, double *informatio
     }
 }
 
-/* Sum over the sites from `first` up to `last`. */
+/* Sum the log-likelihood, and its derivatives up to `order`, over the sites from `first` to
+   `last`. */
 INLINE void derivatives_body(const Survey *survey, Index first, Index last, const double *coefficients,
                                int order, Tile *tile, Derivatives *at) {
     const Index split = survey->n_occupancy, size = split + survey->n_detection;

@@ -1,5 +1,9 @@
-/* The kernel's entries from Python. __init__.py gives each array its type and order; their lengths
-   and indices are checked here, so that no call can reach outside them. All release the lock. */
+/* The kernel's entry points from Python. The callers give each array its type and order. Lengths
+   and indices are checked here, so that no call can reach outside an array. The computations
+   release the GIL.
+
+   A data set is one set of records and weights for the shared designs. A member is one row of
+   coefficients or predictors. A `climb` is Newton's method from each of several starting points. */
 
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -23,7 +27,7 @@ static bool reaches(const Py_buffer *array, Index index, Index width) {
     return count(array) == width || (index >= 0 && width && index < count(array) / width);
 }
 
-/* Return that row, or NULL of an empty array. */
+/* Return an array's row at this index, or its only row, or NULL if it is empty. */
 static double *row(const Py_buffer *array, Index index, Index width) {
     return !array->len ? NULL : (double *)array->buf + (count(array) == width ? 0 : index * width);
 }
@@ -118,7 +122,7 @@ static PyObject *slopes(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return finish(a, OWN + 2, status);
 }
 
-/* A climb has no gradient to return, and takes its flags in that place. */
+/* The optimiser returns no gradient, so its `finite` flags take that place among the arguments. */
 enum { FINITE = GRADIENT, FLAT = INFORMATION + 1, N_ITER, PRECISION, CENTER, TUNING, PRUNING };
 
 static void store(const Py_buffer *a, Index size, Index member, const Climber *climber) {
@@ -132,6 +136,7 @@ static void store(const Py_buffer *a, Index size, Index member, const Climber *c
     ((int64_t *)a[N_ITER].buf)[member] = climber->n_iter;
 }
 
+/* Maximise from each start. Every `n_rivals` consecutive starts belong to one fit. */
 static Status run_climbs(const Py_buffer *a, int n_rivals, double unit) {
     Survey whole;
     if (!measure(a, &whole) || whole.n_occupancy < 1 || whole.n_detection < 1) return MISMATCH;

@@ -1,4 +1,6 @@
-/* One start's climb, a round at a time. It follows `_climb` in ../newton.py. */
+/* Newton's method from one starting point, an iteration at a time. It follows `_iterate` in
+   ../optimize/newton.py. The gain of a step is gradient · step, `radius` is the trust radius,
+   and `unit` is the typical weight of a site, which scales the tolerances. */
 
 #include "steps.h"
 
@@ -10,6 +12,8 @@ typedef struct {
     const Tuning *tuning;
 } Objective;
 
+/* The state of one optimisation run. It ends `finite` at a strict maximum, or `flat` where the
+   objective levels off without one. */
 typedef struct {
     /* The quadratic penalty; NULL for none, or for a centre of zero. */
     const double *precision, *center;
@@ -50,7 +54,7 @@ static void begin(const Objective *objective, Climber *climber, const double *st
     climber->n_iter = 0;
 }
 
-/* Choose the next step, and say from it whether the climb is over. */
+/* Choose the next step, and say from it whether the run has ended. */
 static void plan(const Objective *objective, Climber *climber) {
     const Tuning *tuning = objective->tuning;
     const Index size = objective->size;
@@ -78,7 +82,8 @@ static void plan(const Objective *objective, Climber *climber) {
     climber->gain = gain, climber->definite = definite, climber->level = level;
 }
 
-/* Try the step, within the radius or as a leap along a drift, and keep it unless it does harm. */
+/* Try the step, and keep it unless the objective falls. The step is cut to the trust radius, or
+   is extrapolated (a `leap`) if it repeats the last one, as it does when coefficients diverge. */
 static void advance(const Objective *objective, Climber *climber) {
     const Index size = objective->size;
     const double *step = climber->step, longest = climber->longest;

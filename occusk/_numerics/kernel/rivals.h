@@ -1,17 +1,21 @@
-/* The starts of one fit, climbing side by side. It follows ../rivals.py. */
+/* Multi-start optimisation: the runs of one fit advance together, and redundant ones are stopped
+   early. It follows ../optimize/pruning.py. A `Climber` is one run, and a `rival` is any but the
+   first. */
 
 #include "newton.h"
 
-/* When to drop a start, in the order of `_PRUNING` in __init__.py. `give_up` is by round. */
+/* When to stop a run, in the order of `_PRUNING` in ../optimize/compiled.py. `give_up` is how
+   far its objective may be below the first run's, at each iteration. */
 typedef struct {
     double largest_cost, same_peak, give_up[12];
 } Pruning;
 
-/* The maximum that the first start was last seen closing on. */
+/* The latest estimate of the local maximum that the first run is approaching. */
 typedef struct {
     double top, coefficients[MOST], information[MOST * MOST];
 } Peak;
 
+/* Say whether a run is near a local maximum. */
 static bool is_closing(const Objective *objective, const Climber *climber) {
     return climber->definite && climber->gain < objective->unit;
 }
@@ -23,6 +27,8 @@ static void note_peak(const Climber *first, Index size, Peak *peak) {
     memcpy(peak->information, first->at.information, sizeof(double) * size * size);
 }
 
+/* Say whether a run is far below the first, starts with too large a penalty, or nears the same
+   maximum. */
 static bool is_same_or_hopeless(const Objective *objective, const Pruning *pruning,
                                 const Peak *peak, const Climber *rival) {
     const Index size = objective->size, last = sizeof pruning->give_up / sizeof(double) - 1;
@@ -41,7 +47,7 @@ static bool is_same_or_hopeless(const Objective *objective, const Pruning *pruni
     return distance < pruning->same_peak * objective->unit;
 }
 
-/* Run climbers that have begun to their ends. */
+/* Iterate until every run has ended. Each must have been initialised by `begin`. */
 static void race(const Objective *objective, const Pruning *pruning, Climber *climbers, int n) {
     Peak peak;
     peak.top = -INFINITY;

@@ -1,6 +1,9 @@
-/* Operations on each row of a design, for the code in NumPy. */
+/* Two loops that the NumPy code calls: Bernoulli log-probabilities, and a sparse triangular
+   solve. */
 
-/* Write what the logit's `outcome` returns; without a `slope`, only the first part. `sign` is NULL for ones. */
+/* Write the log-probability of each outcome under the logit and, unless `slope` is NULL, its
+   first and minus its second derivative. `sign` is +1 for the event and −1 for its complement;
+   NULL means +1. */
 INLINE void logit_outcomes_body(const double *predictor, const double *sign, Index n, double *value, double *slope,
                                 double *curvature) {
     double odds[512], signs[512];
@@ -19,7 +22,8 @@ INLINE void logit_outcomes_body(const double *predictor, const double *sign, Ind
 }
 WIDEST(logit_outcomes, (const double *x, const double *sign, Index n, double *a, double *b, double *c), (x, sign, n, a, b, c))
 
-/* Row i of W has weights[i] in the columns neighbors[i], and is zero from the diagonal on. */
+/* Solve with I − W or its transpose, in place. Row i of W has weights[i] in the columns
+   neighbors[i], and is zero from the diagonal on. Return false if an index is out of range. */
 static bool substitute_rows(const Index *neighbors, const double *weights, double *x, Index n,
                             Index width, bool transposed) {
     for (Index step = 0; step < n; step++) {

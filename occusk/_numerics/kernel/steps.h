@@ -1,14 +1,17 @@
-/* Uphill steps where the objective need not be concave, as in ../stacks.py and ../newton.py. */
+/* Modified Newton steps for an objective that need not be concave. They follow ../core/stacks.py
+   and ../optimize/newton.py. `reach` is the trust radius, and `unit` the typical weight of a
+   site. */
 
 #include "likelihood.h"
 
-/* The solver's constants, in the order of `_TUNING` in __init__.py. */
+/* The solver's constants, in the order of `_TUNING` in ../optimize/compiled.py. */
 typedef struct {
     double least_curvature, step_tolerance, gain_tolerance, flat_gain, flat_curvature;
     double first_radius, least_radius, drift_gain, leap, max_iter;
 } Tuning;
 
-/* Solve for the step, raising the pivots from the first bad one on. Say if none was bad. */
+/* Solve for the Newton step, and say if every pivot was above `floor`. From the first that is
+   not, the pivots are raised so that the step is still an ascent direction. */
 static bool solve_uphill(const Derivatives *at, Index size, double floor, double reach,
                          double *step) {
     double rows[MOST][MOST];
@@ -68,7 +71,7 @@ static void diagonalise(double matrix[MOST][MOST], Index size, double axes[MOST]
     }
 }
 
-/* Go uphill along each principal axis, and return the rise that this promises. */
+/* Step by slope / |curvature| along each eigenvector, and return the predicted increase. */
 static double step_along_axes(const Derivatives *at, Index size, double reach, double unit,
                               const Tuning *tuning, double *step) {
     double matrix[MOST][MOST], axes[MOST][MOST], moves[MOST], largest = 0, rise = 0;

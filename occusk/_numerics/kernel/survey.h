@@ -1,13 +1,15 @@
-/* One data set of a problem, and a shorter one with the same likelihood. */
+/* One single-season data set, and its compression to a shorter one with the same likelihood. */
 
 #include "arithmetic.h"
 
-/* As in `Problem`, with column-major designs. Site i has visits edges[i] up to edges[i + 1]. */
+/* The designs are column-major. Site i has visits edges[i] up to edges[i + 1]. `sign` is +1 for
+   a detection and −1 for none. `log_if_empty` is −inf at a site with a detection, and otherwise
+   0. */
 typedef struct {
     Index n_sites, n_visits, n_occupancy, n_detection;
     const Index *edges;
     const double *occupancy, *detection, *sign, *log_if_empty, *weights;
-    /* These may be NULL. `copies` says how many like visits each one stands for. */
+    /* These may be NULL. `copies` says how many identical visits each one stands for. */
     const double *copies, *site_offset, *visit_offset;
 } Survey;
 
@@ -30,7 +32,7 @@ static double *gather(const double *from, Index stride, Index width, const Index
 }
 
 /* Keep the sites that have a weight and a visit, which in a resample is two in three, and merge a
-   site's like visits. `indices` and `space` have the room that `run_climbs` gives them. */
+   site's identical visits. `indices` and `space` have the room that `run_climbs` gives them. */
 static Survey shorten(const Survey *from, Index *indices, double *space) {
     Index *sites = indices, *edges = sites + from->n_sites, *visits = edges + from->n_sites + 1;
     Index n = 0, m = edges[0] = 0, n_merged = 0;

@@ -1,1 +1,1 @@
-"""Any family as a hidden chain: its likelihood, derivatives, states and simulation."""
+"""Any family as a hidden Markov model: its likelihood, derivatives, states and simulation."""

@@ -1,6 +1,9 @@
-"""A Poisson number of animals, each detected independently: a visit misses N with chance (1 − r)ᴺ.
+"""The Royle–Nichols model: a Poisson number of animals, each detected independently.
 
-Only the counts that matter at the predictors in hand are summed over.
+The hidden state is the number N at a site. A visit misses them all with probability (1 − r)ᴺ. The
+likelihood sums over only those N that are not negligible at the current predictors.
+
+Arrays over states are (n_states, n_members, n_sites), where a member is one set of coefficients.
 """
 
 from collections.abc import Sequence
@@ -26,12 +29,12 @@ _NEGLECTED = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Abundance(Hidden):
-    """The Poisson distribution is cut off above `most`, and scaled to sum to one."""
+    """Hidden states that are Poisson counts, truncated above `most` and renormalised."""
 
     most: int
     starts: Sequence[Sequence[float]] = field()
     density: Density | None = None
-    # Under the log link they would mean hundreds of animals, each count to be summed over.
+    # Under the log link, steep starting slopes would mean summing over hundreds of animals.
     n_steep_starts = 0
 
     @property
@@ -66,7 +69,7 @@ class AbundanceEvaluation(Evaluation):
 
     @cached_property
     def _sizes(self) -> FloatArray:
-        """(n_states, 1, 1). Each detection can raise the count by at most about one."""
+        """The values of N, (n_states, 1, 1). Each detection raises the limit by one."""
         chain = cast(Abundance, self.problem.chain)
         enough = chain.likely_limit(self.predictors[0]) + self._found[0].counts.max(initial=0)
         return np.arange(min(chain.most, int(enough) + 1) + 1.0)[:, None, None]
@@ -79,7 +82,7 @@ class AbundanceEvaluation(Evaluation):
 
     @cached_property
     def _miss(self) -> Outcome:
-        """That of one animal on each visit."""
+        """The log-probability log(1 − r) of missing one animal on each visit, with derivatives."""
         link = self.problem.links[1]
         if self.with_derivatives:
             return link.outcome(self.predictors[1], -1.0)
@@ -87,7 +90,10 @@ class AbundanceEvaluation(Evaluation):
 
     @cached_property
     def _seen(self) -> FloatArray:
-        """(n_states − 1, n_members, n_found): the chance of a detection, or 1 if there was none."""
+        """P(detection | N > 0) at the `_found` visits, (n_states − 1, n_members, n_found).
+
+        It is 1 for a member whose data have no detection at that visit.
+        """
         rows = self._found[1]
         log_miss = np.minimum(self._miss.log_probability[:, rows], -1e-100)
         values = self._sizes[1:] * np.where(self.histories.detections[..., rows], log_miss, -np.inf)
@@ -113,12 +119,13 @@ class AbundanceEvaluation(Evaluation):
     # In a = log(1 − r), a miss has the slope N, and a detection −N (1 − r)ᴺ / (1 − (1 − r)ᴺ).
 
     @cached_property
-    def _pull(self) -> FloatArray:
-        """Minus that slope, as `_seen`."""
+    def _detection_slope(self) -> FloatArray:
+        """Minus the slope in a of a detection's log-probability, in the shape of `_seen`."""
         return np.asarray(self._sizes[1:] / self._seen - self._sizes[1:])
 
     @cached_property
     def _shares(self) -> FloatArray:
+        """The posterior probability of each N > 0, in the shape of `_seen`."""
         return np.asarray(self._found[0].spread(self.backward[0][0, 1:]))
 
     def _mean(self, shares: FloatArray, power: int = 1) -> FloatArray:
@@ -126,9 +133,10 @@ class AbundanceEvaluation(Evaluation):
 
     @cached_property
     def _slope_in_a(self) -> FloatArray:
+        """The slope of the log-likelihood in each visit's a = log(1 − r)."""
         found = self.problem.visits.spread(self._mean(self.backward[0][0]))
         found *= self.histories.sign < 0
-        found[:, self._found[1]] -= np.einsum("smv,smv->mv", self._shares, self._pull)
+        found[:, self._found[1]] -= np.einsum("smv,smv->mv", self._shares, self._detection_slope)
         return np.asarray(found)
 
     def slopes(self) -> list[FloatArray]:
@@ -139,11 +147,11 @@ class AbundanceEvaluation(Evaluation):
         problem, states, (found, rows) = self.problem, self.backward[0][0], self._found
         (first, second), columns = problem.slices, problem.designs[1].T
         by_visit = self._miss.slope[:, None] * columns
-        # The score of detection in each state, less its mean, and the count less its own.
+        # Centre the detection score in each state, and then N, on their posterior means.
         scores = self._sizes[..., None] * problem.visits.sum_by_site(
             by_visit * (self.histories.sign < 0)[..., None, :]
         )
-        scores[1:] -= found.sum_by_site(self._pull[:, :, None] * by_visit[..., rows])
+        scores[1:] -= found.sum_by_site(self._detection_slope[:, :, None] * by_visit[..., rows])
         scores -= np.einsum("smn,smjn->mjn", states, scores)
         shares, excess = states * weights, self._sizes - self._mean(states)
 
@@ -154,8 +162,13 @@ class AbundanceEvaluation(Evaluation):
         variances = [self._mean(each, 2) - self._mean(each) ** 2 for each in (self.initial, states)]
         self.add_curvature(information, 0, variances[0] - variances[1], weights)
         curvature = self._slope_in_a * self._miss.curvature
-        bend = np.einsum("smv,smv,smv->mv", self._shares, self._pull, self._pull + self._sizes[1:])
-        curvature[:, rows] += bend * self._miss.slope[:, rows] ** 2
+        curvature_in_a = np.einsum(
+            "smv,smv,smv->mv",
+            self._shares,
+            self._detection_slope,
+            self._detection_slope + self._sizes[1:],
+        )
+        curvature[:, rows] += curvature_in_a * self._miss.slope[:, rows] ** 2
         self.add_curvature(information, 1, curvature, weights)
         value, gradient = self.totals(self.slopes(), weights)
         return Derivatives(value, gradient, information)

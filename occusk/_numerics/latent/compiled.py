@@ -1,4 +1,9 @@
-"""A chain of logit events in the kernel. `ChainEvaluation` is its definition."""
+"""Calls to the C kernel for small hidden Markov models whose links are all logits.
+
+`ChainEvaluation` is the reference version in NumPy. An event is a Bernoulli probability that is a
+factor of the chain's probabilities, and a member is one set of linear predictors. The `order` is 0
+for the log-likelihood alone, 1 to add the slopes, and 2 to add the second derivatives.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,21 +16,24 @@ from occusk._numerics.latent.pieces import HiddenChain
 from occusk._numerics.latent.survey import ChainSurvey
 from occusk._typing import FloatArray, IntArray
 
-#: The limits of chain.h. That of states is also that of codes.
+#: The size limits in chain.h. `_MOST_STATES` also limits the number of codes in y.
 _MOST_STATES, _MOST_EVENTS, _MOST_SCORES = 4, 8, 64
 
 
 class Passed(NamedTuple):
-    """What a pass gives each member. The parts beyond its order are empty."""
+    """The results of one pass over the sites. Derivatives above the order asked for are empty."""
 
     log_likelihood: FloatArray
-    #: By process, averaged over the states given the histories.
+    #: For each process, the complete-data derivatives in its predictor, averaged over the states
+    #: given the histories.
     slopes: list[FloatArray]
     curvatures: list[FloatArray]
+    #: The weighted sum over sites of the posterior variance of the complete-data score.
     score_variance: FloatArray
 
 
 def suits(problem: ChainSurvey, chain: HiddenChain, order: int) -> bool:
+    """Say whether the kernel can evaluate this chain to this order."""
     return (
         all(link.is_compiled for link in problem.links)
         and max(len(chain.states), chain.n_codes) <= _MOST_STATES
@@ -36,7 +44,7 @@ def suits(problem: ChainSurvey, chain: HiddenChain, order: int) -> bool:
 
 
 def _table(problem: ChainSurvey, chain: HiddenChain) -> IntArray:
-    """Return the `Chain` of chain.h."""
+    """Encode the chain as integers, in the layout of the struct `Chain` in chain.h."""
     shape = _MOST_STATES + 1, _MOST_STATES
     can_move, can_show = np.zeros(shape), np.zeros((_MOST_STATES,) * 2)
     signs = np.zeros((problem.n_hidden + len(chain.visible), *shape))
@@ -78,7 +86,7 @@ def run(
     weights: FloatArray,
     order: int,
 ) -> Passed:
-    """Go through the sites once, for derivatives up to this order."""
+    """Return each site's log-likelihood, and the derivatives up to this order."""
     rows, size = kernel.doubles(np.concatenate(predictors, axis=1)), problem.n_coefficients
     n, value = len(rows), np.empty((len(rows), problem.n_sites))
     slopes, curvatures = (np.zeros((n * (order > k), rows.shape[1])) for k in (0, 1))

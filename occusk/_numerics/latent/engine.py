@@ -1,4 +1,12 @@
-"""The likelihood and exact derivatives of a chain whose probabilities are products of events."""
+"""The likelihood and exact derivatives of a hidden Markov model built from Bernoulli events.
+
+Each initial, transition and emission probability is a product of factors (see `pieces`). A factor
+is (process, copy, sign): the regression that gives a probability, which of its values at a visit is
+meant, and -1 for the complement or else +1. The information follows Louis (1982).
+
+A step is one season or subunit of a site, and a member is one set of linear predictors. Arrays over
+hidden states are (n_steps, n_states, n_members, n_sites).
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -20,20 +28,22 @@ class VisitTerm(NamedTuple):
     """One process's part in the log-probability of each record, in some of the states."""
 
     process: int
-    #: Those of the process's design.
+    #: The rows of the process's design that this term uses.
     rows: slice
     states: list[int]
     outcome: Outcome
 
 
 class ChainEvaluation(Evaluation):
+    """The evaluation of a `HiddenChain`, in the C kernel where possible and otherwise in NumPy."""
+
     @property
     def chain(self) -> HiddenChain:
         return cast(HiddenChain, self.problem.chain)
 
     @cached_property
     def _hidden(self) -> dict[Factor, Outcome]:
-        """Each factor of the initial and the transition probabilities, with steps first."""
+        """The log-probability of each initial and transition factor, with steps first."""
         found = {}
         for k, (level, link) in enumerate(zip(self.chain.levels, self.problem.links, strict=True)):
             if level == "visit":
@@ -47,10 +57,11 @@ class ChainEvaluation(Evaluation):
         return found
 
     def _of_changes(self, process: int) -> slice:
-        """Say which of a process's steps drive the changes."""
+        """Return the slice of a process's values at a site that belongs to the transitions."""
         return slice(int(self.chain.levels[process] == "step"), None)
 
     def _fill(self, into: FloatArray, chance: Chance, *, first: bool) -> None:
+        """Write the value of a product of factors, at the `first` step or at every transition."""
         logs = [
             self._hidden[factor].log_probability[0 if first else self._of_changes(factor[0])]
             for factor in chance.factors
@@ -109,7 +120,7 @@ class ChainEvaluation(Evaluation):
         return values
 
     def _emission(self) -> FloatArray:
-        """Return (n_states, n_codes, n_members, n_visits)."""
+        """Return each code's probability by state, (n_states, n_codes, n_members, n_visits)."""
         n_visits = self.problem.visits.edges[-1]
         found = np.empty((len(self.chain.states), self.chain.n_codes, self.shape[0], n_visits))
         for state, row in enumerate(self.chain.emission):
@@ -166,6 +177,7 @@ class ChainEvaluation(Evaluation):
         return [[total(part, k) for k in range(len(self.predictors))] for part in parts]
 
     def _compiled(self, order: int, weights: FloatArray | None = None) -> compiled.Passed | None:
+        """Return the kernel's results and cache the log-likelihood, or None if it cannot run."""
         if not compiled.suits(self.problem, self.chain, order):
             return None
         weights = np.ones(self.shape[1]) if weights is None else weights
@@ -183,10 +195,10 @@ class ChainEvaluation(Evaluation):
         return found.slopes if (found := self._compiled(1)) else self._expected("slope")[0]
 
     def _score_variance(self, weights: FloatArray) -> FloatArray:
-        """Return the weighted sum over sites of the variance of the score, were the states known.
+        """Return the weighted sum over sites of the posterior variance of the complete-data score.
 
-        `so_far` is the expected score up to a step, given the state there. Going back one step at
-        a time splits the variance into independent parts, each about that expectation.
+        `so_far` is the expected score up to a step, given the state there. By the law of total
+        variance, each step adds the variance about that expectation.
         """
         problem, (states, changes, earlier) = self.problem, self.backward
         n_steps, slices, shown = problem.n_steps, problem.slices, []

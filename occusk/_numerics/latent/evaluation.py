@@ -1,11 +1,12 @@
-"""The forward and backward recursions over hidden states, which every family shares.
+"""The forward–backward algorithm over hidden states, which every family shares.
 
-Arrays here have steps and states first and sites last, (n_steps, n_states, n_members, n_sites), so
-that every operation runs along sites. A step's probabilities are divided by their total, whose
-logarithm is kept, so that nothing underflows however long the history.
+A step is one season or subunit of a site, and a member is one set of linear predictors. Arrays here
+are (n_steps, n_states, n_members, n_sites), so that every operation runs along sites. A step's
+probabilities are divided by their total, whose logarithm is kept, so that nothing underflows
+however long the history.
 
-The observed information is Louis' (1982) identity: what it would be were the states known, averaged
-over them, less the variance of the score that they would give.
+The observed information comes from Louis' (1982) identity. It is the posterior mean of the
+complete-data information, less the posterior variance of the complete-data score.
 """
 
 from abc import ABC, abstractmethod
@@ -25,7 +26,10 @@ _TINY = 1e-300
 
 
 class Evaluation(ABC):
-    """A problem at some predictors, each (n_members, n_rows). It computes only what is asked."""
+    """The likelihood and states of a problem at given predictors, each (n_members, n_rows).
+
+    Each quantity is computed only when it is asked for.
+    """
 
     def __init__(
         self,
@@ -42,11 +46,11 @@ class Evaluation(ABC):
     @property
     @abstractmethod
     def initial(self) -> FloatArray:
-        """(n_states, n_members, n_sites)"""
+        """The probabilities of the first state, (n_states, n_members, n_sites)."""
 
     @property
     def transition(self) -> FloatArray:
-        """(n_steps − 1, state before, state after, n_members, n_sites)"""
+        """The transition probabilities, (n_steps − 1, before, after, n_members, n_sites)."""
         return np.empty((0, len(self.initial), *self.initial.shape))
 
     @abstractmethod
@@ -58,11 +62,12 @@ class Evaluation(ABC):
         """Return the slope of the log-likelihood in each predictor."""
 
     @abstractmethod
-    def derivatives(self, weights: FloatArray) -> Derivatives: ...
+    def derivatives(self, weights: FloatArray) -> Derivatives:
+        """Return the weighted log-likelihood, its gradient and the observed information."""
 
     @abstractmethod
     def mixtures(self, states: FloatArray) -> list[Mixture]:
-        """Return what the visits would show of each species, given the chances of the states."""
+        """Return the distribution of each species' records, given the states' probabilities."""
 
     @abstractmethod
     def sample_records(self, states: IntArray, rng: np.random.Generator) -> NDArray[Any]:
@@ -73,10 +78,10 @@ class Evaluation(ABC):
         return None
 
     def occupancy(self, states: FloatArray) -> FloatArray:
-        """Turn the chances of the states into those of presence, (n_members, ..., n_rows)."""
+        """Turn probabilities of states into probabilities of presence, (n_members, ..., n_rows)."""
         return self.as_rows(states[: self.problem.n_seasons, 1:].sum(axis=1))
 
-    # Between the rows of a design, site after site, and the arrays of this module.
+    # Conversions between the rows of a design, site after site, and the arrays of this module.
 
     def by_step(self, rows: FloatArray, n_steps: int) -> FloatArray:
         """Turn (..., n_sites × n_steps) into (n_steps, ..., n_sites)."""
@@ -84,6 +89,7 @@ class Evaluation(ABC):
         return np.ascontiguousarray(np.moveaxis(split, -1, 0))
 
     def as_rows(self, by_step: FloatArray) -> FloatArray:
+        """Turn (n_steps, ..., n_sites) into (..., n_sites × n_steps)."""
         size = len(by_step) * self.shape[1]
         return np.moveaxis(by_step, 0, -1).reshape(*by_step.shape[1:-1], size)
 
@@ -96,6 +102,7 @@ class Evaluation(ABC):
     def add_curvature(
         self, information: FloatArray, process: int, curvature: FloatArray, weights: FloatArray
     ) -> None:
+        """Add Xᵀ diag(weights × curvature) X to one process's block of the information."""
         own, owner = self.problem.slices[process], self.problem.owners[process]
         by_row = curvature * (weights if owner is None else owner.spread(weights))
         information[:, own, own] += weighted_gram(self.problem.designs[process], by_row)
@@ -111,12 +118,12 @@ class Evaluation(ABC):
 
     @cached_property
     def log_likelihood(self) -> FloatArray:
-        """That of each site. After any derivatives it costs nothing."""
+        """The log-likelihood of each site. It costs nothing once derivatives have been computed."""
         return self.forward[0]
 
     @cached_property
     def forward(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Each site's log-likelihood, and the states given the steps before each and up to each."""
+        """Each site's log-likelihood, and the predicted and the filtered state probabilities."""
         filtered = self.log_emission()
         top = filtered.max(axis=1)
         filtered -= top[:, None]
@@ -133,7 +140,7 @@ class Evaluation(ABC):
 
     @cached_property
     def backward(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Given all the data: the states, each change, and each state given the next."""
+        """The smoothed probabilities: P(state), P(state, next state) and P(state | next state)."""
         _, forecast, filtered = self.forward
         if len(filtered) == 1:
             return filtered, self.transition, self.transition
@@ -149,14 +156,18 @@ class Evaluation(ABC):
 def moments(
     scores: FloatArray, shares: FloatArray, weights: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the mean of scores over their first axis, and their weighted variance over sites."""
+    """Return the mean of `scores` under the probabilities `shares`, and their covariance.
+
+    The mean is over the first axis. The covariance is summed over that axis and over sites, with
+    `weights`. `scores` is centred in place.
+    """
     mean = (shares[..., None, :] * scores).sum(axis=0)
     scores -= mean
     return mean, ((scores * weights[..., None, :]) @ scores.mT).sum(axis=0)
 
 
 def draw_index(chances: FloatArray, shape: tuple[int, ...], rng: np.random.Generator) -> IntArray:
-    """Draw an index along the first axis."""
+    """Draw categories whose probabilities lie along the first axis of `chances`."""
     point, found = rng.random(shape), np.zeros(shape, dtype=np.intp)
     for edge in chances[:-1].cumsum(axis=0):
         found += edge <= point

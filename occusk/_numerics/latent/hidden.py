@@ -1,4 +1,9 @@
-"""What the engine needs to know about any family's hidden states."""
+"""The interface by which a family describes its hidden states to the likelihood code.
+
+A process is one regression in the model, such as occupancy or detection. A step is one season or
+subunit of a site, and a change is the transition between two steps. A record is a visit's entry in
+y: either a small integer code, or a value that follows a `Density`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -13,19 +18,20 @@ from occusk._typing import BoolArray
 class Hidden(ABC):
     """A site's hidden states, the first of them empty, and what its visits show."""
 
-    #: Their names, or none if they are counts.
+    #: The names of the states, or an empty tuple if the states are counts.
     states: tuple[Any, ...] = ()
-    #: Each a value for every process, from which the search for a maximum may start.
+    #: Starting points for the optimiser. Each has a value for every process, not on the link scale.
     starts: Sequence[Sequence[float]]
-    #: Two processes, of which the first must be the greater while no visit proves presence.
+    #: Two processes whose labels could switch. Unless some record proves presence, a penalty keeps
+    #: the first above the second.
     order: tuple[int, int] | None = None
-    #: y holds the codes below this. From `least_proof` up, an empty site cannot show them.
+    #: The number of codes in y, and the smallest code from which a record proves presence.
     n_codes, least_proof = 2, 1
     #: Whether an empty site can become occupied, or an occupied one empty.
     is_open = False
     #: The distribution of a record, if it is not a product of events.
     density: Density | None = None
-    #: About how many times the usual memory a row of the designs needs.
+    #: The approximate working memory for a row of the designs, relative to the simplest model.
     cost = 1
     #: The most starts with steep slopes that a search adds by default.
     n_steep_starts = 8
@@ -36,7 +42,7 @@ class Hidden(ABC):
         """Whether each process has a value for each "site", "step", "change" or "visit"."""
 
     def copies(self, process: int) -> int:
-        """Return how many values a process has at each of those."""
+        """Return how many values a process has at each site, step, change or visit."""
         return 1
 
     @property

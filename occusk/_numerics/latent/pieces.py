@@ -1,4 +1,7 @@
-"""The pieces from which a family writes its hidden chain.
+"""The building blocks with which a family defines its hidden Markov model.
+
+A process is one regression in the model, and its event has the probability that it predicts. A step
+is one season or subunit of a site.
 
 Each probability in a chain is a product of events or their complements:
 
@@ -13,13 +16,14 @@ from functools import cached_property
 from occusk._numerics.latent.density import Density
 from occusk._numerics.latent.hidden import Hidden
 
-#: A process, which of its values at a visit, and -1 for a complement or else 1.
+#: (process, copy, sign). The copy says which of the process's values at a visit is meant, and the
+#: sign is 1 for the event or -1 for its complement.
 Factor = tuple[int, int, float]
 
 
 @dataclass(frozen=True)
 class Chance:
-    """A probability."""
+    """A symbolic probability: the product of its factors, or zero if it is not `possible`."""
 
     factors: tuple[Factor, ...] = ()
     possible: bool = True
@@ -54,13 +58,13 @@ class HiddenChain(Hidden):
     """
 
     states: tuple[str, ...] = field()
-    #: By state.
+    #: The probability of each state at the first step.
     initial: Sequence[Chance]
-    #: By state and then by the code in y. Its processes come last, and are in no other part. It is
-    #: empty if there is a `density`.
+    #: The probability of each code in y, by state and then code. Its processes come last, and are
+    #: in no other part. It is empty if there is a `density`.
     emission: Sequence[Sequence[Chance]]
     starts: Sequence[Sequence[float]]
-    #: By state and then by next state.
+    #: The transition probabilities, by state and then by next state.
     transition: Sequence[Sequence[Chance]] = ()
     order: tuple[int, int] | None = None
     density: Density | None = None
@@ -87,7 +91,10 @@ class HiddenChain(Hidden):
 
     @cached_property
     def visible(self) -> dict[tuple[int, int, tuple[float, ...]], list[int]]:
-        """The states of each (process, copy, sign by code), with 0 for a code that it is not in."""
+        """Map each emission event, (process, copy, signs), to the states in which it applies.
+
+        There is a sign for each code, which is 0 if the event is not a factor of its probability.
+        """
         found: dict[tuple[int, int, tuple[float, ...]], list[int]] = {}
         for state, row in enumerate(self.emission):
             signs = [{factor[:2]: factor[2] for factor in chance.factors} for chance in row]

@@ -1,4 +1,9 @@
-"""The `Problem` of any family, which evaluates its hidden chain in blocks of sites."""
+"""The `Problem` of any family, evaluated as a hidden Markov model in blocks of sites.
+
+`chain` describes the hidden states, and an `Evaluation` of the matching kind does the computing. A
+step is one season or subunit of a site, and a process is one regression in the model. A member is
+one row of coefficients, and `datasets` gives the data set on which each is evaluated.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -33,7 +38,7 @@ from occusk._typing import FloatArray, IntArray
 
 #: A block has at least this many sites, so that long chains do not spend their time on calls.
 _FEWEST_SITES = 400
-#: The length of the slopes in the starts that follow the family's own.
+#: The lengths of the slope vectors in the starts that are added to the family's own.
 _STEEPNESS = (2.0, 5.0)
 #: The most sites on which the candidates for a start are compared.
 _TRIAL_SITES = 200
@@ -49,6 +54,8 @@ def _evaluation_of(chain: Hidden) -> type[Evaluation]:
 
 @dataclass(frozen=True, eq=False)
 class ChainProblem(ChainSurvey):
+    """A hidden Markov model and its data: the likelihood, states, simulation and starts."""
+
     @cached_property
     def order_penalty(self) -> OrderPenalty | None:
         if self.chain.order is None or not self.visits.edges[-1]:
@@ -88,7 +95,7 @@ class ChainProblem(ChainSurvey):
     def _runs(
         self, coefficients: FloatArray, datasets: IntArray, *, derivatives: bool = False
     ) -> Iterator[tuple[slice, Evaluation, FloatArray]]:
-        """Yield some members at a time on each block, with their weights."""
+        """Yield (members, evaluation, site weights) for small groups of members on each block."""
         for block in self.blocks:
             size = max(1, 2 * BLOCK_SIZE // max(1, block.n_rows * self.chain.cost))
             for first in range(0, len(coefficients), size):
@@ -127,6 +134,7 @@ class ChainProblem(ChainSurvey):
         return total
 
     def _at(self, predictors: Predictors, *, derivatives: bool = False) -> Evaluation:
+        """Return the evaluation of all the sites at these predictors."""
         n = max(map(len, np.atleast_2d(predictors[0], self.histories.log_if_empty)))
         members = [np.broadcast_to(each, (n, each.shape[-1])) for each in predictors]
         return _evaluation_of(self.chain)(self, self.histories, members, derivatives=derivatives)
@@ -170,9 +178,9 @@ class ChainProblem(ChainSurvey):
         return _shaped(found[:size].swapaxes(0, 1), predictors)
 
     def flows(self, predictors: Predictors) -> FloatArray:
-        """Return each change's chance of occupation if empty and of emptying if occupied.
+        """Return the probabilities of colonisation and of extinction between consecutive steps.
 
-        They are (2, ..., n_sites × (n_steps − 1)).
+        The result is (2, ..., n_sites × (n_steps − 1)).
         """
         at = self._at(predictors)
         held, moves = np.maximum(at.projection()[:-1, 1:], 1e-300), at.transition
@@ -205,7 +213,10 @@ class ChainProblem(ChainSurvey):
         return self.less_offsets(starts)
 
     def _constant_starts(self) -> FloatArray:
-        """Return the family's starts. Under a density, each takes its most likely candidate."""
+        """Return the family's starts, which have no slopes.
+
+        Under a density, each is completed by the candidate parameters of highest likelihood.
+        """
         own = np.array(self.chain.starts)
         if self.chain.density is None:
             return self._with_intercepts(own)
@@ -218,11 +229,11 @@ class ChainProblem(ChainSurvey):
         sites = np.arange(0, self.n_sites, 1 + self.n_sites // _TRIAL_SITES)
         values = self.take(sites).log_likelihood(grid, np.zeros(len(grid), dtype=np.intp))
         order = np.argsort(-values.reshape(len(own), -1), axis=1, kind="stable")
-        # If the two states can be swapped, the runner-up is the mirror image of the best.
+        # Add the second-best candidate. If the states can be swapped, it is the best, relabelled.
         return grid[[*(order[:, 0] + len(candidates) * np.arange(len(own))), order[0, 1]]]
 
     def starts(self, n: int | None = None) -> FloatArray:
-        """Start at the family's own points, and then at those with slopes of the hidden states."""
+        """Return the family's starts, and then copies with slopes added to the hidden processes."""
         own, firsts = self._constant_starts(), [each.start for each in self.slices]
         slopes = np.setdiff1d(np.arange(firsts[self.n_hidden]), firsts)
         n = len(own) + min(2 * len(slopes), self.chain.n_steep_starts) if n is None else n

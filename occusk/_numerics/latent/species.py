@@ -1,7 +1,8 @@
-"""Several species at a site, whose presences follow a log-linear model.
+"""The model of interacting species, whose presences are log-linear (Rota et al. 2016).
 
-A state is a set of species, with a bit for each. The processes are those of the species,
-then of the pairs, and then each species' detection.
+A hidden state is the set of species present, with a bit for each. There is a process (regression)
+for the natural parameter of each species, then of each pair, and then for each species' detection.
+Arrays over states are (n_states, n_members, n_sites), where a member is one set of coefficients.
 """
 
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ from occusk._typing import FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class InteractingSpecies(Hidden):
+    """The hidden states of several species, of which the listed `pairs` interact."""
+
     states: tuple[Any, ...] = ()
     n_species: int = 0
     pairs: tuple[tuple[int, int], ...] = ()
@@ -47,6 +50,8 @@ class InteractingSpecies(Hidden):
 
 
 class SpeciesEvaluation(Evaluation):
+    """The likelihood of interacting species, with derivatives in closed form."""
+
     @property
     def _statistics(self) -> FloatArray:
         return cast(InteractingSpecies, self.problem.chain).statistics
@@ -65,11 +70,13 @@ class SpeciesEvaluation(Evaluation):
         return values
 
     def _recorded(self, species: int, values: FloatArray) -> FloatArray:
+        """Set the values to zero on the visits when this species was not looked for."""
         recorded = self.histories.recorded
         return values if recorded is None else values * recorded[..., species, :]
 
     @cached_property
-    def _visible(self) -> list[Outcome]:
+    def _visit_outcomes(self) -> list[Outcome]:
+        """For each species, the log-probability of each visit's record if it is present."""
         found = []
         for species, k in enumerate(self._detections):
             link, sign = self.problem.links[k], self.histories.sign[..., species, :]
@@ -81,8 +88,10 @@ class SpeciesEvaluation(Evaluation):
         return found
 
     def log_emission(self) -> FloatArray:
-        visits, present = self.problem.visits, self._statistics[: len(self._visible)]
-        totals = np.array([visits.sum_by_site(each.log_probability) for each in self._visible])
+        visits, present = self.problem.visits, self._statistics[: len(self._visit_outcomes)]
+        totals = np.array(
+            [visits.sum_by_site(each.log_probability) for each in self._visit_outcomes]
+        )
         values = np.tensordot(present.T, totals, 1)
         # A state is impossible if it lacks a species that was seen.
         seen = visits.sum_by_site(self.histories.detections).reshape(
@@ -94,40 +103,46 @@ class SpeciesEvaluation(Evaluation):
     def occupancy(self, states: FloatArray) -> FloatArray:
         return np.tensordot(self._statistics[: len(self._detections)], states[0], 1).swapaxes(0, 1)
 
-    def _chances(self) -> list[FloatArray]:
+    def _detection_probabilities(self) -> list[FloatArray]:
         return [
             self._recorded(species, self.problem.links[k].inverse(self.predictors[k]))
             for species, k in enumerate(self._detections)
         ]
 
     def mixtures(self, states: FloatArray) -> list[Mixture]:
-        pairs = zip(self.occupancy(states).swapaxes(0, 1), self._chances(), strict=True)
+        pairs = zip(
+            self.occupancy(states).swapaxes(0, 1), self._detection_probabilities(), strict=True
+        )
         return [Mixture.of(psi, p) for psi, p in pairs]
 
     def sample_records(self, states: IntArray, rng: np.random.Generator) -> NDArray[Any]:
         present = self._statistics[: len(self._detections)].astype(bool)
-        pairs = zip(present, self._chances(), strict=True)
+        pairs = zip(present, self._detection_probabilities(), strict=True)
         return np.stack([own[states] & (rng.random(states.shape) < p) for own, p in pairs], -2)
 
     @cached_property
     def _means(self) -> list[FloatArray]:
-        """Those of the statistics, before the data and given them."""
+        """The prior and the posterior means of the sufficient statistics."""
         return [np.tensordot(self._statistics, s, 1) for s in (self.initial, self.backward[0][0])]
 
     def slopes(self) -> list[FloatArray]:
         (before, after), spread = self._means, self.problem.visits.spread
         return [
             *(after - before),
-            *(spread(after[k]) * v.slope for k, v in enumerate(self._visible)),
+            *(spread(after[k]) * v.slope for k, v in enumerate(self._visit_outcomes)),
         ]
 
     def derivatives(self, weights: FloatArray) -> Derivatives:
-        """Each coefficient's score, were the state known, is a statistic times a value by site."""
+        """Return the weighted log-likelihood, its gradient and the observed information.
+
+        A coefficient's complete-data score varies with the state only through one sufficient
+        statistic. So the information needs only the prior and posterior covariances of those.
+        """
         problem, statistics, (before, after) = self.problem, self._statistics, self._means
         values = [design.T[None] for design in problem.designs[: len(statistics)]]
-        for k, outcome in zip(self._detections, self._visible, strict=True):
+        for k, outcome in zip(self._detections, self._visit_outcomes, strict=True):
             values.append(problem.visits.sum_by_site(outcome.slope[:, None] * problem.designs[k].T))
-        owners = [*range(len(statistics)), *range(len(self._visible))]
+        owners = [*range(len(statistics)), *range(len(self._visit_outcomes))]
         information = np.empty((self.shape[0], *[problem.n_coefficients] * 2))
         for k, own in enumerate(problem.slices):
             products = statistics * statistics[owners[k]]
@@ -137,7 +152,9 @@ class SpeciesEvaluation(Evaluation):
                 share = prior[j] - given[j] if k < len(statistics) else -given[owners[j]]
                 block = (values[k] * (share * weights)[:, None]) @ values[j].mT
                 information[:, own, other], information[:, other, own] = block, block.mT
-        for species, (k, outcome) in enumerate(zip(self._detections, self._visible, strict=True)):
+        for species, (k, outcome) in enumerate(
+            zip(self._detections, self._visit_outcomes, strict=True)
+        ):
             curvature = problem.visits.spread(after[species]) * outcome.curvature
             self.add_curvature(information, k, curvature, weights)
         value, gradient = self.totals(self.slopes(), weights)

@@ -1,4 +1,8 @@
-"""How the rows of a survey's designs belong to its sites, steps and visits."""
+"""How the rows of a survey's designs belong to its sites, steps and visits.
+
+A step is one season or subunit of a site. Each process (regression) has its own design. A hidden
+process has a row for each site, step or change between steps, and the others have rows for visits.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +22,7 @@ class ChainSurvey(Problem):
     """The data of a `ChainProblem`, which is all that an `Evaluation` reads."""
 
     chain: Hidden
-    #: (n_sites, n_steps): the visits made.
+    #: (n_sites, n_steps): the number of visits made in each step.
     counts: IntArray
 
     @property
@@ -35,7 +39,7 @@ class ChainSurvey(Problem):
 
     @cached_property
     def widths(self) -> tuple[int, ...]:
-        """The values that each hidden process has at a site."""
+        """The number of values that each hidden process has at a site."""
         sizes = {"site": 1, "step": self.n_steps, "change": self.n_steps - 1}
         return tuple(sizes[level] for level in self.chain.levels[: self.n_hidden])
 

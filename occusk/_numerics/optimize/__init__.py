@@ -1,1 +1,1 @@
-"""Maximising any problem: the solver, its starts, penalties, scales and smoothing."""
+"""Maximum likelihood for any problem: Newton's method, starts, penalties and smoothing."""

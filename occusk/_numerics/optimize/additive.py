@@ -1,4 +1,8 @@
-"""An occupancy problem with penalised terms, and its fit by the full likelihood."""
+"""Occupancy models with penalised smooth terms, fitted by the full likelihood.
+
+Each penalty is diagonal, and has a smoothing parameter that is called its weight. The solver works
+on scaled designs, and the results are mapped back to the user's units.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,21 +28,23 @@ from occusk._typing import BoolArray, FloatArray
 class AdditiveFit(NamedTuple):
     """A fit with any number of penalised terms, in the user's units."""
 
-    #: The ends of its starts, for the coefficients and for diagnosis.
+    #: The result from each starting point, which gives the coefficients and the diagnostics.
     found: Search
+    #: R, such that R Rᵀ is the covariance of the coefficients.
     covariance_root: FloatArray
     log_likelihood: float
     #: The effective degrees of freedom of each coefficient.
     edf: FloatArray
     #: The diagonal of the penalty.
     precision: FloatArray
-    #: These three are as in `Smoothed`.
+    #: The smoothing parameters, whether their search converged, and which fell to their lower
+    #: limit or left their terms at the boundary.
     weights: FloatArray
     settled: bool
     vanished: BoolArray
-    #: There is known to be no finite estimate, wherever the solver stopped.
+    #: Whether it is known that no finite estimate exists, wherever the solver stopped.
     unbounded: bool = False
-    #: It allows for the uncertainty of the weights.
+    #: A covariance root that allows for the estimation of the weights, and their 95% limits.
     uncertain: WeightUncertainty | None = None
 
     @property
@@ -81,12 +87,13 @@ class Additive:
 
     @property
     def unit(self) -> float:
+        """The typical weight of a site, which scales the solver's tolerances."""
         return self.scaled.problem.typical_weight
 
     def original_precision(self, precision: FloatArray) -> FloatArray:
         return np.asarray(precision / self.scaled.to_original.diagonal() ** 2)
 
-    def runaway(self, coefficients: FloatArray) -> BoolArray:
+    def drives_to_boundary(self, coefficients: FloatArray) -> BoolArray:
         """Say which free weights let their terms drive most probabilities to 0 or 1."""
         problem = self.scaled.problem.with_extras(())
 
@@ -99,7 +106,7 @@ class Additive:
         return np.asarray(extreme.any(axis=0) & self.roughness.free)
 
     def starts(self) -> FloatArray:
-        """Return the starts of the model without its penalised columns: more where it is cheap."""
+        """Return starting points from the unpenalised columns. A small problem gets more."""
         problem, plain = self.scaled.problem, ~self.roughness.penalized
         # A start needs a column in each process, even where all are penalised.
         plain[[own.start for own in problem.slices]] = True
@@ -112,7 +119,7 @@ class Additive:
         return starts
 
     def search(self, ends: Solution) -> Search:
-        """View these ends as the starts of one fit."""
+        """Wrap the results from several starting points as the `Search` of one fit."""
         return Search(self.scaled, ends, len(ends.value), np.zeros(1, dtype=np.intp), NO_PENALTY)
 
 
@@ -133,6 +140,6 @@ def fit_full_likelihood(model: Additive) -> AdditiveFit:
         model.original_precision(fit.precision),
         fit.weights,
         fit.settled,
-        fit.vanished | model.runaway(found.best.coefficients),
+        fit.vanished | model.drives_to_boundary(found.best.coefficients),
         uncertain=wider._replace(root=model.scaled.to_original @ wider.root),
     )

@@ -1,8 +1,8 @@
-"""The climb of small logit fits, in the kernel.
+"""Newton's method for small single-season logit models, run in the C kernel.
 
-On a few dozen sites, much of the NumPy solver's time is the fixed cost of its calls. The kernel
-takes the same steps, one fit at a time. Change the two together: the tests compare them start by
-start.
+On a few dozen sites, much of the NumPy solver's time is the overhead of its calls. The kernel takes
+the same steps as `newton.py` and `pruning.py`, one fit at a time. Change both together: the tests
+compare them start by start.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ from occusk._numerics.optimize.newton import Solution
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._typing import FloatArray, IntArray
 
+#: The solver's constants, in the order of `Tuning` in kernel/steps.h.
 _TUNING = np.array(
     [
         LEAST_CURVATURE,
@@ -25,19 +26,19 @@ _TUNING = np.array(
         newton.FIRST_RADIUS,
         newton.LEAST_RADIUS,
         newton.DRIFT_GAIN,
-        newton.LEAP,
+        newton.EXTRAPOLATION,
         newton.MAX_ITER,
     ]
 )
-_PRUNING = np.array([pruning.LARGEST_COST, pruning.SAME_PEAK, *pruning.GIVE_UP])
-#: Past this the calls cost nothing, and the solver in NumPy can use threads.
+_PRUNING = np.array([pruning.LARGEST_PENALTY, pruning.SAME_MAXIMUM, *pruning.LARGEST_DEFICIT])
+#: With more visits than this, the overhead is negligible and the NumPy solver can use threads.
 _MOST_VISITS = 20_000
 #: Starts × visits in one call, which is short enough not to hold up an interrupt.
 _CALL_SIZE = 1_000_000
 
 
 def suits(problem: Problem, penalty: Penalty) -> bool:
-    """Say if the kernel can do this climb, and faster than NumPy."""
+    """Say whether the kernel can maximise this problem, and would be faster than NumPy."""
     plain = not problem.extras and penalty.absolute is None
     return plain and len(problem.detection) <= _MOST_VISITS and problem.kernel_arrays is not None
 
@@ -49,7 +50,7 @@ def maximize_from(
     datasets: IntArray,
     starts_per_fit: int,
 ) -> Solution:
-    """Do as `search.maximize_from` does."""
+    """Maximise the penalised likelihood from each start. See `search.maximize_from`."""
     ends = Solution.unfinished(starts)
     written = (ends.coefficients, ends.value, ends.finite, ends.information, ends.flat, ends.n_iter)
     per_call = starts_per_fit * max(1, _CALL_SIZE // (starts_per_fit * len(problem.detection)))

@@ -1,8 +1,11 @@
 """A batched Newton solver for objectives that need not be concave, nor have a finite maximum.
 
-Each member of the batch takes its own steps and stops on its own, so its answer does not depend on
-the others. The tolerances assume well-scaled coefficients: see `scaling`. `kernel` repeats these
-steps in C.
+A member of the batch is one optimisation run, from one starting point. Each takes its own steps and
+stops on its own. A step is shortened to a trust radius, which grows after a success and shrinks
+after a failure. Its *gain* is gradient · step, the increase predicted to first order.
+
+The tolerances assume well-scaled coefficients (see `scaling`). Those on the objective are
+multiplied by `unit`, the typical weight of an observation. `kernel/newton.h` repeats this in C.
 """
 
 from collections.abc import Callable
@@ -18,32 +21,36 @@ from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: Takes coefficients, (n, n_coefficients), and which n members of the batch they belong to.
 Objective = Callable[[FloatArray, IntArray], Derivatives]
-#: Takes the round, the members, their derivatives, where their steps lead, and which are closing on
-#: a maximum; and says which of them are not worth finishing.
+#: Says which members to stop early. It takes the iteration, the members, their derivatives, the
+#: points that their steps lead to, and which of them are near a maximum.
 Abandon = Callable[[int, IntArray, Derivatives, FloatArray, BoolArray], BoolArray]
 
+#: A run has converged when its relative step and its gain are below these two.
 STEP_TOLERANCE = 1e-6
 GAIN_TOLERANCE = 1e-5
+#: The objective is flat where the gain, and the curvature along the step, are below these two.
 FLAT_GAIN = 1e-8
 FLAT_CURVATURE = 1e-5
+#: The initial trust radius, and the radius at which a run stops.
 FIRST_RADIUS, LEAST_RADIUS = 1.5, 1e-10
+#: A step that repeats with a gain below `DRIFT_GAIN` is tried at `EXTRAPOLATION` times its length.
 DRIFT_GAIN = 0.01
-LEAP = 16.0
+EXTRAPOLATION = 16.0
 MAX_ITER = 300
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Where each member stopped. One neither `finite` nor `flat` failed or was abandoned."""
+    """The result of each run. A run that is neither `finite` nor `flat` failed or was abandoned."""
 
     coefficients: FloatArray
     #: The penalised objective.
     value: FloatArray
-    #: Minus its Hessian.
+    #: The negative Hessian of the penalised objective.
     information: FloatArray
-    #: A strict maximum was reached.
+    #: Whether a strict local maximum was reached.
     finite: BoolArray
-    #: The objective stopped rising without one: coefficients diverge, or lie on a ridge.
+    #: Whether the objective levelled off with no maximum: coefficients diverge, or lie on a ridge.
     flat: BoolArray
     n_iter: IntArray
 
@@ -67,10 +74,10 @@ class Solution:
 def _step(
     gradient: FloatArray, information: FloatArray, radius: FloatArray, unit: float
 ) -> tuple[FloatArray, FloatArray, BoolArray]:
-    """Return an uphill step, the rise it promises to first order, and if it is Newton's own."""
+    """Return an ascent step, its gain, and whether the information is positive definite."""
     step, definite = solve_uphill(information, gradient, LEAST_CURVATURE * unit, radius)
     gain = dot(gradient, step)
-    # Whether a small gain is a saddle, a ridge or a drift takes the principal axes to tell.
+    # A small gain may mean a saddle, a ridge or divergence. The eigenvectors tell them apart.
     if len(doubtful := (~definite & (gain < GAIN_TOLERANCE * unit)).nonzero()[0]):
         step[doubtful], gain[doubtful] = _step_along_axes(
             gradient[doubtful], information[doubtful], radius[doubtful, None], unit
@@ -81,14 +88,14 @@ def _step(
 def _step_along_axes(
     gradient: FloatArray, information: FloatArray, reach: FloatArray, unit: float
 ) -> tuple[FloatArray, FloatArray]:
-    """Go uphill along each principal axis, by |slope / curvature| and within reach."""
+    """Return a step of slope / |curvature|, up to `reach`, along each eigenvector; and its gain."""
     curvatures, axes = np.linalg.eigh(information)
     slopes = np.vecdot(axes.mT, gradient[:, None])
     largest = np.abs(curvatures).max(axis=1, keepdims=True)
-    # Far out, where the reach has grown, a fixed floor would slow a drift to a crawl.
+    # The floor falls as the radius grows. A fixed one would make a diverging run very slow.
     floor = LEAST_CURVATURE * unit * np.minimum(FIRST_RADIUS / reach, 1) + 1e-15 * largest
     moves = slopes / np.maximum(np.abs(curvatures), floor)
-    # At a saddle the slope vanishes, and any move along the rising axis is a gain.
+    # At a saddle the slope vanishes, and any move along the convex axis is an increase.
     rise = np.vecdot(slopes, moves)
     saddle = (rise < GAIN_TOLERANCE * unit) & (curvatures[:, 0] < -1e-3 * (largest[:, 0] + unit))
     moves[saddle, 0] = np.copysign(0.1, slopes[saddle, 0])
@@ -101,7 +108,8 @@ def _orthant_step(
 ) -> tuple[FloatArray, FloatArray, BoolArray]:
     """Return the step under an absolute-value penalty, which is linear between its kinks.
 
-    A coefficient at its kink stays there unless both its slope and its step lead away.
+    A coefficient at its kink stays there unless both its slope and its step lead away. `offset`
+    is the distance from the kink, and `weight` is the penalty's multiplier.
     """
     at_kink = (offset == 0) & (weight > 0)
     side = np.where(at_kink, np.sign(at.gradient), np.sign(offset))
@@ -124,8 +132,8 @@ def _advance(
     if penalty.absolute is None:
         return coefficients + fraction[:, None] * step
     offset = penalty.offset(coefficients)
-    closing = (offset * step < 0) & (penalty.absolute > 0)
-    to_kink = np.divide(-offset, step, out=np.full_like(step, np.inf), where=closing)
+    toward_kink = (offset * step < 0) & (penalty.absolute > 0)
+    to_kink = np.divide(-offset, step, out=np.full_like(step, np.inf), where=toward_kink)
     taken = np.minimum(fraction, to_kink.min(axis=1))[:, None]
     kink = 0.0 if penalty.center is None else penalty.center
     return np.where(to_kink <= taken, kink, coefficients + taken * step)
@@ -169,12 +177,12 @@ def _iterate(
     max_iter: int,
     abandon: Abandon | None,
 ) -> None:
-    """Run these members to their ends and write them into `result`."""
+    """Iterate until each of these members stops, and write its results into `result`."""
     coefficients = np.asfortranarray(result.coefficients[members])
     at = penalty.subtract_from(objective(coefficients, members), coefficients)
     radius = np.full(len(members), FIRST_RADIUS)
     was_level = np.zeros(len(members), dtype=bool)
-    last_step, leap_gain = np.zeros_like(coefficients), np.full(len(members), DRIFT_GAIN * unit)
+    last_step, drift_gain = np.zeros_like(coefficients), np.full(len(members), DRIFT_GAIN * unit)
     for iteration in range(1, max_iter + 1):
         if penalty.absolute is None:
             step, gain, definite = _step(at.gradient, at.information, radius, unit)
@@ -190,13 +198,13 @@ def _iterate(
             settled = (np.abs(step) <= STEP_TOLERANCE * (1 + np.abs(coefficients))).all(axis=1)
             finite = definite & near & settled
             # A weak but real maximum has small gains too, yet keeps its curvature along the step.
-            bends = definite & (gain >= FLAT_CURVATURE * unit * dot(step, step))
-            level = (gain < FLAT_GAIN * unit) & ~bends
+            curved = definite & (gain >= FLAT_CURVATURE * unit * dot(step, step))
+            level = (gain < FLAT_GAIN * unit) & ~curved
             flat = ~finite & ((level & was_level) | (near & (radius < LEAST_RADIUS)))
         done = finite | flat | (radius < LEAST_RADIUS) | (iteration == max_iter)
         if abandon is not None:
-            closing = definite & (gain < unit)
-            done |= abandon(iteration, members, at, coefficients + step, closing)
+            converging = definite & (gain < unit)
+            done |= abandon(iteration, members, at, coefficients + step, converging)
         was_level = level
         if done.any():
             ended = members[done]
@@ -207,32 +215,33 @@ def _iterate(
             result.information[ended] = at.information[done]
             result.finite[ended], result.flat[ended] = finite[done], flat[done]
             result.n_iter[ended] = iteration
-            going = (~done).nonzero()[0]
-            if not len(going):
+            active = (~done).nonzero()[0]
+            if not len(active):
                 return
             coefficients, step, last_step = (
-                pick(a, going) for a in (coefficients, step, last_step)
+                pick(a, active) for a in (coefficients, step, last_step)
             )
-            members, radius, was_level = members[going], radius[going], was_level[going]
-            longest, gain, leap_gain = longest[going], gain[going], leap_gain[going]
-            at, penalty = Derivatives(*(pick(a, going) for a in at)), penalty.select(going)
+            members, radius, was_level = members[active], radius[active], was_level[active]
+            longest, gain, drift_gain = longest[active], gain[active], drift_gain[active]
+            at, penalty = Derivatives(*(pick(a, active) for a in at)), penalty.select(active)
 
         fraction = radius / np.maximum(longest, radius)
-        # A drift to the boundary repeats one step while the gain falls by a constant factor, for
-        # twenty rounds. Try them all at once; a leap that does harm is not taken, nor soon retried.
-        leap = (gain < leap_gain) & (fraction == 1) & ~was_level
-        if leap.any():
-            leap &= np.abs(step - last_step).max(axis=1) < 0.1 * longest
-            fraction[leap] = LEAP
+        # A run that diverges repeats one step for about twenty iterations, while the gain falls by
+        # a constant factor. Extrapolate to save them. If that lowers the objective, it is rejected,
+        # and is not tried again until the gain is ten times smaller.
+        extrapolate = (gain < drift_gain) & (fraction == 1) & ~was_level
+        if extrapolate.any():
+            extrapolate &= np.abs(step - last_step).max(axis=1) < 0.1 * longest
+            fraction[extrapolate] = EXTRAPOLATION
         trial = _advance(coefficients, step, fraction, penalty)
         there = penalty.subtract_from(objective(trial, members), trial)
         better = there.value >= at.value - 1e-13 * (np.abs(at.value) + unit)
         taken = np.minimum(longest, radius)
-        radius = np.where(better | leap, np.maximum(radius, 2 * taken), taken / 4)
+        radius = np.where(better | extrapolate, np.maximum(radius, 2 * taken), taken / 4)
         last_step = step
         if not better.all():
             worse = (~better).nonzero()[0]
             for new, old in zip((trial, *there), (coefficients, *at), strict=True):
                 new[worse] = old[worse]
-            leap_gain = np.where(leap & ~better, gain / 10, leap_gain)
+            drift_gain = np.where(extrapolate & ~better, gain / 10, drift_gain)
         coefficients, at = trial, there

@@ -1,4 +1,12 @@
-"""The penalised fits of Hutchinson et al. (2015), and the lasso, for a batch of data sets."""
+"""The penalised fits of Hutchinson et al. (2015), and the lasso, for a batch of data sets.
+
+- "ridge" is a quadratic penalty on the slopes, and "bayes" is one on all the coefficients.
+- "lasso" is an absolute-value penalty on the slopes.
+- "mpl" (Moreno and Lele 2010) is an absolute-value penalty that shrinks the occupancy coefficients
+  towards the naive regression, which ignores imperfect detection.
+
+The data sets of a batch share their designs. `alphas` are the weights of the penalty.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -47,6 +55,7 @@ class Penalized:
 
     @cached_property
     def naive(self) -> NaiveRegression:
+        """The naive regression of each data set, which is the centre of the "mpl" penalty."""
         problem = self.problem
         design, to_original, _ = whiten(problem.occupancy)
         sign = self._per_dataset(problem.histories.detected * 2.0 - 1)
@@ -88,6 +97,7 @@ class Penalized:
         return np.where(mle.best.finite, weight, np.nan)
 
     def penalty(self, alphas: FloatArray, datasets: IntArray) -> Penalty:
+        """Return the penalty of each fit, given its weight and its data set."""
         size, split = self.problem.n_coefficients, self.problem.slices[0].stop
         if self.kind == "mpl":
             center = np.zeros((len(datasets), size))

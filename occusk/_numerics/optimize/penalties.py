@@ -1,4 +1,7 @@
-"""Penalties on coefficients, one for each member of a batch or one for all."""
+"""Quadratic and absolute-value penalties on coefficients.
+
+The solver maximises a batch of objectives at once. Each is called a member of the batch.
+"""
 
 from dataclasses import dataclass
 
@@ -41,31 +44,32 @@ class Penalty:
         return Penalty(self.precision, self.absolute, center)
 
     def offset(self, coefficients: FloatArray) -> FloatArray:
+        """Return the coefficients minus the centre."""
         return coefficients if self.center is None else coefficients - self.center
 
-    def _value_and_pull(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray | None]:
+    def _value_and_gradient(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray | None]:
         """Return the penalty of each member, and the gradient of its quadratic part."""
         offset = self.offset(coefficients)
-        total, pull = np.zeros(len(coefficients)), None
+        total, slope = np.zeros(len(coefficients)), None
         if self.precision is not None:
-            pull = np.einsum("...ij,...j->...i", self.precision, offset)
-            total += dot(offset, pull) / 2
+            slope = np.einsum("...ij,...j->...i", self.precision, offset)
+            total += dot(offset, slope) / 2
         if self.absolute is not None:
             total += dot(np.abs(offset), self.absolute)
-        return total, pull
+        return total, slope
 
     def value(self, coefficients: FloatArray) -> FloatArray:
         """Return the penalty of each member."""
-        return self._value_and_pull(coefficients)[0]
+        return self._value_and_gradient(coefficients)[0]
 
     def subtract_from(self, objective: Derivatives, coefficients: FloatArray) -> Derivatives:
         """Return the penalised objective. The absolute part enters its value only."""
         if self.precision is None and self.absolute is None:
             return objective
         value, gradient, information = objective
-        total, pull = self._value_and_pull(coefficients)
-        if pull is not None and self.precision is not None:
-            gradient, information = gradient - pull, information + self.precision
+        total, slope = self._value_and_gradient(coefficients)
+        if slope is not None and self.precision is not None:
+            gradient, information = gradient - slope, information + self.precision
         return Derivatives(value - total, gradient, information)
 
 

@@ -1,4 +1,8 @@
-"""Limits of profile-likelihood intervals, for every coefficient and both sides in one batch."""
+"""Limits of profile-likelihood intervals, for every coefficient and both sides in one batch.
+
+A ridge is the path that one local maximum follows as the profiled coefficient changes. There may be
+several, and the profile is the highest of them.
+"""
 
 import numpy as np
 
@@ -11,13 +15,13 @@ from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: A coefficient this far out, in units of its scaled column, is taken to be unbounded.
 _FARTHEST = 200.0
-#: With a coefficient this far out, a fit is a sharp edge between sites, and has many rivals.
+#: With a coefficient this large, a fit nearly separates the sites, and has many local maxima.
 _STEEP = 30.0
 _OTHER_STARTS = 6
 
 
 def _try_other_ridges(problem: Problem, ends: Solution, held: Penalty, outside: IntArray) -> None:
-    """Move any of these ends that other starts can better, since the profile is the highest."""
+    """Refit the points `outside` the interval from other starts, and keep any higher maximum."""
     if not len(outside) or problem.n_sites > LARGE:
         return
     starts = problem.starts(_OTHER_STARTS)[0]
@@ -38,8 +42,8 @@ def profile_limits(
 
     Both are (n_coefficients, 2). A rough limit is finite, but may lie further out on another ridge.
 
-    A coefficient is held near a value by a stiff quadratic penalty. Wherever that fit comes to
-    rest is exactly a point of the profile, so the give in the penalty costs no accuracy.
+    A coefficient is held near a value by a stiff quadratic penalty. The penalised maximum lies
+    exactly on the profile, so missing the target value slightly costs no accuracy.
     """
     problem, size = scaled.problem.merged(), len(estimate)
     norms = np.linalg.norm(scaled.to_original, axis=1)
@@ -49,47 +53,47 @@ def profile_limits(
     top = problem.log_likelihood(peak[None])[0]
     goal, horizon = np.sqrt(2 * drop), _FARTHEST + np.abs(peak).max()
 
-    # Each side walks outwards from the last point inside the interval, so that it follows the
-    # fit's own ridge. Once a point outside is known it closes in by false position, on the root
-    # of the fall, which is nearly linear.
+    # Each side steps outwards from the last point inside the interval, so that it follows the
+    # estimate's own ridge. Once a point outside is known, false position finds the limit. It works
+    # on the square root of the deviance, which is nearly linear in the coefficient.
     stride = np.repeat(np.minimum(errors / norms, 1.0), 2) / 2
     stiffness = 1e4 / stride**2
     inside = np.tile(peak, (2 * size, 1))
     near, near_root = axes @ peak, np.zeros(2 * size)
     far, far_root = np.full(2 * size, np.inf), np.full(2 * size, np.inf)
-    give, limits = np.zeros(2 * size), np.full(2 * size, np.nan)
+    shortfall, limits = np.zeros(2 * size), np.full(2 * size, np.nan)
     for attempt in range(200):
-        live = np.flatnonzero(np.isnan(limits))
-        if not len(live):
+        active = np.flatnonzero(np.isnan(limits))
+        if not len(active):
             break
-        target = near[live] + stride[live]
-        closing = np.isfinite(far[live])
-        known = live[closing]
+        target = near[active] + stride[active]
+        bracketed = np.isfinite(far[active])
+        known = active[bracketed]
         share = (goal - near_root[known]) / (far_root[known] - near_root[known])
         share = np.full_like(share, 0.5) if attempt % 4 == 3 else share
-        target[closing] = near[known] + share * (far[known] - near[known])
-        target += give[live]
+        target[bracketed] = near[known] + share * (far[known] - near[known])
+        target += shortfall[active]
 
-        axis = axes[live]
-        hold = stiffness[live, None, None] * axis[:, :, None] * axis[:, None]
+        axis = axes[active]
+        hold = stiffness[active, None, None] * axis[:, :, None] * axis[:, None]
         held = Penalty(hold, center=target[:, None] * axis)
-        ends = maximize_from(problem, inside[live], held)
+        ends = maximize_from(problem, inside[active], held)
         _try_other_ridges(problem, ends, held, np.flatnonzero(ends.value < top - drop))
         reached = np.vecdot(ends.coefficients, axis)
-        give[live] = target - reached
+        shortfall[active] = target - reached
         root = np.sqrt(2 * np.maximum(top - problem.log_likelihood(ends.coefficients), 0.0))
         within = root < goal
-        inside[live[within]] = ends.coefficients[within]
-        near[live[within]], near_root[live[within]] = reached[within], root[within]
+        inside[active[within]] = ends.coefficients[within]
+        near[active[within]], near_root[active[within]] = reached[within], root[within]
         far[far <= near] = np.inf  # A higher ridge has led past the point that was outside.
-        far[live[~within]], far_root[live[~within]] = reached[~within], root[~within]
-        stride[live] *= 1.4
+        far[active[~within]], far_root[active[~within]] = reached[~within], root[~within]
+        stride[active] *= 1.4
 
-        narrow = far[live] - near[live] < 1e-7 * np.sqrt(1e4 / stiffness[live])
+        narrow = far[active] - near[active] < 1e-7 * np.sqrt(1e4 / stiffness[active])
         found = (np.abs(root - goal) < 1e-6) | narrow
-        limits[live[found]] = reached[found]
-        limits[live[near[live] > horizon]] = np.inf
-    # A limit still open lies where the profile jumps from one ridge to another.
+        limits[active[found]] = reached[found]
+        limits[active[near[active] > horizon]] = np.inf
+    # A limit that has not been found lies where the profile jumps from one ridge to another.
     limits = np.where(np.isnan(limits), (near + far) / 2, limits)
     limits[limits > horizon] = np.inf
     rough = np.isfinite(limits) & (np.abs(inside).max(axis=1) > _STEEP)

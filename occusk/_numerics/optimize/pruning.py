@@ -1,4 +1,8 @@
-"""Which of the starts of one fit are not worth finishing."""
+"""Early stopping for the redundant runs of a multi-start optimisation.
+
+Each fit is run from several starting points at once. The first run is always finished, and the
+others are compared with the local maximum that it approaches.
+"""
 
 import numpy as np
 
@@ -7,22 +11,22 @@ from occusk._numerics.core.stacks import dot, pick
 from occusk._numerics.optimize.newton import Abandon
 from occusk._typing import BoolArray, FloatArray, IntArray
 
-#: How far below the first start another may be, round by round. In resamples of published
-#: surveys, those that went on to a higher finite maximum were always nearer than this.
-GIVE_UP = (np.inf, np.inf, 40, 30, 25, 20, 20, 15, 15, 15, 15, 10)
+#: How far a run's objective may be below the first run's, at each iteration. In resamples of
+#: published surveys, every run that went on to a higher finite maximum was nearer than this.
+LARGEST_DEFICIT = (np.inf, np.inf, 40, 30, 25, 20, 20, 15, 15, 15, 15, 10)
 #: The largest penalty of a start worth following, as a share of its log-likelihood.
-LARGEST_COST = 0.2
+LARGEST_PENALTY = 0.2
 #: The squared distance, in standard errors, within which two starts head for one maximum.
-SAME_PEAK = 0.1
+SAME_MAXIMUM = 0.1
 
 
-def same_or_hopeless(
-    costs: FloatArray, size: int, unit: float, *, patient: bool = False
-) -> Abandon:
-    """Drop a start that is closing on the same maximum as its fit's first, or stays far below.
+def pruning_rule(costs: FloatArray, size: int, unit: float, *, patient: bool = False) -> Abandon:
+    """Return a rule that stops a run if it nears the first run's maximum, or stays far below it.
 
-    `costs` is the penalty of each start, (n_fits, n_starts). The limits on falling behind were
-    measured for a single season, so the starts of other families are followed `patient`ly.
+    `costs` is the penalty at each start, (n_fits, n_starts), `size` the number of coefficients, and
+    `unit` the typical weight of a site. The limits on falling behind were measured for
+    single-season models. Other families set `patient`, which stops only the runs that near the same
+    maximum.
     """
     n_fits, n_starts = costs.shape
     peak = np.zeros((n_fits, size), order="F")
@@ -30,28 +34,31 @@ def same_or_hopeless(
     top = np.full(n_fits, -np.inf)
 
     def abandon(
-        iteration: int, members: IntArray, at: Derivatives, headed: FloatArray, closing: BoolArray
+        iteration: int,
+        members: IntArray,
+        at: Derivatives,
+        proposed: FloatArray,
+        converging: BoolArray,
     ) -> BoolArray:
-        if iteration == 2 and not closing.any():
-            return closing
+        if iteration == 2 and not converging.any():
+            return converging
         fit = members // n_starts
         start = members - fit * n_starts
-        if len(leaders := (closing & (start == 0)).nonzero()[0]):
+        if len(leaders := (converging & (start == 0)).nonzero()[0]):
             led = fit[leaders]
-            peak[led], top[led] = pick(headed, leaders), at.value[leaders]
+            peak[led], top[led] = pick(proposed, leaders), at.value[leaders]
             information[led] = pick(at.information, leaders)
-        fall = (top[fit] - at.value) / unit
-        limit = GIVE_UP[min(iteration, len(GIVE_UP)) - 1]
-        drop = (fall > np.where(closing, GIVE_UP[-1], limit)) & (not patient)
-        if (
-            iteration == 1 and not patient
-        ):  # No steep edge to a species' range repays so large a penalty.
+        deficit = (top[fit] - at.value) / unit
+        limit = LARGEST_DEFICIT[min(iteration, len(LARGEST_DEFICIT)) - 1]
+        drop = (deficit > np.where(converging, LARGEST_DEFICIT[-1], limit)) & (not patient)
+        if iteration == 1 and not patient:
+            # Drop a start whose penalty is larger than any plausible gain in likelihood.
             own = costs.ravel()[members]
-            drop |= own > -LARGEST_COST * (at.value + own)
-        if len(near := (closing & (fall >= 0) & (start > 0)).nonzero()[0]):
-            offset = pick(headed, near) - pick(peak, fit[near])
-            pull = np.einsum("nij,nj->ni", pick(information, fit[near]), offset)
-            drop[near] |= dot(offset, pull) < SAME_PEAK * unit
+            drop |= own > -LARGEST_PENALTY * (at.value + own)
+        if len(near := (converging & (deficit >= 0) & (start > 0)).nonzero()[0]):
+            offset = pick(proposed, near) - pick(peak, fit[near])
+            gradient = np.einsum("nij,nj->ni", pick(information, fit[near]), offset)
+            drop[near] |= dot(offset, gradient) < SAME_MAXIMUM * unit
         return np.asarray(drop & (start > 0))
 
     return abandon

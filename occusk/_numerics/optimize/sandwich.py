@@ -1,4 +1,4 @@
-"""The variance of a fit to sites that were drawn with unequal chances (Binder 1983).
+"""The sandwich covariance for sites that were sampled with unequal probabilities (Binder 1983).
 
 The sites are taken as drawn with replacement. That ignores the gain from strata and from sampling
 much of the population, and so errs on the wide side.
@@ -14,7 +14,7 @@ from occusk._typing import FloatArray
 class Sandwich(NamedTuple):
     #: R, with R Rᵀ the covariance.
     root: FloatArray
-    #: For each coefficient, about how many sites its variance rests on.
+    #: For each coefficient, the effective number of sites behind its estimated variance.
     n_effective: FloatArray
 
 
@@ -27,8 +27,9 @@ def sandwich(
 ) -> Sandwich:
     """Return B (J + precision) Bᵀ, where J is the variance of the weighted sum of `scores`.
 
-    B = root · rootᵀ is the covariance were the weights frequencies, and `precision` is that of any
-    prior or penalty within it. Equations that are not a gradient have B = root · rightᵀ.
+    B = root · rootᵀ is the covariance that treats the weights as frequencies. `precision` belongs
+    to any prior or penalty in B. Estimating equations that are not a gradient have
+    B = root · rightᵀ.
     """
     n, right = len(weights), root if right is None else right
     white = weights[:, None] * scores @ right
@@ -36,7 +37,7 @@ def sandwich(
     middle = white.T @ white + (0.0 if precision is None else right.T @ precision @ right)
     spread, axes = np.linalg.eigh(middle)
     robust = root @ (axes * np.sqrt(np.maximum(spread, 0.0))) @ axes.T
-    # Satterthwaite's count, from each site's part in each variance.
+    # Satterthwaite's degrees of freedom, from each site's contribution to each variance.
     parts = np.square(white @ root.T)
     total = np.square(robust).sum(axis=1)
     return Sandwich(robust, 2 * total**2 / np.maximum(np.square(parts).sum(axis=0), 1e-300))

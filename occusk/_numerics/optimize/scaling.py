@@ -1,4 +1,9 @@
-"""Changes of coordinates that hand the solver a well-scaled problem."""
+"""Changes of coordinates that give the solver a well-scaled problem.
+
+To *whiten* a design is to make its columns orthonormal, in order, as Gram–Schmidt does. A column is
+*aliased* if it is a linear combination of earlier ones. Coefficients of the scaled designs are in
+the solver's coordinates, and those of the original designs are in the user's units.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +21,7 @@ from occusk._typing import BoolArray, FloatArray
 
 #: A column with less than this share of its variance left after the earlier ones is aliased.
 _ALIASED = 1e-12
-#: The rows of a design that stay in cache.
+#: The number of rows to process at a time, so that they stay in cache.
 _ROWS = 50_000
 
 
@@ -31,7 +36,7 @@ class Whitened(NamedTuple):
 
 
 def _orthonormal(gram: FloatArray, mean: FloatArray) -> tuple[FloatArray, dict[int, list[int]]]:
-    """Return the combinations of columns with this Gram matrix, and the aliased ones."""
+    """Return the matrix that orthonormalises columns with this Gram matrix, and any aliasing."""
     spread, (upper, failed) = np.sqrt(gram.diagonal()), lapack.dpotrf(gram)
     varies = spread > 1e-13 * np.abs(mean)
     if not failed and (varies & (upper.diagonal() > 0.01 * spread)).all():
@@ -54,7 +59,7 @@ def _orthonormal(gram: FloatArray, mean: FloatArray) -> tuple[FloatArray, dict[i
 def moments(
     design: FloatArray, weights: FloatArray | None, *, centre: bool = True
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the means of the columns, or zeros, and their mean products about those."""
+    """Return the weighted means and covariance of the columns; about zero if not `centre`."""
     (n_rows, width), columns = design.shape, design.T
     share = None if weights is None else weights / weights.sum()
     mean = np.zeros(width)
@@ -91,7 +96,7 @@ def whiten(design: FloatArray, weights: FloatArray | None = None) -> Whitened:
 
 
 def loses_rank(batch: Problem) -> BoolArray:
-    """Say in which data sets the weighted sites leave a term aliased that all the sites do not."""
+    """Say which data sets lose rank in a design when their sites of zero weight are dropped."""
     lost = np.zeros(batch.n_datasets, dtype=bool)
     used = np.atleast_2d(batch.weights > 0).astype(float)
     for design, rows in zip(batch.designs, batch.by_row(used), strict=True):
@@ -102,7 +107,7 @@ def loses_rank(batch: Problem) -> BoolArray:
 
 
 def rescale(design: FloatArray) -> Whitened:
-    """Only divide each column by a power of two near its size, which loses no digit."""
+    """Divide each column by a power of two near its root mean square, which causes no rounding."""
     size = np.sqrt(np.mean(design**2, axis=0))
     factor = 2.0 ** -np.round(np.log2(np.where(size > 0, size, 1.0)))
     return Whitened(np.asfortranarray(design * factor), np.diag(factor), {})
@@ -110,11 +115,11 @@ def rescale(design: FloatArray) -> Whitened:
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """A problem in the solver's coordinates, with the ways there and back."""
+    """A problem in the solver's coordinates, with the maps to and from the user's units."""
 
     problem: Problem
     to_original: FloatArray
-    #: As in `Whitened`, by position among all the coefficients.
+    #: For each aliased coefficient, the earlier ones whose columns it is a combination of.
     aliased: dict[int, list[int]]
 
     @classmethod
@@ -130,7 +135,7 @@ class Scaled:
 
     @classmethod
     def joining(cls, problem: Problem, parts: Sequence[Whitened]) -> "Scaled":
-        """Take the scaled design of each process."""
+        """Build the scaled problem from the scaled design of each process."""
         to_original, aliased = np.zeros((problem.n_coefficients,) * 2), {}
         for part, own in zip(parts, problem.slices, strict=True):
             to_original[own, own] = part.to_original

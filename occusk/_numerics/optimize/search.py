@@ -1,4 +1,9 @@
-"""The search for the highest maximum of the likelihood, from several starts, for many fits."""
+"""The search for the highest maximum of the likelihood, from several starts, for many fits.
+
+An occupancy likelihood can have several local maxima, so Newton's method is run from several
+starting points. An *end* is the result of one run. A *fit* is one data set under one penalty. The
+runs use scaled designs (the solver's coordinates), and results are mapped back to the user's units.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,17 +16,18 @@ from occusk._numerics.core.stacks import is_definite
 from occusk._numerics.optimize import compiled
 from occusk._numerics.optimize.newton import Solution, maximize
 from occusk._numerics.optimize.penalties import NO_PENALTY, Penalty
-from occusk._numerics.optimize.pruning import same_or_hopeless
+from occusk._numerics.optimize.pruning import pruning_rule
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 Starts = int | Literal["auto"]
 
-#: Past this many distinct sites, the search for rival maxima is made on a thinned survey.
+#: With more distinct sites than this, local maxima are first looked for in a subsample.
 LARGE = 2000
-_SCOUT_SITES, _PILOT_SITES = 400, 4000
+#: The size of that subsample, and the least size of a second one that refines its maxima.
+_SUBSAMPLE_SITES, _PILOT_SITES = 400, 4000
 #: A standard error of the occupancy predictor at which even a large survey gets every start.
-_VAGUE = 0.25
+_LARGE_SE = 0.25
 
 
 def maximize_from(
@@ -34,7 +40,7 @@ def maximize_from(
     """Maximise the penalised likelihood of a well-scaled problem from each start.
 
     `datasets` says which of the problem's data sets each start belongs to; by default, its own row.
-    Each run of `starts_per_fit` starts is one fit, which drops those that lead nowhere new.
+    Every `starts_per_fit` consecutive starts are one fit, whose redundant runs are stopped early.
     """
     rows = np.arange(len(starts)) if datasets is None else datasets
     if compiled.suits(problem, penalty):
@@ -43,7 +49,7 @@ def maximize_from(
     if starts_per_fit > 1:
         costs = penalty.value(starts).reshape(-1, starts_per_fit)
         patient = not problem.can_prune_early
-        abandon = same_or_hopeless(costs, starts.shape[1], unit, patient=patient)
+        abandon = pruning_rule(costs, starts.shape[1], unit, patient=patient)
     return maximize(
         lambda coefficients, members: problem.derivatives(coefficients, rows[members]),
         starts,
@@ -54,12 +60,12 @@ def maximize_from(
 
 
 def _is_uncertain(problem: Problem, fits: Solution) -> BoolArray:
-    """Say which fits have no finite maximum, or leave the hidden states vague in some direction."""
-    # The standard error is within the limit in every direction just where this stays definite.
+    """Say which fits have no finite maximum, or a large standard error in a hidden predictor."""
+    # The standard error is within the limit in every direction if and only if this is definite.
     margin = fits.information.copy()
     for whole, own in zip(problem.designs[: problem.n_hidden], problem.slices, strict=False):
         design = whole[:: 1 + len(whole) // _PILOT_SITES]
-        margin[:, own, own] -= design.T @ design / (len(design) * _VAGUE**2)
+        margin[:, own, own] -= design.T @ design / (len(design) * _LARGE_SE**2)
     return ~(fits.finite & is_definite(margin))
 
 
@@ -70,21 +76,21 @@ def _thinned(problem: Problem, n_sites: int) -> Problem:
     return thinned.with_weights(np.atleast_2d(thinned.weights).mean(axis=0) * stride)
 
 
-def _scouted_starts(problem: Problem, penalty: Penalty) -> FloatArray:
-    """Return starts for a large survey: the maxima that a thorough search finds in a part of it.
+def _subsample_starts(problem: Problem, penalty: Penalty) -> FloatArray:
+    """Return starts for a large survey: the maxima that a thorough search finds in a subsample.
 
-    A poor model can have rival maxima at any size. Fitting a larger part next saves half the
-    passes over the whole.
+    A poor model can have several local maxima at any sample size. Refining them on a larger
+    subsample saves half the passes over the whole survey.
     """
     size = problem.n_coefficients
     if problem.histories.is_batch or size > 40:
         return problem.starts(1)
     penalty = penalty.select(np.zeros(1, dtype=np.intp))
-    part = _thinned(problem, _SCOUT_SITES)
+    part = _thinned(problem, _SUBSAMPLE_SITES)
     if not part.weights.any():
         return problem.starts(1)
-    scout = search(Scaled(part, np.eye(size), {}), "auto", penalty)
-    maxima = scout.ends.select(scout.distinct_maxima)
+    on_part = search(Scaled(part, np.eye(size), {}), "auto", penalty)
+    maxima = on_part.ends.select(on_part.distinct_maxima)
     if not len(maxima.value):
         return problem.starts(1)
     starts = maxima.coefficients[maxima.value > maxima.value[0] - 5 * part.typical_weight]
@@ -101,7 +107,8 @@ class Search:
     """Where every start of every fit ended. Results have a row per fit, in the user's units."""
 
     scaled: Scaled
-    #: This and the penalty are in the solver's coordinates. The starts of one fit are adjacent.
+    #: The result of each run, with the runs of one fit adjacent. Like `penalty`, it is in the
+    #: solver's coordinates.
     ends: Solution
     n_starts: int
     datasets: IntArray
@@ -132,6 +139,7 @@ class Search:
 
     @property
     def failed(self) -> BoolArray:
+        """Whether each fit stopped without reaching a maximum or a flat region."""
         return ~(self.best.finite | self.best.flat)
 
     @cached_property
@@ -205,8 +213,8 @@ def search(
         return run(problem.starts(n_starts), prune=False)
     if problem.n_sites <= LARGE:
         return run(problem.starts())
-    scouted = _scouted_starts(problem, inner)
-    found = run(scouted, prune=False)
+    from_subsample = _subsample_starts(problem, inner)
+    found = run(from_subsample, prune=False)
     if not _is_uncertain(problem, found.best).any():
         return found
-    return run(np.hstack([scouted, problem.starts()]))
+    return run(np.hstack([from_subsample, problem.starts()]))

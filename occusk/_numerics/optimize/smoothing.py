@@ -1,12 +1,13 @@
-"""Penalised fits that choose their own smoothing weights.
+"""Penalised likelihood with automatic choice of the smoothing parameters, called weights.
 
 Every smooth is written in the eigenvectors of its penalty, so the whole penalty is diagonal:
 ½ Σ precision · coefficient², with precision = weights @ shapes. The weights maximise the Laplace
 marginal likelihood ("reml"), or the log-likelihood less the effective degrees of freedom ("gcv",
-which is UBRE, since a Bernoulli outcome has no scale to estimate).
+which is UBRE, since a Bernoulli outcome has no scale to estimate). A weight is *free* if it is
+chosen in this way, and not fixed by the user.
 
-Each round replaces the log-likelihood by a quadratic, finds the best weights for that without
-touching the data, and refits from where the quadratic points.
+Each round approximates the log-likelihood by a quadratic, finds the best weights for that without
+using the data, and refits the coefficients from the quadratic's maximum.
 """
 
 from collections.abc import Callable
@@ -26,15 +27,15 @@ LogLikelihood = Callable[[FloatArray], Derivatives]
 
 #: While the weights are chosen, this precision keeps unpenalised coefficients from diverging.
 _RIDGE = 1e-2
-#: The search ends when the criterion promises to rise by less.
+#: The search ends when the predicted increase in the criterion is less than this.
 _TOLERANCE = 1e-5
 _MOST_ROUNDS = 60
-#: A search that is out of rounds has still settled if it promises less than this.
+#: A search that runs out of rounds counts as converged if the predicted increase is below this.
 _NEGLIGIBLE = 1e-3
 #: How far a log weight may move in a round.
 _RADIUS = 5.0
 #: The step of a finite difference in the coefficients.
-_NUDGE = 1e-5
+_DIFFERENCE_STEP = 1e-5
 #: A curvature this far below zero is rounding error.
 _ROUNDING = 1e-9
 
@@ -43,9 +44,9 @@ _ROUNDING = 1e-9
 class Roughness:
     """Diagonal penalties, each with its own weight."""
 
-    #: (n_weights, n_coefficients)
+    #: (n_weights, n_coefficients): the diagonal of each penalty, at a weight of one.
     shapes: FloatArray
-    #: (n_weights,): NaN where the weight is to be chosen.
+    #: (n_weights,): the value of each fixed weight, and NaN for each free one.
     fixed: FloatArray
 
     @property
@@ -73,7 +74,7 @@ class Smoothed(NamedTuple):
     ends: Solution
     weights: FloatArray
     precision: FloatArray
-    #: The search for the weights came to rest.
+    #: Whether the search for the weights converged.
     settled: bool
     #: Which weights ran to their lower limit, as when a smooth separates the data.
     vanished: BoolArray
@@ -132,12 +133,13 @@ class _SmoothingTrial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _SmoothingSearch:
-    """The choice of the free weights, whose penalties are `shapes`."""
+    """A trust-region search for the free log weights, whose penalties are `shapes`."""
 
     log_likelihood: LogLikelihood
     shapes: FloatArray
-    #: The precision that does not depend on them.
+    #: The part of the precision that does not depend on the free weights.
     base: FloatArray
+    #: Whether the criterion is "reml", and not "gcv".
     marginal: bool
     unit: float
 
@@ -145,13 +147,14 @@ class _SmoothingSearch:
         return np.asarray(self.base + np.exp(log_weights) @ self.shapes)
 
     def complexity(self, information: FloatArray, precision: FloatArray) -> float:
-        """Return what the criterion charges for flexibility."""
+        """Return the term that the criterion subtracts for the flexibility of the model."""
         covariance, log_determinant = _invert(positive_part(information), precision)
         if self.marginal:
             return float(log_determinant - np.log(precision).sum()) / 2
         return float(len(precision) - covariance.diagonal() @ precision)
 
-    def visit(self, log_weights: FloatArray, starts: FloatArray) -> _SmoothingTrial:
+    def evaluate(self, log_weights: FloatArray, starts: FloatArray) -> _SmoothingTrial:
+        """Fit the coefficients at these log weights, and evaluate the criterion."""
         precision = self.precision(log_weights)
         ends = maximize_penalized(self.log_likelihood, starts, precision, self.unit)
         best = ends.coefficients[ends.value.argmax()]
@@ -162,32 +165,39 @@ class _SmoothingSearch:
             log_weights, best, information, value - self.complexity(information, precision)
         )
 
-    def tilt(self, at: _SmoothingTrial, curvature: FloatArray) -> FloatArray:
-        """Return a term, linear in the coefficients, for what the quadratic leaves out.
+    def correction(self, at: _SmoothingTrial, curvature: FloatArray) -> FloatArray:
+        """Return a linear correction, in the coefficients, to the quadratic approximation.
 
-        The information changes as the fit moves with the weights. Measuring that along each
-        weight's direction makes the search end at the maximum of the criterion itself.
+        The quadratic ignores that the information changes as the weights move the fit. The
+        correction measures that by a finite difference for each weight, so that the search ends at
+        the maximum of the exact criterion.
         """
         precision = self.precision(at.log_weights)
-        pulls = -np.exp(at.log_weights)[:, None] * self.shapes * at.coefficients
+        forcing = -np.exp(at.log_weights)[:, None] * self.shapes * at.coefficients
         root = inverse_root(at.information, precision)
-        moves = pulls @ root @ root.T
+        moves = forcing @ root @ root.T
         lengths = np.abs(moves).max(axis=1) + 1e-300
-        nudged = self.log_likelihood(at.coefficients + _NUDGE * moves / lengths[:, None])
-        charges = np.array([self.complexity(there, precision) for there in nudged.information])
-        slopes = (self.complexity(at.information, precision) - charges) * lengths / _NUDGE
-        modelled = pulls @ _invert(curvature, precision)[0]
+        perturbed = self.log_likelihood(
+            at.coefficients + _DIFFERENCE_STEP * moves / lengths[:, None]
+        )
+        complexities = np.array(
+            [self.complexity(there, precision) for there in perturbed.information]
+        )
+        slopes = (
+            (self.complexity(at.information, precision) - complexities) * lengths / _DIFFERENCE_STEP
+        )
+        modelled = forcing @ _invert(curvature, precision)[0]
         if not self.marginal:
             slopes += (moves - modelled) @ (precision * at.coefficients)
-        gram = pulls @ modelled.T
+        gram = forcing @ modelled.T
         size = np.sqrt(np.abs(gram.diagonal())) + 1e-100
         shares = np.linalg.lstsq(gram / size / size[:, None], slopes / size, rcond=1e-6)[0]
-        return np.asarray(shares / size @ pulls)
+        return np.asarray(shares / size @ forcing)
 
     def propose(
-        self, at: _SmoothingTrial, curvature: FloatArray, tilt: FloatArray, limits: FloatArray
+        self, at: _SmoothingTrial, curvature: FloatArray, correction: FloatArray, limits: FloatArray
     ) -> tuple[FloatArray, FloatArray, float]:
-        """Return the quadratic's best log weights, its coefficients there, and the rise."""
+        """Return the quadratic's best log weights, its coefficients, and the predicted rise."""
         slope = self.precision(at.log_weights) * at.coefficients
 
         def solve(precision: FloatArray) -> tuple[FloatArray, FloatArray, float]:
@@ -198,8 +208,8 @@ class _SmoothingSearch:
             precision = self.precision(log_weights)
             move, covariance, log_determinant = solve(precision)
             fit, variance = at.coefficients + move, covariance.diagonal()
-            value = (slope + tilt - curvature @ move / 2) @ move
-            by_precision = -(covariance @ tilt) * fit
+            value = (slope + correction - curvature @ move / 2) @ move
+            by_precision = -(covariance @ correction) * fit
             if self.marginal:
                 value += (np.log(precision).sum() - log_determinant - precision @ fit**2) / 2
                 by_precision += (1 / precision - variance - fit**2) / 2
@@ -221,7 +231,7 @@ class _SmoothingSearch:
         return found.x, start, loss(at.log_weights)[0] - found.fun
 
     def run(self, starts: FloatArray) -> tuple[_SmoothingTrial, bool, BoolArray]:
-        """Return the best point, whether the search settled, and which weights vanished."""
+        """Return the best trial, whether it converged, and which weights hit their lower limit."""
         # Begin where half of each term's columns are shrunk by half or more.
         curvature = np.abs(self.log_likelihood(starts[:1]).information[0].diagonal()) + 1
         governed = (self.shapes > 0) & (self.base <= _RIDGE)
@@ -230,23 +240,23 @@ class _SmoothingSearch:
         lowest = np.log([_RIDGE / shape.max() for _, shape in own])
         highest = np.log([1e5 * np.max(held / shape) for held, shape in own])
 
-        at, quadratic = self.visit(first, starts), None
+        at, quadratic = self.evaluate(first, starts), None
         radius, last_step = np.full(len(first), _RADIUS), np.zeros(len(first))
         for _ in range(_MOST_ROUNDS):
             if quadratic is None:
                 concave = positive_part(at.information)
-                quadratic = concave, self.tilt(at, concave)
+                quadratic = concave, self.correction(at, concave)
             limits = np.clip(at.log_weights + np.array([-radius, radius]), lowest, highest)
             log_weights, start, rise = self.propose(at, *quadratic, limits)
             if rise < _TOLERANCE:
                 break
-            trial, step = self.visit(log_weights, start[None]), log_weights - at.log_weights
+            trial, step = self.evaluate(log_weights, start[None]), log_weights - at.log_weights
             if trial.criterion <= at.criterion:
                 radius = np.minimum(radius, np.abs(step).max() / 3)
                 continue
-            # A weight that swings to and fro is reined in alone, so that the others can go on.
-            swung = (step * last_step < 0) & (trial.criterion - at.criterion < rise / 2)
-            radius = np.where(swung, np.abs(step) / 2, np.minimum(2 * radius, _RADIUS))
+            # Only a weight that oscillates has its radius cut, so that the others can still move.
+            oscillates = (step * last_step < 0) & (trial.criterion - at.criterion < rise / 2)
+            radius = np.where(oscillates, np.abs(step) / 2, np.minimum(2 * radius, _RADIUS))
             at, quadratic, last_step = trial, None, step
         return at, rise < _NEGLIGIBLE, at.log_weights < lowest + 1e-3
 
@@ -272,7 +282,7 @@ def smooth(
 ) -> Smoothed:
     """Choose the free weights, and maximise the penalised log-likelihood of a well-scaled problem.
 
-    The first two `starts` begin the search; the others look for rival maxima at its end.
+    The first two `starts` begin the search; the others look for higher maxima at the final weights.
     """
     weights, free = roughness.fixed.copy(), roughness.free
     settled, vanished = True, np.zeros(len(weights), dtype=bool)
@@ -290,11 +300,11 @@ def smooth(
 
 
 class WeightUncertainty(NamedTuple):
-    """What not knowing the weights does."""
+    """The uncertainty that comes from estimating the smoothing weights."""
 
     #: R, with R Rᵀ the mean square error of the coefficients about the fit.
     root: FloatArray
-    #: (n_weights, 2): 95% limits of each, NaN if it is fixed.
+    #: (n_weights, 2): the 95% limits of each weight, or NaN if it is fixed.
     limits: FloatArray
 
 

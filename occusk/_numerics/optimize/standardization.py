@@ -2,6 +2,8 @@
 
 A scale is a matrix T. The design on that scale is X T, and its coefficients θ are T θ in the
 units of X. A likelihood does not depend on T, but a prior or a penalty on θ does.
+
+The margins of a product or power of covariates are its lower-order terms.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,7 +23,7 @@ _DISTINCT = 0.2
 
 
 def _constant(design: FloatArray) -> FloatArray:
-    """Return the columns that add up to one in every row: an intercept, or a factor's levels."""
+    """Mark with ones the columns that sum to one in every row: an intercept, or factor levels."""
     if (design[:, 0] == 1).all():
         return np.eye(1, design.shape[1]).ravel()
     total, chosen = np.zeros(len(design)), np.zeros(design.shape[1])
@@ -65,7 +67,7 @@ def standard_scale(
 
     Columns that are constant or `kept` stay as they are, and none is centred unless an intercept
     that is not kept can take up the means. A column that is nearly a combination of its `margins`
-    is replaced by what they leave of it.
+    is replaced by its residual from a regression on them.
     """
     width = design.shape[1]
     kept = np.zeros(width, dtype=bool) if kept is None else kept
@@ -102,7 +104,7 @@ def on_scale(problem: Problem, scale: FloatArray) -> Problem:
 
 
 def shift_between(means: Sequence[FloatArray], variances: Sequence[FloatArray]) -> FloatArray:
-    """Return how far the 95% limits of two estimates lie apart, at most.
+    """Return the larger distance between the corresponding 95% limits of two estimates.
 
     The estimates alone could agree by chance, under a prior that hardly lets the data move them.
     """
@@ -113,7 +115,7 @@ def shift_between(means: Sequence[FloatArray], variances: Sequence[FloatArray]) 
 class Refit(NamedTuple):
     """A fit under the same prior or penalty on another scale."""
 
-    #: On the first scale.
+    #: The refitted coefficients, mapped back to the original scale.
     coefficients: FloatArray
     #: How far the limits of each coefficient moved, on the other scale, in standard errors.
     shift: FloatArray
@@ -128,7 +130,7 @@ def refit_on_scale(
     *,
     is_prior: bool,
 ) -> Refit:
-    """Climb from `mode` with the penalty applied on a standard scale, its centre moved by `origin`.
+    """Refit from `mode` with the penalty applied on a standard scale, its centre moved by `origin`.
 
     Under a prior the shift is measured in the narrower of the two posteriors. A penalised fit
     claims no precision, so there it is measured in the standard errors of the likelihood.

@@ -1,1 +1,1 @@
-"""One season: the fast path of the likelihood, and the methods that exist only for it."""
+"""The single-season model: a fast likelihood, and the methods that exist only for this model."""

@@ -1,4 +1,8 @@
-"""Calls to the kernel's single-season likelihood. `single/likelihood.py` is its definition."""
+"""Calls to the single-season likelihood in the C kernel.
+
+`single/likelihood.py` is the reference version in NumPy. A member is one row of coefficients, and
+`datasets` gives the data set on which each member is evaluated.
+"""
 
 import math
 from typing import Any
@@ -12,7 +16,7 @@ from occusk._numerics.core.threads import in_threads
 from occusk._numerics.kernel import doubles
 from occusk._typing import FloatArray, IntArray
 
-#: `MOST` in likelihood.h. Past it, BLAS makes the information faster.
+#: The most coefficients that the kernel takes (`MOST` in likelihood.h). With more, BLAS is faster.
 MOST_COEFFICIENTS = 24
 #: Visits in one call, over all its members: a few milliseconds, so that Ctrl-C is prompt.
 _CALL_SIZE = 600_000
@@ -47,14 +51,14 @@ def evaluate(
 
     if n_visits < 2 * _CALL_SIZE:
         return of_sites(0, n_sites)
-    # The shares do not depend on the number of threads, and so neither does the order of the sums.
+    # The split does not depend on the number of threads, so neither does the order of the sums.
     cuts = np.linspace(0, n_sites, 1 + 4 * math.ceil(n_visits / _CALL_SIZE / 8)).astype(int)
     shares = in_threads(lambda k: of_sites(cuts[k], cuts[k + 1]), range(len(cuts) - 1), fewest=2)
     return Derivatives(*(np.sum(parts, axis=0) for parts in zip(*shares, strict=True)))
 
 
 def site_gradient(histories: Histories, occupancy: FloatArray, detection: FloatArray) -> Any:
-    """Return the parts of a `SiteGradient`, or None if the leading axes are not all alike."""
+    """Return the fields of a `SiteGradient`, or None if the arrays' leading axes differ."""
     leading = {each.shape[:-1] for each in (occupancy, detection, histories.sign)} - {()}
     if len(leading) > 1 or not detection.size:
         return None

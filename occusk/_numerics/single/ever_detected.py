@@ -1,7 +1,7 @@
-"""What turns a model of "ever detected" into one of whole histories, so that scores compare.
+"""Extend a model of "ever detected" to whole histories, so that log-likelihoods are comparable.
 
-A site's probability of a detection is shared among the histories that have one, as if every visit
-had the same rate.
+Such a model gives only the probability that a site has a detection. That is divided among the
+histories with a detection, as if every visit had the same detection probability, called the rate.
 """
 
 from typing import Any
@@ -23,10 +23,10 @@ def _chance_of_any(rate: float, n_visits: Any) -> Any:
 
 
 def rate_where_detected(problem: Problem) -> float:
-    """Return the rate for each visit that best fits the histories with a detection."""
+    """Return the maximum-likelihood rate, from the zero-truncated binomial at detected sites."""
     weights, counts = problem.weights * problem.histories.detected, problem.visits.counts
     if not weights[counts > 1].any():
-        return 0.5  # The data are silent.
+        return 0.5  # The data say nothing about the rate.
     observed = weights @ problem.visits.sum_by_site(problem.histories.detections.astype(float))
 
     def excess(rate: float) -> float:

@@ -1,8 +1,8 @@
-"""The constant model through its sufficient statistics (Karavarsamis 2014, chapter 2).
+"""The exact distribution of the estimates without covariates (Karavarsamis 2014, chapter 2).
 
-A survey of `n_sites` × `n_visits` is summed up by two counts: `detected`, the sites with a
-detection, and `detections`, their total. `seen` is the chance of at least one detection at an
-occupied site.
+Occupancy ψ and detection p are constant. A survey of `n_sites` × `n_visits` then has two sufficient
+statistics: `detected`, the number of sites with a detection, and `detections`, the total number of
+detections. `seen` is the probability of at least one detection at an occupied site.
 """
 
 from collections.abc import Iterator
@@ -50,7 +50,7 @@ def maximum_likelihood(
 
 
 def _truncated_binomial_p(rate: FloatArray, n_visits: int) -> FloatArray:
-    """Solve p / seen(p) = rate. The left side is convex, so Newton falls steadily from above."""
+    """Solve p / seen(p) = rate. The left side is convex, so Newton's method is monotone."""
     p = rate.copy()
     for _ in range(100):
         seen = chance_seen(p, n_visits)
@@ -77,7 +77,9 @@ def _given_positive(log_pmf: FloatArray) -> FloatArray:
 def pmf_rows(
     psi: float, p: float, n_sites: int, n_visits: int, floor: float
 ) -> Iterator[tuple[int, int, FloatArray]]:
-    """Yield `(detected, fewest detections, probabilities)`, given that something was detected.
+    """Yield the joint distribution of the two statistics, given that something was detected.
+
+    Each row is `(detected, fewest, probabilities)`, for `detections` from `fewest` upwards.
 
     Tails below `floor` times their mode are left out. The closed form is an alternating sum that
     cancels catastrophically; convolving the zero-truncated binomial only adds positive numbers.

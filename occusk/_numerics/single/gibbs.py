@@ -1,4 +1,8 @@
-"""The Gibbs samplers of one species in one season."""
+"""Gibbs sampling of the single-season model for one species, by data augmentation.
+
+Given the occupancy states, occupancy and detection are two binary regressions. For each, `augment`
+draws latent variables that make the full conditional of the coefficients normal.
+"""
 
 from collections.abc import Iterator
 
@@ -31,21 +35,23 @@ def gibbs_chain(
     augment: Augmentation,
     rng: np.random.Generator,
 ) -> Iterator[Iteration]:
-    """Draw occupancy states, then each process given them (Clark 2022). Weights must be whole."""
+    """Draw occupancy states, then the coefficients (Clark 2022). Weights must be integers."""
     problem = posterior.problem
     problem = problem.take(np.repeat(np.arange(len(problem.weights)), problem.weights.astype(int)))
     split = problem.n_occupancy
     occupancy, detection = slice(split), slice(split, None)
     occupancy_prior, detection_prior = map(posterior.prior.part, (occupancy, detection))
-    in_doubt = np.flatnonzero(~problem.histories.detected)
-    doubtful = problem.take(in_doubt)
+    undetected = np.flatnonzero(~problem.histories.detected)
+    undetected_part = problem.take(undetected)
     occupied, y = np.ones(len(problem.weights)), problem.histories.detections.astype(float)
     columns, (by_site, by_visit) = np.ascontiguousarray(problem.detection.T), problem.offsets
 
     state = posterior.scattered_start(rng)
     while True:
-        chance = presence(doubtful.histories, problem.links[0], *doubtful.predictors(state))
-        occupied[in_doubt] = rng.random(len(in_doubt)) < chance
+        chance = presence(
+            undetected_part.histories, problem.links[0], *undetected_part.predictors(state)
+        )
+        occupied[undetected] = rng.random(len(undetected)) < chance
         state[occupancy] = draw_coefficients(
             problem.occupancy, by_site, occupied, state[occupancy], occupancy_prior, augment, rng
         )

@@ -1,8 +1,9 @@
-"""The occupancy likelihood, in logs, with its exact derivatives.
+"""The single-season occupancy log-likelihood, with its exact derivatives.
 
-A site's likelihood is ψ · P(history | occupied) + (1 − ψ) · [never detected]. The functions
-take the two linear predictors with any leading batch axes, so that spatial fields and species can
-use them.
+A site's likelihood is ψ · P(history | occupied) + (1 − ψ) · [never detected]. The arguments
+`occupancy`, (..., n_sites), and `detection`, (..., n_visits), are the two linear predictors. They
+may have leading axes, so that spatial fields and species can use these functions. A member is one
+row of coefficients, and presence is P(occupied | history).
 """
 
 from collections.abc import Callable
@@ -41,7 +42,7 @@ def log_add(first: FloatArray, second: FloatArray) -> FloatArray:
 def _mix(
     histories: Histories, log_psi: FloatArray, log_empty: FloatArray, log_visit: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return each site's log-likelihood, and the part of it in which the site is occupied."""
+    """Return each site's log-likelihood, and log P(occupied and this history)."""
     log_occupied = log_psi + histories.visits.sum_by_site(log_visit)
     return log_add(log_occupied, log_empty + histories.log_if_empty), log_occupied
 
@@ -93,7 +94,7 @@ def _inner(left: FloatArray, right: FloatArray) -> FloatArray:
 
 
 class Run(NamedTuple):
-    """Some members of a batch, with their data and their linear predictors."""
+    """Some members that are evaluated together, with their data and linear predictors."""
 
     members: slice
     histories: Histories
@@ -105,12 +106,12 @@ class Run(NamedTuple):
 def write_derivatives(
     block: Problem, run: Run, score_by_site: Callable[[FloatArray], FloatArray], into: Derivatives
 ) -> None:
-    """Write one run's rows of the derivatives on one block of sites.
+    """Write the derivatives for the members of `run`, summed over one block of sites.
 
     `score_by_site` sums a slope times the detection design over the visits of each site.
 
-    The observed information is what it would be were occupancy known, averaged over presence, less
-    Var(presence) · u uᵀ, where u is the difference that presence makes to a site's score.
+    The observed information is the expected complete-data information, less Var(occupied | history)
+    · u uᵀ, where u is a site's score if occupied minus its score if empty.
     """
     visit = block.links[0].outcome(run.detection, run.histories.sign)
     full, empty = block.links[0].outcomes(run.occupancy)

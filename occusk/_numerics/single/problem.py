@@ -1,4 +1,11 @@
-"""One season under one link: the fast path, which the tests hold equal to the general engine."""
+"""The `Problem` of the single-season model, with one link for occupancy and detection.
+
+It is faster than the general code in `latent`, and the tests check that the two agree. It uses the
+C kernel where it can, and otherwise NumPy on blocks of sites.
+
+A member is one row of coefficients, and `datasets` gives the data set on which each is evaluated.
+Arrays are *interleaved* if the axis of members is the fastest in memory.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,13 +32,13 @@ from occusk._numerics.single import compiled, likelihood
 from occusk._numerics.single.starts import auto_starts, starting_points
 from occusk._typing import BoolArray, FloatArray, IntArray
 
-#: To merge sites is to copy those that are left, which past this many visits costs too much memory.
+#: Merging copies the distinct sites. With more visits than this, the copy takes too much memory.
 _MOST_COPIED = 5_000_000
 #: From this many members on, a batch is faster with the members adjacent in memory.
 _MANY_MEMBERS = 40
 
 
-def _mixing(size: int) -> Any:
+def _hash_multipliers(size: int) -> Any:
     """Return complex numbers near the unit circle, with no simple relation among their parts."""
     return np.exp(1j * np.sqrt(2.0 + np.pi * np.arange(size))) + (0.123456789 + 0.987654321j)
 
@@ -44,7 +51,7 @@ def _add(total: Derivatives, other: Derivatives) -> Derivatives:
 
 @dataclass(frozen=True, eq=False)
 class SingleProblem(Problem):
-    """Its designs are those of occupancy and detection, which share one link."""
+    """A single-season model and its data, with the designs of occupancy and detection."""
 
     can_prune_early = True
 
@@ -134,14 +141,14 @@ class SingleProblem(Problem):
         blocks = self.blocks
         if len(blocks) == 1:
             return of_block(self)
-        # The shares do not depend on the number of threads, so neither does the order of the sums.
+        # The split does not depend on the number of threads, so neither does the order of the sums.
         shares = [blocks[first::FEWEST_BLOCKS] for first in range(min(FEWEST_BLOCKS, len(blocks)))]
         return reduce(_add, in_threads(of_blocks, shares))
 
     def _runs(
         self, coefficients: FloatArray, datasets: IntArray | None
     ) -> Iterator[likelihood.Run]:
-        """Yield runs of members that make a small array on this block."""
+        """Yield the members in groups, small enough that the working arrays stay in cache."""
         n_members = len(coefficients)
         datasets = np.arange(n_members) if datasets is None else datasets
         size = max(1, 2 * BLOCK_SIZE // max(1, len(self.detection) + len(self.occupancy)))
@@ -155,12 +162,12 @@ class SingleProblem(Problem):
     def log_likelihood_of_draws(self, coefficients: FloatArray) -> FloatArray:
         if self.kernel_arrays:
             return self.log_likelihood(coefficients)
-        doubtful, certain = self._by_outcome
+        undetected, detected = self._by_outcome
         total = np.zeros(len(coefficients))
-        if len(doubtful.occupancy):
-            total += doubtful.log_likelihood(coefficients)
+        if len(undetected.occupancy):
+            total += undetected.log_likelihood(coefficients)
         # Where the species was seen there is nothing to sum out, and no need to add up by site.
-        for block in certain.blocks:
+        for block in detected.blocks:
             link, by_visit = block.link, block.visits.spread(block.weights)
             size = max(1, 2 * BLOCK_SIZE // max(1, len(block.detection)))
             for first in range(0, len(total), size):
@@ -228,12 +235,14 @@ class SingleProblem(Problem):
         return self._part(sites, rows, visits)
 
     def merged(self) -> Self:
-        """Return a well-scaled problem with each set of identical sites as one weighted site.
+        """Return the problem with each set of identical sites merged into one weighted site.
 
-        With factors, or no covariates, a few kinds of site make up a survey of any size.
+        With only factors, or no covariates, a survey of any size has few distinct sites. They are
+        found by checksums, so the designs must be well scaled. If little would be saved, nothing is
+        merged.
         """
         n_sites, split = self.occupancy.shape
-        mix = _mixing(self.n_coefficients + 1)
+        mix = _hash_multipliers(self.n_coefficients + 1)
         if (
             self.extras
             or self.histories.is_batch
@@ -252,7 +261,7 @@ class SingleProblem(Problem):
         return self.take(order[firsts]).with_weights(weights)
 
     def _checksums(self, mix: Any) -> Any:
-        """Return two unrelated ones for each site, blind to the order of its visits."""
+        """Return two checksums per site, as one complex number. The order of visits is ignored."""
         split, keys = self.n_occupancy, []
         for part in (mix.real, mix.imag):
             by_visit = np.sin(self.detection @ part[split:-1] + self.histories.sign + part[-1])

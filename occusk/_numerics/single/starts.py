@@ -1,4 +1,8 @@
-"""Where the search for the highest maximum of a single season starts."""
+"""Starting points for maximising the single-season likelihood, which may have several maxima.
+
+The designs must be whitened: their columns are orthonormal, and any intercept comes first. There is
+a set of starts for each data set of the problem.
+"""
 
 from functools import lru_cache
 
@@ -8,7 +12,9 @@ from occusk._numerics.core.directions import directions
 from occusk._numerics.core.problem import BLOCK_SIZE, Problem
 from occusk._typing import FloatArray
 
+#: The starting occupancy of a data set with no detection.
 _ABSENT = 1e-9
+#: The lengths of the vectors of occupancy slopes, used in turn for each opposite pair of starts.
 _STEEPNESS = (4.0, 1.0, 8.0, 4.0, 16.0)
 
 
@@ -30,16 +36,17 @@ def _constant_estimates(problem: Problem) -> tuple[FloatArray, FloatArray]:
     for _ in range(4):
         p = np.minimum(rate / psi, 0.95)
         psi = np.minimum(naive / (1 - (1 - p) ** effort), 0.95)
-    # With no detection, ψ = 0 and p = 0 fit equally well. Start so that the first is what is found.
+    # With no detection, ψ = 0 and p = 0 fit equally well. Start so that the solver finds ψ = 0.
     return np.where(detected > 0, psi, _ABSENT), np.where(detected > 0, rate, _ABSENT / 2)
 
 
 def starting_points(problem: Problem, n_starts: int) -> FloatArray:
     """Return deterministic starts for each data set, (n_datasets, n_starts, n_coefficients).
 
-    The first is the constant model. A rival maximum nearly always says that the species is
-    widespread and hard to detect, so the second starts there. The rest draw the edge of its range
-    just past the last detection, in one direction of the covariates after another.
+    The first is the model without covariates. Another local maximum nearly always has high
+    occupancy and low detection, so the second starts there. In each of the rest, occupancy falls
+    along one direction of the covariates, and passes one half at the outermost site with a
+    detection.
     """
     link, split = problem.links[0], problem.n_occupancy
     psi, rate = _constant_estimates(problem)
@@ -62,8 +69,8 @@ def starting_points(problem: Problem, n_starts: int) -> FloatArray:
 
 
 def auto_starts(problem: Problem) -> FloatArray:
-    """Return the starts of a doubtful fit: more for each occupancy slope, few if it is large."""
+    """Return the default starts: more for each occupancy slope, and fewer for a large survey."""
     n_edges = min(4 * (problem.n_occupancy - 1), 14, 2 * (500_000 // len(problem.detection)))
     starts = starting_points(problem, 2 + n_edges)
-    # A gentle edge in each direction of a single slope finds all that the second start would.
+    # With one slope, the two starts of low steepness find every maximum that the second would.
     return starts[:, [0, 2, 3, 4, 5]] if (problem.n_occupancy, n_edges) == (2, 4) else starts

@@ -1,6 +1,12 @@
-"""Detection first, then occupancy given detection (Karavarsamis 2014, chapter 4).
+"""Two-stage estimation: detection first, then occupancy given it (Karavarsamis 2014, chapter 4).
 
 The link is the logit. θ is the probability that an occupied site yields at least one detection.
+
+The first stage is "partial", which uses the visits after a site's first detection, or
+"conditional", which uses the detected sites' histories given that each has a detection. The second
+stage is "direct", which maximises the likelihood with θ held fixed; "offset", which solves Σ x
+(detected − ψθ) = 0; or "ratio", which regresses "ever detected" on the covariates, to be divided by
+θ afterwards. Either stage may have penalised smooth terms.
 """
 
 from functools import partial
@@ -34,11 +40,11 @@ _TINY = 1e-300
 
 class TwoStageFit(NamedTuple):
     fit: AdditiveFit
-    #: The fit's covariance is of sampling error alone. This root adds the bias of smoothing.
+    #: A covariance root that includes the bias of smoothing. That of `fit` is sampling error only.
     band_root: FloatArray
-    #: The offset equations have no solution, so the fit is the direct maximum.
+    #: Whether the offset equations had no solution, so that the fit is the direct maximum.
     offset_failed: bool
-    #: Under sampling weights, what the roots came from.
+    #: With sampling weights, the sandwich estimate that replaces both covariance roots.
     robust: Sandwich | None = None
 
 
@@ -57,6 +63,7 @@ def first_stage_visits(histories: Histories, first_stage: str) -> BoolArray:
 
 
 def has_redetections(histories: Histories) -> bool:
+    """Say whether any site has more than one detection."""
     return bool(np.count_nonzero(histories.detections) > np.count_nonzero(histories.detected))
 
 
@@ -89,6 +96,7 @@ def conditional_derivatives(problem: Problem, coefficients: FloatArray) -> Deriv
 
 
 def _first_likelihood(problem: Problem, first_stage: str) -> LogLikelihood:
+    """Return the first stage's log-likelihood, as a function of the detection coefficients."""
     histories = problem.histories
     if first_stage == "conditional" and histories.detected.any():
         return partial(conditional_derivatives, problem.take(np.flatnonzero(histories.detected)))
@@ -161,7 +169,7 @@ def _second_stage(
     fit = smooth(log_likelihood, starts, roughness, criterion, model.unit)
     if method != "offset":
         return fit, log_likelihood, False
-    # The offset equations are no likelihood, so they borrow the weights of the one that is.
+    # The offset equations are not a likelihood, so they take the direct fit's smoothing weights.
     objective = partial(_offset_objective, problem, -np.expm1(log_missed))
     ends = maximize_penalized(objective, starts[:1], fit.precision, model.unit, max_iter=60)
     solved = bool(ends.finite[0] or ends.flat[0])
@@ -169,7 +177,7 @@ def _second_stage(
 
 
 def _join(second: Solution, first: Solution) -> Solution:
-    """Append the one end of the first stage to each end of the second."""
+    """Append the first stage's single solution to the second stage's solution from each start."""
     n_ends, split = second.coefficients.shape
     coefficients = np.hstack([second.coefficients, first.coefficients.repeat(n_ends, axis=0)])
     information = np.zeros((n_ends, coefficients.shape[1], coefficients.shape[1]))
@@ -184,7 +192,7 @@ def _join(second: Solution, first: Solution) -> Solution:
 def _site_scores(
     problem: Problem, coefficients: FloatArray, first_stage: str, second_stage: str
 ) -> FloatArray:
-    """Return each site's part in the second stage's equations, and then in the first's."""
+    """Return each site's terms in the estimating equations, with the second stage's first."""
     histories, visits = problem.histories, problem.visits
     occupancy, detection = problem.predictors(coefficients)
     second = site_gradient(histories, LOGIT, occupancy, detection).occupancy
@@ -223,7 +231,7 @@ def fit_two_stages(
     rows = at.information[0, top]
     penalized = rows[:, top] + np.diag(second.precision)
     if second_stage == "ratio":
-        # The regression of "ever detected" does not use the first stage, which is given that.
+        # This regression does not use the first stage, which conditions on "ever detected".
         rows[:, top], rows[:, bottom] = second_likelihood(best[:, top]).information[0], 0.0
     elif found.best.finite[0] and not is_definite(penalized[None])[0]:
         # The offset estimate is no maximum, so the observed information there may be indefinite.
@@ -260,7 +268,7 @@ def fit_two_stages(
         model.original_precision(precision),
         np.concatenate([second.weights, first.weights]),
         first.settled and second.settled,
-        np.concatenate([second.vanished, first.vanished]) | model.runaway(best),
+        np.concatenate([second.vanished, first.vanished]) | model.drives_to_boundary(best),
         unbounded=offset_failed or not has_redetections(problem.histories),
     )
     return TwoStageFit(fit, root, offset_failed, robust)

@@ -2,7 +2,10 @@
 
 The approximation is q(occupancy coefficients) · q(detection coefficients) · Π q(site occupied).
 Given the last, each process is a binary regression with weighted rows, and the methods differ only
-in how they approximate such a regression's posterior.
+in how they approximate such a regression's posterior: by a normal at its mode ("laplace"), by a
+quadratic lower bound ("tangent"), or by a mixture of normals ("mixture").
+
+A row's `sign` is +1 if its event happened and -1 if it did not.
 """
 
 from dataclasses import dataclass
@@ -21,8 +24,8 @@ from occusk._numerics.optimize.newton import maximize
 from occusk._numerics.single.likelihood import presence
 from occusk._typing import FloatArray, IntArray
 
-#: How often the mixture's components are found afresh. In between only their shares move, which
-#: lets the iteration converge.
+#: The number of times that the mixture's components are rebuilt. In between only their weights
+#: change, which lets the iteration converge.
 _MIXTURE_STAGES = 3
 
 
@@ -33,7 +36,7 @@ def _hermite(n: int) -> tuple[FloatArray, FloatArray]:
 
 
 class _NormalFactor:
-    """One process, approximated by a normal distribution at the mode."""
+    """The factor of q for one regression's coefficients: a normal distribution at the mode."""
 
     def __init__(
         self,
@@ -57,7 +60,7 @@ class _NormalFactor:
         )
 
     def update(self, weights: FloatArray) -> None:
-        """Improve on the normal fit that `_fit_normals` has made."""
+        """Update q for these row weights. Here `_fit_normals` has already done so."""
 
     def predictor(self, component: int = 0) -> tuple[FloatArray, FloatArray]:
         """Return the mean and variance of each row's linear predictor."""
@@ -87,7 +90,7 @@ class _NormalFactor:
 
 
 class _Tangent(_NormalFactor):
-    """The logit's log-probability replaced by the best quadratic below it (Jaakkola and Jordan)."""
+    """A normal factor, from a quadratic lower bound on the log-likelihood (Jaakkola and Jordan)."""
 
     def touching(self) -> tuple[FloatArray, FloatArray]:
         """Return each predictor's mean, and where its quadratic touches the curve."""
@@ -107,7 +110,11 @@ class _Tangent(_NormalFactor):
 
 
 class _MixtureFactor(_NormalFactor):
-    """A mixture of normals, held in the coordinates that make the Laplace fit standard."""
+    """A factor that is a mixture of normals, found by iterated Laplace approximation.
+
+    `shape` is the mixture, in coordinates where the first Laplace approximation is standard normal.
+    Setting `regrow` makes the next update rebuild its components.
+    """
 
     shape: NormalMixture | None = None
     regrow = False
@@ -141,7 +148,7 @@ class _MixtureFactor(_NormalFactor):
 
 
 def _fit_normals(parts: list[_NormalFactor], weights: list[FloatArray], prior: NormalPrior) -> None:
-    """Put each process at its mode. They are independent, but one climb costs less than two."""
+    """Set both factors to their Laplace approximations, in one optimisation to save time."""
     slices = runs(len(part.mode) for part in parts)
 
     def together(points: FloatArray, _: IntArray) -> Derivatives:
@@ -178,7 +185,7 @@ class Approximation:
 
 
 def approximate(posterior: Posterior, method: str, tol: float, max_iter: int) -> Approximation:
-    """Update the three factors in turn, from the weightiest mode.
+    """Update the three factors in turn, starting from the posterior mode with the most mass.
 
     It stops when the bound moves by less than `tol`, and no mean by √tol/100 standard deviations:
     the bound alone can stand still by chance, since only the tangent method always raises it.
