@@ -1,4 +1,9 @@
-"""A quick normal approximation to a community, to see what a change of scale does to it."""
+"""A fast normal approximation to the community model, to test sensitivity to covariate scales.
+
+The model is fitted twice, with the same priors on the user's scale and on a standardised one, and
+the estimates are compared. A spread is the standard deviation of a coefficient between species, and
+a pool is a set of coefficients that share one spread.
+"""
 
 from dataclasses import replace
 
@@ -12,48 +17,56 @@ from occusk._numerics.optimize.standardization import Refit, offset_origin, on_s
 from occusk._typing import FloatArray
 
 #: Each species' likelihood is expanded about its mode under a prior of this variance.
-_WIDE = 4.0
+_PRIOR_VARIANCE = 4.0
 _N_ROUNDS = 100
 
 
 def _fit(
     information: FloatArray, shift: FloatArray, hierarchy: Hierarchy, sd: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the means and covariances of the community's mean, and then of each species.
+    """Return the posterior means and covariances: first of the community mean, then each species.
 
-    The species' likelihoods are normal, with this precision and precision times mean. The spreads
-    start at `sd` and move by EM to the mode of their logarithms. Groups are ignored.
+    Each species' likelihood is normal, with precision `information` and precision times mean
+    `shift`. The spreads start at `sd`, and EM moves them to the posterior mode of their logarithms.
+    Groups of species are ignored.
     """
     counts = len(shift) * hierarchy.pool_sizes
     for _ in range(_N_ROUNDS):
         between = np.diag(sd[hierarchy.pools] ** -2)
         within = np.linalg.inv(information + between)
-        follows = within @ between
-        precision = hierarchy.mean.precision + (information @ follows).sum(axis=0)
+        shrinkage = within @ between
+        precision = hierarchy.mean.precision + (information @ shrinkage).sum(axis=0)
         common = np.linalg.inv(precision)
-        mean = common @ (hierarchy.mean.shift + np.einsum("sij,si->j", follows, shift))
-        species = np.vecdot(within, shift[:, None]) + follows @ mean
-        lag = follows - np.eye(len(mean))
+        mean = common @ (hierarchy.mean.shift + np.einsum("sij,si->j", shrinkage, shift))
+        species = np.vecdot(within, shift[:, None]) + shrinkage @ mean
+        lag = shrinkage - np.eye(len(mean))
         variances = (within + lag @ common @ lag.mT).diagonal(axis1=1, axis2=2)
         squares = hierarchy.by_pool(((species - mean) ** 2 + variances).sum(axis=0))
         slope = hierarchy.spread.log_density(np.log(sd))[1]
         sd = np.sqrt((squares + sd**2 * np.maximum(slope, 0)) / (counts - np.minimum(slope, 0)))
-    return np.vstack([mean, species]), np.vstack([[common], within + follows @ common @ follows.mT])
+    return np.vstack([mean, species]), np.vstack(
+        [[common], within + shrinkage @ common @ shrinkage.mT]
+    )
 
 
 def refit_community(
     problem: Problem, hierarchy: Hierarchy, scale: FloatArray, origin: FloatArray
 ) -> tuple[FloatArray, Refit]:
-    """Return the community's mean, and how it and the species move on a standard scale."""
-    # Both fits take a species that was not looked for as missed, which hardly parts them.
+    """Return the community mean, and a `Refit` that says how much standardising changes the fit.
+
+    `scale` maps standardised coefficients to the user's. `origin` is added to the prior mean on the
+    standardised scale.
+    """
+    # Both fits treat a species that was not looked for as not detected. This has little effect on
+    # their difference.
     standard = on_scale(problem, scale)
-    wide = np.eye(problem.n_coefficients)[None] / _WIDE
+    wide = np.eye(problem.n_coefficients)[None] / _PRIOR_VARIANCE
     usual = offset_origin(standard)
     starts = (standard.starts(1)[:, 0] - usual).clip(-3, 3) + usual
     ends = maximize_from(standard, starts, Penalty(wide).shifted(usual))
     curvatures, axes = np.linalg.eigh(ends.information - wide)
     information = axes * np.maximum(curvatures, 0)[:, None] @ axes.mT
-    shift = np.vecdot(information + wide, ends.coefficients[:, None]) - usual / _WIDE
+    shift = np.vecdot(information + wide, ends.coefficients[:, None]) - usual / _PRIOR_VARIANCE
 
     inverse, pools = np.linalg.inv(scale), hierarchy.pool_sizes
     centred = replace(hierarchy, mean=hierarchy.mean.shifted(origin))

@@ -1,4 +1,9 @@
-"""The sampler of the community model, and its draws."""
+"""One Markov chain for the community model, and the draws that it stores.
+
+Each species' coefficients are normal about the centre of its group, with standard deviations
+`spread`. The centres are normal about the community `mean`, with `group_spread`. Unseen species are
+those added by data augmentation: never recorded, and in the community with probability `inclusion`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -31,14 +36,15 @@ class Draws:
     spread: FloatArray
     group_spread: FloatArray
     inclusion: FloatArray
-    #: How many unseen species belong.
+    #: The number of unseen species that belong to the community.
     n_unseen: FloatArray
     #: 1 where the trajectory of the community's parameters diverged.
     diverged: FloatArray
     #: The random effects that the species share, and the parameters of their terms.
     effects: FloatArray
     parameters: FloatArray
-    #: (sum of n_unseen, n_terms): their coefficients, draw after draw.
+    #: (sum of n_unseen, n_terms): the coefficients of those unseen species, concatenated over
+    #: draws.
     unseen: FloatArray
 
     def mapped(self, matrix: FloatArray, *, spreads: bool) -> "Draws":
@@ -58,7 +64,7 @@ class CommunitySampler:
     hierarchy: Hierarchy
     sampler: str
     n_warmup: int
-    #: Each species' mode under a wide prior, and the root of its covariance.
+    #: Each species' mode under a wide prior, and a square root of its covariance there.
     modes: FloatArray
     roots: FloatArray
     shared: SharedTerms | None = None
@@ -67,6 +73,7 @@ class CommunitySampler:
     def of(
         cls, problem: Problem, hierarchy: Hierarchy, sampler: str, n_warmup: int
     ) -> "CommunitySampler":
+        """Find each species' mode, and put the data in the form that `sampler` needs."""
         survey = CommunitySurvey.of(problem)
         wide = Penalty(precision=np.diag((1.5 * survey.units) ** -2)[None])
         found = search(Scaled.of(problem, keep_axes=True), 1, wide)
@@ -79,7 +86,7 @@ class CommunitySampler:
         return cls(survey, hierarchy, sampler, n_warmup, *starts)
 
     def _start(self, rng: np.random.Generator) -> State:
-        """Return a scattered start, so that R-hat can see a slow chain."""
+        """Return an overdispersed starting state, so that R-hat can detect slow mixing."""
         hierarchy, units = self.hierarchy, self.survey.units
         scatter = np.vecdot(self.roots, rng.uniform(-2.0, 2.0, self.modes.shape)[:, None])
         species = self.modes + np.clip(scatter, -2 * units, 2 * units)
@@ -104,7 +111,7 @@ class CommunitySampler:
             else GibbsSampler(survey, hierarchy, AUGMENTATIONS[self.sampler][0])
         )
         while True:
-            # A trajectory may run off to infinity, and is then refused.
+            # A trajectory may overflow, and is then rejected.
             with np.errstate(all="ignore"):
                 diverged = kernel.step(state, rng)
                 if shared:

@@ -1,4 +1,8 @@
-"""The Gibbs sampler of Clark (2022), with all the species updated at once."""
+"""The Gibbs sampler of Clark (2022) for the community model, with all species updated at once.
+
+`scheme` draws latent variables that make each species' coefficients conditionally normal. `shift`
+is the precision times the mean of that conditional distribution.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +19,8 @@ from occusk._numerics.single.likelihood import presence
 class GibbsSampler:
     """A kernel that draws occupancy, latent variables and then coefficients.
 
-    The survey has unit weights, and takes the binomial form only for Pólya-Gamma variables.
+    Every site must have weight one. The visits may be aggregated to binomial counts only if the
+    scheme is Pólya-Gamma.
     """
 
     survey: CommunitySurvey
@@ -23,7 +28,7 @@ class GibbsSampler:
     scheme: Augmentation
 
     def step(self, state: State, rng: np.random.Generator) -> bool:
-        """Update the species, and say that nothing diverged."""
+        """Update the species' coefficients. Return False, since a Gibbs step cannot diverge."""
         problem, split = self.survey.problem, self.survey.problem.n_occupancy
         prior = state.spread[self.hierarchy.pools] ** -2
         shift = state.centres[state.groups] * prior
@@ -37,15 +42,15 @@ class GibbsSampler:
             precision[rows, :split, :split] += weighted_gram(problem.occupancy, weight)
             shift[rows, :split] += (response - weight * by_site) @ problem.occupancy
 
-            # Only visits to occupied sites tell of detection.
+            # Only visits to occupied sites carry information about detection.
             trials = histories.visits.spread(occupied)
-            told = trials > 0
-            hits = (trials * histories.detections)[told]
+            informative = trials > 0
+            hits = (trials * histories.detections)[informative]
             weight, response = np.zeros((2, *trials.shape))
-            weight[told], response[told] = (
-                polya_gamma(detection[told], hits, rng, trials[told])
+            weight[informative], response[informative] = (
+                polya_gamma(detection[informative], hits, rng, trials[informative])
                 if self.survey.trials is not None
-                else self.scheme(detection[told], hits, rng)
+                else self.scheme(detection[informative], hits, rng)
             )
             precision[rows, split:, split:] += weighted_gram(problem.detection, weight)
             shift[rows, split:] += (response - weight * by_visit) @ problem.detection

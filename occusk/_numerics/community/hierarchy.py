@@ -1,7 +1,8 @@
-"""The prior of a community, and the updates that need no visit to the data.
+"""The prior of a community, and the Gibbs updates of the parameters above the species.
 
     mean ~ normal;  group ~ N(mean, group_spread²);  species ~ N(its group, spread²)
 
+Each species has `n_terms` coefficients, and a pool is a set of terms that share one spread.
 Without groups, species lie around the mean itself. Each of `n_unseen` further species belongs to
 the community with one probability, `inclusion`, and to a group with probabilities `shares`. Those
 that do not belong are integrated out, so a state holds only the members.
@@ -27,14 +28,14 @@ class HalfCauchy:
     scale: float
 
     def log_density(self, log_sd: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the log-density of the logarithm, and its slope."""
+        """Return the log-density of the log standard deviation, and its derivative."""
         ratio = log_sd - math.log(self.scale)
         return math.log(2 / math.pi) - np.logaddexp(ratio, -ratio), -np.tanh(ratio)
 
     def update(
         self, sd: FloatArray, count: IntArray, squares: FloatArray, rng: np.random.Generator
     ) -> FloatArray:
-        """Draw given `count` deviations and their sum of squares, through a latent rate."""
+        """Draw the sd given `count` deviations and their sum of squares, through a latent rate."""
         rate = rng.standard_exponential(len(sd)) / (sd**-2 + self.scale**-2)
         return np.sqrt((rate + squares / 2) / rng.standard_gamma((1 + count) / 2))
 
@@ -47,7 +48,7 @@ class InverseGamma:
     scale: float
 
     def log_density(self, log_sd: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the log-density of the logarithm of the standard deviation, and its slope."""
+        """Return the log-density of the log standard deviation, and its derivative."""
         log_ratio = math.log(self.scale) - 2 * log_sd
         ratio = np.exp(log_ratio)
         constant = math.log(2) - math.lgamma(self.shape)
@@ -56,17 +57,17 @@ class InverseGamma:
     def update(
         self, sd: FloatArray, count: IntArray, squares: FloatArray, rng: np.random.Generator
     ) -> FloatArray:
-        """Draw given `count` deviations and their sum of squares."""
+        """Draw the sd given `count` deviations and their sum of squares."""
         return np.sqrt((self.scale + squares / 2) / rng.standard_gamma(self.shape + count / 2))
 
 
 @dataclass
 class State:
-    """One draw. Spreads have a value for each pool of terms."""
+    """The current state of a chain. Each spread is (n_pools,)."""
 
     #: (n_members, n_terms): the recorded species, then the unseen ones that belong.
     species: FloatArray
-    #: (n_members,): each one's row of `centres`.
+    #: (n_members,): each species' row of `centres`.
     groups: IntArray
     #: (n_groups, n_terms); without groups, one row that equals the mean.
     centres: FloatArray
@@ -82,7 +83,7 @@ class Hierarchy:
 
     mean: NormalPrior
     spread: HalfCauchy | InverseGamma
-    #: (n_terms,): terms of one pool share a spread.
+    #: (n_terms,): the pool of each term, numbered from 0.
     pools: IntArray
     #: (n_species,): the group of each recorded species, from 0, or None.
     groups: IntArray | None = None
@@ -113,7 +114,7 @@ class Hierarchy:
         return self.spread.update(sd, len(deviations) * self.pool_sizes, squares, rng)
 
     def update_community(self, state: State, rng: np.random.Generator) -> None:
-        """Draw all that lies above the species, given their coefficients."""
+        """Draw the spreads, the mean and the group centres, given the species' coefficients."""
         state.spread = self._draw_spread(
             state.spread, state.species - state.centres[state.groups], rng
         )
@@ -122,7 +123,7 @@ class Hierarchy:
         averages = membership @ state.species / sizes
         within = state.spread[self.pools] ** 2 / sizes
         between = state.group_spread[self.pools] ** 2 if self.n_groups else np.zeros(1)
-        # The mean is drawn with the groups integrated out, or the two would hold each other still.
+        # Integrate out the group centres when drawing the mean, or the two would mix slowly.
         precision = 1 / (within + between)
         state.mean = draw_normal(
             self.mean.precision + np.diag(precision.sum(axis=0)),
@@ -132,9 +133,9 @@ class Hierarchy:
         if not self.n_groups:
             state.centres = state.mean[None]
             return
-        trust = between * precision
-        noise = np.sqrt(trust * within) * rng.standard_normal(averages.shape)
-        state.centres = state.mean + trust * (averages - state.mean) + noise
+        reliability = between * precision
+        noise = np.sqrt(reliability * within) * rng.standard_normal(averages.shape)
+        state.centres = state.mean + reliability * (averages - state.mean) + noise
         state.group_spread = self._draw_spread(state.group_spread, state.centres - state.mean, rng)
 
     def update_unseen(
@@ -155,7 +156,8 @@ class Hierarchy:
         log_missed = survey.log_likelihood(species[n_recorded:], unseen=True)
 
         belongs = np.arange(len(species)) < len(state.species)
-        for _ in range(3):  # These two hold each other back, and cost little.
+        # Inclusion and membership are strongly dependent and cheap to draw, so repeat them.
+        for _ in range(3):
             size = np.count_nonzero(belongs)
             inside = rng.standard_gamma(self.inclusion[0] + size)
             # A gamma variate of small shape can round to zero.

@@ -1,4 +1,10 @@
-"""A fitted community as a joint density in white coordinates, for comparing models."""
+"""The joint density of a fitted community model, for Bayes factors by reversible jump.
+
+The coordinates are the community mean, the log spreads (standard deviations between species and
+between groups), and the white values of the species and group centres: their coefficients
+standardised given the level above (see `pooling`). Data augmentation adds the logit of the
+inclusion probability, and the standardised coefficients of the unseen species.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -13,6 +19,7 @@ from occusk._numerics.community.survey import CommunitySurvey
 from occusk._numerics.mcmc.jump import Joint
 from occusk._typing import FloatArray
 
+#: The most draws over which the likelihood's curvature is averaged.
 _N_PROBES = 40
 
 
@@ -25,7 +32,11 @@ def community_joint(
     groups: Sequence[Hashable],
     rng: np.random.Generator,
 ) -> Joint:
-    """Return the joint density of a model that has groups or unseen species, but not both."""
+    """Return the joint density of a model that may have groups or unseen species, but not both.
+
+    `terms`, `pools` and `groups` are labels, by which coordinates are matched between models. A
+    pool is a set of terms that share one spread.
+    """
     n_species, n_terms = survey.n_species, len(terms)
     every = draws.species.reshape(-1, n_species, n_terms)
     probes = every[:: -(-len(every) // _N_PROBES)]
@@ -74,9 +85,10 @@ def community_joint(
 
 
 def _unseen_coordinates(hierarchy: Hierarchy, draws: Draws, rng: np.random.Generator) -> FloatArray:
-    """Return each draw's logit of inclusion and white unseen species, those that belong first.
+    """Return each draw's logit of inclusion and standardised coefficients of unseen species.
 
-    Their order means nothing, and so may be the same in every model.
+    Members of the community come first, and the rest are drawn from the prior. The species are
+    exchangeable, so every model can use this order.
     """
     counts, n_terms = draws.n_unseen.ravel().astype(np.intp), len(hierarchy.pools)
     mean = draws.mean.reshape(-1, n_terms).repeat(counts, axis=0)

@@ -1,9 +1,14 @@
-"""Coordinates in which species follow their community as far as their own data let them.
+"""A partially non-centred parameterisation of the community model.
 
-Were a species' likelihood normal, its coefficient given the community would be normal too. Its
-standardised value, called white here, is then independent of the community's parameters, whether
-the species is common (the coefficient stays put) or rare (it moves with the mean and spread). Any
-normal stand-in gives exact coordinates: a poor one only gives less independence.
+A species' coefficients have a normal prior, whose mean is their parent
+(the group's centre or the community mean) and whose standard deviations are the spreads. If its
+likelihood were normal, its coefficients given the community would be normal too. Their standardised
+values, called white here, would then be independent of the community's parameters. With the white
+values fixed, a common species stays in place, and a rare one moves with the mean and spread.
+
+Any normal approximation of the likelihood gives an exact change of variables. A poor one only
+leaves more dependence. Group centres are treated in the same way, one level up. Terms
+(coefficients) of one pool share a spread.
 """
 
 from dataclasses import dataclass
@@ -21,13 +26,13 @@ def _times(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
 
 
 class PooledValues(NamedTuple):
-    """Values, and what their derivatives need."""
+    """Coefficients computed from white values, with what is needed for their derivatives."""
 
     values: FloatArray
-    #: The normal prior's log-density, less its constant, plus the log of the Jacobian.
+    #: The normal prior's log-density without its 2π constant, plus the log of the Jacobian.
     log_density: float
     white: FloatArray
-    #: From the parent to the values, and to their conditional mean.
+    #: `offset` is the values minus the parent, and `drift` is their conditional mean minus it.
     offset: FloatArray
     drift: FloatArray
     #: (n_terms,): one over the squared spread.
@@ -36,20 +41,23 @@ class PooledValues(NamedTuple):
     root: FloatArray
 
     def slopes(self, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Carry a gradient in the values back to each parent, and to each log spread."""
-        pull, root = self.offset * self.prior, self.root
-        terms = _times(root, gradient - pull)[..., None] * root
+        """Turn the likelihood's gradient in the values into gradients in parents and log spreads.
+
+        The results include the gradient of `log_density`.
+        """
+        by_prior, root = self.offset * self.prior, self.root
+        terms = _times(root, gradient - by_prior)[..., None] * root
         step = terms.sum(axis=1)
         # The change in a Cholesky factor is a lower triangle with half its diagonal.
         triangle = 2 * terms.cumsum(axis=1) - terms
         by_root = np.einsum("sij,sij->j", root, self.white[..., None] * triangle + root)
         by_spread = by_root + (2 * step * self.drift + self.offset**2).sum(axis=0)
-        return step * self.prior + pull, by_spread * self.prior - len(step)
+        return step * self.prior + by_prior, by_spread * self.prior - len(step)
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """A normal stand-in for the likelihood of each row of coefficients."""
+    """A normal approximation to the likelihood of each species, or of each group centre."""
 
     #: (n_rows, n_terms, n_terms)
     precision: FloatArray
@@ -57,18 +65,19 @@ class Level:
     shift: FloatArray
 
     def padded(self, n_rows: int) -> "Level":
-        """Return the level with further rows, of which nothing is known."""
+        """Return the level padded to `n_rows` with zero information, for unseen species."""
         if n_rows == len(self.shift):
             return self
         nothing = np.zeros((n_rows - len(self.shift), *self.precision.shape[1:]))
         return Level(np.vstack([self.precision, nothing]), np.vstack([self.shift, nothing[:, 0]]))
 
     def whiten(self, values: FloatArray, parent: FloatArray, sd: FloatArray) -> FloatArray:
+        """Standardise coefficients by their approximate distribution given `parent` and `sd`."""
         placed = self.place(np.zeros(values.shape), parent, sd)
         return _times(np.asarray(np.linalg.inv(placed.root).mT), values - placed.values)
 
     def place(self, white: FloatArray, parent: FloatArray, sd: FloatArray) -> PooledValues:
-        """Undo `whiten`."""
+        """Return the coefficients that have these white values. This is the inverse of `whiten`."""
         prior = sd**-2
         root = inverse_factor(self.precision + np.diag(prior))
         slope = self.shift - np.vecdot(self.precision, parent[..., None, :])
@@ -80,7 +89,7 @@ class Level:
 
 
 def inverse_factor(precision: FloatArray) -> FloatArray:
-    """Return the inverse Cholesky factors, or NaN where a spread has run off to infinity."""
+    """Return the inverse Cholesky factors, or all NaN if any matrix is not positive definite."""
     try:
         return np.asarray(np.linalg.inv(np.linalg.cholesky(precision)), dtype=np.float64)
     except np.linalg.LinAlgError:
@@ -90,20 +99,21 @@ def inverse_factor(precision: FloatArray) -> FloatArray:
 def average_curvature(
     survey: CommunitySurvey, draws: list[FloatArray]
 ) -> tuple[FloatArray, FloatArray]:
-    """Return each species' mean gradient and information over draws, the latter made positive."""
+    """Return each species' mean gradient and information over draws, made positive definite."""
     gradient, information = (
         np.mean(parts, axis=0) for parts in zip(*map(survey.curvature, draws), strict=True)
     )
     units = np.outer(survey.units, survey.units)
     values, axes = np.linalg.eigh(information * units)
-    # Not quite zero, or rounding would leave a negative direction for a vast spread to find.
+    # Keep the eigenvalues above zero. Otherwise rounding could make the conditional precision
+    # indefinite when a spread is very large.
     values = np.maximum(values, 1e-10 * np.abs(values).max(axis=1, keepdims=True))
     return gradient, (axes * values[:, None]) @ axes.mT / units
 
 
 @dataclass(frozen=True, eq=False)
 class Pooling:
-    """The white coordinates of a community. A position is (mean, log spread, log group spread)."""
+    """The map to white values. A position is (mean, log spread, log group spread)."""
 
     hierarchy: Hierarchy
     species: Level
@@ -118,16 +128,16 @@ class Pooling:
         information: FloatArray,
         spread: FloatArray,
     ) -> "Pooling":
-        """Build from each species' typical coefficients and the likelihood's shape about them."""
+        """Build from each species' typical coefficients and the likelihood's derivatives there."""
         species = Level(information, _times(information, centre) + gradient)
         if hierarchy.groups is None:
             return cls(hierarchy, species, None)
-        # What a group learns from a species is blurred by the spread between species.
+        # The likelihood of a group's centre has its species' coefficients integrated out.
         prior = np.diag(spread[hierarchy.pools] ** -2)
-        follow = prior @ np.linalg.inv(information + prior)
+        shrinkage = prior @ np.linalg.inv(information + prior)
         add = hierarchy.membership(hierarchy.groups)
-        precision = np.tensordot(add, follow @ information, 1)
-        return cls(hierarchy, species, Level(precision, add @ _times(follow, species.shift)))
+        precision = np.tensordot(add, shrinkage @ information, 1)
+        return cls(hierarchy, species, Level(precision, add @ _times(shrinkage, species.shift)))
 
     def position(self, state: State) -> FloatArray:
         spreads = [state.spread] if self.groups is None else [state.spread, state.group_spread]
@@ -153,6 +163,7 @@ class White:
     centres: FloatArray
 
     def _place(self, position: FloatArray) -> tuple[FloatArray, PooledValues, PooledValues | None]:
+        """Return the spreads, the species and any group centres at this position."""
         pools, above = self.pooling.hierarchy.pools, self.pooling.groups
         mean = position[: len(pools)]
         sd = np.exp(position[len(pools) :]).reshape(1 if above is None else 2, -1)
@@ -161,7 +172,7 @@ class White:
         return sd, self.level.place(self.species, parent, sd[0, pools]), centres
 
     def move(self, state: State, position: FloatArray) -> None:
-        """Put the state at this position."""
+        """Set the state's parameters to this position, and move its coefficients to match."""
         sd, species, centres = self._place(position)
         state.mean = position[: len(state.mean)]
         state.species, state.spread, state.group_spread = species.values, sd[0], sd[-1]
@@ -192,8 +203,8 @@ class White:
             value += centres.log_density
             by_spreads.append(hierarchy.by_pool(by_spread))
         offset = position[:n_terms] - prior.mean
-        pull = prior.precision @ offset
+        by_prior = prior.precision @ offset
         log_prior, slope = hierarchy.spread.log_density(position[n_terms:])
-        gradient = np.concatenate([by_parent.sum(axis=0) - pull, *by_spreads])
+        gradient = np.concatenate([by_parent.sum(axis=0) - by_prior, *by_spreads])
         gradient[n_terms:] += slope
-        return float(value + log_prior.sum() - pull @ offset / 2), gradient
+        return float(value + log_prior.sum() - by_prior @ offset / 2), gradient

@@ -1,7 +1,7 @@
 """Random effects that all the species of a community share.
 
-They move together with the community's means, while each species keeps its distance from those. To
-every other update they are an offset.
+They are updated jointly with the community mean, by the no-U-turn sampler with interweaving, while
+each species' deviation from that mean is held fixed. Every other update treats them as an offset.
 """
 
 from collections.abc import Sequence
@@ -22,18 +22,24 @@ from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.single.likelihood import site_gradient
 from occusk._typing import FloatArray
 
-_DEPTH = 4
+#: The maximum tree depth of the no-U-turn sampler.
+_MAX_DEPTH = 4
 
 
 class SharedTerms(NamedTuple):
+    """The random terms that the species share, and the priors of their standard deviations."""
+
     terms: Sequence[NormalTerm]
-    #: As in `MixedPosterior`.
+    #: (n_parameters,): the scale of each sd's half-t prior. Other entries are ignored.
     scales: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
-class _Summed(Mixed):
-    #: Runs of species: their histories, and how far their two predictors are from the community's.
+class _SummedOverSpecies(Mixed):
+    """A mixed model of the community mean, whose likelihood is summed over the species."""
+
+    #: For each block of species: their histories, and the deviations of their occupancy and
+    #: detection predictors from the community's.
     species: list[tuple[Histories, FloatArray, FloatArray]] = field(default_factory=list)
 
     def slopes(self, predictor: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -49,7 +55,7 @@ class _Summed(Mixed):
 
 
 class SharedSampler:
-    """One chain's kernel. It keeps the offsets of its `survey` at the current effects."""
+    """One chain's update of the shared effects, which it writes into the offsets of `survey`."""
 
     def __init__(
         self,
@@ -60,12 +66,15 @@ class SharedSampler:
         rng: np.random.Generator,
     ) -> None:
         scaled, prior = Scaled.of(survey.problem), hierarchy.mean
-        self._model, self._back = _Summed(scaled.problem, shared.terms), scaled.to_original
+        self._model, self._back = (
+            _SummedOverSpecies(scaled.problem, shared.terms),
+            scaled.to_original,
+        )
         precision = self._back.T @ prior.precision @ self._back
         prior = NormalPrior(np.linalg.solve(self._back, prior.mean).astype(float), precision)
         self._posterior = MixedPosterior(self._model, prior, shared.scales)
         self._position = rng.uniform(-0.5, 0.5, self._posterior.parts[-1].stop)
-        self._kernel = Nuts(n_warmup, max_depth=_DEPTH)
+        self._kernel = Nuts(n_warmup, max_depth=_MAX_DEPTH)
         self._offset = self._model.offset.copy()
         views = map(Extra, np.split(self._offset, [survey.problem.n_sites]))
         self.survey = replace(survey, problem=survey.problem.with_extras(list(views)))
@@ -73,11 +82,11 @@ class SharedSampler:
     def step(self, state: State, rng: np.random.Generator) -> tuple[FloatArray, FloatArray, bool]:
         """Update the state. Return the effects, their parameters, and whether it diverged."""
         model, posterior, size = self._model, self._posterior, len(state.mean)
-        bare, apart = self.survey.problem.with_extras([]), state.species - state.mean
+        bare, deviations = self.survey.problem.with_extras([]), state.species - state.mean
         model.species[:] = [
             (histories, occupancy, detection)
-            for rows, histories in self.survey.blocks(len(apart))
-            for occupancy, detection in [bare.predictors(apart[rows])]
+            for rows, histories in self.survey.blocks(len(deviations))
+            for occupancy, detection in [bare.predictors(deviations[rows])]
         ]
         self._position[:size] = np.linalg.solve(self._back, state.mean)
         point = self._kernel.step(posterior.log_density_and_gradient, self._position, rng)

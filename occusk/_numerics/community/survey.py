@@ -1,7 +1,7 @@
-"""Many species' histories at shared sites, laid out for the likelihood.
+"""The single-season likelihood of many species that were surveyed at the same sites.
 
-Coefficients have a row for each species. Rows past the recorded species stand for unseen ones,
-whose histories are blank.
+Coefficients are (n_rows, n_terms), with a row for each species. Rows after the recorded species
+stand for the unseen species of data augmentation, whose histories are blank: missed on every visit.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from occusk._typing import FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class CountedVisits(Visits):
-    """Visits that each stand for some number of like ones, which may be none."""
+    """Visits that each stand for `copies` identical ones, where `copies` may be zero."""
 
     def sum_by_site(self, values: Any) -> FloatArray:
         return super().sum_by_site(values * self.copies)
@@ -34,9 +34,9 @@ class CommunitySurvey:
     """A problem with a leading species axis on its histories."""
 
     problem: Problem
-    #: (n_species, n_visits): how many visits each stands for. None where that is always one.
+    #: (n_species, n_visits): how many identical visits each entry stands for. None if always one.
     copies: FloatArray | None = None
-    #: In the binomial form, (n_sites,): the visits made.
+    #: (n_sites,): the number of visits to each site. It is set only by `binomial`.
     trials: IntArray | None = None
 
     @classmethod
@@ -107,7 +107,7 @@ class CommunitySurvey:
         return [(part, self.histories(part)) for part in rows]
 
     def blocks(self, n_rows: int, *, unseen: bool = False) -> Iterator[tuple[slice, Histories]]:
-        """Yield runs of rows with their histories. With `unseen`, every row is blank."""
+        """Yield slices of rows with their histories. With `unseen`, every row is blank."""
         if not unseen:
             yield from self._recorded
         for first in range(0 if unseen else self.n_species, n_rows, self.block_size):
@@ -115,7 +115,7 @@ class CommunitySurvey:
 
     @cached_property
     def _arrays(self) -> list[tuple[Any, ...]]:
-        """The kernel's, for the recorded species and for an unseen one."""
+        """The inputs of the C kernel, for the recorded species and for an unseen one."""
         problem, offsets = self.problem, [each.offset for each in self.problem.added]
         both = self.histories(slice(None)), self.blank
         return [compiled.survey(problem.designs, each, problem.weights, offsets) for each in both]
@@ -123,6 +123,7 @@ class CommunitySurvey:
     def _compiled(
         self, coefficients: FloatArray, order: int, unseen: bool
     ) -> tuple[FloatArray, FloatArray]:
+        """Return the log-likelihoods from the C kernel, with their gradients if `order` is 1."""
         split = 0 if unseen else self.n_species
         if len(coefficients) <= split:
             return compiled.evaluate(self._arrays[0], coefficients, None, order)[:2]
@@ -144,6 +145,7 @@ class CommunitySurvey:
 
     @cached_property
     def _weighted(self) -> tuple[FloatArray, FloatArray]:
+        """The occupancy and detection designs, with each row multiplied by its site's weight."""
         problem = self.problem
         return (
             problem.occupancy * problem.weights[:, None],
@@ -175,7 +177,7 @@ class CommunitySurvey:
         return np.asarray(1 / np.where(size > 0, size, 1.0))
 
     def curvature(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return each species' gradient and, by differences, its observed information."""
+        """Return each species' gradient and, by finite differences, its observed information."""
         gradient = self.gradient(coefficients)[1]
         steps = np.diag(1e-6 * self.units)
         columns = [(gradient - self.gradient(coefficients + h)[1]) / h.sum() for h in steps]

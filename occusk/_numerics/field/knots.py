@@ -1,4 +1,8 @@
-"""The places at which a field is estimated, and kriging from them to any other place."""
+"""The knots of a spatial field, and kriging from them to any other location.
+
+The knots are the locations at which the field is estimated: all the distinct surveyed locations, or
+a well-spread subset if there are too many. The field has unit variance and a Matérn correlation.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,17 +14,17 @@ from scipy.spatial import KDTree
 from occusk._typing import FloatArray, IntArray
 
 SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
-#: The share of the variance that is independent between places, which keeps near ones apart.
+#: The nugget, as a share of the variance. It keeps the correlations of close points invertible.
 _NUGGET = 1e-4
 N_NEIGHBORS = 20
-#: Kriging takes this many knots from among all, then from the first 8th, and from the first 40th.
-#: The coarser sets see beyond the nearest cluster.
+#: Pairs (d, n): kriging uses the n nearest among the first 1/d of the knots. Early knots are spread
+#: widely, so the smaller sets reach beyond the nearest cluster.
 _KRIGING = ((1, 14), (8, 3), (40, 8))
 _FEWEST_COARSE, _AT_ONCE = 36, 500
 
 
 def correlation(squared: FloatArray, range_: float, smoothness: float) -> FloatArray:
-    """Return Matérn's at these squared distances. At the range it is about 0.14."""
+    """Return the Matérn correlation at these squared distances. At the range it is about 0.14."""
     t = np.sqrt(squared * (8 * smoothness / range_**2))
     found = np.exp(-t)
     if smoothness > 1:
@@ -31,31 +35,32 @@ def correlation(squared: FloatArray, range_: float, smoothness: float) -> FloatA
 
 
 def squared_distances(points: FloatArray) -> FloatArray:
-    """Turn (n, size, n_axes) into (n, size, size)."""
+    """Return the squared distances within sets of points: (n, size, n_axes) to (n, size, size)."""
     axes = np.ascontiguousarray(np.moveaxis(points, -1, 0))
     return np.asarray(sum(np.square(each[:, :, None] - each[:, None]) for each in axes))
 
 
 @dataclass(frozen=True, eq=False)
 class Knots:
-    """Each is the place farthest from all before it (Guinness 2018)."""
+    """Locations in maximin order: each is the farthest from all before it (Guinness 2018)."""
 
     points: FloatArray
-    #: (n_knots, N_NEIGHBORS): the nearest of those before. Knot i has only min(i, N_NEIGHBORS).
+    #: (n_knots, N_NEIGHBORS): each knot's nearest earlier knots. Only the first min(i, N_NEIGHBORS)
+    #: entries of row i are used.
     neighbors: IntArray
-    #: The farthest that any place is from a knot: zero unless there were too many.
+    #: The largest distance from a location to its nearest knot. It is zero if all are knots.
     radius: float
 
     @classmethod
     def choose(cls, places: FloatArray, most: int) -> tuple["Knots", IntArray]:
-        """Return the knots, and which of the distinct places they are."""
+        """Return at most `most` knots, and their indices among the distinct locations `places`."""
         # Rounding makes the ties of a grid fall the same way, whatever its units and origin.
         width = max(float(np.ptp(places, axis=0).max()), 1e-300)
-        plain = np.round((places - places.min(axis=0)) / width * 2**30) / 2**30
-        n, axes = min(most, len(places)), np.ascontiguousarray(plain.T)
+        rounded = np.round((places - places.min(axis=0)) / width * 2**30) / 2**30
+        n, axes = min(most, len(places)), np.ascontiguousarray(rounded.T)
         order, neighbors = np.empty(n, np.intp), np.zeros((n, N_NEIGHBORS), np.intp)
         gaps = np.full(len(places), np.inf)
-        place = np.square(plain - plain.mean(axis=0)).sum(axis=1).argmin()
+        place = np.square(rounded - rounded.mean(axis=0)).sum(axis=1).argmin()
         for i in range(n):
             order[i], squared = place, np.square(axes - axes[:, place, None]).sum(axis=0)
             if i > N_NEIGHBORS:
@@ -70,6 +75,7 @@ class Knots:
 
     @cached_property
     def _trees(self) -> list[tuple[Any, int]]:
+        """A search tree and a number of neighbours for each set of knots in `_KRIGING`."""
         fewest = min(_FEWEST_COARSE, len(self) // 4)
         sizes = ((max(len(self) // share, fewest), n) for share, n in _KRIGING)
         return [(KDTree(self.points[:size]), min(n, size - 1)) for size, n in sizes if size > 3]
@@ -81,6 +87,7 @@ class Knots:
 
     @cached_property
     def extent(self) -> float:
+        """The diameter of the smallest circle about the knots' centroid that holds them all."""
         return float(2 * np.linalg.norm(self.points - self.points.mean(axis=0), axis=1).max())
 
     def nearest(self, points: FloatArray, n: int = 1) -> tuple[FloatArray, IntArray]:
@@ -89,10 +96,11 @@ class Knots:
     def krige(
         self, points: FloatArray, range_: float, smoothness: float
     ) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
-        """Return some knots for each point, their weights and closeness, and the variance left.
+        """Return each point's neighbouring knots, kriging weights, closeness and kriging variance.
 
-        A knot is given a noise that grows without limit as it nears the edge of the neighbourhood,
-        so that predictions are continuous (Rivoirard and Romary 2011).
+        The first three are (n_points, n_neighbors). Closeness falls from 1 at the point to 0 at the
+        edge of its neighbourhood. A knot is given a noise that grows without limit as it nears that
+        edge, so that predictions are continuous (Rivoirard and Romary 2011).
         """
         found = []
         for tree, n in self._trees:
@@ -105,7 +113,7 @@ class Knots:
         weights, toward = np.empty(knots.shape), correlation(distance**2, range_, smoothness)
         for first in range(0, len(points), _AT_ONCE):
             run = slice(first, first + _AT_ONCE)
-            # Places that come together, as the cells of a raster do, share most of their knots.
+            # Consecutive points, such as the cells of a raster, often share most of their knots.
             used, local = np.unique(knots[run], return_inverse=True)
             if len(used) < _AT_ONCE:
                 whole = correlation(squared_distances(self.points[None, used]), range_, smoothness)
@@ -114,5 +122,5 @@ class Knots:
                 among = correlation(squared_distances(self.points[knots[run]]), range_, smoothness)
             np.einsum("nii->ni", among)[:] += noise[run]
             weights[run] = np.linalg.solve(among, toward[run, :, None])[..., 0]
-        left = 1 - np.vecdot(weights, toward + noise * weights)
-        return knots, weights, near, np.maximum(left, 0.0)
+        variance = 1 - np.vecdot(weights, toward + noise * weights)
+        return knots, weights, near, np.maximum(variance, 0.0)

@@ -10,20 +10,21 @@ from scipy.special import log_ndtr
 from occusk._numerics.field.knots import Knots
 from occusk._typing import FloatArray
 
-#: Standard normal scores, at which a prior is given by its quantiles.
+#: The grid of standard normal scores at which a prior's quantiles are tabulated.
 SCORES = np.linspace(-7, 7, 1401)
-#: Of the exponential prior of the sd, which then exceeds 3 with chance 0.05.
+#: The rate of the exponential prior of the sd, which then exceeds 3 with probability 0.05.
 _RATE = 1.0
 
 
 @dataclass(frozen=True)
 class DefaultPrior:
-    """The reciprocal of the range is exponential, and cut off at three times the survey's extent.
+    """Exponential priors on the sd and on the reciprocal of the range.
 
-    A prior that favours longer ranges gives intervals too narrow for a field of short range.
+    The range is truncated at three times the survey's extent. A prior that favours longer ranges
+    gives intervals that are too narrow for a field of short range.
     """
 
-    #: The range falls below this with chance 0.05.
+    #: The range is below this distance with a prior probability of about 0.05.
     short: float
     extent: float
 
@@ -33,22 +34,26 @@ class DefaultPrior:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """Those of the log-range. Below, a field is noise between sites; above, a constant."""
+        """The bounds of the log-range. Below them a field is like noise, and above, a constant."""
         return math.log(1.2 * self.short), math.log(3 * self.extent)
 
     def log_density(self, sd: float, log_range: float) -> float:
-        """Return that of the two logarithms, up to a constant."""
+        """Return the joint log-density of the log sd and the log-range, up to a constant."""
         of_range = log_range + 3 * self.short * math.exp(-log_range)
         return float(np.log(sd**2 + 1e-12) / 2 - _RATE * abs(sd) - of_range)
 
     def quantiles(self) -> FloatArray:
-        """Return (2, n_scores)."""
+        """Return the quantiles of the sd and of the log-range at `SCORES`, (2, n_scores)."""
         reciprocal = 1 / (3 * self.extent) - log_ndtr(SCORES) / (3 * self.short)
         return np.array([-log_ndtr(-SCORES) / _RATE, -np.log(reciprocal)])
 
 
 def from_score(score: Any, quantiles: FloatArray) -> Any:
-    """Interpolate them. The scores share one real part, and may have small imaginary ones."""
+    """Return the quantile at a normal score, by linear interpolation in `quantiles`.
+
+    All elements of `score` must have the same real part. They may have small imaginary parts, for
+    complex-step differentiation.
+    """
     step = SCORES[1] - SCORES[0]
     inner = min(max(-6.999, float(np.ravel(score)[0].real)), 6.999)
     below = int((inner - SCORES[0]) / step)

@@ -1,7 +1,8 @@
-"""A field of unit variance, in which each knot is a regression on its earlier neighbours.
+"""The approximation of Vecchia (1988) to a Gaussian process of unit variance.
 
-With W the weights of those regressions and d the sds of their residuals, the field u satisfies
-(I − W) u = d z for standard normal z. So its precision is sparse.
+The field is held at ordered locations, called knots, and the value at each is regressed on its
+nearest earlier neighbours. With W the weights of those regressions and d the sds of their
+residuals, the field u satisfies (I − W) u = d z for standard normal z. So its precision is sparse.
 """
 
 import math
@@ -19,7 +20,8 @@ from occusk._typing import FloatArray
 
 #: The regressions are solved at this spacing of the log-range, and interpolated by a cubic spline.
 _STEP = 0.2
-#: From six nodes to the values and slopes at the middle two, and from those to a cubic.
+#: `_ENDS` maps values at six grid nodes to 12 times the values and slopes at the middle two.
+#: `_CUBIC` maps them to the coefficients of the cubic Hermite interpolant between those two.
 _ENDS = np.array(
     [[0, 0, 12, 0, 0, 0], [0, 0, 0, 12, 0, 0], [1, -8, 0, 8, -1, 0], [0, 1, -8, 0, 8, -1]]
 )
@@ -29,10 +31,11 @@ _MOST_CACHED = 20_000_000
 
 @dataclass(frozen=True, eq=False)
 class Regressions:
-    """Those at one range."""
+    """Vecchia regression weights and conditional standard deviations, at one value of the range."""
 
     knots: Knots
-    #: The weights and then the logarithms of d; and their slopes in the log-range.
+    #: `values` holds the flattened weights and then log d. `slopes` holds their derivatives with
+    #: respect to the log-range.
     values: FloatArray
     slopes: FloatArray
 
@@ -59,6 +62,7 @@ class Regressions:
         return root.T @ root
 
     def _solve(self, vector: FloatArray, *, transposed: bool) -> FloatArray:
+        """Solve (I − W) x = vector, or the transposed system."""
         if kernel.is_built():
             return kernel.substitute(self.knots.neighbors, self.weights, vector, transposed)
         matrix = self._difference().T.tocsr() if transposed else self._difference()
@@ -67,35 +71,41 @@ class Regressions:
         return np.asarray(spsolve_triangular(matrix, vector, lower=not transposed))
 
     def correlate(self, z: FloatArray) -> FloatArray:
+        """Map independent standard normals z to the field u."""
         return self._solve(self.sds * z, transposed=False)
 
     def whiten(self, u: FloatArray) -> FloatArray:
+        """Map the field u to independent standard normals z."""
         return np.asarray((u - np.vecdot(self.weights, u[self.knots.neighbors])) / self.sds)
 
     def pull_back(self, slope: FloatArray, z: FloatArray, u: FloatArray) -> tuple[FloatArray, Any]:
-        """Turn a function's slope in u into those in z and in the log-range."""
+        """Turn a function's gradient in u into its gradients in z and in the log-range."""
         adjoint, n = self._solve(slope, transposed=True), len(z)
         by_weights = np.vecdot(self.slopes[:-n].reshape(n, -1), u.take(self.knots.neighbors))
         return adjoint * self.sds, adjoint @ (by_weights + self.slopes[-n:] * self.sds * z)
 
 
 class Vecchia:
+    """The regressions at any range, interpolated between cached solutions on a grid of ranges."""
+
     def __init__(self, knots: Knots, smoothness: float) -> None:
         self.knots, self.smoothness = knots, smoothness
         self._solved: dict[int, FloatArray] = {}
         self._cubics: dict[int, FloatArray] = {}
 
     def _solve(self, node: int) -> FloatArray:
+        """Return the weights and log d at the log-range `node * _STEP`."""
         if node not in self._solved:
             n, size = self.knots.neighbors.shape
             sets = self.knots.points[np.column_stack([self.knots.neighbors, np.arange(n)])]
             joint = correlation(squared_distances(sets), math.exp(node * _STEP), self.smoothness)
-            for i in range(min(n, size)):  # These lack some neighbours.
+            # The first knots have too few neighbours, so decouple the unused entries.
+            for i in range(min(n, size)):
                 joint[i, i:size], joint[i, :, i:size] = 0.0, 0.0
                 joint[i, range(i, size), range(i, size)] = 1.0
             weights = np.linalg.solve(joint[:, :size, :size], joint[:, :size, size:])[..., 0]
-            left = 1 - np.vecdot(weights, joint[:, size, :size])
-            self._solved[node] = np.append(weights, np.log(left) / 2)
+            variance = 1 - np.vecdot(weights, joint[:, size, :size])
+            self._solved[node] = np.append(weights, np.log(variance) / 2)
         return self._solved[node]
 
     def at(self, log_range: float) -> Regressions:

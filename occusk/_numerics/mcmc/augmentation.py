@@ -1,9 +1,9 @@
 """Latent variables that turn a binary regression into a weighted normal one, for Gibbs samplers.
 
 Each scheme maps linear predictors and 0/1 outcomes, of any one shape, to `(weight, response)`.
-Given these the coefficients are normal, with precision Xᵀ diag(weight) X + prior precision and
-precision times mean Xᵀ response + the prior's: `draw_normal` takes just those two. With an offset
-in the predictor, subtract `weight * offset` from the response.
+Given these, the coefficients are normal. Their precision is Xᵀ diag(weight) X plus the prior
+precision, and their shift (precision times mean) is Xᵀ response plus the prior shift. `draw_normal`
+takes these two. With an offset in the predictor, subtract `weight * offset` from the response.
 """
 
 from collections.abc import Callable
@@ -20,8 +20,8 @@ Augmentation: TypeAlias = Callable[
     [FloatArray, FloatArray, np.random.Generator], tuple[FloatArray, FloatArray]
 ]
 
-#: The three centred normals closest to the logistic distribution in Kullback–Leibler divergence,
-#: as derived by benchmarks/drum_constants.py.
+#: The mixture of three centred normals that is closest to the logistic distribution in
+#: Kullback–Leibler divergence, as derived by benchmarks/drum_constants.py.
 DRUM_SHARES = np.array([0.38861081, 0.5270753, 0.08431389])
 DRUM_VARIANCES = np.array([1.44222365, 3.71972246, 9.11867113])
 
@@ -54,7 +54,7 @@ def draw_polya_gamma(
 def draw_truncated_normal(
     mean: FloatArray, outcome: FloatArray, rng: np.random.Generator
 ) -> FloatArray:
-    """Draw N(mean, 1), held above zero where `outcome` is 1 and below where it is 0."""
+    """Draw N(mean, 1), truncated to be positive where `outcome` is 1 and negative where it is 0."""
     sign = 2.0 * outcome - 1.0
     margin = sign * mean
     uniform = np.maximum(rng.random(margin.shape), _TINY)
@@ -71,23 +71,27 @@ def polya_gamma(
     rng: np.random.Generator,
     trials: FloatArray | float = 1.0,
 ) -> tuple[FloatArray, FloatArray]:
-    """The logit link, exactly (Polson et al. 2013). `outcome` may count successes in `trials`."""
+    """Augment a logit model with Pólya-Gamma variables (Polson et al. 2013), which is exact.
+
+    `outcome` may count the successes in `trials`.
+    """
     return draw_polya_gamma(predictor, rng, trials), outcome - trials / 2
 
 
 def albert_chib(
     predictor: FloatArray, outcome: FloatArray, rng: np.random.Generator
 ) -> tuple[FloatArray, FloatArray]:
-    """The probit link, exactly (Albert and Chib 1993)."""
+    """Augment a probit model with truncated normals (Albert and Chib 1993), which is exact."""
     return np.ones(predictor.shape), draw_truncated_normal(predictor, outcome, rng)
 
 
 def drum(
     predictor: FloatArray, outcome: FloatArray, rng: np.random.Generator
 ) -> tuple[FloatArray, FloatArray]:
-    """The logit link by differences of random utilities (Frühwirth-Schnatter and Frühwirth 2010).
+    """Augment a logit model with differences of random utilities (dRUM).
 
-    The logistic error is drawn exactly, and then treated as a mixture of normals.
+    The logistic error is drawn exactly, and is then treated as a mixture of normals
+    (Frühwirth-Schnatter and Frühwirth 2010).
     """
     sign = 2.0 * outcome - 1.0
     margin = sign * predictor
@@ -95,7 +99,7 @@ def drum(
     # The logit of uniform * expit(margin), arranged so that neither tail overflows.
     below = np.minimum(margin, 0.0)
     error = np.log(uniform / ((1 - uniform) * np.exp(below) + np.exp(below - margin))) + below
-    # Odds against the widest component, which cannot all underflow.
+    # Work with odds relative to the widest component, so that the total cannot underflow.
     precisions = 1 / DRUM_VARIANCES
     heights = DRUM_SHARES * np.sqrt(precisions)
     half_square = 0.5 * error**2
@@ -120,8 +124,8 @@ def draw_normal(precision: FloatArray, shift: FloatArray, rng: np.random.Generat
     """Draw from N(precision⁻¹ shift, precision⁻¹). Leading axes, such as species, are a batch."""
     noise = rng.standard_normal(shift.shape)
     if precision.ndim > 2:
-        shaken = shift[..., None] + np.linalg.cholesky(precision) @ noise[..., None]
-        return np.asarray(np.linalg.solve(precision, shaken)[..., 0], dtype=float)
+        perturbed = shift[..., None] + np.linalg.cholesky(precision) @ noise[..., None]
+        return np.asarray(np.linalg.solve(precision, perturbed)[..., 0], dtype=float)
     # LAPACK directly: the wrappers' checks cost more than a small solve.
     factor, failed = lapack.dpotrf(precision, lower=True)
     if failed:

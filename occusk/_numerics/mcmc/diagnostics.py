@@ -16,7 +16,10 @@ _BLOCK = 2**18
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """NaN marks a quantity that never moved or is not finite, or chains of under four draws."""
+    """R-hat, and the bulk and tail effective sample sizes, of each quantity.
+
+    NaN marks a quantity that is constant or not finite, or chains of fewer than four draws.
+    """
 
     r_hat: FloatArray
     ess_bulk: FloatArray
@@ -42,7 +45,7 @@ def diagnose(draws: FloatArray) -> Diagnostics:
 
 
 def _diagnose(series: FloatArray) -> list[FloatArray]:
-    """From here on the axes are (quantity, chain, draw)."""
+    """Return the fields of `Diagnostics`. Here and below, `series` is (quantity, chain, draw)."""
     half = series.shape[2] // 2
     split = np.concatenate([series[..., :half], series[..., -half:]], axis=1)
     scores = _normal_scores(split)
@@ -80,6 +83,7 @@ def _r_hat(series: FloatArray) -> FloatArray:
 
 
 def _effective_size(series: FloatArray) -> FloatArray:
+    """Return the effective sample size of each quantity, from its autocorrelations."""
     n_series, n_chains, n = series.shape
     means = series.mean(axis=2, keepdims=True)
     length = fft.next_fast_len(2 * n, real=True)
@@ -90,7 +94,8 @@ def _effective_size(series: FloatArray) -> FloatArray:
     correlation = 1 - (autocovariance[:, :1] * n / (n - 1) - autocovariance) / variance
     correlation[:, 0] = 1
 
-    # Geyer's rule: sum the lags in pairs while these are positive, and never let them rise.
+    # Geyer's initial monotone sequence: sum the autocorrelations in pairs while the pairs are
+    # positive, and force the pairs not to increase.
     n_pairs = max(0, (n - 3) // 2) + 1
     even = correlation[:, : 2 * n_pairs : 2]
     pairs = even + correlation[:, 1 : 2 * n_pairs : 2]

@@ -18,15 +18,17 @@ Tick: TypeAlias = Callable[[int], object]
 
 
 class Iteration(NamedTuple):
-    """What to keep of a sampler's state. The driver copies it, so arrays may be used again."""
+    """What to keep of a sampler's state. The driver copies it, so its arrays may be reused."""
 
     #: Kept at every iteration after the warm-up.
     values: Mapping[str, Any]
-    #: Gives large arrays, such as a field. It is called only at every `thin`-th of those.
+    #: Returns large arrays, such as a spatial field. It is called only at every `thin`-th iteration
+    #: after the warm-up.
     thinned: Callable[[], Mapping[str, Any]] | None = None
     #: Kept at every iteration, those of the warm-up included.
     traced: Mapping[str, Any] = {}
-    #: Like `values`, but with any number of rows. They are joined, draw after draw.
+    #: Arrays whose number of rows varies. Their rows are concatenated over the iterations after the
+    #: warm-up.
     ragged: Mapping[str, Any] = {}
 
 
@@ -34,7 +36,7 @@ class Iterations(NamedTuple):
     """Many iterations at once, from a vectorised sampler that has no warm-up."""
 
     size: int
-    #: Each has a first axis of that size.
+    #: The arrays to keep, each with a first axis of length `size`.
     values: Mapping[str, Any]
 
 
@@ -42,6 +44,8 @@ Sampler: TypeAlias = Callable[[np.random.Generator], Iterator[Iteration | Iterat
 
 
 class Schedule(NamedTuple):
+    """The length of a chain. `thin` applies only to `Iteration.thinned`."""
+
     n_warmup: int
     n_draws: int
     thin: int = 1

@@ -1,8 +1,8 @@
-"""Metropolis–Hastings with proposals that ignore the current state.
+"""The independence sampler: Metropolis–Hastings with proposals that ignore the current state.
 
-Because they do, a whole chain's proposals are scored in one batch, and only the choice among them
-is a loop. The proposal is a mixture of Student distributions, fitted to the posterior by
-importance sampling before the chains start and then left alone, so the chains are exact.
+The target is therefore evaluated at many proposals in one batch, and only the accept-reject step is
+a loop. The proposal is a mixture of Student distributions. It is fitted to the posterior by
+importance sampling before the chains start and is then fixed, so the chains are exact.
 """
 
 import math
@@ -20,12 +20,14 @@ from occusk._typing import FloatArray
 BatchedTarget: TypeAlias = Callable[[FloatArray], FloatArray]
 
 _BATCH = 1024
+#: The defensive component's mixture weight, relative scale and degrees of freedom.
 _GUARD_SHARE, _GUARD_WIDTH, _GUARD_DEGREES = 0.15, 1.3, 3.0
-_GOOD_ENOUGH = 2.3
-# Fitting to a slightly flattened posterior lifts its shoulders, where a chain would stick.
+#: Adaptation can stop once the predicted autocorrelation time is below this.
+_TARGET_AUTOCORRELATION_TIME = 2.3
+# Fitting to a slightly tempered posterior widens the proposal, so that chains stick less often.
 _TEMPERING = 0.9
-# Proposals this much rarer than they should be mark a tail that is not yet covered.
-_HEAVIEST = 8.0
+# An importance weight this many times the mean marks a tail that the proposal does not cover.
+_MAX_WEIGHT_RATIO = 8.0
 _MAX_COMPONENTS = 6
 
 
@@ -38,7 +40,11 @@ def log_sum_exp(values: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class StudentMixture:
-    """Shares (k,), centres (k, d), lower Cholesky factors (k, d, d) and degrees of freedom (k,)."""
+    """A mixture of k multivariate Student distributions in d dimensions.
+
+    The fields are the mixture weights (k,), the centres (k, d), the lower Cholesky factors of the
+    scale matrices (k, d, d), and the degrees of freedom (k,).
+    """
 
     shares: FloatArray
     centres: FloatArray
@@ -49,7 +55,10 @@ class StudentMixture:
     def guarded(
         cls, shares: FloatArray, means: FloatArray, covariances: FloatArray
     ) -> "StudentMixture":
-        """Return these components, and a wide one whose heavier tail bounds the weights."""
+        """Build a defensive mixture, whose added last component is wide and heavy-tailed.
+
+        That component keeps the importance weights bounded.
+        """
         mean = shares @ means
         offsets = means - mean
         overall = np.tensordot(shares, covariances, 1) + (offsets.T * shares) @ offsets
@@ -71,18 +80,18 @@ class StudentMixture:
 
     @cached_property
     def _constants(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """For each component: the whitening matrix, the density's power, and its log height."""
+        """For each component: the whitening matrix, the density's exponent and its log constant."""
         scales = self.factors * np.sqrt(self.degrees)[:, None, None]
         power = (self.degrees + self.centres.shape[1]) / 2
-        height = np.log(self.shares) + gammaln(power) - gammaln(self.degrees / 2)
-        height -= np.linalg.slogdet(scales * math.sqrt(math.pi))[1]
-        return np.linalg.inv(scales).mT.astype(float), power[:, None], height[:, None]
+        log_constant = np.log(self.shares) + gammaln(power) - gammaln(self.degrees / 2)
+        log_constant -= np.linalg.slogdet(scales * math.sqrt(math.pi))[1]
+        return np.linalg.inv(scales).mT.astype(float), power[:, None], log_constant[:, None]
 
     def log_components(self, points: FloatArray) -> FloatArray:
-        """Return the log of share times density, (k, n)."""
-        whitening, power, height = self._constants
+        """Return the log of each component's weight times its density, (k, n_points)."""
+        whitening, power, log_constant = self._constants
         white = (points - self.centres[:, None]) @ whitening
-        return np.asarray(height - power * np.log1p(np.einsum("kni,kni->kn", white, white)))
+        return np.asarray(log_constant - power * np.log1p(np.einsum("kni,kni->kn", white, white)))
 
     def log_density(self, points: FloatArray) -> FloatArray:
         return log_sum_exp(self.log_components(points))
@@ -90,13 +99,13 @@ class StudentMixture:
 
 @dataclass(frozen=True)
 class Adapted:
-    """A proposal, the steps that it needs for each effective draw, and the posterior's moments."""
+    """A fitted proposal, its predicted steps per effective draw, and the posterior's moments."""
 
     proposal: StudentMixture
     autocorrelation_time: float
     mean: FloatArray
     covariance: FloatArray
-    #: The proposal is near the posterior, tails included.
+    #: Whether the proposal is close to the posterior, tails included.
     close: bool = False
 
 
@@ -112,14 +121,15 @@ def autocorrelation_time(log_weights: FloatArray) -> float:
     return float(2 * (weights @ (1 / leaving)) / weights.sum() - 1)
 
 
-def _score(target: BatchedTarget, points: FloatArray) -> FloatArray:
+def _evaluate_target(target: BatchedTarget, points: FloatArray) -> FloatArray:
+    """Evaluate the target, with -inf wherever it is not finite."""
     with np.errstate(all="ignore"):
         values = target(points)
     return np.where(np.isfinite(values), values, -np.inf)
 
 
-def _flattened(log_weights: FloatArray) -> FloatArray:
-    """Return weights that sum to one, the few largest cut down so that no one point rules a fit."""
+def _truncated_weights(log_weights: FloatArray) -> FloatArray:
+    """Return normalised importance weights, truncated so that no single point dominates."""
     finite = np.sort(log_weights[np.isfinite(log_weights)])
     ceiling = finite[-max(1, math.isqrt(len(finite)) // 4)]
     weights: FloatArray = np.exp(np.minimum(log_weights, ceiling) - ceiling)
@@ -129,12 +139,12 @@ def _flattened(log_weights: FloatArray) -> FloatArray:
 def _moments(
     points: FloatArray, weights: FloatArray, fallback: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return a weighted mean and covariance, which leans on `fallback` when points are few."""
+    """Return a weighted mean and covariance, shrunk towards `fallback` when points are few."""
     weights = weights / weights.sum()
     mean = weights @ points
     offsets = points - mean
-    trust = 1 / (1 + (len(mean) + 2) * (weights @ weights))
-    return mean, trust * (offsets.T * weights) @ offsets + (1 - trust) * fallback
+    data_share = 1 / (1 + (len(mean) + 2) * (weights @ weights))
+    return mean, data_share * (offsets.T * weights) @ offsets + (1 - data_share) * fallback
 
 
 def _fit_mixture(
@@ -180,20 +190,23 @@ def adapt_proposal(
     covariance = proposal.factors[0] @ proposal.factors[0].T
     while True:
         fresh = proposal.draw(n_points, rng)
-        points, values = np.vstack([points, fresh]), np.append(values, _score(target, fresh))
+        points, values = (
+            np.vstack([points, fresh]),
+            np.append(values, _evaluate_target(target, fresh)),
+        )
         if not np.isfinite(values[-n_points:]).any():
             return Adapted(proposal, math.inf, proposal.centres[0], covariance)
         tried.append(proposal)
         log_weights = values[-n_points:] - proposal.log_density(fresh)
         time = autocorrelation_time(log_weights)
-        covered = np.exp(log_weights - log_weights.max()).mean() > 1 / _HEAVIEST
+        covered = np.exp(log_weights - log_weights.max()).mean() > 1 / _MAX_WEIGHT_RATIO
         pooled = log_sum_exp(np.array([each.log_density(points) for each in tried]))
-        weights = _flattened(values - pooled)
+        weights = _truncated_weights(values - pooled)
         mean, covariance = _moments(points, weights, covariance)
-        close = bool(time < _GOOD_ENOUGH and covered)
+        close = bool(time < _TARGET_AUTOCORRELATION_TIME and covered)
         if close or len(tried) == max_rounds:
             return Adapted(proposal, time, mean, covariance, close)
-        weights = _flattened(_TEMPERING * values - pooled)
+        weights = _truncated_weights(_TEMPERING * values - pooled)
         proposal = _fit_mixture(points, weights, _moments(points, weights, covariance)[1], rng)
 
 
@@ -212,15 +225,15 @@ def independent_batches(
     for done in range(0, n_total, per_batch):
         n = min(per_batch, n_total - done)
         points = proposal.draw(n * thin, rng)
-        log_weights = _score(target, points) - proposal.log_density(points)
+        log_weights = _evaluate_target(target, points) - proposal.log_density(points)
         thresholds = log_weights + rng.standard_exponential(n * thin)
-        held, path = -1, []
-        for index, (offered, threshold) in enumerate(
+        current, path = -1, []
+        for index, (proposed, threshold) in enumerate(
             zip(log_weights.tolist(), thresholds.tolist(), strict=True)
         ):
             if threshold > log_weight:
-                held, log_weight = index, offered
-            path.append(held)
+                current, log_weight = index, proposed
+            path.append(current)
         batch = np.vstack([points, state])[path[thin - 1 :: thin]]
         state = batch[-1]
         yield batch[max(0, n_burn - done) :]

@@ -1,7 +1,8 @@
 """Metrics for Hamiltonian Monte Carlo, and their estimation during warm-up.
 
-A metric is a square root L of a guess at the posterior covariance, L Lᵀ. The sampler moves in the
-coordinates that L makes round, so all it needs is to multiply a vector by L and by Lᵀ.
+A metric is a square root L of an estimate L Lᵀ of the posterior covariance, which is the inverse
+mass matrix. The sampler moves in the coordinates that L whitens, so it only needs to multiply a
+vector by L (`stretch`) and by Lᵀ (`pull`).
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from occusk._typing import FloatArray
 
 
 class Metric(Protocol):
-    """Any linear map, such as one with a block for each species. Vectors are one-dimensional."""
+    """A linear map L, applied to one-dimensional vectors. It need not be stored as a matrix."""
 
     def stretch(self, momentum: FloatArray, /) -> FloatArray:
         """Return L @ momentum."""
@@ -24,7 +25,7 @@ class Metric(Protocol):
 
 @dataclass(frozen=True)
 class DiagonalMetric:
-    """A guess at the posterior standard deviations."""
+    """A diagonal L, which holds estimates of the posterior standard deviations."""
 
     scale: FloatArray | float = 1.0
 
@@ -37,7 +38,7 @@ class DiagonalMetric:
 
 @dataclass(frozen=True)
 class DenseMetric:
-    """Any square root of a guess at the posterior covariance, such as its Cholesky factor."""
+    """A dense L, such as the Cholesky factor of an estimate of the posterior covariance."""
 
     factor: FloatArray
 
@@ -51,16 +52,24 @@ class DenseMetric:
 def estimate_diagonal(positions: FloatArray, gradients: FloatArray) -> DiagonalMetric:
     """Return a diagonal metric from draws and their gradients, both (n_draws, n_parameters).
 
-    Draws measure the marginal spread and gradients the conditional one. Their geometric mean is
-    exact for independent normals after two draws, long before the chain has explored.
+    The sd of the draws estimates the marginal sd, and the reciprocal sd of the gradients estimates
+    the conditional sd. Their geometric mean is exact for independent normals after two draws, long
+    before the chain has explored the posterior.
     """
-    spread, steepness = positions.std(axis=0), gradients.std(axis=0)
-    known = (spread > 0) & (steepness > 0)
-    return DiagonalMetric(np.sqrt(np.where(known, spread, 1.0) / np.where(known, steepness, 1.0)))
+    spread, gradient_spread = positions.std(axis=0), gradients.std(axis=0)
+    known = (spread > 0) & (gradient_spread > 0)
+    return DiagonalMetric(
+        np.sqrt(np.where(known, spread, 1.0) / np.where(known, gradient_spread, 1.0))
+    )
 
 
 def estimate_dense(positions: FloatArray, gradients: FloatArray, current: Metric) -> DenseMetric:
-    """Return the matrix form of that geometric mean, shrunk towards the current metric."""
+    """Return a dense metric from draws and their gradients, shrunk towards a simpler one.
+
+    It is the matrix geometric mean of the covariance of the draws and the inverse covariance of the
+    gradients. Both are shrunk to their diagonals in the coordinates of `current` if that is dense,
+    and otherwise of `estimate_diagonal`.
+    """
     n_draws, size = positions.shape
     if isinstance(current, DenseMetric):
         base = current.factor
@@ -74,8 +83,8 @@ def estimate_dense(positions: FloatArray, gradients: FloatArray, current: Metric
         return np.asarray((1 - shrinkage) * full + shrinkage * diagonal)
 
     spread = covariance(positions @ np.linalg.inv(base).T)
-    steepness = np.linalg.cholesky(covariance(gradients @ base))
+    gradient_spread = np.linalg.cholesky(covariance(gradients @ base))
     # The mean S solves S G S = C, for G the covariance of the gradients and C that of the draws.
-    values, vectors = np.linalg.eigh(steepness.T @ spread @ steepness)
-    root = np.linalg.solve(steepness.T, vectors * np.maximum(values, 1e-24) ** 0.25)
+    values, vectors = np.linalg.eigh(gradient_spread.T @ spread @ gradient_spread)
+    root = np.linalg.solve(gradient_spread.T, vectors * np.maximum(values, 1e-24) ** 0.25)
     return DenseMetric(base @ root)

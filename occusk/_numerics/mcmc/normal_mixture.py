@@ -1,4 +1,9 @@
-"""Mixtures of normal distributions, and the iterated Laplace approximation that builds one."""
+"""Mixtures of normal distributions, and the iterated Laplace approximation that builds one.
+
+A mixture's grid is a fixed set of quasi-random points from each component. Its heights are
+unnormalised mixture weights, fitted so that the mixture matches an unnormalised density on the
+grid.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,8 +23,8 @@ _CLOSE_ENOUGH = 0.01
 
 
 @cache
-def _even_normals(size: int) -> FloatArray:
-    """Return fixed, evenly spread points with exactly a standard normal's first two moments."""
+def _sobol_normals(size: int) -> FloatArray:
+    """Return fixed Sobol points with exactly the mean and covariance of a standard normal."""
     from scipy.stats import qmc
 
     power = min(10, 6 + size // 3) if size < 256 else (4 * size).bit_length()
@@ -31,7 +36,11 @@ def _even_normals(size: int) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class NormalMixture:
-    """Shares (k,), means (k, d), and square roots F (k, d, d) of the covariances F Fᵀ."""
+    """A mixture of k normal distributions in d dimensions.
+
+    The fields are the mixture weights (k,), the means (k, d), and square roots F (k, d, d) of the
+    covariances F Fᵀ.
+    """
 
     shares: FloatArray
     means: FloatArray
@@ -65,13 +74,13 @@ class NormalMixture:
         return NormalMixture(self.shares, self.means @ matrix.T + offset, matrix @ self.factors)
 
     def with_shares(self, shares: FloatArray) -> "NormalMixture":
-        """Return the components that have a share, reweighted."""
+        """Return the mixture with these weights, normalised, dropping components of weight zero."""
         kept = shares > 0
         return NormalMixture(shares[kept] / shares.sum(), self.means[kept], self.factors[kept])
 
     def grid(self) -> FloatArray:
         """Return the same number of evenly spread points from each component, in order."""
-        points = self.means[:, None] + _even_normals(self.means.shape[1]) @ self.factors.mT
+        points = self.means[:, None] + _sobol_normals(self.means.shape[1]) @ self.factors.mT
         return points.reshape(-1, self.means.shape[1])
 
     def log_components(self, points: FloatArray) -> FloatArray:
@@ -81,7 +90,7 @@ class NormalMixture:
         return np.asarray(-0.5 * np.vecdot(white, white) - volume[:, None])
 
     def entropy(self) -> float:
-        """Exact for one component, and an average over `grid` for several."""
+        """Return the entropy: exact for one component, and an average over `grid` for several."""
         if len(self.shares) == 1:
             return float(np.linalg.slogdet(self.factors[0] * np.sqrt(2 * np.pi * np.e))[1])
         log_density = log_sum_exp(self.log_components(self.grid()) + np.log(self.shares)[:, None])
@@ -96,7 +105,7 @@ class NormalMixture:
         return points
 
     def quantile(self, probability: float) -> FloatArray:
-        """Return this quantile of each coordinate, by bisection between the components' own."""
+        """Return this quantile of each coordinate, by bisection."""
         spreads = np.linalg.norm(self.factors, axis=2)
         own = self.means + special.ndtri(probability) * spreads
         low, high = own.min(axis=0), own.max(axis=0)
@@ -108,10 +117,10 @@ class NormalMixture:
 
 
 def fit_heights(mixture: NormalMixture, log_target: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the multiples of the components that best add up to a density known on their grid.
+    """Fit the components' heights to a density on the grid, by non-negative least squares.
 
-    Also return what is left at each grid point, as a share of the density's mass. Errors count
-    relative to the grid's own density, so that a tail matters as much as the peak.
+    Also return the residual at each grid point, as a share of the density's mass. Errors are
+    relative to the density of the grid points, so that a tail matters as much as the peak.
     """
     from scipy.optimize import nnls
 
@@ -127,18 +136,18 @@ def iterated_laplace(
     derivatives: Callable[[FloatArray], Derivatives],
     size: int,
 ) -> NormalMixture:
-    """Approximate a density by adding a Laplace fit of what the mixture so far leaves out.
+    """Approximate a density by repeatedly adding a Laplace fit of the mixture's residual.
 
     The method is Bornkamp's, as used by Clark (2022). The density must be standardised: its
     logarithm is zero at its mode, the origin, where its curvature is the identity.
     """
     mixture = NormalMixture.single(np.zeros(size), np.eye(size))
     values = log_density(mixture.grid())
-    heights, left = fit_heights(mixture, values)
+    heights, residual = fit_heights(mixture, values)
     best, least = mixture, _divergence(mixture, heights, values)
-    while len(heights) < _MAX_COMPONENTS and np.abs(left).sum() / 2 > _CLOSE_ENOUGH:
+    while len(heights) < _MAX_COMPONENTS and np.abs(residual).sum() / 2 > _CLOSE_ENOUGH:
         trials = []
-        for extra in _residual_peaks(mixture, heights, left, derivatives):
+        for extra in _residual_peaks(mixture, heights, residual, derivatives):
             larger = NormalMixture(
                 np.ones(len(heights) + 1),
                 np.vstack([mixture.means, extra.means]),
@@ -148,7 +157,7 @@ def iterated_laplace(
             trials.append((larger, more, *fit_heights(larger, more)))
         if not trials:
             break
-        mixture, values, heights, left = min(trials, key=lambda trial: np.abs(trial[3]).sum())
+        mixture, values, heights, residual = min(trials, key=lambda trial: np.abs(trial[3]).sum())
         # With many coefficients the grid is sparse, and a closer fit on it can be a worse one.
         if (divergence := _divergence(mixture, heights, values)) < least:
             best, least = mixture.with_shares(heights), divergence
@@ -164,14 +173,14 @@ def _divergence(mixture: NormalMixture, heights: FloatArray, log_target: FloatAr
 def _residual_peaks(
     mixture: NormalMixture,
     heights: FloatArray,
-    left: FloatArray,
+    residual: FloatArray,
     derivatives: Callable[[FloatArray], Derivatives],
 ) -> list[NormalMixture]:
-    """Return Laplace fits at the new maxima of the density less the mixture."""
+    """Return Laplace fits at the new maxima of the density minus the mixture."""
     precisions = np.linalg.inv(mixture.factors @ mixture.factors.mT)
 
     def log_residual(points: FloatArray, members: IntArray) -> Derivatives:
-        # The density and the components are alike terms of a signed sum of exponentials.
+        # Treat the density and the negated components as the terms of one sum of exponentials.
         at = derivatives(points)
         terms = np.vstack(
             [np.exp(at.value), -heights[:, None] * np.exp(mixture.log_components(points))]
@@ -189,7 +198,7 @@ def _residual_peaks(
         )
         return Derivatives(np.log(np.where(positive, total, 1e-300)), gradient, information)
 
-    worst = np.argsort(-left)[[0, 2, 5, 11, 23]]
+    worst = np.argsort(-residual)[[0, 2, 5, 11, 23]]
     ends = maximize(log_residual, mixture.grid()[worst], max_iter=40)
     known, peaks = list(mixture.means), []
     for end in np.flatnonzero(ends.finite):

@@ -1,6 +1,8 @@
 """The no-U-turn sampler (Hoffman and Gelman 2014), with multinomial draws (Betancourt 2017).
 
 `sample_nuts` runs a whole chain. `Nuts.step` is one transition, for use inside a Gibbs cycle.
+Momenta are standard normal. The metric is a square root L of an estimate of the posterior
+covariance: its `stretch` multiplies a vector by L, and its `pull` by Lᵀ.
 """
 
 import math
@@ -13,8 +15,8 @@ import numpy as np
 from occusk._numerics.mcmc.metric import DiagonalMetric, Metric, estimate_dense, estimate_diagonal
 from occusk._typing import BoolArray, FloatArray
 
-#: From a position to its log-density and a new array of the gradient. Overflow needs no guard:
-#: a value that is not finite ends the trajectory as a divergence.
+#: A function from a position to its log-density and a newly allocated gradient. It need not guard
+#: against overflow: a value that is not finite ends the trajectory as a divergence.
 Target: TypeAlias = Callable[[FloatArray], tuple[float, FloatArray]]
 Adaptation: TypeAlias = Literal["diagonal", "dense"] | None
 
@@ -29,15 +31,15 @@ class Point(NamedTuple):
     gradient: FloatArray
 
 
-#: A point, its momentum, and the half-step change of momentum there for a step of size one.
+#: A point, its momentum, and the force there, which is Lᵀ times the gradient.
 _State: TypeAlias = tuple[Point, FloatArray, FloatArray]
-#: A stretch of trajectory: the momentum at its near end, the state at its far end, the sum of its
+#: A part of a trajectory: the momentum at its near end, the state at its far end, the sum of its
 #: momenta, the log of its total weight, and the point drawn from it.
 _Tree: TypeAlias = tuple[FloatArray, _State, FloatArray, float, Point]
 
 
 class _Trajectory:
-    """The doubling of one trajectory, and the counts that it leaves."""
+    """One trajectory, built by repeated doubling, with its step count and summed acceptance."""
 
     def __init__(
         self, target: Target, kernel: "Nuts", start: Point, rng: np.random.Generator
@@ -51,6 +53,7 @@ class _Trajectory:
         self.n_steps, self.acceptance, self.diverged = 0, 0.0, False
 
     def leap(self, state: _State, step: float) -> _Tree | None:
+        """Take one leapfrog step. Return it as a tree of one point, or None if it diverges."""
         point, momentum, force = state
         momentum = momentum + (0.5 * step) * force
         drift = step / (1 + self.standard * step * step / 4)
@@ -68,7 +71,7 @@ class _Trajectory:
         return momentum, (point, momentum, force), momentum, log_weight, point
 
     def grow(self, state: _State, step: float, depth: int) -> _Tree | None:
-        """Return 2**depth more steps, or None if they diverge or turn back on themselves."""
+        """Return a tree of 2**depth more steps, or None if they diverge or make a U-turn."""
         if depth == 0:
             return self.leap(state, step)
         first = self.grow(state, step, depth - 1)
@@ -76,13 +79,14 @@ class _Trajectory:
         if first is None or second is None:
             return None
         total = first[2] + second[2]
-        if _turned(first[0], first[1][1], first[2], second, total, depth > 1):
+        if _is_u_turn(first[0], first[1][1], first[2], second, total, depth > 1):
             return None
         log_weight = _log_add(first[3], second[3])
         drawn = second[4] if self.uniform() < math.exp(second[3] - log_weight) else first[4]
         return first[0], second[1], total, log_weight, drawn
 
     def draw(self, step: float, max_depth: int) -> Point:
+        """Double the trajectory until it turns or diverges, and return a point drawn from it."""
         ends = [self.start, self.start]
         drawn, total, _ = self.start
         log_weight = 0.0
@@ -91,17 +95,17 @@ class _Trajectory:
             tree = self.grow(ends[side], step if side else -step, depth)
             if tree is None:
                 break
-            # Favouring the new half keeps the target and moves further.
+            # Favouring the new half leaves the target invariant, and gives longer moves.
             if self.uniform() < math.exp(min(0.0, tree[3] - log_weight)):
                 drawn = tree[4]
             joined = total + tree[2]
-            if _turned(ends[1 - side][1], ends[side][1], total, tree, joined, depth > 0):
+            if _is_u_turn(ends[1 - side][1], ends[side][1], total, tree, joined, depth > 0):
                 break
             ends[side], total, log_weight = tree[1], joined, _log_add(log_weight, tree[3])
         return drawn
 
 
-def _turned(
+def _is_u_turn(
     outer: FloatArray,
     inner: FloatArray,
     first_sum: FloatArray,
@@ -109,13 +113,18 @@ def _turned(
     total: FloatArray,
     check_seam: bool,
 ) -> bool:
-    """Say whether two adjoining stretches make a U-turn, given the end momenta of the first."""
+    """Return whether two adjacent trees together make a U-turn.
+
+    `outer` and `inner` are the end momenta of the first tree, and `first_sum` is the sum of its
+    momenta. `total` sums both trees. With `check_seam`, also test each tree extended by the nearest
+    point of the other.
+    """
     near, far = second[0], second[1][1]
     if total.dot(outer) <= 0 or total.dot(far) <= 0:
         return True
     if not check_seam:
         return False
-    # On a nearly normal target a whole orbit can hide between the two halves.
+    # On a nearly normal target the test above can miss a U-turn where the two trees join.
     left, right = first_sum + near, second[2] + inner
     return bool(
         left.dot(outer) <= 0 or left.dot(near) <= 0 or right.dot(inner) <= 0 or right.dot(far) <= 0
@@ -127,7 +136,10 @@ def _log_add(a: float, b: float) -> float:
 
 
 class StepSize:
-    """Dual averaging of the log step size towards a mean acceptance probability."""
+    """Dual averaging of the log step size towards a mean acceptance probability.
+
+    `current` is the step size to try next, and `settled` is the average to use after warm-up.
+    """
 
     def __init__(self, start: float, target_acceptance: float) -> None:
         self.current = self.settled = start
@@ -143,7 +155,10 @@ class StepSize:
 
 
 def _window_ends(n_warmup: int) -> list[int]:
-    """Return when to estimate the metric: doubling windows, then time for the step size alone."""
+    """Return the iterations at which to estimate the metric.
+
+    The windows double in length, and the end of the warm-up tunes only the step size.
+    """
     last = n_warmup - max(20, n_warmup // 8)
     ends, end = [], 10
     while 1.5 * end <= last:
@@ -168,9 +183,9 @@ class Nuts:
     max_depth : int
         A trajectory has at most 2**max_depth - 1 steps.
     standard : bool
-        Whether the metric makes the target nearly a standard normal. Each leapfrog's move is then
-        shortened to keep the energy of one exactly, so that steps can stay long in many dimensions.
-        The move is still reversible and keeps volume, so the draws are exact for any target.
+        Whether the metric makes the target nearly a standard normal. Each position update is then
+        shortened to conserve a standard normal's energy, which allows long steps in high dimension.
+        The move is still reversible and preserves volume, so draws are exact for any target.
 
     Attributes
     ----------
@@ -220,12 +235,13 @@ class Nuts:
         with np.errstate(all="ignore"):
             point = start if isinstance(start, Point) else self._evaluate(target, start)
             if self._guess_metric:
-                steepness = np.maximum(np.abs(point.gradient), 1.0)
-                self.metric, self._guess_metric = DiagonalMetric(steepness**-0.5), False
+                gradient_size = np.maximum(np.abs(point.gradient), 1.0)
+                self.metric, self._guess_metric = DiagonalMetric(gradient_size**-0.5), False
             if self._tuner is None:
                 self.step_size = self._first_step_size(target, point, rng)
                 self._tuner = StepSize(self.step_size, self.target_acceptance)
-            if self.standard:  # Acceptance alone would allow steps that merely mirror the point.
+            # Tuning on acceptance alone would allow steps so long that they only reflect the point.
+            if self.standard:
                 self.step_size = min(self.step_size, 1.0)
             trajectory = _Trajectory(target, self, point, rng)
             # Long trajectories are wasted while the metric is still a guess.
@@ -265,6 +281,7 @@ class Nuts:
         return size / 2 if direction > 0 else size
 
     def _learn_metric(self, point: Point) -> None:
+        """Record a warm-up point, and estimate the metric again at the end of each window."""
         if not self._ends:
             return
         self._window.append(point)

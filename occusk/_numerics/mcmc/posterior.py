@@ -1,4 +1,8 @@
-"""The posterior of one species' coefficients under normal priors, with the states summed out."""
+"""The posterior of one species' coefficients under normal priors, with the states summed out.
+
+A process is one submodel, such as occupancy or detection, and has its own slice of the
+coefficients.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,14 +18,14 @@ from occusk._typing import FloatArray
 
 @dataclass(frozen=True, eq=False)
 class NormalPrior:
-    """A normal distribution of coefficients. The processes are independent in it."""
+    """A normal prior on the coefficients, independent between processes."""
 
     mean: FloatArray
     precision: FloatArray
 
     @cached_property
     def shift(self) -> FloatArray:
-        """Precision times mean, the prior's part in a normal conditional."""
+        """Precision times mean, which is what the prior adds to a normal full conditional."""
         return self.precision @ self.mean
 
     def shifted(self, origin: FloatArray) -> "NormalPrior":
@@ -53,7 +57,8 @@ class Posterior:
     prior: NormalPrior
     #: The user's coefficients are `to_original @ coefficients`.
     to_original: FloatArray
-    #: The local maxima, weightiest first, with the covariance and share of mass of a normal fit.
+    #: The local maxima in order of decreasing mass. For each, `covariances` and `shares` hold the
+    #: covariance and the share of posterior mass under a Laplace approximation.
     modes: FloatArray
     covariances: FloatArray
     shares: FloatArray
@@ -64,7 +69,7 @@ class Posterior:
     ) -> "Posterior":
         """Scale a problem and its prior, and find the modes.
 
-        They are in the user's units, or on a scale that `to_original` maps to those.
+        The problem and prior are in the user's units, or in units that `to_original` maps to them.
         """
         scaled = Scaled.of(problem)
         found = search(scaled, "auto", prior.penalty)
@@ -105,7 +110,7 @@ class Posterior:
         return value, gradient
 
     def scattered_start(self, rng: np.random.Generator) -> FloatArray:
-        """Return a start drawn wider than the posterior, so that R-hat can see a slow chain."""
+        """Return an overdispersed starting point, so that R-hat can detect slow mixing."""
         mode = rng.choice(len(self.modes), p=self.shares)
         noise = rng.uniform(-2.0, 2.0, self.problem.n_coefficients)
         return np.asarray(self.modes[mode] + np.linalg.cholesky(self.covariances[mode]) @ noise)

@@ -25,7 +25,7 @@ class Loo:
     n_unreliable : int
         Number of terms whose Pareto k is above `pareto_limit` of the number of draws.
     pointwise, pareto_k : ndarray
-        Each term's share of `loo`, before any weight, and the shape of its weights' tail.
+        Each term's unweighted contribution to `loo`, and the Pareto k of its importance ratios.
     """
 
     loo: float
@@ -61,7 +61,7 @@ def pareto_limit(n_draws: int) -> float:
 
 
 def _fit_pareto(excess: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the shape and scale for each sorted row, as in Zhang and Stephens (2009)."""
+    """Fit a generalised Pareto shape and scale to each sorted row (Zhang and Stephens 2009)."""
     n = excess.shape[1]
     n_points = 30 + math.isqrt(n)
     steps = 1 - np.sqrt(n_points / (np.arange(n_points) + 0.5))
@@ -69,14 +69,18 @@ def _fit_pareto(excess: FloatArray) -> tuple[FloatArray, FloatArray]:
     shapes = np.log1p(-grid[..., None] * excess[:, None]).mean(axis=2)
     rate = np.vecdot(grid, softmax(n * (np.log(-grid / shapes) - shapes - 1), axis=1))
     shape = np.log1p(-rate[:, None] * excess).mean(axis=1)
-    # The shape is drawn towards a half, as if by ten more draws.
+    # Shrink the shape towards 0.5, with the weight of ten draws.
     return (n * shape + 5) / (n + 10), -shape / rate
 
 
 def leave_one_out(log_likelihood: FloatArray) -> FloatArray:
-    """Reduce (n_draws, ...) to (3, ...): the log-density without and with each term, and k."""
+    """Reduce pointwise log-likelihoods, (n_draws, ...), to three statistics, (3, ...).
+
+    They are each term's leave-one-out log predictive density, its in-sample log predictive density,
+    and its Pareto k.
+    """
     n_draws = len(log_likelihood)
-    # In this order the importance ratios rise.
+    # Sort the draws by increasing importance ratio.
     values = -np.sort(-log_likelihood.reshape(n_draws, -1).T, axis=1)
     log_ratios = values[:, -1:] - values
     n_tail = math.ceil(min(0.2 * n_draws, 3 * math.sqrt(n_draws)))
@@ -84,7 +88,8 @@ def leave_one_out(log_likelihood: FloatArray) -> FloatArray:
     if n_tail >= _SHORTEST_TAIL:
         cut = np.exp(log_ratios[:, [-n_tail - 1]])
         excess = np.exp(log_ratios[:, -n_tail:]) - cut
-        # A tail with ties has no fit, and needs none if its weights are all but equal.
+        # A tail with many ties cannot be fitted. It is still reliable if its ratios are nearly
+        # equal.
         shape[excess[:, -1] < 0.5] = 0.0
         varied = np.flatnonzero(excess[:, int(n_tail / 4 + 0.5) - 1] > 1e-14)
         shape[varied], scale = _fit_pareto(excess[varied])

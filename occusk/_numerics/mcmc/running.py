@@ -20,7 +20,7 @@ class RunningMoments:
         self._squares: FloatArray = np.zeros(())
 
     def add(self, block: FloatArray) -> None:
-        """Take draws along the first axis; a single draw is `draw[None]`."""
+        """Add draws along the first axis; a single draw is `draw[None]`."""
         if len(block) == 1:
             self._join(1, block[0], 0.0)
         elif len(block):
@@ -28,11 +28,12 @@ class RunningMoments:
             self._join(len(block), mean, np.square(block - mean).sum(axis=0))
 
     def merge(self, other: "RunningMoments") -> None:
-        """Take in another chain's draws."""
+        """Add the draws that another chain has accumulated."""
         if other.count:
             self._join(other.count, other.mean, other._squares)
 
     def _join(self, count: int, mean: FloatArray, squares: FloatArray | float) -> None:
+        """Pool in a batch, given its size, its mean and its sum of squared deviations."""
         shift, share = mean - self.mean, count / (self.count + count)
         self._squares = self._squares + squares + shift**2 * (self.count * share)
         self.mean = self.mean + share * shift
@@ -56,7 +57,7 @@ class Waic:
     n_unreliable : int
         Number of terms whose log-likelihood has a posterior variance above 0.4.
     pointwise : ndarray
-        Each term's share of `waic`, before any weight.
+        Each term's unweighted contribution to `waic`.
     """
 
     waic: float
@@ -91,7 +92,7 @@ class RunningWaic:
         self._log_total = np.logaddexp(self._log_total, top + np.log(np.exp(block - top).sum(0)))
 
     def merge(self, other: "RunningWaic") -> None:
-        """Take in another chain's draws."""
+        """Add the draws that another chain has accumulated."""
         self.moments.merge(other.moments)
         self._log_total = np.logaddexp(self._log_total, other._log_total)
 

@@ -1,7 +1,10 @@
-"""The posterior of a field's sd and range, summed over a lattice.
+"""Averaging over the posterior of a spatial field's sd and range, by summing on a lattice.
 
-The curvature at its mode is a poor guide where the field is weak or short. It then has one long
-tail towards long ranges, and another towards large sds.
+A normal approximation at the mode is poor when the field is weak or of short range. The posterior
+then has one long tail towards long ranges, and another towards large sds.
+
+`theta` holds the coefficients that have no normal term and then the terms' parameters, among which
+a field has its sd and then its log-range. `root` is a matrix R with R Rᵀ the covariance of `theta`.
 """
 
 import math
@@ -15,19 +18,20 @@ from occusk._numerics.mixed.terms import LARGEST_SD
 from occusk._typing import FloatArray
 
 #: The lattice's step in standard errors, and the fall in log-density at which it ends.
-_STEP, _DEPTH = 1.4, 3.5
+_STEP, _MAX_DROP = 1.4, 3.5
 _MOST_POINTS = 150
-#: With a smaller standard error of the log-range, the mode and its curvature serve.
-_NARROW = 0.15
+#: If the log-range has a smaller standard error than this, the normal approximation is used.
+_SMALL_SE = 0.15
 
 
 def _lattice(
     integral: Propagation, theta: FloatArray, root: FloatArray, j: int, bounds: tuple[float, float]
 ) -> FloatArray:
-    """Return the log-density, the predictors' total variance and the log-range, (3, n_points).
+    """Evaluate the posterior on a lattice that grows outwards from the mode `theta`.
 
-    Steps are even in the cube root of the sd, which is nearly normal. The rest of theta moves as
-    its covariance says.
+    Return (3, n_points): the log-density, the total posterior variance of the linear predictors,
+    and the log-range. `j` is the index of the sd. Steps are even in the cube root of the sd, which
+    is nearly normal. The rest of `theta` follows its linear regression on the two parameters.
     """
     sd, order = theta[j], [j + 1, j]
     steps = _STEP * root @ np.linalg.qr(root[order].T)[0]
@@ -35,7 +39,8 @@ def _lattice(
     found: list[tuple[float, float, float]] = []
     seen, waiting, a, b = {(0, 0)}, [(0, 0)], 0, 0
     while waiting and len(found) < _MOST_POINTS:
-        waiting.sort(key=partial(math.dist, (a, b)))  # Each search starts from the last.
+        # Visit the nearest point next, since each fit starts from the previous one.
+        waiting.sort(key=partial(math.dist, (a, b)))
         a, b = waiting.pop(0)
         moved = theta + steps @ [a, b]
         cube_root = 1 + (moved[j] / sd - 1) / 3
@@ -45,7 +50,7 @@ def _lattice(
             continue
         at = integral.posterior(moved, rough=True)
         found.append((at.value - np.log(cube_root), at.variance, moved[j + 1]))
-        if found[-1][0] > found[0][0] - _DEPTH:
+        if found[-1][0] > found[0][0] - _MAX_DROP:
             around = {(a + 1, b), (a - 1, b), (a, b + 1), (a, b - 1)}
             waiting += sorted(around - seen)
             seen |= around
@@ -55,13 +60,14 @@ def _lattice(
 def average(
     integral: Propagation, theta: FloatArray, at: PropagationSweep, root: FloatArray, place: int
 ) -> tuple[float, float, float]:
-    """Return the sd that leaves the posterior's mean variance, and the log-range's mean and sd.
+    """Return a representative sd of a field, and the posterior mean and sd of its log-range.
 
-    Take the mode, a root of the covariance of theta, and the field's place among the fields.
+    At that sd, the total variance of the linear predictors equals its average over the lattice.
+    `theta` is the mode, `at` is the approximation there, and `place` indexes the model's fields.
     """
     _, field, j = integral.model.fields[place]
     j += integral.split
-    if (se := float(np.linalg.norm(root[j + 1]))) < _NARROW:
+    if (se := float(np.linalg.norm(root[j + 1]))) < _SMALL_SE:
         return theta[j], theta[j + 1], se
     integral.restart(at)
     values, variances, ranges = _lattice(integral, theta, root, j, field.prior.bounds)

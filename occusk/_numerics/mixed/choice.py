@@ -1,4 +1,9 @@
-"""The choice between Laplace's method and quadrature, by the error that the first has here."""
+"""The choice between Laplace's method and quadrature, by measuring the error of Laplace's method.
+
+A pilot fit uses Laplace's method. For each term that allows quadrature, the two methods are then
+compared at the pilot's estimates. A term's place is its index in `model.terms`. `theta` holds the
+plain coefficients (those that belong to no term) and then the terms' parameters.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,28 +18,33 @@ from occusk._numerics.mixed.quadrature import allowing_quadrature
 from occusk._numerics.mixed.terms import FIRST_SD, GaussianProcess, Mixed
 from occusk._typing import FloatArray
 
-#: The errors that are accepted: in the log-likelihood, and in an estimate, in standard errors.
-_LIKELIHOOD, _SHIFT = 1.0, 0.1
-#: Quadrature is slow for two effects, or beside other terms. It is then used for any error up to
-#: the first of these mean sizes of group, and for a shift of `LARGE_SHIFT` up to the second.
-_CHEAP, _AFFORDABLE = 8, 32
+#: The largest accepted error in the log-likelihood, and shift of an estimate in standard errors.
+_MAX_LIKELIHOOD_ERROR, _MAX_SHIFT = 1.0, 0.1
+#: Quadrature is slow with two effects per group, or alongside other terms. It is then used only if
+#: the mean number of sites per group is below the first limit, or below the second if the shift
+#: exceeds `LARGE_SHIFT`.
+_SMALL_GROUP, _MEDIUM_GROUP = 8, 32
 LARGE_SHIFT = 0.5
 
 
 class IntegrationChoice(NamedTuple):
+    """The model with its method of integration set, and what the pilot fit found."""
+
     model: Mixed
     #: The maximum under Laplace's method, if it was found and that method is kept.
     theta: FloatArray | None = None
-    #: By place, the shift in standard errors that Laplace's method causes in terms that keep it.
+    #: For each term whose error is too large but which keeps Laplace's method, by place: the shift
+    #: of the estimates in standard errors.
     shifts: dict[int, float] | None = None
 
 
-def _error(
+def _laplace_error(
     pilot: Integration[Any], theta: FloatArray, at: Normal, place: int
 ) -> tuple[float, float]:
-    """Return the error in log-likelihood, and the shift of the estimates, due to one term.
+    """Return the error of Laplace's method for one term: in log-likelihood, and in the estimates.
 
-    The other terms are held at their modes, so that each group's integral stands alone.
+    The second is the largest shift, in rough standard errors. The other terms are held at their
+    modes, so that each group has a separate integral.
     """
     model, estimates = pilot.model, pilot.estimates(theta, at)
     term, size = model.terms[place], model.problem.n_coefficients
@@ -77,14 +87,14 @@ def choose_integration(
     theta = np.append(coefficients[simpler.plain], simpler.first_parameters())
     pilot.start_at(theta, coefficients)
     theta, at = maximize_from(pilot, theta, rough_errors(simpler))
-    errors = {k: _error(pilot, theta, at, kept.index(k)) for k in places}
-    poor = [k for k in places if errors[k][0] > _LIKELIHOOD or errors[k][1] > _SHIFT]
+    errors = {k: _laplace_error(pilot, theta, at, kept.index(k)) for k in places}
+    poor = [k for k in places if errors[k][0] > _MAX_LIKELIHOOD_ERROR or errors[k][1] > _MAX_SHIFT]
 
     def is_worthwhile(k: int) -> bool:
         large = errors[k][1] > LARGE_SHIFT and not model.fields
         size = model.problem.weights.sum() / len(model.terms[k].indices)
         is_alone = len(model.terms) == model.terms[k].n_sds == 1
-        return is_alone or bool(size < (_AFFORDABLE if large else _CHEAP))
+        return is_alone or bool(size < (_MEDIUM_GROUP if large else _SMALL_GROUP))
 
     place = next(filter(is_worthwhile, poor), None)
     if model.fields or place is not None:

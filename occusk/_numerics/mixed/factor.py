@@ -1,7 +1,9 @@
-"""The inverse of a sparse information matrix: small independent blocks, and a dense border.
+"""The inverse of a sparse information matrix with small diagonal blocks and a dense border.
 
-Nested groups make blocks, and what crosses them makes the border. A Laplace gradient needs parts of
-the inverse, which this form gives at once and a general sparse factorisation would not.
+The effects of nested groups form the blocks. Effects that cross those groups form the border, the
+last rows and columns, which is handled through its Schur complement. The gradient of the Laplace
+approximation needs selected entries of the inverse. This form gives them directly, which a general
+sparse factorisation would not.
 """
 
 from collections.abc import Callable
@@ -12,12 +14,13 @@ from scipy import linalg, sparse
 
 from occusk._typing import FloatArray
 
-#: A direction that curves upwards is given at least this curvature, that of the prior being one.
-_LEAST = 0.05
+#: Eigenvalues are replaced by their absolute values, and by at least this. The prior alone gives 1.
+_MIN_EIGENVALUE = 0.05
 _CELLS_AT_ONCE = 4_000_000
 
 
 def eigen(blocks: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the eigenvalues and eigenvectors of a stack of symmetric matrices."""
     if blocks.shape[-1] == 1:
         return blocks[..., 0], np.ones_like(blocks)
     values, axes = np.linalg.eigh(blocks)
@@ -25,6 +28,7 @@ def eigen(blocks: FloatArray) -> tuple[FloatArray, FloatArray]:
 
 
 def block_diagonal(blocks: FloatArray) -> Any:
+    """Return the sparse block-diagonal matrix of (n, size, size) blocks."""
     n, size, _ = blocks.shape
     parts = np.ascontiguousarray(blocks), np.arange(n), np.arange(n + 1)
     return sparse.bsr_array(parts, shape=(n * size,) * 2).tocsr()
@@ -33,7 +37,8 @@ def block_diagonal(blocks: FloatArray) -> Any:
 class InverseRoot:
     """The inverse of the identity plus `matrix`, as R Rᵀ + B Bᵀ with R sparse and B dense.
 
-    Its first `n_blocks` × `size` rows are the blocks.
+    The first `split` = `n_blocks` × `size` rows are the blocks. R is `root`, and covers only those
+    rows. B is `border()`.
     """
 
     def __init__(self, matrix: Any, n_blocks: int, size: int) -> None:
@@ -43,9 +48,9 @@ class InverseRoot:
         blocks = np.tile(np.eye(size), (n_blocks, 1, 1))
         blocks[corner.row // size, corner.row % size, corner.col % size] += corner.data
         values, axes = eigen(blocks)
-        #: The least curvature in a block. Near zero, the Laplace approximation fails.
+        #: The smallest eigenvalue of any block, or 1. Near zero, the Laplace approximation fails.
         self.least = float(values.min(initial=1.0))
-        values = np.maximum(np.abs(values), _LEAST)
+        values = np.maximum(np.abs(values), _MIN_EIGENVALUE)
         self.log_determinant = float(np.log(values).sum())
         self.root = block_diagonal(axes / np.sqrt(values)[:, None])
 
@@ -53,23 +58,26 @@ class InverseRoot:
         self._coupling, self._corner = sparse.csr_array((self.split, 0)), np.empty((0, 0))
         if width:
             self._coupling = self.root.T @ matrix[: self.split, self.split :]
-            left = matrix[self.split :, self.split :] - self._coupling.T @ self._coupling
-            self._corner, log_determinant = _inverse_root(left.toarray() + np.eye(width))
+            schur = matrix[self.split :, self.split :] - self._coupling.T @ self._coupling
+            self._corner, log_determinant = _inverse_root(schur.toarray() + np.eye(width))
             self.log_determinant += log_determinant
 
     def border(self) -> FloatArray:
-        """Return B."""
+        """Return the dense part B of the inverse's square root."""
         return np.vstack([-(self.root @ (self._coupling @ self._corner)), self._corner])
 
     def solve(self, vector: FloatArray) -> FloatArray:
+        """Return the inverse times a vector."""
         inner = self.root.T @ vector[: self.split]
         outer = self._corner @ (self._corner.T @ (vector[self.split :] - self._coupling.T @ inner))
         return np.concatenate([self.root @ (inner - self._coupling @ outer), outer])
 
     def invert(self, rows: Any, width: int) -> tuple[FloatArray, Callable[[Any], float]]:
-        """Return rows · inverse · rowsᵀ for each run of `width`, which meets only one block.
+        """Return the diagonal blocks of rows · inverse · rowsᵀ, (n_rows / width, width, width).
 
-        Also return what gives the log-determinant of a matrix near this one.
+        Each set of `width` consecutive rows may involve only one block of the matrix, and the
+        border. Also return a function that gives the log-determinant for another `matrix` of this
+        structure.
         """
         local = np.zeros((rows.shape[0], self.size))
         near = (rows[:, : self.split] @ self.root).tocoo()
@@ -90,15 +98,16 @@ class InverseRoot:
 
 
 def inverse_cholesky(matrix: FloatArray) -> tuple[FloatArray, float]:
-    """Return a root of the inverse, and the log-determinant."""
+    """Return R with R Rᵀ the inverse of `matrix`, and the log-determinant of `matrix`."""
     lower = linalg.cholesky(matrix, lower=True)
     return linalg.lapack.dtrtri(lower, lower=True)[0].T, 2 * np.log(lower.diagonal()).sum()
 
 
 def _inverse_root(matrix: FloatArray) -> tuple[FloatArray, float]:
+    """Return `inverse_cholesky`, making the eigenvalues positive if the factorisation fails."""
     try:
         return inverse_cholesky(matrix)
     except linalg.LinAlgError:
         values, axes = np.linalg.eigh(matrix)
-        values = np.maximum(np.abs(values), _LEAST)
+        values = np.maximum(np.abs(values), _MIN_EIGENVALUE)
         return axes / np.sqrt(values), float(np.log(values).sum())

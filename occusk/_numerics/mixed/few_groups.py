@@ -17,12 +17,16 @@ from occusk._typing import FloatArray
 
 #: With more groups than this, the change is too small to be worth its cost.
 _MOST_GROUPS = 100
-#: The most by which an sd is raised, on the scale of the link, when it has no upper limit.
+#: The cap on upper − sd, on the scale of the link. It matters when the sd has no upper limit.
 _FURTHEST = 4.0
 
 
 def _n_between(model: Mixed, term: NormalTerm) -> float:
-    """Sum, over the plain columns, the share of each that the groups' own columns explain."""
+    """Return k, the effective number of coefficients that are estimated between groups.
+
+    It is the share of each design column's sum of squares that the groups explain, summed over the
+    plain columns (those whose coefficients belong to no term).
+    """
     fixed, own = model.matrix[:, model.plain], model.matrix[:, term.indices[:, 0]]
     explained = (own.T @ fixed).power(2).T @ (1 / np.maximum(own.power(2).sum(axis=0), 1e-300))
     return float(np.sum(explained / np.maximum(fixed.power(2).sum(axis=0), 1e-300)))
@@ -31,13 +35,16 @@ def _n_between(model: Mixed, term: NormalTerm) -> float:
 def widened_parameters(
     model: Mixed, parameters: FloatArray, limits: FloatArray
 ) -> FloatArray | None:
-    """Return the parameters with those larger sds, or None if no term has few groups."""
+    """Return the terms' parameters with each sd raised to s, or None if none changes.
+
+    `limits` is (n_parameters, 2), and holds the 95% limits of the sds.
+    """
     larger = parameters.copy()
     for term, own in zip(model.terms, model.parameters, strict=True):
         if term.has_independent_groups and (n := len(term.indices)) <= _MOST_GROUPS:
             place = slice(own.start, own.start + term.n_sds)
-            sds, spare = np.abs(parameters[place]), max(n - max(_n_between(model, term), 1), 1)
+            sds, freedom = np.abs(parameters[place]), max(n - max(_n_between(model, term), 1), 1)
             margin = np.minimum(limits[place, 1] - sds, _FURTHEST)
-            widened = np.sqrt(sds**2 * (n - 1) / spare + margin**2)
+            widened = np.sqrt(sds**2 * (n - 1) / freedom + margin**2)
             larger[place] = np.copysign(widened, parameters[place])
     return None if (larger == parameters).all() else larger

@@ -1,11 +1,14 @@
-"""What the ways of integrating over the effects share: their order, and the units they meet.
+"""The base class of the methods that integrate out random effects, and its sparse bookkeeping.
 
-Sites are independent given the effects. Where one term is integrated by quadrature, its groups take
-the place of the sites. Either is called a unit, and its distinct rows are its slots. A family gives
-only the slopes of its likelihood, and one central difference of those gives a column of every
-unit's information at once.
+`theta` holds the plain coefficients (those that belong to no term) and then, from index `split`,
+the parameters of the terms. The effects are standardised: the sparse matrix `root` maps them to the
+model's vector of all coefficients and effects. A row is one element of the linear predictors, and a
+slope is a first derivative of the log-likelihood with respect to a row.
 
-The vector `theta` holds the plain coefficients and then the parameters of the terms.
+Given the effects, the likelihood is a product over units. A unit is a site or, if one term is
+integrated by quadrature, a group of that term. Rows of a unit that depend on the effects in the
+same way share a slot, so a unit's information is a small (n_slots, n_slots) matrix. A family gives
+only slopes, and one central difference of them gives a column of every unit's information at once.
 """
 
 from abc import ABC, abstractmethod
@@ -24,23 +27,26 @@ from occusk._numerics.mixed.terms import Mixed, block_matrix
 from occusk._typing import FloatArray, IntArray
 
 _LARGEST_BLOCK = 24
-#: The border is dense: its width, and its cells.
+#: Limits on the dense border of the information matrix: its width, and its number of entries.
 _WIDEST_BORDER, _MOST_CELLS = 5000, 100_000_000
+#: The step of finite differences.
 STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """An approximate posterior of the standardised effects at some `theta`."""
+    """A normal approximation to the posterior of the standardised effects at some `theta`."""
 
     #: The marginal log-likelihood, with any penalty.
     value: float
     effects: FloatArray
     predictor: FloatArray
     slopes: FloatArray
-    #: From standardised effects to all the coefficients and effects.
+    #: The sparse matrix from standardised effects to all the coefficients and effects.
     root: Any
+    #: The factorised posterior precision of the standardised effects.
     factor: InverseRoot | SparseFactor
+    #: Whether the iterations that found it converged.
     settled: bool
 
 
@@ -48,12 +54,18 @@ N = TypeVar("N", bound=Normal)
 
 
 class Integration(ABC, Generic[N]):
-    #: A step in theta, in standard errors, that is long beside the error in a posterior.
-    probe: float
+    """An approximation to the marginal likelihood of a mixed model, as a function of `theta`."""
+
+    #: The finite-difference step for the Hessian in theta, in rough standard errors. It must be
+    #: large compared with the numerical error of `posterior`.
+    hessian_step: float
 
     @abstractmethod
     def posterior(self, theta: FloatArray, *, rough: bool = False) -> N:
-        """Search from the last one. If `rough`, it may serve only for its value."""
+        """Approximate the posterior of the effects, starting from the previous solution.
+
+        If `rough`, a looser tolerance may be used, which is not enough for the gradient.
+        """
 
     @abstractmethod
     def gradient(self, theta: FloatArray, at: N) -> FloatArray: ...
@@ -76,7 +88,12 @@ class Integration(ABC, Generic[N]):
         self._last = np.zeros(self.size)
 
     def _find_slots(self) -> None:
-        """Number the distinct rows of each unit, in which its information is expressed."""
+        """Assign rows to slots, and build the sparse matrices that map between them.
+
+        `summing` adds rows into slots, `spreading` copies slots to rows, and `by_slot` is the
+        design matrix of the effects with one row for each slot of each unit.
+        """
+        # A random projection serves as a hash of each row.
         key = self.matrix @ np.random.default_rng(0).uniform(1, 2, self.width)
         rows = np.flatnonzero(np.diff(self.matrix.indptr))
         rows = rows[np.lexsort((key[rows], self.units[rows]))]
@@ -98,7 +115,10 @@ class Integration(ABC, Generic[N]):
         self.by_slot = first @ self.matrix
 
     def _find_order(self) -> None:
-        """Put in blocks all the terms that leave those small, the largest first."""
+        """Order the effects so that their information is block-diagonal with a dense border.
+
+        Terms join the blocks, largest first, if the blocks stay small. The others form the border.
+        """
         terms, inside = self.model.terms, list[int]()
         labels: IntArray = np.empty(0, dtype=np.intp)
         for k in sorted(self.places, key=lambda k: -terms[k].indices.size):
@@ -121,7 +141,7 @@ class Integration(ABC, Generic[N]):
                 f"{min(_WIDEST_BORDER, _MOST_CELLS // self.size):,} here. Use coarser groups."
             )
         position, first = np.append(position, np.arange(split, self.size)), 0
-        #: Where each term's standardised effects stand.
+        #: For each term, by its index: the positions of its standardised effects.
         self.positions = {}
         for k in (*inside, *outside):
             shape = terms[k].indices.shape
@@ -130,7 +150,7 @@ class Integration(ABC, Generic[N]):
             )
 
     def _components(self, places: list[int]) -> IntArray:
-        """Label the effects of these terms, alike where a group or a unit joins them."""
+        """Label these terms' effects by connected component, as linked by groups and units."""
         indices = [self.model.terms[k].indices for k in places]
         widths = np.concatenate([np.full(len(each), each.shape[1]) for each in indices])
         group = np.arange(len(widths)).repeat(widths)
@@ -142,10 +162,11 @@ class Integration(ABC, Generic[N]):
         return np.unique(labels, return_inverse=True)[1]
 
     def penalty(self, parameters: FloatArray) -> float:
-        """Return what the objective has beside the marginal log-likelihood."""
+        """Return the log prior of the parameters, which is added to the marginal log-likelihood."""
         return 0.0
 
     def root(self, parameters: FloatArray) -> Any:
+        """Return the sparse matrix from standardised effects to all coefficients and effects."""
         total = sparse.csr_array(shape := (self.width, self.size))
         for k, columns in self.positions.items():
             term = self.model.terms[k]
@@ -164,10 +185,12 @@ class Integration(ABC, Generic[N]):
         return np.array(values), np.array(slopes)
 
     def slopes(self, predictor: FloatArray, parameters: FloatArray) -> tuple[float, FloatArray]:
+        """Return the total log-likelihood, with any order penalty, and its slope in each row."""
         values, slopes = self._by_unit(predictor, parameters)
         return self.model.with_order_penalty(predictor, values.sum(), slopes)
 
     def _around(self, at: FloatArray, move: FloatArray, parameters: FloatArray) -> list[FloatArray]:
+        """Return the slopes at the predictors `at + move` and `at - move`."""
         return [self.slopes(at + sign * move, parameters)[1] for sign in (1, -1)]
 
     def _curvatures(self, predictor: FloatArray, parameters: FloatArray) -> FloatArray:
@@ -186,11 +209,12 @@ class Integration(ABC, Generic[N]):
         return np.asarray(self.model.offset + moved)
 
     def start_at(self, theta: FloatArray, estimates: FloatArray) -> None:
-        """Begin the next climb at these coefficients, and at any effects that follow them."""
+        """Start the next `posterior` from `estimates`: the coefficients, and optionally effects."""
         root = self.root(theta[self.split :])[: len(estimates)]
         self._last = root.T @ (estimates / np.maximum(root.power(2).sum(axis=1), 1e-18))
 
     def restart(self, at: N) -> None:
+        """Start the next `posterior` from an earlier solution."""
         self._last = at.effects
 
     def _by_parameter(
@@ -200,7 +224,11 @@ class Integration(ABC, Generic[N]):
         through_quadrature: Callable[[FloatArray], float],
         size: float,
     ) -> list[float]:
-        """Return the slope in each parameter of whichever function its term acts through."""
+        """Return the derivative in each parameter of the terms, by central differences of `size`.
+
+        The function that is differenced is `through_quadrature` for a parameter of the term that is
+        integrated by quadrature, and `through_root` for any other.
+        """
         found = []
         for k, own in enumerate(self.model.parameters):
             change = through_root if k in self.positions else through_quadrature

@@ -1,7 +1,11 @@
 """The Laplace approximation to the marginal likelihood, and its gradient, for any family.
 
-Second differences of the family's slopes give the third derivatives that the gradient of the
-log-determinant needs.
+`theta` holds the coefficients that belong to no term, and then the terms' parameters. `root` maps
+standardised effects to actual ones. A unit is a site or group that is independent given the
+effects, and its slots are its distinct rows in their design matrix (see `integration`).
+
+The gradient of the log-determinant needs third derivatives of the log-likelihood. They come from
+second differences of its slopes, the first derivatives in the linear predictors.
 """
 
 from collections.abc import Callable
@@ -20,23 +24,29 @@ _WIDE_STEP, _MOST_STEPS = 3e-3, 60
 
 @dataclass(frozen=True, eq=False)
 class _Mode(Normal):
-    #: Of the data about all the coefficients and effects.
+    """The normal approximation at the posterior mode of the effects."""
+
+    #: The observed information about the unstandardised effects, without the prior.
     information: Any
 
 
-class _Skew(NamedTuple):
+class _ThirdOrder(NamedTuple):
+    """The third-derivative terms of the gradient."""
+
     #: Moves of the predictors by one posterior sd, along each principal axis of every unit.
     directions: list[FloatArray]
     #: The slope of minus half the log-determinant in each predictor.
     third: FloatArray
-    #: The change of the effects that this implies, which to first order is mean less mode.
+    #: The change in the effects that `third` implies. To first order it is their mean minus mode.
     adjoint: FloatArray
-    #: That of the information, near its value at the mode.
+    #: A function from the standardised information to the posterior precision's log-determinant.
     log_determinant: Callable[[Any], float]
 
 
 class Laplace(Integration[_Mode]):
-    probe = 3e-3
+    """Integration over the effects by a normal approximation at their posterior mode."""
+
+    hessian_step = 3e-3
 
     def _information(self, predictor: FloatArray, parameters: FloatArray) -> Any:
         if not self.n_slots:
@@ -45,28 +55,28 @@ class Laplace(Integration[_Mode]):
         return self.by_slot.T @ (blocks @ self.by_slot)
 
     def posterior(self, theta: FloatArray, *, rough: bool = False) -> _Mode:
-        """Climb by Newton's method from the last mode."""
+        """Find the mode of the effects by Newton's method, starting from the previous mode."""
         parameters, effects = theta[self.split :], self._last
         self.tick(1)
         root = self.root(parameters)
 
-        def visit(effects: FloatArray) -> tuple[float, FloatArray, FloatArray, FloatArray]:
+        def evaluate(effects: FloatArray) -> tuple[float, FloatArray, FloatArray, FloatArray]:
             predictor = self._predictor(theta, root, effects)
             value, slopes = self.slopes(predictor, parameters)
             gradient = root.T @ (self.matrix.T @ slopes) - effects
             return float(value - effects @ effects / 2), predictor, slopes, gradient
 
-        value, predictor, slopes, gradient = visit(effects)
+        value, predictor, slopes, gradient = evaluate(effects)
         for _ in range(_MOST_STEPS):
             information = self._information(predictor, parameters)
             factor = InverseRoot(root.T @ information @ root, *self.blocks)
             step = factor.solve(gradient)
             if settled := bool(step @ gradient < 1e-11):
                 break
-            # The information is the costly part, so each serves for a few steps.
+            # The information is the costly part, so reuse it for a few steps.
             for _ in range(4):
                 step /= max(1.0, np.abs(root @ step).max() / 3)
-                while (trial := visit(effects + step))[0] < value - 1e-9 * (1 + abs(value)):
+                while (trial := evaluate(effects + step))[0] < value - 1e-9 * (1 + abs(value)):
                     step /= 2
                 effects, (value, predictor, slopes, gradient) = effects + step, trial
                 step = factor.solve(gradient)
@@ -75,9 +85,10 @@ class Laplace(Integration[_Mode]):
         self._last, value = effects, value - factor.log_determinant / 2
         return _Mode(value, effects, predictor, slopes, root, factor, settled, information)
 
-    def _skew(self, parameters: FloatArray, at: _Mode) -> _Skew:
+    def _third_order(self, parameters: FloatArray, at: _Mode) -> _ThirdOrder:
         directions = []
-        log_determinant: Callable[[Any], float] = np.size  # It has no effects, and is constant.
+        # A placeholder: without effects, the log-determinant is constant.
+        log_determinant: Callable[[Any], float] = np.size
         if self.n_slots:
             covariances, log_determinant = at.factor.invert(self.by_slot @ at.root, self.n_slots)
             values, axes = eigen(covariances)
@@ -88,11 +99,12 @@ class Laplace(Integration[_Mode]):
             third += sum(self._around(at.predictor, _WIDE_STEP * move, parameters)) - 2 * at.slopes
         third /= 2 * _WIDE_STEP**2
         adjoint = at.factor.solve(at.root.T @ (self.matrix.T @ third))
-        return _Skew(directions, third, adjoint, log_determinant)
+        return _ThirdOrder(directions, third, adjoint, log_determinant)
 
     def gradient(self, theta: FloatArray, at: _Mode) -> FloatArray:
+        """Return the gradient in `theta` of the approximate marginal log-likelihood."""
         parameters = theta[self.split :]
-        directions, third, adjoint, log_determinant = self._skew(parameters, at)
+        directions, third, adjoint, log_determinant = self._third_order(parameters, at)
         # The mode moves with theta, and that changes the determinant too.
         shift, total = self.matrix @ (at.root @ adjoint), at.slopes + third
         if size := np.abs(shift).max() / STEP:

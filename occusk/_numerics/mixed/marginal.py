@@ -1,4 +1,10 @@
-"""The maximum of the marginal likelihood, with the uncertainty of all that it estimates."""
+"""Maximum marginal likelihood for a mixed model, with covariances and intervals.
+
+The effects are integrated out by Laplace's method or, if there is a spatial field, by expectation
+propagation. L-BFGS-B then maximises over `theta`, which holds the plain coefficients
+(those that belong to no term) and then, from index `split`, the terms' parameters. A field has two
+parameters, its sd and its log-range. A root of a covariance is a matrix R with R Rᵀ equal to it.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,33 +20,36 @@ from occusk._numerics.mixed.propagation import Propagation, PropagationSweep
 from occusk._numerics.mixed.terms import LARGEST_SD, Mixed, block_matrix
 from occusk._typing import FloatArray
 
-#: The rise that Newton's method may still promise at a maximum.
+#: A fit has converged if a Newton step would raise the log-likelihood by less than this.
 _TOLERANCE = 1e-3
-#: The fall in log-likelihood at the ends of a 95% interval, as a root of twice that.
-_LIMIT = 1.959964
+#: The 97.5% normal quantile. At the ends of a 95% interval it equals √(2 × drop in log-likelihood).
+_Z_95 = 1.959964
 
 
 class Marginal(NamedTuple):
+    """The estimates of a mixed model, and their uncertainty."""
+
     parameters: FloatArray
-    #: As the errors take them: each field's sd allows for its own error and that of the range.
+    #: The parameters at which standard errors are computed. Each field's sd is adjusted for the
+    #: uncertainty in it and in the range.
     averaged: FloatArray
-    #: (n_parameters, n_theta): its product with its transpose is their covariance.
+    #: (n_parameters, n_theta): a root of the covariance of the parameters.
     parameter_root: FloatArray
     #: (n_parameters, 2): 95% limits of the sds of groups and fields and of log-ranges, or else NaN.
     limits: FloatArray
     #: All the coefficients and effects.
     estimates: FloatArray
-    #: Their covariance is the sum of three products R Rᵀ: one for the error in theta, and two for
-    #: what is left given theta.
+    #: The covariance of `estimates` is the sum of R Rᵀ over these three roots. The first is due to
+    #: the uncertainty in theta, and the other two give the covariance conditional on theta.
     shared_root: FloatArray
     dense_root: FloatArray
     sparse_root: Any
-    #: With the effects of groups integrated out, and no penalty on the coefficients.
+    #: The log-likelihood with random effects integrated out, and no penalty on the coefficients.
     log_likelihood: float
-    #: Of each coefficient.
+    #: The effective degrees of freedom of each coefficient.
     edf: FloatArray
     converged: bool
-    #: The least curvature that the Laplace approximation met, where that of the prior is one.
+    #: The smallest eigenvalue in the blocks of the effects' posterior precision; the prior gives 1.
     least_curvature: float
     #: The marginal fit at larger sds, so that intervals allow for few groups; None if not needed.
     widened: "Marginal | None" = None
@@ -52,13 +61,17 @@ def maximize_marginal(
     tick: Callable[[int], object],
     theta: FloatArray | None = None,
 ) -> Marginal:
-    """Start from these coefficients, or from `theta`. Any field has its default prior."""
+    """Maximise the marginal likelihood, starting from `coefficients`, or from `theta` if given.
+
+    The parameters of any field are penalised by their default prior.
+    """
     integral: Integration[Any] = Propagation(model, tick) if model.fields else Laplace(model, tick)
     if theta is None:
         theta = np.append(coefficients[model.plain], model.first_parameters())
     scale = rough_errors(model)
     integral.start_at(theta, coefficients)
-    for _, field, j in model.fields:  # A short range and a long one can each have a maximum.
+    # There can be local maxima at both a short and a long range, so start from the best of three.
+    for _, field, j in model.fields:
         trials = np.tile(theta, (3, 1))
         trials[:, integral.split + j + 1] = np.quantile(field.prior.bounds, [0.1, 0.35, 0.6])
         tried = ((trial, integral.posterior(trial, rough=True)) for trial in trials)
@@ -68,10 +81,10 @@ def maximize_marginal(
 
 
 def without_priors(model: Mixed, found: Marginal, tick: Callable[[int], object]) -> Marginal:
-    """Climb on, from a fit under the priors of its fields to the greatest likelihood.
+    """Continue from a fit under the fields' priors to the unpenalised maximum likelihood.
 
-    The errors stay those of that fit, with the move added. Otherwise a field estimated as zero
-    would count as known to be so.
+    The covariance stays that of the penalised fit, plus the outer product of the change in the
+    estimates. Otherwise a field estimated as zero would be treated as known to be zero.
     """
     integral: Integration[Any] = Propagation(model, tick, penalized=False)
     theta = np.append(found.estimates[model.plain], found.parameters)
@@ -94,7 +107,7 @@ def without_priors(model: Mixed, found: Marginal, tick: Callable[[int], object])
 
 
 def rough_errors(model: Mixed) -> FloatArray:
-    """Return rough standard errors of theta, in which the search is about round."""
+    """Return rough standard errors of theta, which are used to scale the optimisation."""
     widths = [own.stop - own.start for own in model.parameters]
     by_parameter = np.repeat([len(term.indices) ** -0.5 for term in model.terms], widths)
     for _, field, j in model.fields:
@@ -103,7 +116,11 @@ def rough_errors(model: Mixed) -> FloatArray:
 
 
 def _bounds(integral: Integration[Any], theta: FloatArray) -> FloatArray:
-    """Keep each field near where it is, since its posterior is slow to follow a long step."""
+    """Return bounds on theta for one optimisation run, (n_theta, 2).
+
+    A field's parameters stay near their current values, because expectation propagation converges
+    slowly after a long step.
+    """
     bounds: FloatArray = LARGEST_SD * np.tile([-1.0, 1.0], (len(theta), 1))
     bounds[: integral.split] *= 4
     for _, field, j in integral.model.fields:
@@ -117,6 +134,11 @@ def _bounds(integral: Integration[Any], theta: FloatArray) -> FloatArray:
 def maximize_from(
     integral: Integration[Any], theta: FloatArray, scale: FloatArray
 ) -> tuple[FloatArray, Normal]:
+    """Maximise from `theta`, and return the optimum with the posterior of the effects there.
+
+    With quadrature or a field the optimiser is restarted, with updated nodes and bounds, until the
+    value stops changing. `scale` holds rough standard errors of theta.
+    """
     gtol = 5e-3 if integral.model.fields else 3e-4
     options = {"ftol": 1e-13, "gtol": gtol, "maxcor": 30, "maxiter": 200}
 
@@ -141,10 +163,11 @@ def maximize_from(
 def _describe(
     integral: Integration[Any], theta: FloatArray, at: Normal, scale: FloatArray
 ) -> Marginal:
+    """Compute the covariances, intervals and convergence check at the maximum `theta`."""
     model, size = integral.model, integral.model.problem.n_coefficients
     gradient = integral.gradient(theta, at)
     root, moves = _theta_root(integral, theta, at, scale, len(theta))
-    for _, field, j in model.fields:  # A range may rest on its bound.
+    for _, field, j in model.fields:  # Ignore the gradient of a range that is at its bound.
         gradient[integral.split + j + 1] *= not np.isclose(
             theta[integral.split + j + 1], field.prior.bounds
         ).any()
@@ -159,7 +182,7 @@ def _describe(
     border, inner = at.factor.border(), _sparse_root(integral, parameters, at)
     edf, value = np.ones(size), at.value - integral.penalty(parameters)
     shrunk = [k for k in integral.places if not model.terms[k].is_random]
-    if shrunk:  # Undo the integration of the coefficients.
+    if shrunk:  # Penalised coefficients are not random effects, so undo their integration.
         rows = np.concatenate([integral.positions[k].ravel() for k in shrunk])
         covariance = border[rows] @ border[rows].T
         value += (at.effects[rows] @ at.effects[rows] - np.linalg.slogdet(covariance)[1]) / 2
@@ -169,7 +192,7 @@ def _describe(
     if isinstance(integral, Propagation) and isinstance(at, PropagationSweep):
         for k, (*_, j) in enumerate(model.fields):
             averaged[integral.split + j], mean, sd = average(integral, theta, at, root, k)
-            ends = mean - _LIMIT * sd, mean + _LIMIT * sd, parameters[j + 1]
+            ends = mean - _Z_95 * sd, mean + _Z_95 * sd, parameters[j + 1]
             limits[j + 1] = min(ends), max(ends)
         border = (wide := integral.posterior(averaged, rough=True)).factor.border()
     found = Marginal(
@@ -205,18 +228,19 @@ def _describe(
 def _theta_root(
     integral: Integration[Any], theta: FloatArray, at: Normal, scale: FloatArray, n: int
 ) -> tuple[FloatArray, FloatArray]:
-    """Return a covariance root of the first `n` of theta, and how the estimates move with them."""
+    """Return a covariance root of the first `n` of theta, and the estimates' Jacobian in them."""
     curvature, moves = np.zeros((n, n)), np.zeros((integral.width, n))
-    for j, step in enumerate(np.diag(integral.probe * scale)[:n]):
+    for j, step in enumerate(np.diag(integral.hessian_step * scale)[:n]):
         for sign in 1, -1:
             there = integral.posterior(theta + sign * step)
             curvature[j] -= sign * (scale * integral.gradient(theta + sign * step, there))[:n]
             moves[:, j] += sign * integral.estimates(theta + sign * step, there) / (2 * step[j])
-    values, axes = np.linalg.eigh((curvature + curvature.T) / (4 * integral.probe))
+    values, axes = np.linalg.eigh((curvature + curvature.T) / (4 * integral.hessian_step))
     return scale[:n, None] * axes / np.sqrt(np.maximum(np.abs(values), 1e-10)), moves
 
 
 def _sparse_root(integral: Integration[Any], parameters: FloatArray, at: Normal) -> Any:
+    """Return the sparse part of the root of the effects' covariance given theta."""
     inner = at.root[:, : at.factor.split] @ at.factor.root
     if rule := integral.quadrature:
         blocks = rule.root(parameters) @ rule.moments(at.predictor, parameters)[1]
@@ -228,13 +252,17 @@ def _sparse_root(integral: Integration[Any], parameters: FloatArray, at: Normal)
 def _limits(
     integral: Integration[Any], theta: FloatArray, at: Normal, root: FloatArray, j: int
 ) -> FloatArray:
-    """Follow the likelihood of one sd, while the rest of theta moves as its covariance says."""
+    """Return approximate 95% profile likelihood limits of the sd `theta[j]`.
+
+    The rest of theta is not optimised again, but follows its linear regression on the sd. The upper
+    limit is infinite if the likelihood does not drop far enough.
+    """
     covariances, sd = root @ root[j], abs(theta[j])
     se, direction = covariances[j] ** 0.5, np.copysign(1.0, theta[j]) * covariances / covariances[j]
-    if se > sd:  # Near zero that regression says nothing.
+    if se > sd:  # Near zero that regression is unreliable, so hold the rest of theta fixed.
         direction *= np.arange(len(theta)) == j
 
-    def deviation(distance: float) -> float:
+    def root_deviance(distance: float) -> float:
         integral.restart(at)
         return float(
             np.sqrt(
@@ -248,19 +276,19 @@ def _limits(
     found = []
     for sign, furthest in (-1, sd), (1, LARGEST_SD):
         inside, outside = (0.0, 0.0), None
-        distance = min(_LIMIT * se, furthest, 2.0)
+        distance = min(_Z_95 * se, furthest, 2.0)
         for _ in range(12):
-            reached = deviation(sign * distance)
-            if abs(reached - _LIMIT) < 0.02 or (reached < _LIMIT and distance == furthest):
+            reached = root_deviance(sign * distance)
+            if abs(reached - _Z_95) < 0.02 or (reached < _Z_95 and distance == furthest):
                 break
-            if reached < _LIMIT:
+            if reached < _Z_95:
                 inside = distance, reached
             else:
                 outside = distance, reached
             if outside is None:
-                distance = min(furthest, distance * min(_LIMIT / max(reached, 1e-9), 3))
+                distance = min(furthest, distance * min(_Z_95 / max(reached, 1e-9), 3))
             else:
-                distance = np.interp(_LIMIT, (inside[1], outside[1]), (inside[0], outside[0]))
+                distance = np.interp(_Z_95, (inside[1], outside[1]), (inside[0], outside[0]))
         found.append(np.inf if sign > 0 and distance == furthest else sd + sign * distance)
     integral.restart(at)
     return np.array(found)

@@ -1,7 +1,9 @@
-"""The inverse of an information matrix that holds a field, by nested dissection (George 1973).
+"""A multifrontal Cholesky factorisation, for information matrices that include a spatial field.
 
-The map is cut in two, again and again. Each cut, and each piece left, is a dense front, eliminated
-after those within it. Going back down gives the entries of the inverse that a gradient needs.
+The variables are ordered by nested dissection (George 1973): the map is split in two by a
+separator, recursively. Each separator, and each piece that is not split further, is a front. A
+front is eliminated as a dense matrix, after its children, which are the two parts that it
+separates. A pass back down this tree gives the entries of the inverse that a gradient needs.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,15 +16,18 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from occusk._numerics.mixed.factor import inverse_cholesky
 from occusk._typing import BoolArray, FloatArray, IntArray
 
+#: The most variables in a piece that is not split, and in any front with its boundary.
 _LEAF, _LARGEST_FRONT = 300, 8000
-#: A root of the inverse is exact up to this many columns, and past it a random projection.
+#: A square root of the inverse is exact up to this many columns, and a random projection beyond.
 _ROOT_COLUMNS = 640
 _CELLS_AT_ONCE = 2_000_000
 
 
 class _Front(NamedTuple):
+    """A node of the elimination tree. `own` gives its variables, in the order of elimination."""
+
     own: slice
-    #: The later variables that these touch, once those within have been eliminated.
+    #: The later variables that are coupled to these, once the children have been eliminated.
     boundary: IntArray
     children: list[int]
 
@@ -31,8 +36,8 @@ class _Front(NamedTuple):
         return np.append(np.arange(self.own.start, self.own.stop), self.boundary)
 
 
-def _cover(edges: Any) -> tuple[BoolArray, BoolArray]:
-    """Return the fewest rows and columns that touch every entry, by König's theorem."""
+def _vertex_cover(edges: Any) -> tuple[BoolArray, BoolArray]:
+    """Return a minimum vertex cover of a bipartite graph, as row and column masks (König)."""
     row_of = maximum_bipartite_matching(edges, perm_type="row")
     reached = ~np.isin(np.arange(edges.shape[0]), row_of)
     while not reached[row_of[columns := edges.T @ reached.astype(float) > 0]].all():
@@ -41,7 +46,10 @@ def _cover(edges: Any) -> tuple[BoolArray, BoolArray]:
 
 
 class Dissection:
-    """An order of elimination for matrices of one pattern. The variables `last` end it."""
+    """An elimination order and its fronts, for matrices with one sparsity `pattern`.
+
+    `points` gives each variable a location. The variables in `last` are eliminated last.
+    """
 
     def __init__(self, pattern: Any, points: FloatArray, last: IntArray) -> None:
         pieces: list[tuple[IntArray, list[int]]] = []
@@ -51,7 +59,7 @@ class Dissection:
             if len(nodes) > _LEAF:
                 along = points[nodes, np.ptp(points[nodes], axis=0).argmax()]
                 sides = np.array_split(nodes[np.argsort(along, kind="stable")], 2)
-                covers = _cover(pattern[sides[0]][:, sides[1]])
+                covers = _vertex_cover(pattern[sides[0]][:, sides[1]])
                 covers[0][-1] = True  # No front is empty.
                 pairs = list(zip(sides, covers, strict=True))
                 children = [cut(side[~cover]) for side, cover in pairs if not cover.all()]
@@ -86,21 +94,26 @@ class Dissection:
 
 
 def _entries(matrix: Any, front: _Front) -> tuple[slice, IntArray, IntArray]:
-    """Return which entries of a permuted matrix are a front's, and their places in it."""
+    """Return a front's slice of a permuted matrix's entries, and their rows and columns in it."""
     edges = matrix.indptr[front.own.start : front.own.stop + 1]
     rows, run = np.arange(len(edges) - 1).repeat(np.diff(edges)), slice(edges[0], edges[-1])
     return run, rows, front.variables.searchsorted(matrix.indices[run])
 
 
 class SparseFactor:
-    """As `Factor`, with no blocks. A matrix that is not positive definite raises LinAlgError."""
+    """The factorisation of the identity plus `matrix`, with the interface of `InverseRoot`.
+
+    It has no diagonal blocks, so `root` is empty and `border` gives the whole square root of the
+    inverse. A sum that is not positive definite raises LinAlgError.
+    """
 
     split, least = 0, 1.0
     root = sparse.csr_array((0, 0))
 
     def __init__(self, matrix: Any, plan: Dissection) -> None:
         self.plan, self.log_determinant, matrix = plan, 0.0, plan.permuted(matrix)
-        #: For each front: R, with R Rᵀ the inverse of its own part; and that times its coupling.
+        #: For each front: R, with R Rᵀ the inverse of its own block; and that inverse times the
+        #: block that couples it to its boundary.
         self._parts: list[tuple[FloatArray, FloatArray]] = []
         updates: dict[int, FloatArray] = {}
         for k, front in enumerate(plan.fronts):
@@ -117,7 +130,8 @@ class SparseFactor:
             self._parts.append((root, root @ coupling))
             self.log_determinant += log_determinant
 
-    def _descend(self, found: FloatArray) -> FloatArray:
+    def _back_substitute(self, found: FloatArray) -> FloatArray:
+        """Back-substitute from the last front to the first, and restore the original order."""
         for front, (root, coupling) in zip(self.plan.fronts[::-1], self._parts[::-1], strict=True):
             found[front.own] = root @ found[front.own] - coupling @ found[front.boundary]
         return found[self.plan.rank]
@@ -127,19 +141,22 @@ class SparseFactor:
         for front, (root, coupling) in zip(self.plan.fronts, self._parts, strict=True):
             found[front.boundary] -= found[front.own] @ coupling
             found[front.own] = found[front.own] @ root
-        return self._descend(found)
+        return self._back_substitute(found)
 
     def border(self) -> FloatArray:
-        """Return B, with B Bᵀ the inverse: exactly so in the last front, and nearly elsewhere."""
+        """Return B, with B Bᵀ the inverse: exact for the last variables, approximate for others."""
         n, n_last = len(self.plan.order), self.plan.n_last
         columns = np.arange(n)[::-1] - n_last
         columns = n_last + np.where(columns < 0, columns, columns % _ROOT_COLUMNS)
         signs = np.zeros((n, columns.max() + 1))
         signs[np.arange(n), columns] = np.random.default_rng(0).choice([-1.0, 1.0], n)
-        return self._descend(signs)
+        return self._back_substitute(signs)
 
     def _inverses(self, k: int, outer: FloatArray) -> Iterator[tuple[int, FloatArray]]:
-        """Yield the inverse over each front's variables, given that over this one's boundary."""
+        """Yield the dense inverse over the variables of front `k`, and of each descendant.
+
+        `outer` is the inverse over the boundary of front `k`.
+        """
         front, (root, coupling) = self.plan.fronts[k], self._parts[k]
         across = -coupling @ outer
         whole = np.block([[root @ root.T - across @ coupling.T, across], [across.T, outer]])
@@ -149,10 +166,15 @@ class SparseFactor:
             yield from self._inverses(child, whole[places][:, places])
 
     def invert(self, rows: Any, width: int) -> tuple[FloatArray, Callable[[Any], float]]:
-        """As in `Factor`. The log-determinant is to first order, and less a constant."""
+        """Return the diagonal blocks of rows · inverse · rowsᵀ, (n_rows / width, width, width).
+
+        Also return a function that gives the log-determinant for a nearby `matrix`, to first order
+        and up to a constant.
+        """
         plan, rows = self.plan, sparse.csr_array(rows)[:, self.plan.order]
         entries, first = rows.tocoo(), np.full(rows.shape[0] // width, rows.shape[1])
-        # The variables of a run all touch, and so are all in the front of the first of them.
+        # The variables of one block of rows are all coupled, so the front of the first has them
+        # all.
         np.minimum.at(first, entries.row // width, entries.col)
         homes = np.searchsorted([front.own.stop for front in plan.fronts], first, side="right")
         found, inverse = np.zeros((len(first), width, width)), plan.pattern.astype(float)

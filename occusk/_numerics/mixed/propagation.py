@@ -1,14 +1,21 @@
-"""Expectation propagation, which takes the place of Laplace's method where there is a field.
+"""Expectation propagation, which replaces Laplace's method in models with a spatial field.
 
-With few sites in the range, a site's likelihood is far from normal over the spread of its effect,
-and its curvature at the mode understates the field. Here each unit gets the curvature that suits
-its whole marginal. The value is the expectation-consistent one of Opper and Winther (2005): over
-normal distributions of the effects, the greatest sum of the units' expected log-likelihoods less
-the divergence from the prior. Each unit's expectation is under the best distribution that has its
-mean and variance, normal or not. At that maximum the gradient is as for a normal likelihood.
+With few sites within the field's range, a site's likelihood is far from normal over the spread of
+its effect, and its curvature at the mode understates the field. Here each unit
+(a site, or a group under quadrature) gets the curvature that matches its whole marginal
+distribution.
 
-A unit with several distinct rows adds the changes along the columns of their Cholesky factor. The
-first columns are those of the fields. The others are short, and two points serve for each.
+The marginal likelihood is the expectation-consistent approximation of Opper and Winther (2005). It
+is the maximum, over normal distributions of the effects, of the units' expected log-likelihoods
+minus the divergence from the prior. Each unit's expectation is under the best distribution that has
+its mean and variance, normal or not. At that maximum the gradient is as for a normal likelihood.
+
+A unit's slots are its distinct rows in the design matrix of the effects. With several slots, the
+expectation is a sum of one-dimensional integrals along the axes, the columns of the Cholesky factor
+of their covariance. The fields' axes come first. The others are short, and get two nodes each.
+
+`theta` holds the coefficients that belong to no term, and then the terms' parameters. `root` maps
+standardised effects to actual ones. A sweep is one parallel update of all the units.
 """
 
 from collections import deque
@@ -28,21 +35,25 @@ from occusk._typing import FloatArray
 
 #: Added to each variance, since a unit's rows may be collinear.
 _JITTER = 1e-7
-#: The rise that a sweep may still promise at the end, and the fall that quadrature can explain.
-_TOLERANCE, _SLACK = 1e-7, 1e-3
+#: The convergence tolerance, and the largest decrease that is accepted as quadrature error.
+_TOLERANCE, _QUADRATURE_ERROR = 1e-7, 1e-3
+#: The limit on sweeps, and the number of past sweeps that Anderson acceleration uses.
 _MOST_SWEEPS, _MEMORY = 60, 3
 
 
 def _nodes(sd: float) -> FloatArray:
-    """Return even steps, close enough to follow a link. Wider ones would favour a vast sd."""
+    """Return evenly spaced standardised nodes, close enough to resolve the link at this sd.
+
+    A coarser grid would bias the fit towards very large sds.
+    """
     return np.linspace(-7, 7, int(np.clip(12 * sd, 15, 140)))
 
 
 def _match_moments(nodes: FloatArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Weigh the nodes by each unit's likelihood, tilted to a mean of zero and a variance of one.
+    """Weight the nodes by each unit's likelihood, tilted to have mean zero and variance one.
 
-    Take the log-likelihoods, (n_nodes, n_units). Return their expectation less the weights'
-    divergence from the normal, and the weights.
+    `values` holds the log-likelihoods, (n_nodes, n_units). Return each unit's expected
+    log-likelihood minus the divergence of its weights from the standard normal, and the weights.
     """
 
     def weigh(logs: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -69,24 +80,29 @@ def _match_moments(nodes: FloatArray, values: FloatArray) -> tuple[FloatArray, F
 
 
 class _Prior(NamedTuple):
-    """That of the standardised effects, with any penalty on the parameters."""
+    """The normal prior of the standardised effects."""
 
-    #: The precision, less the identity.
+    #: The precision minus the identity.
     excess: Any
+    #: Half the log-determinant of the precision, plus any log prior of the parameters.
     constant: float
 
     def pull(self, effects: FloatArray) -> FloatArray:
+        """Return the precision times the effects."""
         return np.asarray(effects + self.excess @ effects)
 
 
 @dataclass(frozen=True, eq=False)
 class PropagationSweep(Normal):
-    #: Each (n_units, n_slots, n_slots): Cholesky factors of the marginals, and the information.
+    """The approximation at one sweep, and the update that it proposes."""
+
+    #: Each (n_units, n_slots, n_slots): the Cholesky factor of each unit's marginal covariance, and
+    #: the precision of the normal approximation to its likelihood.
     axes: FloatArray
     curvatures: FloatArray
-    #: That of the posterior precision, near its value here.
+    #: A function from a nearby posterior precision, minus the identity, to its log-determinant.
     log_determinant: Callable[[Any], float]
-    #: The next change of the effects and then the curvatures, and the same in standard units.
+    #: The proposed change in `state`, and a standardised form of it for Anderson acceleration.
     step: FloatArray
     residual: FloatArray
 
@@ -96,12 +112,14 @@ class PropagationSweep(Normal):
 
     @property
     def variance(self) -> float:
-        """The sum of those of the slots."""
+        """The total posterior variance of the linear predictors, summed over all slots."""
         return float(np.square(self.axes).sum())
 
 
 class Propagation(Integration[PropagationSweep]):
-    probe = 0.1
+    """Integration over the effects by expectation propagation."""
+
+    hessian_step = 0.1
 
     def __init__(
         self, model: Mixed, tick: Callable[[int], object] = int, *, penalized: bool = True
@@ -113,7 +131,7 @@ class Propagation(Integration[PropagationSweep]):
         self._before: PropagationSweep | None = None
 
     def _find_slots(self) -> None:
-        """Put first, in each unit, a row of each field."""
+        """Assign the slots, and reorder them so that each unit starts with one for each field."""
         super()._find_slots()
         n_units = self.summing.shape[0] // self.n_slots
         is_first = np.zeros((n_units, self.n_slots), dtype=bool)
@@ -127,7 +145,10 @@ class Propagation(Integration[PropagationSweep]):
         self._n_wide = is_first.sum(axis=1).max()
 
     def _dissect(self) -> Dissection:
-        """Place each effect of a field at its knot, and each other among the knots it touches."""
+        """Return the elimination order of the effects, by nested dissection of their locations.
+
+        An effect of a field lies at its knot, and any other at the mean of the knots coupled to it.
+        """
         entries = (abs(self.matrix) @ abs(self.root(self.model.first_parameters()))).tocoo()
         shape = int(self.units.max()) + 1, self.size
         by_unit = sparse.csr_array(
@@ -154,6 +175,7 @@ class Propagation(Integration[PropagationSweep]):
         return sum(field.prior.log_density(*parameters[j : j + 2]) for _, field, j in fields)
 
     def _prior(self, parameters: FloatArray) -> _Prior:
+        """Return the prior of the effects. The precision is cached for the latest ranges."""
         key = tuple(parameters[j + 1] for *_, j in self.model.fields)
         if key not in self._priors:
             excess, constant = sparse.csr_array(shape := (self.size,) * 2), 0.0
@@ -171,7 +193,7 @@ class Propagation(Integration[PropagationSweep]):
     ) -> tuple[float, FloatArray, FloatArray]:
         """Return the expected log-likelihood, its slopes, and its curvature along the axes."""
         centre, at_centre = self._by_unit(predictor, parameters)
-        value, total, pulls = centre.sum(), at_centre.copy(), np.empty_like(axes)
+        value, total, slope_moments = centre.sum(), at_centre.copy(), np.empty_like(axes)
         for j in range(self.n_slots):
             wide = j < self._n_wide
             nodes = _nodes(np.abs(axes[..., j]).max()) if wide else np.array([-1.0, 1.0])
@@ -184,8 +206,8 @@ class Propagation(Integration[PropagationSweep]):
                 expected, slopes = values.mean(axis=0) - centre, slopes / 2
             value += expected.sum()
             total += slopes.sum(axis=0) - at_centre
-            pulls[..., j] = -(self.summing @ (nodes @ slopes)).reshape(len(axes), -1)
-        lower = np.tril(axes.mT @ pulls)
+            slope_moments[..., j] = -(self.summing @ (nodes @ slopes)).reshape(len(axes), -1)
+        lower = np.tril(axes.mT @ slope_moments)
         return *self.model.with_order_penalty(predictor, value, total), lower + np.tril(
             lower, -1
         ).mT
@@ -194,7 +216,10 @@ class Propagation(Integration[PropagationSweep]):
         self._last, self._before = at.effects, at
 
     def _sweep(self, theta: FloatArray, root: Any, state: FloatArray) -> PropagationSweep:
-        """Raise LinAlgError if the curvatures in `state` leave no distribution."""
+        """Evaluate the approximation at `state`, the effects followed by the curvatures.
+
+        Raise LinAlgError if the posterior precision is not positive definite.
+        """
         effects, size = state[: self.size], self.n_slots
         curvatures: FloatArray = state[self.size :].reshape(-1, size, size)
         parameters, rows = theta[self.split :], self.by_slot @ root
@@ -203,10 +228,15 @@ class Propagation(Integration[PropagationSweep]):
         factor = SparseFactor(information + prior.excess, self._dissection)
         covariances, log_determinant = factor.invert(rows, size)
         axes: Any = np.linalg.cholesky(covariances + _JITTER * np.eye(size))
-        predictor, pull = self._predictor(theta, root, effects), prior.pull(effects)
+        predictor, prior_slope = (
+            self._predictor(theta, root, effects),
+            prior.pull(effects),
+        )
         value, slopes, wanted = self._expect(predictor, axes, parameters)
-        divergence = effects @ pull + factor.log_determinant - np.vdot(curvatures, covariances)
-        gradient = root.T @ (self.matrix.T @ slopes) - pull
+        divergence = (
+            effects @ prior_slope + factor.log_determinant - np.vdot(curvatures, covariances)
+        )
+        gradient = root.T @ (self.matrix.T @ slopes) - prior_slope
         step, gap = factor.solve(gradient), wanted - axes.mT @ curvatures @ axes
         back = np.linalg.inv(axes)
         return PropagationSweep(
@@ -225,10 +255,15 @@ class Propagation(Integration[PropagationSweep]):
         )
 
     def _first_sweep(self, theta: FloatArray, root: Any) -> PropagationSweep:
-        """Failing the last curvatures, use those at the mean, less any negative part."""
+        """Start from the previous curvatures if they are valid at this `theta`.
+
+        Otherwise use the observed information at the current effects, with its negative eigenvalues
+        set to zero.
+        """
         if before := self._before:
             old, new = (abs(each).sum(axis=0) + 1e-300 for each in (before.root, root))
-            self._last = before.effects * np.minimum(old / new, 1)  # No effect grows with its sd.
+            # Where an sd has grown, shrink the standardised effects so that the actual ones do not.
+            self._last = before.effects * np.minimum(old / new, 1)
             with suppress(np.linalg.LinAlgError):
                 return self._sweep(theta, root, np.append(self._last, before.curvatures))
         predictor = self._predictor(theta, root, self._last)
@@ -237,15 +272,15 @@ class Propagation(Integration[PropagationSweep]):
         return self._sweep(theta, root, np.append(self._last, curvatures))
 
     def posterior(self, theta: FloatArray, *, rough: bool = False) -> PropagationSweep:
-        """Sweep to a fixed point with Anderson's acceleration. Halve a step that goes down."""
+        """Iterate to a fixed point by Anderson acceleration, halving steps that lower the value."""
         self.tick(1)
         root = self.root(theta[self.split :])
-        here, share = self._first_sweep(theta, root), 1.0
+        here, damping = self._first_sweep(theta, root), 1.0
         past = deque[tuple[FloatArray, FloatArray]](maxlen=_MEMORY)
         for _ in range(_MOST_SWEEPS):
-            if here.settled or (rough and here.residual @ here.residual < 10 * _SLACK):
+            if here.settled or (rough and here.residual @ here.residual < 10 * _QUADRATURE_ERROR):
                 break
-            moved = target = here.state + share * here.step
+            moved = target = here.state + damping * here.step
             if past:
                 targets, residuals = map(np.array, zip(*past, strict=True))
                 mix = np.linalg.lstsq((here.residual - residuals).T, here.residual)[0]
@@ -253,13 +288,13 @@ class Propagation(Integration[PropagationSweep]):
             trial = None
             with suppress(np.linalg.LinAlgError):
                 trial = self._sweep(theta, root, moved)
-            if trial and trial.value > here.value - _SLACK:
-                past.extend([(target, here.residual)] * (share == 1))
-                here, share = trial, 1.0
+            if trial and trial.value > here.value - _QUADRATURE_ERROR:
+                past.extend([(target, here.residual)] * (damping == 1))
+                here, damping = trial, 1.0
             elif past:
                 past.clear()
             else:
-                share /= 2
+                damping /= 2
         self.restart(here)
         return here
 
@@ -273,7 +308,7 @@ class Propagation(Integration[PropagationSweep]):
             divergence = at.effects @ prior.pull(at.effects) + volume
             return float(of_slopes @ (root @ at.effects) + prior.constant - divergence / 2)
 
-        # The precision of a field is large, and so is its rounding error.
+        # Use a longer step, since a field's precision is large and so is its rounding error.
         by_parameter = self._by_parameter(
             theta[self.split :],
             through_root,

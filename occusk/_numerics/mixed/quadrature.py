@@ -1,4 +1,9 @@
-"""Adaptive Gauss–Hermite quadrature over the effects of groups, where Laplace's method is poor."""
+"""Adaptive Gauss–Hermite quadrature over the effects of groups, where Laplace's method is poor.
+
+The nodes are in standard units, in which a group's effects are a priori standard normal. `root`
+maps them to actual effects. `predictor` holds the linear predictor of every row without this term,
+and `parameters` holds the parameters of all the terms. A place is an index into `model.terms`.
+"""
 
 from itertools import product
 from typing import Any
@@ -9,13 +14,17 @@ from scipy import sparse, special
 from occusk._numerics.mixed.terms import Mixed, NormalTerm
 from occusk._typing import FloatArray, IntArray
 
-#: By the number of effects that a group has: the nodes along each axis, and their spread as a share
-#: of the usual. Many nodes reach far enough when closer, and then follow a steep likelihood better.
+#: By the number of effects per group: the number of nodes along each axis, and a factor on their
+#: spacing. Many nodes still cover the tails when closer together, and resolve a steep likelihood
+#: better.
 _NODES = {1: (31, 0.7), 2: (13, 1.0)}
 
 
 def group_of_each_site(model: Mixed, term: NormalTerm) -> IntArray | None:
-    """Return it if no site is in two groups. A site with no row of the term goes in the first."""
+    """Return the group of each site, or None if any site is in more than one.
+
+    A site that the term does not affect is put in the first group.
+    """
     entries = model.matrix[:, term.indices.ravel()].tocoo()
     sites, groups = model.site_of_row[entries.row], entries.col // term.n_sds
     found = np.zeros(model.problem.n_sites, dtype=np.intp)
@@ -24,7 +33,7 @@ def group_of_each_site(model: Mixed, term: NormalTerm) -> IntArray | None:
 
 
 def allowing_quadrature(model: Mixed) -> list[int]:
-    """Return the places of the terms that it could integrate, those with the most groups first."""
+    """Return the places of the terms that allow quadrature, those with the most groups first."""
     places = [
         place
         for place, term in enumerate(model.terms)
@@ -64,6 +73,7 @@ class Quadrature:
         return np.asarray(self.term.roots(parameters[self.model.parameters[self.place]])[0])
 
     def _at_nodes(self, predictor: FloatArray, parameters: FloatArray) -> tuple[Any, Any, Any]:
+        """Return each group's log-likelihood, and each node's posterior weights and slopes."""
         effects = (self.nodes @ self.root(parameters).T).reshape(len(self.nodes), -1)
         shifted = np.ascontiguousarray((self.columns @ effects.T).T)
         by_site, slopes = self.model.slopes(np.add(shifted, predictor, out=shifted))
@@ -72,7 +82,7 @@ class Quadrature:
         return total, np.exp(terms - total), slopes
 
     def by_group(self, predictor: FloatArray, parameters: FloatArray) -> tuple[Any, FloatArray]:
-        """Return each group's log-likelihood, and its slope in each row."""
+        """Return each group's log-likelihood, and its derivative in each row's predictor."""
         total, shares, slopes = self._at_nodes(predictor, parameters)
         return total, np.einsum("kr,kr->r", shares[:, self.group_of_row], slopes)
 
@@ -86,6 +96,7 @@ class Quadrature:
         return mean, np.linalg.cholesky(covariance + 1e-3 * np.eye(mean.shape[1]))
 
     def adapt(self, predictor: FloatArray, parameters: FloatArray) -> None:
+        """Centre and scale each group's nodes to match its posterior."""
         for _ in range(3):
             mean, roots = self.moments(predictor, parameters)
             self._place_nodes(mean, self._spread * roots)

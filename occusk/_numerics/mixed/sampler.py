@@ -1,12 +1,15 @@
-"""The posterior of a problem with normal terms, by the no-U-turn sampler with interweaving.
+"""Sampling of a model with random effects, by the no-U-turn sampler with interweaving.
 
-Trajectories move the standardised effects, which suits groups that the data say little about. After
-each, the sds and the coefficients move with the effects themselves held still (Yu and Meng 2011),
-which suits groups that they say much about, and needs no likelihood.
+Trajectories move the standardised (non-centred) effects, which mixes well when the data say little
+about each group. After each trajectory, the terms' parameters and the coefficients are updated in
+the centred parameterisation (Yu and Meng 2011). That mixes well when the data say much, and needs
+no likelihood because the linear predictors do not change.
 
-A position holds the plain coefficients, each term's standardised effects, and then the parameters:
-the logarithm of each sd, and the logit of each angle over π. Those of a field are normal scores of
-their priors.
+A position holds the plain coefficients (those that belong to no term), each term's standardised
+effects, and then the parameters on an unconstrained, or free, scale. That is the logarithm of an
+sd, the logit of a correlation angle over π, and the normal score under its prior of a field's
+parameter. A term's root is the matrix L that scales its effects v to actual ones, L v. In a field,
+v is first made spatially correlated by its Vecchia regressions.
 """
 
 from collections.abc import Iterator
@@ -26,29 +29,33 @@ from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.mixed.terms import Mixed
 from occusk._typing import FloatArray
 
-#: Of the half-t prior of each sd.
-_FREEDOM = 3
+#: The degrees of freedom of the half-t prior of each sd.
+_DEGREES_OF_FREEDOM = 3
+#: The step of complex-step differentiation.
 _TINY = 1e-20
 
 
 @dataclass(frozen=True, eq=False)
 class MixedPosterior:
+    """The joint posterior of a mixed model's coefficients, effects and parameters."""
+
     model: Mixed
-    #: That of the plain coefficients.
+    #: The prior of the plain coefficients.
     prior: NormalPrior
-    #: The scale of each sd's prior, with any number in the place of an angle.
+    #: (n_parameters,): the scale of each sd's half-t prior. Other entries are ignored.
     scales: FloatArray
-    #: By place among the parameters: the prior's quantiles, for each of those of a field.
+    #: The prior quantiles of each parameter of a field, by its index among the parameters.
     quantiles: dict[int, FloatArray] = field(default_factory=dict)
 
     @cached_property
     def parts(self) -> list[slice]:
+        """The slices of a position: plain coefficients, each term's effects, and parameters."""
         sizes = [term.indices.size for term in self.model.terms]
         return runs([len(self.model.plain), *sizes, len(self.scales)])
 
     @cached_property
     def _powers(self) -> FloatArray:
-        """Zero for an sd. For an angle, the power of its sine in a flat prior on correlations."""
+        """For each angle, the power of its sine under a flat prior on correlations; else zero."""
         found: list[Any] = []
         for term, own in zip(self.model.terms, self.model.parameters, strict=True):
             columns = np.tril_indices(term.n_sds, -1)[1][: term.n_angles]
@@ -60,6 +67,7 @@ class MixedPosterior:
         return self.model.matrix.T.tocsr()
 
     def bounded(self, free: Any) -> Any:
+        """Map the parameters from the unconstrained scale to their natural one."""
         size = np.exp(free)
         if self._has_angles:
             size = np.where(self._powers > 0, np.pi * size / (1 + size), size)
@@ -72,10 +80,14 @@ class MixedPosterior:
         return bool(self._powers.any())
 
     def _log_prior(self, free: Any, parameters: Any) -> Any:
-        """Return each parameter's part, with its Jacobian."""
+        """Return each parameter's log prior density on the free scale, Jacobian included."""
         if len(self.quantiles) == len(self.scales):
             return free * free * -0.5
-        found = -(_FREEDOM + 1) / 2 * np.log(1 + (parameters / self.scales) ** 2 / _FREEDOM)
+        found = (
+            -(_DEGREES_OF_FREEDOM + 1)
+            / 2
+            * np.log(1 + (parameters / self.scales) ** 2 / _DEGREES_OF_FREEDOM)
+        )
         if self._has_angles:
             angle = np.where(self._powers > 0, parameters, 1.0)
             of_angle = self._powers * np.log(np.sin(angle)) + 2 * np.log(1 - angle / np.pi)
@@ -86,18 +98,20 @@ class MixedPosterior:
         return found
 
     def regressions(self, parameters: FloatArray) -> dict[int, Regressions]:
-        """Return, by place among the terms, the regressions of those whose v is correlated."""
+        """Return the Vecchia regressions of each field, by its index among the terms."""
         pairs = enumerate(zip(self.model.terms, self.model.parameters, strict=True))
         found = {k: term.regressions(parameters[own]) for k, (term, own) in pairs}
         return {k: each for k, each in found.items() if each is not None}
 
     def correlated(self, position: FloatArray, fields: dict[int, Regressions]) -> FloatArray:
+        """Return the position with each field's independent effects made spatially correlated."""
         position = position.copy() if fields else position
         for k, regressions in fields.items():
             position[self.parts[k + 1]] = regressions.correlate(position[self.parts[k + 1]])
         return position
 
     def _scaled(self, correlated: FloatArray, roots: list[Any]) -> FloatArray:
+        """Multiply each term's effects by its root, and return all coefficients and effects."""
         found = np.zeros(self.model.matrix.shape[1])
         found[self.model.plain] = correlated[self.parts[0]]
         for term, own, root in zip(self.model.terms, self.parts[1:], roots, strict=False):
@@ -115,6 +129,7 @@ class MixedPosterior:
 
     @cached_property
     def _steps(self) -> Any:
+        """An imaginary step in each parameter, one per row, and a last row with no step."""
         return _TINY * 1j * np.eye(len(self.scales) + 1, len(self.scales))
 
     def roots(self, parameters: Any) -> list[Any]:
@@ -123,7 +138,7 @@ class MixedPosterior:
 
     def log_density_and_gradient(self, position: FloatArray) -> tuple[float, FloatArray]:
         model, plain, last = self.model, self.parts[0], self.parts[-1]
-        # A step along the imaginary axis in each parameter gives its derivatives exactly.
+        # Complex-step differentiation gives the derivatives in the parameters to machine precision.
         free = position[last] + self._steps
         parameters = self.bounded(free)
         moved = self.roots(parameters)
@@ -133,22 +148,24 @@ class MixedPosterior:
         predictor = model.offset + model.matrix @ self._scaled(correlated, roots)
         by_site, slopes = model.slopes(predictor)
         value, slopes = model.with_order_penalty(predictor, by_site.sum(), slopes)
-        pull, gradient = self._transposed @ slopes, -position
+        by_value, gradient = self._transposed @ slopes, -position
         log_prior = self._log_prior(free, parameters).sum(axis=1)
         gradient[last] = log_prior[:-1].imag / _TINY
         for k, (term, root, each) in enumerate(zip(model.terms, roots, moved, strict=True)):
-            own, force = self.parts[k + 1], pull[term.indices][..., None]
-            push = (root * force).sum(axis=1).ravel()
+            own, by_effect = self.parts[k + 1], by_value[term.indices][..., None]
+            by_standardized = (root * by_effect).sum(axis=1).ravel()
             if k in fields:
-                push, by_range = fields[k].pull_back(push, position[own], correlated[own])
+                by_standardized, by_range = fields[k].pull_back(
+                    by_standardized, position[own], correlated[own]
+                )
                 j = model.parameters[k].stop - 1
                 gradient[last.start + j] += by_range * parameters[j, j].imag / _TINY
-            gradient[own] += push
-            outer = force * correlated[own].reshape(len(force), 1, -1)
-            outer = outer if len(root) == len(force) else outer.sum(axis=0)
+            gradient[own] += by_standardized
+            outer = by_effect * correlated[own].reshape(len(by_effect), 1, -1)
+            outer = outer if len(root) == len(by_effect) else outer.sum(axis=0)
             gradient[last] += each[:-1].imag.reshape(-1, outer.size) @ outer.ravel() / _TINY
         gradient[plain] = (
-            pull[model.plain] + self.prior.shift - self.prior.precision @ position[plain]
+            by_value[model.plain] + self.prior.shift - self.prior.precision @ position[plain]
         )
         effects = position[plain.stop : last.start]
         value += float(self.prior.log_kernel(position[plain])) - float(effects @ effects) / 2
@@ -156,7 +173,11 @@ class MixedPosterior:
 
     @cached_property
     def _shifts(self) -> list[tuple[int, int, FloatArray]]:
-        """Each term and column whose effects, all raised by one, equal a change of coefficients."""
+        """The directions in which random effects are confounded with the plain coefficients.
+
+        In each (term, column, change), adding one to that column's effect in every group alters the
+        predictors exactly as adding `change` to the coefficients does.
+        """
         model, found = self.model, []
         fixed = model.matrix[:, model.plain]
         for k, term in enumerate(model.terms):
@@ -168,6 +189,11 @@ class MixedPosterior:
         return found
 
     def interweave(self, position: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Return a position updated in the centred parameterisation, with the same predictors.
+
+        First make a Gibbs draw along each of `_shifts`. Then update each term's parameters by
+        random-walk Metropolis, given its actual effects.
+        """
         position, plain, last = position.copy(), self.parts[0], self.parts[-1]
         parameters = self.bounded(position[last])
         roots, fields = self.roots(parameters), self.regressions(parameters)
@@ -176,9 +202,9 @@ class MixedPosterior:
             step = np.broadcast_to(np.linalg.inv(roots[k][0])[:, j], effects.shape)
             if k in fields:
                 step = fields[k].whiten(step.ravel())[:, None]
-            pulled = self.prior.precision @ change
-            precision = (step * step).sum() + change @ pulled
-            slope = (effects * step).sum() - (position[plain] - self.prior.mean) @ pulled
+            precision_change = self.prior.precision @ change
+            precision = (step * step).sum() + change @ precision_change
+            slope = (effects * step).sum() - (position[plain] - self.prior.mean) @ precision_change
             distance = slope / precision + rng.standard_normal() / np.sqrt(precision)
             position[plain] += distance * change
             effects -= distance * step

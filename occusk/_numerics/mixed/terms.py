@@ -1,9 +1,11 @@
-"""Normal terms, and a problem that has some.
+"""Normal terms (random effects, smooths and spatial fields), and the mixed model that holds them.
 
-All the coefficients and then all the effects make one vector. A term gives some of them the values
-L v, with v standard normal. L depends on the term's parameters: standard deviations, which may have
-either sign, and then angles, which set any correlations. In a field v is
-correlated, and the sd is followed by the logarithm of the range.
+All the coefficients and then all the random effects make one vector. A term gives some of its
+entries the values L v, with v standard normal. L, the term's root, depends on the term's
+parameters: standard deviations, which may have either sign, and then angles, which set any
+correlations through a spherical parameterisation. In a field v is spatially correlated, and the
+parameters are the sd and the logarithm of the range. Coefficients that belong to no term are called
+plain.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +23,7 @@ from occusk._numerics.field.prior import DefaultPrior
 from occusk._numerics.field.vecchia import Regressions, Vecchia
 from occusk._typing import FloatArray, IntArray
 
-#: No standard deviation on the scale of a link means anything past this.
+#: The upper bound on any standard deviation, on the scale of the link.
 LARGEST_SD = 15.0
 #: Where the search for an sd starts.
 FIRST_SD = 0.7
@@ -31,7 +33,7 @@ FIRST_SD = 0.7
 class NormalTerm(ABC):
     """The prior of some coefficients or effects: normal, given the term's parameters."""
 
-    #: (n_groups, n_columns): their places among all the coefficients and effects.
+    #: (n_groups, n_columns): the term's indices in the vector of all coefficients and effects.
     indices: IntArray
     #: Whether it is a random effect, whose sds are reported, and not a penalty on coefficients.
     is_random: ClassVar[bool] = True
@@ -51,11 +53,11 @@ class NormalTerm(ABC):
         """Return L, (..., n_groups or 1, n_columns, n_columns), from (..., n_parameters)."""
 
     def first_parameters(self, sd: float) -> list[float]:
-        """Return where a search starts: at this sd, and without correlations."""
+        """Return the starting parameters of an optimisation: this sd, and no correlations."""
         return [sd] * self.n_sds + [np.pi / 2] * self.n_angles
 
     def regressions(self, parameters: FloatArray) -> Regressions | None:
-        """Return the sparse root of the precision of v, or None if that is the identity."""
+        """Return the Vecchia regressions that correlate v, or None if v is independent."""
         return None
 
     def components(self, parameters: FloatArray, *, centred: bool) -> list[FloatArray]:
@@ -69,12 +71,12 @@ class NormalTerm(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Groups(NormalTerm):
-    """An effect of each column for each group."""
+    """Random intercepts or slopes: each group has an effect for each column of the term."""
 
     #: The sd of each column's effect when its parameter is one.
     units: FloatArray
     correlated: bool
-    #: The matrix from a group's effects, whose columns may be centred, to those as written.
+    #: The matrix from a group's effects on centred columns to those on the formula's own columns.
     to_written: FloatArray
     has_independent_groups = True
 
@@ -98,7 +100,7 @@ class Groups(NormalTerm):
         return sds * root
 
     def components(self, parameters: FloatArray, *, centred: bool) -> list[FloatArray]:
-        """Return the sds and correlations of the columns as written, or of the `centred` ones."""
+        """Return the sds and correlations for the formula's columns, or for the `centred` ones."""
         root = self.roots(parameters)[..., 0, :, :]
         root = root if centred else self.to_written @ root
         sds = np.linalg.norm(root, axis=-1, keepdims=True)
@@ -112,7 +114,11 @@ class Groups(NormalTerm):
 
 @dataclass(frozen=True, eq=False)
 class PenalizedCoefficients(NormalTerm):
-    """Independent coefficients, whose precision is `base` plus each shape over its sd squared."""
+    """Coefficients with independent normal priors, such as those of a smooth.
+
+    Their precisions are `base + Σ shapes[k] / sd[k]²`. `shapes` is (n_sds, n_coefficients), and
+    holds the diagonal of each penalty matrix.
+    """
 
     shapes: FloatArray
     base: FloatArray
@@ -128,7 +134,7 @@ class PenalizedCoefficients(NormalTerm):
 
 @dataclass(frozen=True, eq=False)
 class GaussianProcess(NormalTerm):
-    """A spatial field, with an effect for each knot."""
+    """A spatial field, with an effect at each knot (a location where it is estimated)."""
 
     #: (1,): the sd of the effects when the first parameter is one.
     units: FloatArray
@@ -159,22 +165,26 @@ class GaussianProcess(NormalTerm):
 
 @dataclass(frozen=True, eq=False)
 class Mixed:
-    """One well-scaled data set. Its rows are those of all the processes, one after another."""
+    """A mixed model: one well-scaled data set, and its normal terms.
+
+    Its rows are the design rows of every process (occupancy, detection and so on), concatenated.
+    """
 
     problem: Problem
     terms: Sequence[NormalTerm]
-    #: The place of the term, if any, that is integrated by quadrature.
+    #: The index of the term, if any, that is integrated by quadrature.
     by_quadrature: int | None = None
-    #: What terms that are held at their estimates add to each row's predictor.
+    #: An offset for each row, from other terms that are held fixed at their estimates.
     held: FloatArray | float = 0.0
 
     @cached_property
     def parameters(self) -> list[slice]:
+        """Each term's slice of the vector of all parameters."""
         return runs([len(term.first_parameters(FIRST_SD)) for term in self.terms])
 
     @cached_property
     def fields(self) -> list[tuple[int, GaussianProcess, int]]:
-        """Each with its place among the terms, and that of its sd among the parameters."""
+        """For each spatial field: its index among the terms, the term, and the index of its sd."""
         pairs = enumerate(zip(self.terms, self.parameters, strict=True))
         return [
             (k, term, own.start) for k, (term, own) in pairs if isinstance(term, GaussianProcess)
@@ -182,13 +192,13 @@ class Mixed:
 
     @cached_property
     def plain(self) -> IntArray:
-        """The coefficients that no term governs."""
+        """The indices of the coefficients that belong to no term."""
         governed = np.concatenate([term.indices.ravel() for term in self.terms])
         return np.setdiff1d(np.arange(self.problem.n_coefficients), governed)
 
     @cached_property
     def matrix(self) -> Any:
-        """From coefficients and effects to the predictor of each row."""
+        """The sparse design matrix, from all coefficients and effects to each row's predictor."""
         designs, extras = self.problem.designs, self.problem.added
         random = [
             sparse.csr_array((len(design), 0)) if each.random is None else each.random
@@ -207,6 +217,7 @@ class Mixed:
 
     @cached_property
     def _blocks(self) -> list[tuple[Problem, slice, list[slice], list[FloatArray]]]:
+        """For each block of sites: its problem, its sites, and each process's rows and weights."""
         blocks, firsts = self.problem.blocks, runs(list(map(len, self.problem.designs)))
         rows = [
             [slice(at.start + first.start, at.stop + first.start) for at in runs(sizes)]
@@ -219,7 +230,10 @@ class Mixed:
         ]
 
     def slopes(self, predictor: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return each site's weighted log-likelihood, and its slope in each of (..., n_rows)."""
+        """Return each site's weighted log-likelihood, and its derivative in each row's predictor.
+
+        `predictor` is (..., n_rows).
+        """
         values = np.empty((*predictor.shape[:-1], self.problem.n_sites))
         slopes = np.empty_like(predictor)
         for block, sites, places, weights in self._blocks:
@@ -232,7 +246,7 @@ class Mixed:
     def with_order_penalty(
         self, predictor: FloatArray, value: float, slopes: FloatArray
     ) -> tuple[float, FloatArray]:
-        """Add any restraint to a log-likelihood and its slopes."""
+        """Add any penalty against label switching to a log-likelihood and its derivatives."""
         if (order_penalty := self.problem.order_penalty) is None:
             return value, slopes
         ordering = order_penalty.at_gap(order_penalty.by_row @ predictor)
@@ -243,6 +257,9 @@ class Mixed:
 
 
 def block_matrix(blocks: FloatArray, rows: IntArray, columns: IntArray, shape: Any) -> Any:
-    """Place (n or 1, size, size) at these rows and columns, each (n, size)."""
+    """Return a sparse matrix with `blocks` at the given `rows` and `columns`, each (n, size).
+
+    `blocks` is (n, size, size), or (1, size, size) to repeat one block.
+    """
     values, *places = np.broadcast_arrays(blocks, rows[:, :, None], columns[:, None])
     return sparse.csr_array((values.ravel(), tuple(each.ravel() for each in places)), shape)

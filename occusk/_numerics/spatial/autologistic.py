@@ -1,9 +1,10 @@
 """The Gibbs–Hastings sampler of Leecaster (1999) for the autologistic model.
 
-A cell's logit of being occupied, given the others, is its covariates' part plus a positive
-coefficient times the sum over its neighbours. The states' joint distribution has a constant that
-cannot be computed, so the coefficients are drawn from the pseudolikelihood, the product of those
-conditionals, which is the likelihood of an ordinary logistic regression.
+Given the other cells, the logit of a cell's occupancy is a linear function of its covariates plus a
+positive coefficient times the sum of its neighbours' states. The joint distribution of the states
+has an intractable normalising constant. The coefficients are therefore drawn from the
+pseudolikelihood, the product of those conditionals, which is the likelihood of a logistic
+regression.
 """
 
 import math
@@ -23,16 +24,17 @@ from occusk._typing import BoolArray, FloatArray
 
 #: The C-index counts the cells whose probability moved by more than this in one sweep.
 _MOVED = 0.05
-_N_OFFERS, _DEGREES = 3, 4.0
-#: A squared distance from the mode, in standard deviations, from which one more step reaches it.
-_CLOSE = 0.01
+#: The number of Student proposals in each update, and their degrees of freedom.
+_N_PROPOSALS, _DEGREES = 3, 4.0
+#: Newton's method takes its last step once the squared Newton decrement is below this.
+_TOLERANCE = 0.01
 
-#: A design, and +1 or -1 for each of its rows.
+#: A design matrix, the outcome of each row as +1 or -1, and each row's offset.
 _Data = tuple[FloatArray, FloatArray, FloatArray]
 
 
 class StateSweep:
-    """Updates of the cells in doubt, a whole colour class at a time.
+    """Gibbs updates of the cells whose state is unknown, one class of a graph colouring at a time.
 
     No two cells of a class are neighbours, so they are independent given the rest.
     """
@@ -50,10 +52,10 @@ class StateSweep:
         summed: FloatArray,
         rng: np.random.Generator,
     ) -> None:
-        """Update `states` and their conditional `chances` in place.
+        """Update `states` and their conditional probabilities, `chances`, in place.
 
-        `logit` holds all but the neighbours' part, a cell's own visits included. `summed` is what
-        the neighbour term adds up: one of the other two arrays.
+        `logit` is each cell's log-odds without the neighbour term, but with the evidence of its own
+        visits. `summed` is the array that is summed over neighbours: `states` or `chances`.
         """
         for cells, neighbours in self.classes:
             chance = LOGIT.inverse(logit[cells] + coefficient * (neighbours @ summed))
@@ -78,23 +80,23 @@ class Regression:
     def update(self, data: _Data, rng: np.random.Generator) -> FloatArray:
         """Make a few Metropolis–Hastings steps with proposals about the mode (Leecaster 1999).
 
-        All coefficients move together, and the proposals have Student tails: a smooth map all but
-        separates the data, which leaves a long ridge where normal proposals stick.
+        All coefficients move together, and the proposals have Student tails. A smooth map nearly
+        separates the data, which leaves a long ridge in the posterior where normal proposals stick.
         """
         factor = self._iterate(data)
         size = len(self.mode)
-        white = rng.standard_normal((_N_OFFERS + 1, size))
-        white /= np.sqrt(rng.chisquare(_DEGREES, (_N_OFFERS + 1, 1)) / _DEGREES)
+        white = rng.standard_normal((_N_PROPOSALS + 1, size))
+        white /= np.sqrt(rng.chisquare(_DEGREES, (_N_PROPOSALS + 1, 1)) / _DEGREES)
         white[0] = factor @ (self.coefficients - self.mode)
         points = self.mode + lapack.dtrtrs(factor, white.T)[0].T
         log_weights = self._log_density(data, points)
         log_weights += (_DEGREES + size) / 2 * np.log1p(np.vecdot(white, white) / _DEGREES)
-        thresholds, held = log_weights + rng.standard_exponential(len(points)), 0
-        for offer in range(1, len(points)):
-            if thresholds[offer] > log_weights[held]:
-                held = offer
-        if held:
-            self.coefficients = points[held]
+        thresholds, current = log_weights + rng.standard_exponential(len(points)), 0
+        for proposal in range(1, len(points)):
+            if thresholds[proposal] > log_weights[current]:
+                current = proposal
+        if current:
+            self.coefficients = points[current]
         return self.coefficients
 
     def _log_density(self, data: _Data, points: FloatArray) -> FloatArray:
@@ -108,13 +110,18 @@ class Regression:
         return np.asarray(value)
 
     def _derivatives(self, data: _Data, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        """Return the value, gradient and information of the objective that defines `mode`."""
         design, sign, offset = data
         fit = bernoulli_derivatives(design, sign, np.ones(len(sign)), LOGIT, point[None], offset)
-        pull = self.prior.shift - self.prior.precision @ point
-        value = fit.value[0] + 0.5 * pull @ (point - self.prior.mean)
-        gradient, information = fit.gradient[0] + pull, fit.information[0] + self.prior.precision
+        prior_gradient = self.prior.shift - self.prior.precision @ point
+        value = fit.value[0] + 0.5 * prior_gradient @ (point - self.prior.mean)
+        gradient, information = (
+            fit.gradient[0] + prior_gradient,
+            fit.information[0] + self.prior.precision,
+        )
         if self.gamma is not None:
-            # A shape below 2 could put the mode at zero, which is no centre for proposals.
+            # A shape below 2 could put the mode at or near zero, which is a poor centre for
+            # proposals.
             power, rate, last = max(self.gamma[0] - 1, 1.0), self.gamma[1], point[-1]
             if last <= 0:
                 return -math.inf, gradient, information
@@ -124,16 +131,16 @@ class Regression:
         return float(value), gradient, information
 
     def _iterate(self, data: _Data) -> FloatArray:
-        """Move `mode` from the last data's to these, and return U with Uᵀ U the information.
+        """Move `mode` to the mode for these data, and return U with Uᵀ U the information.
 
-        The objective is concave and the start is near, so a bare Newton loop will do; the batched
-        solver's bookkeeping would cost more than the sweep.
+        The objective is concave and the previous mode is close, so a simple Newton loop is enough.
+        The batched solver's overhead would cost more than the sweep.
         """
         value, gradient, information = self._derivatives(data, self.mode)
         for _ in range(200):
             factor: FloatArray = lapack.dpotrf(information)[0]
             step = lapack.dpotrs(factor, gradient)[0]
-            if gradient @ step < _CLOSE:
+            if gradient @ step < _TOLERANCE:
                 self.mode = self.mode + step * (self.gamma is None or step[-1] > -self.mode[-1])
                 break
             while (there := self._derivatives(data, self.mode + step))[0] < value:
@@ -149,10 +156,11 @@ class Autologistic:
     problem: Problem
     graph: Graph
     prior: NormalPrior
-    #: Of the gamma prior on the neighbour coefficient.
+    #: The shape and rate of the gamma prior on the neighbour coefficient.
     shape: float
     rate: float
     perfect_detection: bool
+    #: Whether the neighbour term sums conditional probabilities instead of 0/1 states.
     sum_probabilities: bool
     #: The cells that count in the pseudolikelihood.
     counted: BoolArray
@@ -160,6 +168,7 @@ class Autologistic:
     guess: BoolArray
 
     def in_doubt(self) -> BoolArray:
+        """Return a mask of the cells whose state the data do not determine."""
         if self.perfect_detection:
             return np.asarray(self.problem.visits.counts == 0)
         return ~self.problem.histories.detected
@@ -171,9 +180,9 @@ def autologistic_chain(
     """Cycle through the states and both sets of coefficients, `n_sweeps` times for each draw."""
     problem, adjacency, in_doubt = model.problem, model.graph.adjacency, model.in_doubt()
     sweep, counted = StateSweep(model.graph, in_doubt), np.flatnonzero(model.counted)
-    # Chains start from maps spoilt to different degrees, so that R-hat can see a slow one.
-    spoilt = rng.random(len(in_doubt)) < rng.uniform(0.0, 0.3)
-    guess = np.where(spoilt, rng.permutation(model.guess), model.guess)
+    # Each chain starts from a differently perturbed map, so that R-hat can detect slow mixing.
+    perturbed = rng.random(len(in_doubt)) < rng.uniform(0.0, 0.3)
+    guess = np.where(perturbed, rng.permutation(model.guess), model.guess)
     states = np.where(in_doubt, guess, problem.histories.detected).astype(float)
     chances = states.copy()
     summed = chances if model.sum_probabilities else states
@@ -188,7 +197,7 @@ def autologistic_chain(
         occupancy = pseudo.update((design, 2 * states[counted] - 1, by_cell[counted]), rng)
         if model.perfect_detection:
             return occupancy, np.zeros(0)
-        # Every visit to a cell that is now occupied informs detection, a miss as much as a find.
+        # Every visit to a currently occupied cell informs detection, whatever its outcome.
         rows = problem.visits.spread(states > 0)
         data = problem.detection[rows], problem.histories.sign[rows], by_visit[rows]
         return occupancy, detecting.update(data, rng)

@@ -1,4 +1,7 @@
-"""Draws of a spatial term at the fitted cells, and how it fades with distance from them."""
+"""Posterior draws of a spatial term at the fitted cells, and their correlogram.
+
+A state here is one stored iteration of a Markov chain, and not an occupancy state.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +18,7 @@ _N_STATES, _N_PAIRS = 40, 1500
 
 @dataclass(frozen=True, eq=False)
 class FieldDraws:
-    """A value for each state and cell: `values` itself, or `values @ basis.T`."""
+    """The term's value in each state and cell: `values` itself, or `values @ basis.T`."""
 
     #: (n_states, n_cells) or (n_states, n_basis)
     values: FloatArray
@@ -26,7 +29,7 @@ class FieldDraws:
         return int(self.values.shape[1] if self.basis is None else len(self.basis))
 
     def at(self, cells: IntArray, states: IntArray | slice) -> FloatArray:
-        """Return (n_states, n_cells)."""
+        """Return the values in these states at these cells, (n_states, n_cells)."""
         if self.basis is not None:
             return np.asarray(self.values[states] @ self.basis[cells].T, dtype=float)
         rows: Any = states if isinstance(states, slice) else states[:, None]
@@ -39,7 +42,7 @@ class FieldDraws:
         return np.asarray(total / np.maximum(np.diff(around.indptr), 1))
 
     def one_each(self, cells: IntArray) -> FloatArray:
-        """Return each state's value at a cell of its own."""
+        """Return the value of state i at `cells[i]`, for every state."""
         if self.basis is None:
             return self.values[np.arange(len(cells)), cells].astype(float)
         return np.asarray(np.vecdot(self.values, self.basis[cells]), dtype=float)
@@ -58,7 +61,11 @@ class FieldDraws:
 def correlogram(
     draws: FieldDraws, tree: Any, rng: np.random.Generator
 ) -> tuple[FloatArray, FloatArray]:
-    """Return distances, and the correlation between cells so far apart, falling from 1 to 0."""
+    """Return distances, and the correlation between cells that far apart, falling from 1 to 0.
+
+    `tree` is a KD-tree of the cells' coordinates. At each distance, a sample of cells is paired
+    with the cells nearest to a step of that length in a random direction.
+    """
     states = np.arange(0, len(draws.values), max(1, len(draws.values) // _N_STATES))
     origins = rng.permutation(tree.n)[:_N_PAIRS]
     here = draws.at(origins, states)

@@ -1,7 +1,9 @@
-"""The two Gaussian fields, behind one interface.
+"""Gaussian fields on a graph: the intrinsic autoregression (ICAR) and its restricted form.
 
-A field is K v / √τ, where v is normal with mean zero and a fixed, proper precision Q. The samplers
-need K and Kᵀ at the surveyed sites, Q v, and a square root of (Q + Kᵀ diag(weights) K)⁻¹.
+A field is K v / √τ, where v is normal with mean zero and a fixed, proper precision Q. K maps v to
+the surveyed sites, and τ is a precision parameter. The samplers need products with K, Kᵀ and Q, and
+a square root R of (Q + Kᵀ diag(weights) K)⁻¹. R is a `Metric`: its `stretch` multiplies a vector by
+R, and its `pull` by Rᵀ. A piece is a connected component of the graph.
 """
 
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ _LARGE_BASIS = 500_000
 
 
 class GraphField(Protocol):
-    """A field as the surveyed sites see it."""
+    """The operations that samplers need from a field whose v has `size` elements."""
 
     size: int
 
@@ -57,7 +59,7 @@ def whitened_basis(graph: Graph, vectors: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class _InverseFactor:
-    """R = U⁻¹, for a precision Uᵀ U."""
+    """The square root R = U⁻¹ of a covariance, given the Cholesky factor of its inverse Uᵀ U."""
 
     upper: FloatArray
 
@@ -69,7 +71,7 @@ class _InverseFactor:
 
 
 class RestrictedField:
-    """A combination of a few smooth patterns: the rows of `whitened_basis` at the sites."""
+    """A combination of a few Moran eigenvectors. K is `whitened_basis` at the sites, and Q = I."""
 
     def __init__(self, basis: FloatArray) -> None:
         self.basis, self.size = basis, int(basis.shape[1])
@@ -98,14 +100,14 @@ class RestrictedField:
 class IntrinsicField:
     """The ICAR field, which sums to zero in each piece of the graph.
 
-    v has a value for every cell. Its mean in each piece, about which the ICAR prior is silent,
-    gets a normal prior of its own and is removed by K. So the prior is proper and the constraint
-    is exact.
+    v has a value for every cell. The ICAR prior does not constrain its mean in each piece, so that
+    mean gets a normal prior of its own and is removed by K. The prior is then proper, and the
+    constraint is exact. `cells` gives the cell of each site.
     """
 
     def __init__(self, graph: Graph, cells: IntArray) -> None:
         self.graph, self.cells, self.size = graph, cells, len(graph)
-        self.order, self.bandwidth = graph.narrow_order()
+        self.order, self.bandwidth = graph.banded_order()
         self.place = np.argsort(self.order)
 
     def at_sites(self, v: FloatArray, /) -> FloatArray:
@@ -137,10 +139,10 @@ class IntrinsicField:
 
 
 class _ConstrainedRoot:
-    """A banded solve, conditioned on zero sums by kriging (Rue and Held 2005).
+    """R for the ICAR field: a banded solve, conditioned on zero sums (Rue and Held 2005).
 
-    What the conditioning removes from each piece is independent of what it leaves, and so can
-    serve as the piece's mean.
+    The conditioning is by kriging. What it removes from each piece is independent of what it
+    leaves, and so can serve as the piece's mean.
     """
 
     def __init__(self, field: IntrinsicField, factor: FloatArray) -> None:
@@ -165,7 +167,7 @@ class _ConstrainedRoot:
 
 
 class BorderedRoot:
-    """The root of the joint covariance of a few leading parameters and a field's v.
+    """A square root of the joint covariance of a few leading parameters and a field's v.
 
     The precision is `corner` among the leading ones, Q + Kᵀ diag(weights) K within v, and
     Kᵀ `border` between them, where `border` has a row for each site.
@@ -177,7 +179,7 @@ class BorderedRoot:
         self.inner, self.split = field.root(weights), len(corner)
         self.coupling = np.array([self.inner.pull(field.gather(column)) for column in border.T])
         remainder = corner - self.coupling @ self.coupling.T
-        # Equilibrated, since under vague priors the diagonal spans many orders of magnitude.
+        # Scale by the diagonal, which spans many orders of magnitude under vague priors.
         scale = corner.diagonal() ** -0.5
         curvatures, axes = np.linalg.eigh(remainder * np.outer(scale, scale))
         self.outer = scale[:, None] * axes / np.sqrt(np.maximum(curvatures, 1e-14))

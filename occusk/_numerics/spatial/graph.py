@@ -1,4 +1,7 @@
-"""Undirected graphs, held as symmetric 0/1 sparse matrices with an empty diagonal."""
+"""Graphs of neighbouring cells, and their Moran eigenvectors.
+
+A graph is undirected, and is held as a symmetric 0/1 sparse matrix with an empty diagonal.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,7 +53,7 @@ class Graph:
 
     @cached_property
     def laplacian(self) -> Sparse:
-        """The ICAR precision: vᵀ Q v sums the squared differences between neighbours."""
+        """The ICAR precision Q, for which vᵀ Q v sums the squared differences of neighbours."""
         return (sparse.diags_array(self.degree.astype(float)) - self.adjacency).tocsr()
 
     def piece_total(self, values: FloatArray) -> FloatArray:
@@ -65,11 +68,11 @@ class Graph:
         return self.piece_sizes[self.piece].astype(float)
 
     def centre(self, values: FloatArray) -> FloatArray:
-        """Return a vector less its mean in each piece."""
+        """Return a vector minus its mean in each piece."""
         return values - self.piece_total(values) / self.piece_size
 
     def colour_classes(self) -> list[IntArray]:
-        """Split the cells into sets without two neighbours, greedily and in order.
+        """Colour the graph greedily: split the cells into sets in which no two are neighbours.
 
         On a full grid in row order that gives two sets for rook neighbours and four for queen.
         """
@@ -81,8 +84,8 @@ class Graph:
         found = np.array(colours)
         return [np.flatnonzero(found == colour) for colour in range(found.max() + 1)]
 
-    def narrow_order(self) -> tuple[IntArray, int]:
-        """Return an order of the cells that keeps neighbours close, and its bandwidth."""
+    def banded_order(self) -> tuple[IntArray, int]:
+        """Return an order of the cells with a small adjacency bandwidth, and that bandwidth."""
         edges = self.adjacency.tocoo()
         shuffled = csgraph.reverse_cuthill_mckee(self.adjacency, symmetric_mode=True)
         orders = [np.arange(len(self)), shuffled.astype(np.intp)]
@@ -114,7 +117,7 @@ def moran_basis(graph: Graph, design: FloatArray, n_vectors: int) -> FloatArray:
         return project(graph.adjacency @ values)
 
     def leading(power: int) -> tuple[FloatArray, FloatArray, float]:
-        """Return eigenvalues, eigenvectors as rows, and the largest error in their equations."""
+        """Return eigenvalues, eigenvectors as rows, and the largest residual norm."""
 
         def raised(values: FloatArray) -> FloatArray:
             tick(1)
@@ -135,9 +138,11 @@ def moran_basis(graph: Graph, design: FloatArray, n_vectors: int) -> FloatArray:
             error = max(error, float(np.linalg.norm(image - values[k] * vector)))
         return values, vectors, error
 
-    # Lanczos spends its time orthogonalising. An odd power keeps the order of the eigenvalues and
-    # spreads the leading ones, so that it needs far fewer steps. On an even, flat map this one
-    # leaves the last of them a few hundredths of the first; on another it could lose their digits.
+    # Lanczos iteration spends most of its time orthogonalising. Raising the operator to an odd
+    # power keeps the order of the eigenvalues and separates the leading ones, so that far fewer
+    # steps are needed. On a regular planar grid, this power leaves the last wanted eigenvalue at a
+    # few hundredths of the first. On other graphs it could lose precision, so the result is
+    # checked.
     largest = float(graph.degree.max())
     half = min(int(3 * n_cells / (n_vectors * largest)), 12)
     power = 2 * half + 1 if largest <= 1.5 * graph.degree.mean() else 1

@@ -1,6 +1,8 @@
-"""Chains for an occupancy model whose logit has a Gaussian field, σ K v, with σ = 1/√τ.
+"""No-U-turn and Gibbs samplers for an occupancy model with a Gaussian field on a graph.
 
-A position is the coefficients, in the posterior's scaled coordinates, then log σ, then v.
+The field adds σ K v to the linear predictor of occupancy. Here v is normal with a fixed precision,
+K maps it to the sites, and τ = 1/σ² has a gamma prior. A position holds the coefficients, in the
+posterior's scaled coordinates, then log σ, and then v.
 """
 
 import math
@@ -25,11 +27,15 @@ _WINDOWS = (0.04, 0.1, 0.22, 0.45, 0.7)
 #: The standard deviation of a jump in log σ, and the number tried after each trajectory.
 _JUMP, _N_JUMPS = 1.5, 2
 #: A jump is not tried if its ends differ by more than this in approximate log-density.
-_HOPELESS = 20.0
+_MAX_LOG_RATIO = 20.0
 
 
 class Information(NamedTuple):
-    """Expected information, in the parts that `BorderedRoot` takes."""
+    """The expected information, in the parts that `BorderedRoot` takes.
+
+    It is Kᵀ diag(`weights`) K within v, `corner` among the coefficients and log σ, and Kᵀ `border`
+    between the two sets. Only `corner` includes the prior.
+    """
 
     weights: FloatArray
     border: FloatArray
@@ -42,22 +48,22 @@ class FieldPosterior:
 
     plain: Posterior
     field: GraphField
-    #: Of the gamma prior on τ.
+    #: The shape and rate of the gamma prior on τ.
     shape: float
     rate: float
 
     @property
     def split(self) -> int:
-        """The place of log σ."""
+        """The index of log σ in a position."""
         return self.plain.problem.n_coefficients
 
     def _field_prior(self, position: FloatArray) -> tuple[float, FloatArray]:
         """Return the log prior density of log σ and v, and its gradient in the whole position."""
         log_sigma, v, gradient = position[self.split], position[self.split + 1 :], 0 * position
-        tau, tension = np.exp(-2 * log_sigma), self.field.precision_times(v)
+        tau, precision_v = np.exp(-2 * log_sigma), self.field.precision_times(v)
         gradient[self.split] = 2 * (self.rate * tau - self.shape)
-        gradient[self.split + 1 :] = -tension
-        return float(-2 * self.shape * log_sigma - self.rate * tau - tension @ v / 2), gradient
+        gradient[self.split + 1 :] = -precision_v
+        return float(-2 * self.shape * log_sigma - self.rate * tau - precision_v @ v / 2), gradient
 
     def log_density_and_gradient(self, position: FloatArray) -> tuple[float, FloatArray]:
         problem, prior, split = self.plain.problem, self.plain.prior, self.split
@@ -70,25 +76,25 @@ class FieldPosterior:
             by_site = by_site * problem.weights
             by_visit = by_visit * problem.visits.spread(problem.weights)
 
-        (value, gradient), pull = (
+        (value, gradient), by_prior = (
             self._field_prior(position),
             prior.shift - prior.precision @ coefficients,
         )
         value += float(
-            site.log_likelihood @ problem.weights + pull @ (coefficients - prior.mean) / 2
+            site.log_likelihood @ problem.weights + by_prior @ (coefficients - prior.mean) / 2
         )
         by_coefficient = by_site @ problem.occupancy, by_visit @ problem.detection
         gradient += np.concatenate(
             [*by_coefficient, [by_site @ field], sigma * self.field.gather(by_site)]
         )
-        gradient[:split] += pull
+        gradient[:split] += by_prior
         return value, gradient
 
     def information(self, position: FloatArray) -> Information:
         """Return the Fisher information, which unlike the Hessian is never indefinite.
 
-        A site informs by whether anything was detected there, which involves every parameter,
-        and then by the pattern of its detections, which involves only detection.
+        A site's likelihood has two factors. Whether anything was detected there depends on every
+        parameter. The pattern of detections, given at least one, depends only on detection.
         """
         problem, split = self.plain.problem, self.split
         visits, own = problem.visits, slice(problem.n_occupancy, split)
@@ -101,24 +107,25 @@ class FieldPosterior:
         missed, found = np.exp(log_miss), np.maximum(-np.expm1(log_miss), 1e-100)
         miss_slopes = visits.sum_by_site(miss.slope * problem.detection.T).T
 
-        # θ = ψ · found, and each row of `scores` is the gradient of θ over √(θ (1 − θ)).
+        # θ = ψ · found is the probability of any detection at a site. Each row of `scores` is the
+        # gradient of θ divided by √(θ (1 − θ)).
         never = np.maximum(np.exp(empty.log_probability) + psi * missed, 1e-100)
         size = np.sqrt(problem.weights * psi / (found * never))
-        lean = size * found * full.slope
-        parts = lean[:, None] * problem.occupancy, -(size * missed)[:, None] * miss_slopes
-        scores = np.column_stack([*parts, lean * field])
+        by_logit = size * found * full.slope
+        parts = by_logit[:, None] * problem.occupancy, -(size * missed)[:, None] * miss_slopes
+        scores = np.column_stack([*parts, by_logit * field])
         corner = scores.T @ scores
         occupied = problem.weights * psi
         by_visit = -visits.spread(occupied) * hit.slope * miss.slope
         corner[own, own] += (problem.detection.T * by_visit) @ problem.detection
         corner[own, own] -= (miss_slopes.T * (occupied * missed / found)) @ miss_slopes
         corner[:split, :split] += self.plain.prior.precision
-        # The prior of log σ is all but straight where σ is large, so add a little curvature.
+        # The log prior of log σ is nearly linear where σ is large, so add a little curvature.
         corner[split, split] += 4 * self.rate / sigma**2 + 1.0
-        return Information((sigma * lean) ** 2, (sigma * lean)[:, None] * scores, corner)
+        return Information((sigma * by_logit) ** 2, (sigma * by_logit)[:, None] * scores, corner)
 
     def redraw_precision(self, position: FloatArray, rng: np.random.Generator) -> FloatArray:
-        """Draw τ from its gamma conditional, holding the field σ v as it is."""
+        """Draw τ from its gamma conditional, holding the field σ v fixed."""
         split = self.split
         field = math.exp(position[split]) * position[split + 1 :]
         rate = self.rate + 0.5 * field @ self.field.precision_times(field)
@@ -126,7 +133,7 @@ class FieldPosterior:
         return np.concatenate([position[:split], [-math.log(root)], root * field])
 
     def rescaled(self, point: Point, position: FloatArray) -> Point:
-        """Return the point at a position with the same field σ v, and so the same likelihood."""
+        """Move `point` to a position with the same field σ v, reusing its likelihood."""
         split = self.split
         (old, before), (new, after) = map(self._field_prior, (point.position, position))
         gradient = point.gradient - before
@@ -134,7 +141,7 @@ class FieldPosterior:
         return Point(position, point.log_density - old + new, gradient + after)
 
     def scattered_start(self, rng: np.random.Generator) -> FloatArray:
-        """Start with a clear field: from none, a chain is slow to find that the data want one."""
+        """Return a random start with a sizeable field, since chains are slow to leave σ near 0."""
         start = np.concatenate(
             [self.plain.scattered_start(rng), [rng.uniform(-0.5, 1.0)], np.zeros(self.field.size)]
         )
@@ -144,49 +151,51 @@ class FieldPosterior:
 
 
 class _Rescaling:
-    """Long jumps in σ that carry a restricted field along.
+    """Metropolis–Hastings jumps in log σ that also move v, for a `RestrictedField`.
 
-    Weak data leave two far-apart answers, a field and none, and trajectories rarely cross between
-    them. Under a normal approximation of the likelihood, v given σ is known; a jump keeps v's
-    standardised place in that distribution, and the true density decides.
+    With weak data the posterior can have two distant modes, with a field and without one, and
+    trajectories rarely cross between them. Under a normal approximation of the likelihood, v given
+    σ is normal. A jump keeps the z-scores of v in that distribution, and is accepted or rejected
+    under the exact density.
     """
 
     def __init__(
         self, basis: FloatArray, weights: FloatArray, field: FloatArray, slope: FloatArray
     ) -> None:
-        """Take the likelihood's curvature by site, and its slope at these basis coefficients."""
+        """Expand the likelihood about σ v = `field`, with this slope and these site curvatures."""
         curvature = (basis.T * weights) @ basis
         values, self.axes = np.linalg.eigh(curvature)
         self.values, self.shift = np.maximum(values, 0.0), (slope + curvature @ field) @ self.axes
 
     def _normal(self, log_sigma: float) -> tuple[FloatArray, FloatArray]:
+        """Return the approximate mean and sd of v given σ, in the coordinates of `axes`."""
         variance = 1 / (1 + math.exp(2 * log_sigma) * self.values)
         return math.exp(log_sigma) * self.shift * variance, np.sqrt(variance)
 
     def step(self, posterior: FieldPosterior, point: Point, rng: np.random.Generator) -> Point:
-        split, offer = posterior.split, point.position.copy()
-        offer[split] += _JUMP * rng.standard_normal()
+        split, proposal = posterior.split, point.position.copy()
+        proposal[split] += _JUMP * rng.standard_normal()
         (mean, spread), (new_mean, new_spread) = map(
-            self._normal, (point.position[split], offer[split])
+            self._normal, (point.position[split], proposal[split])
         )
         stretch = new_spread / spread
-        ends = np.array([point.position[split], offer[split]])
+        ends = np.array([point.position[split], proposal[split]])
         priors = -2 * posterior.shape * ends - posterior.rate * np.exp(-2 * ends)
         fits = (new_mean / new_spread) ** 2 - (mean / spread) ** 2
-        # The rule is the same in both directions, and so leaves the posterior alone.
-        if abs(priors[1] - priors[0] + (fits / 2 + np.log(stretch)).sum()) > _HOPELESS:
+        # This early rejection is symmetric in the two points, and so keeps detailed balance.
+        if abs(priors[1] - priors[0] + (fits / 2 + np.log(stretch)).sum()) > _MAX_LOG_RATIO:
             return point
-        offer[split + 1 :] = self.axes @ (
-            new_mean + stretch * (offer[split + 1 :] @ self.axes - mean)
+        proposal[split + 1 :] = self.axes @ (
+            new_mean + stretch * (proposal[split + 1 :] @ self.axes - mean)
         )
         with np.errstate(all="ignore"):
-            there = Point(offer, *posterior.log_density_and_gradient(offer))
+            there = Point(proposal, *posterior.log_density_and_gradient(proposal))
         log_ratio = there.log_density - point.log_density + np.log(stretch).sum()
         return there if log_ratio > -rng.standard_exponential() else point
 
 
 class _Window:
-    """Averages over a stretch of the warm-up, from which the moves are tuned."""
+    """Running means over a window of the warm-up, which tune the metric and the jumps in σ."""
 
     def __init__(self, posterior: FieldPosterior) -> None:
         self.posterior, self.count = posterior, 0
@@ -228,7 +237,7 @@ def nuts_chain(
     n_warmup: int,
     rng: np.random.Generator,
 ) -> Iterator[Iteration]:
-    """Move everything at once by the no-U-turn sampler, then τ again with the field held.
+    """Update everything by the no-U-turn sampler, and then τ again with the field held fixed.
 
     The first move suits weak data and the second strong data (Yu and Meng 2011). The metric is
     the inverse of the information, averaged during warm-up: hundreds of correlated parameters
@@ -266,7 +275,7 @@ def gibbs_chain(
     augment: Augmentation,
     rng: np.random.Generator,
 ) -> Iterator[Iteration]:
-    """Cycle as in appendix 4.D of Clark (2022). Every weight must be one.
+    """Run the Gibbs sampler of Clark (2022, appendix 4.D). Every site's weight must be one.
 
     The occupancy coefficients and the field are drawn as one block. Unsurveyed cells say nothing
     about either, so their states are never drawn.
