@@ -29,7 +29,10 @@ class SpeciesResults(Results):
     def _occupied(self) -> str:
         surveyed = np.asarray(self.used.any(axis=1))
         X, y = self.X[surveyed], self.y[surveyed]
-        names, seen = self.fit.encoder.structure.sets["occupancy"], self.fit.encode(X, y).proven
+        names, seen = (
+            self.fit.encoder.structure.sets["occupancy"],
+            self.fit.encode(X, y).known_present,
+        )
         counts = zip(names, seen.sum(axis=0), self.model.predict_presence(X, y).T, strict=True)
         parts = (
             f"{name} at {n} and estimated at {np.nansum(each):.1f}" for name, n, each in counts

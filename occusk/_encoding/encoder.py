@@ -110,7 +110,7 @@ class Encoded:
         return np.asarray(self.encoder.structure.seasons.total(cells) > 0)
 
     @property
-    def proven(self) -> BoolArray:
+    def known_present(self) -> BoolArray:
         """Where the species is known to be, even by a visit that was left out."""
         return self.by_season(self.encoder.structure.chain.proves_presence(self.y))
 

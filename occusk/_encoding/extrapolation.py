@@ -19,7 +19,7 @@ def outside(encoder: Encoder, X: TableLike, target: str) -> dict[str, BoolArray]
     """Return, for each covariate that a target uses, a mask of the sites well outside its range."""
     layout, found = encoder.layout, dict[str, BoolArray]()
     table = layout.table(X, encoder.owner)
-    for process in encoder.structure.behind(target):
+    for process in encoder.structure.processes_for(target):
         ranges = encoder.ranges.get(process, {})
         others = set(layout.formulas[process].variables) - set(ranges)
         for name, values in layout.variables(process, table, layout.n_visits, others).items():

@@ -90,7 +90,7 @@ class Structure:
         """Return a target's name, with "detection" replaced by the family's own name for it."""
         return self.detection if target == "detection" else target
 
-    def behind(self, target: str) -> tuple[str, ...]:
+    def processes_for(self, target: str) -> tuple[str, ...]:
         """Return the processes whose covariates a prediction of this target needs."""
         if target != "occupancy":
             return self.members.get(self.resolve(target), (target,))

@@ -46,10 +46,10 @@ def refuse_aliased(encoded: Encoded, scaled: Scaled) -> None:
     )
 
 
-def warn_of_empty_data(encoded: Encoded) -> bool:
+def warn_if_not_estimable(encoded: Encoded) -> bool:
     """Warn if there is no detection or no repeat visit, and say whether there was a warning."""
     problem, species = encoded.problem, encoded.encoder.structure.sets.get("occupancy")
-    unseen = [] if species is None else species[~encoded.proven.any(axis=0)]
+    unseen = [] if species is None else species[~encoded.known_present.any(axis=0)]
     if len(unseen) or not problem.histories.detected.any():
         warn(
             f"{listing(unseen) or 'The species'} was never detected, so occupancy is not "
@@ -158,7 +158,7 @@ def _is_confounded(found: Search) -> bool:
 
 def warn_of_search(encoded: Encoded, found: Search, remedy: str = _USE_PENALTY) -> None:
     """Warn of whatever makes a single fit less than a clear, finite, unique maximum."""
-    if warn_of_empty_data(encoded) and not found.diverged[0]:
+    if warn_if_not_estimable(encoded) and not found.diverged[0]:
         return
     if not encoded.problem.histories.detected.any():
         return

@@ -14,16 +14,16 @@ from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded, Encoder
-from occusk._estimation.diagnosis import term_names, warn_of_empty_data
+from occusk._estimation.diagnosis import term_names, warn_if_not_estimable
 from occusk._estimation.fields import coordinates_of, warn_of_ranges, with_ranges
 from occusk._estimation.random_terms import (
     as_written,
     component_names,
     components,
-    first_coefficients,
     group_roots,
     refuse_confounded,
     scaled_model,
+    starting_coefficients,
     tables,
     wald,
 )
@@ -91,7 +91,7 @@ def fit_marginal(
     """
     refuse_confounded(encoded)
     additive, terms, norms = scaled_model(encoded)
-    model, first = Mixed(additive.scaled.problem, terms), first_coefficients(additive)
+    model, first = Mixed(additive.scaled.problem, terms), starting_coefficients(additive)
     with counting("Marginal likelihoods") as tick:
         model, theta, shifts = choose_integration(_with_copies(model), first, method, tick)
         wider = _integrated(model, first) if integrate or model.fields else model
@@ -139,7 +139,7 @@ def fit_marginal(
     effects[:, 1] = fit.errors(loadings)
     fit.random = tables(encoded.encoder, _intervals(model, found), effects)
     fit.count_parameters((float(found.edf.sum()) if integrate else size) + n_components)
-    if not warn_of_empty_data(encoded):
+    if not warn_if_not_estimable(encoded):
         _warn_of_marginal(encoded, model, found, np.array(term_names(encoded))[unbounded])
         _warn_of_laplace(encoded.encoder, found, shifts or {})
     weights = additive.roughness.fixed.copy()

@@ -70,7 +70,7 @@ def scaled_model(encoded: Encoded) -> tuple[Additive, list[NormalTerm], FloatArr
     return additive, terms, np.array(norms)
 
 
-def first_coefficients(additive: Additive) -> FloatArray:
+def starting_coefficients(additive: Additive) -> FloatArray:
     """Return starting coefficients, from a weakly penalised fit without the random effects."""
     problem = additive.scaled.problem
     precision = np.where(additive.roughness.penalized, 0.2 * problem.weights.sum(), 0.1)

@@ -13,11 +13,11 @@ from occusk._estimation.random_terms import (
     as_written,
     component_names,
     components,
-    first_coefficients,
     group_roots,
     refuse_confounded,
     scaled_model,
     sd_scales,
+    starting_coefficients,
     tables,
 )
 from occusk._estimation.scale import Scale
@@ -77,7 +77,7 @@ def sample_terms(
         scales,
         prior_quantiles(field_prior, model),
     )
-    start = first_coefficients(additive)[model.plain]
+    start = starting_coefficients(additive)[model.plain]
     thin, (sampling, fresh) = (
         thinning(n_chains, n_draws, 1 + model.matrix.shape[1]),
         spawn(random_state, 2),
@@ -89,7 +89,7 @@ def sample_terms(
     chains = run_chains(sampler, schedule, n_chains, random_state=sampling, **options)
 
     scaled, parameters, effects = map(chains.stacked, ("coefficients", "parameters", "effects"))
-    fields = random_fields(encoder, model, parameters, effects, thin, fresh)
+    fields = random_term_arguments(encoder, model, parameters, effects, thin, fresh)
     mean = np.append(scaled.mean(axis=(0, 1)), effects.mean(axis=(0, 1)))
     return MixedDrawsFit.of_draws(
         with_ranges(encoded, model, np.median(parameters, axis=(0, 1))),
@@ -102,7 +102,7 @@ def sample_terms(
     )
 
 
-def random_fields(
+def random_term_arguments(
     encoder: Encoder,
     model: Mixed,
     parameters: FloatArray,

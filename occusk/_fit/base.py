@@ -270,7 +270,9 @@ class Fit(ABC):
         """Encode sites without data, and split them into parts of bounded size."""
         encoded = self.encoder.encode_sites(X, groups=self.groups, quiet=False)
         sites = np.arange(encoded.problem.n_sites)
-        size = _SITES_AT_ONCE if getattr(self, "can_move", False) else _DRAWN_AT_ONCE
+        size = (
+            _SITES_AT_ONCE if getattr(self, "predicts_from_coefficients", False) else _DRAWN_AT_ONCE
+        )
         parts = np.array_split(sites, 1 + len(sites) // size)
         return encoded, [replace(encoded, problem=encoded.problem.take(part)) for part in parts]
 
@@ -304,7 +306,7 @@ class Fit(ABC):
     def predict_presence(self, encoded: Encoded) -> FloatArray:
         """Return `presence` in the user's rows. A detection counts even on a visit left out."""
         presence = encoded.scatter_steps(self.presence(encoded), encoded.problem.n_seasons)
-        presence[encoded.proven] = 1.0
+        presence[encoded.known_present] = 1.0
         return presence
 
     def predict_states(self, X: TableLike, y: Any) -> pd.DataFrame:
@@ -322,8 +324,13 @@ class Fit(ABC):
                     range(len(encoded.problem.states(self.predictors(encoded), **options)))
                 )
             found = self.average(encoded, "states", size=len(names), **options)
-            values, proven = encoded.scatter_steps(found, structure.n_steps), encoded.proven
-            values[proven if structure.species is None else proven.any(axis=1), ..., 0] = 0.0
+            values, known_present = (
+                encoded.scatter_steps(found, structure.n_steps),
+                encoded.known_present,
+            )
+            values[
+                known_present if structure.species is None else known_present.any(axis=1), ..., 0
+            ] = 0.0
             values /= values.sum(axis=-1, keepdims=True)
             for process in structure.processes:  # A unit may lack its covariates.
                 if structure.level(process) == "step" and X is not None:

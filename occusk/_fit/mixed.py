@@ -23,7 +23,7 @@ from occusk._fit.point import PointFit
 from occusk._numerics.core.links import Link
 from occusk._numerics.core.problem import Extra, Predictors, Problem
 from occusk._numerics.core.stacks import runs
-from occusk._numerics.field.vecchia import Regressions
+from occusk._numerics.field.vecchia import VecchiaFactor
 from occusk._numerics.mixed.terms import block_matrix
 from occusk._typing import FloatArray, IntArray
 
@@ -103,10 +103,10 @@ class MixedFit(PointFit):
     dense_root: FloatArray
     sparse_root: Any
     #: Each spatial field's estimated sd and Vecchia regressions, by its index among the terms.
-    fields: dict[int, tuple[float, Regressions]]
+    fields: dict[int, tuple[float, VecchiaFactor]]
     #: A fit at larger random-effect sds, whose errors give the limits if there are few groups.
     widened: "MixedFit | None" = None
-    can_move = False
+    predicts_from_coefficients = False
 
     def errors_for_limits(self, se: FloatArray) -> FloatArray:
         if self.widened is None or self.widened.covariance_root is None:

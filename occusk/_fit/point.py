@@ -100,7 +100,7 @@ class PointFit(Fit):
     #: The table of the penalised terms.
     smooths: pd.DataFrame | None = None
     #: Whether the coefficients alone make the predictions.
-    can_move: ClassVar[bool] = True
+    predicts_from_coefficients: ClassVar[bool] = True
     #: The attributes that `moved` copies to the new fit.
     _KEPT: ClassVar[tuple[str, ...]] = ("encoder",)
 
@@ -119,7 +119,7 @@ class PointFit(Fit):
             **fields,
         )
 
-    def moved(self, coefficients: FloatArray, root: FloatArray | None = None) -> Self:
+    def with_coefficients(self, coefficients: FloatArray, root: FloatArray | None = None) -> Self:
         """Return a minimal fit that predicts from other coefficients. It keeps only `_KEPT`."""
         other = object.__new__(type(self))
         vars(other).update({name: getattr(self, name) for name in self._KEPT})
@@ -226,7 +226,7 @@ class PointFit(Fit):
         self, encoded: Encoded, sites: IntArray, n_draws: int, rng: np.random.Generator
     ) -> FloatArray:
         draws = self.draw_coefficients(encoded, n_draws, rng)
-        counts = np.zeros((len(draws), encoded.proven[0].size))
+        counts = np.zeros((len(draws), encoded.known_present[0].size))
         for block in encoded.problem.take(sites).blocks:
             size = max(1, 4 * BLOCK_SIZE // (1 + block.n_rows))
             for first in range(0, len(draws), size):

@@ -45,8 +45,8 @@ class RatioFit(PointFit):
         X = pd.DataFrame(index=table.index) if table.data is None else table.data
         return np.asarray(self._ratio(X)[encoded.sites])
 
-    def predict(self, X: TableLike, process: str) -> FloatArray:
-        return clip(self._ratio(X)) if process == "occupancy" else super().predict(X, process)
+    def predict(self, X: TableLike, target: str) -> FloatArray:
+        return clip(self._ratio(X)) if target == "occupancy" else super().predict(X, target)
 
     def predict_interval(self, X: TableLike, target: str, level: float) -> pd.DataFrame:
         """Return intervals. For occupancy they combine the two stages' errors, as independent."""
@@ -91,7 +91,7 @@ class RatioFit(PointFit):
         copies, counts = encoded.problem.weights[sites].astype(np.intp), []
         draws = self.draw_coefficients(encoded, min(n_draws, _MOST_REPLICAS), rng)
         with held_warnings(foreign=False):
-            chances = [self.moved(draw).presence(encoded)[sites] for draw in draws]
+            chances = [self.with_coefficients(draw).presence(encoded)[sites] for draw in draws]
         for chance in islice(cycle(chances), n_draws):
             counts.append(rng.binomial(copies, np.minimum(chance, 1.0)).sum())
         return np.array(counts, dtype=float)

@@ -112,7 +112,7 @@ class SpatialFit(DrawsFit):
             field=field,
             correlogram=correlogram(field, survey.cells.tree, rng),
             thresholds=rng.permutation(n_kept) / n_kept,
-            elsewhere=field.one_each(rng.integers(field.n_cells, size=n_kept)),
+            elsewhere=field.at_paired_cells(rng.integers(field.n_cells, size=n_kept)),
             jitter=rng.standard_normal(n_kept) * (0.0 if jitter is None else jitter),
             **fields,
         )

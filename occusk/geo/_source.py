@@ -45,7 +45,7 @@ class Source:
         needed = list[str]()
         for fit in fits:
             formulas = map(
-                fit.encoder.layout.formulas.__getitem__, fit.encoder.structure.behind(target)
+                fit.encoder.layout.formulas.__getitem__, fit.encoder.structure.processes_for(target)
             )
             layout = fit.encoder.layout
             for name in (name for formula in formulas for name in formula.variables):

@@ -124,7 +124,7 @@ def pairwise_contrasts(
     check_choice("target", target, dict.fromkeys(["occupancy", *encoder.structure.members]))
     levels = {
         k: v.fitted
-        for p in encoder.structure.behind(target)
+        for p in encoder.structure.processes_for(target)
         for k, v in encoder.designs[p].levels.items()
     }
     if target == "occupancy" and _has_seasons(fit_of(model)):
@@ -155,7 +155,7 @@ def _n_projected(fit: Fit) -> int:
 def _refuse_no_effect(fit: Fit, a: Mapping[str, Any], b: Mapping[str, Any], target: str) -> None:
     """Refuse a contrast of covariates that belong only to other processes."""
     formulas = fit.encoder.layout.formulas
-    own = {n for p in fit.encoder.structure.behind(target) for n in formulas[p].variables}
+    own = {n for p in fit.encoder.structure.processes_for(target) for n in formulas[p].variables}
     own |= {*(fit.coordinates or ()), *[SEASON] * fit.encoder.structure.projected}
     differing = [name for name in a | b if name not in a or name not in b or a[name] != b[name]]  # type: ignore[operator]
     others = [
@@ -185,7 +185,7 @@ def _difference(
     such as the ends of its range. Comparing the two shows whether the contrast depends on it.
     """
     encoder, layout, columns = fit.encoder, fit.encoder.layout, input_names(model)
-    behind, filler = encoder.structure.behind(target), dict[str, Any]()
+    behind, filler = encoder.structure.processes_for(target), dict[str, Any]()
     built_in = {
         n: v
         for n, v in layout.built_in(behind[0], layout.n_visits).items()

@@ -123,7 +123,7 @@ def _count(
         encoded = fit.encode(X, y, sample_weight)
     copies = read_copies(sample_weight, len(encoded.y))
     # A detection counts even on a visit that the model could not use.
-    detected = encoded.proven.reshape(len(copies), -1)
+    detected = encoded.known_present.reshape(len(copies), -1)
     uncertain = encoded.sites & ~detected.all(axis=1)
     unknown = np.flatnonzero(uncertain[encoded.sites])
     draws = fit.draw_occupied(encoded, unknown, n_draws, rng)

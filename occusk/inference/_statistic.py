@@ -55,14 +55,19 @@ class Statistic:
         if self.function is None:
             return np.asarray(final_estimator(model).standard_errors_, dtype=float)
         fit = fit_of(model)
-        if not (isinstance(fit, PointFit) and fit.can_move) or fit.covariance_root is None:
+        if (
+            not (isinstance(fit, PointFit) and fit.predicts_from_coefficients)
+            or fit.covariance_root is None
+        ):
             raise ValueError("The fit has no covariance to move its coefficients by.")
         steps = fit.covariance_root.T
         # Central differences step by 1e-4 standard errors, or less if this refit's are inflated.
         sizes = 1e-4 / np.maximum(1.0, np.abs(steps / self._typical_errors).max(axis=1))
         slopes = []
         for step, size in zip(steps, sizes, strict=True):
-            moved = (fit.moved(fit.coefficients + side * size * step) for side in (1, -1))
+            moved = (
+                fit.with_coefficients(fit.coefficients + side * size * step) for side in (1, -1)
+            )
             above, below = (self.value(replica(model, other)) for other in moved)
             slopes.append((above - below) / (2 * size))
         return np.asarray(np.linalg.norm(slopes, axis=0))
@@ -99,7 +104,11 @@ class Statistic:
         known = {"alpha_": fit.penalization.alpha} if fit.penalization else {}
         try:
             self.value(
-                replica(self.model, fit.moved(fit.coefficients, fit.covariance_root), **known)
+                replica(
+                    self.model,
+                    fit.with_coefficients(fit.coefficients, fit.covariance_root),
+                    **known,
+                )
             )
         except (AttributeError, ValueError):
             return False
@@ -127,6 +136,6 @@ class Statistic:
             root = None if refits.covariance_root is None else refits.covariance_root[i]
             known = {name: column[i] for name, column in (refits.attributes or {}).items()}
             values[i] = evaluate(
-                replica(self.model, fit.moved(refits.coefficients[i], root), **known)
+                replica(self.model, fit.with_coefficients(refits.coefficients[i], root), **known)
             )
         return values

@@ -67,7 +67,7 @@ def trend(
             return pd.DataFrame(describe(expected.draws, level), seasons, INTERVAL_COLUMNS)
         return pd.DataFrame(_share_interval(*expected[:2], level), seasons, INTERVAL_COLUMNS)
 
-    detected = encoded.proven[encoded.sites]
+    detected = encoded.known_present[encoded.sites]
     squares = share**2 if fit.encoder.sampling else share / weights.sum()
 
     def moments(predictors: Predictors) -> FloatArray:
@@ -119,7 +119,7 @@ def turnover(
     def rates(predictors: Predictors) -> FloatArray:
         shape = len(predictors[0]), problem.n_sites, -1
         psi = problem.occupied(predictors).reshape(shape)
-        gain, loss = problem.flows(predictors).reshape(2, *shape)
+        gain, loss = problem.colonization_and_extinction(predictors).reshape(2, *shape)
         mean, new = np.maximum(share @ psi, _TINY), share @ ((1 - psi[..., :-1]) * gain)
         settled = share @ (gain / np.maximum(gain + loss, _TINY))
         return np.stack([mean[:, 1:] / mean[:, :-1], new / mean[:, 1:], settled], axis=1)

@@ -321,11 +321,16 @@ def read_survey(
     if layout is not None and in_rows and detections is None and is_repeated:
         lone = len(layout.columns) == 1 and not holds_histories(table, layout.columns[0], reading)
         layout = None if lone else layout  # Let the long-table reader choose the column.
-    one_each = layout is None or all(
+    at_paired_cells = layout is None or all(
         len(group) == 1 and not n_visits and not holds_histories(table, group[0], reading)
         for group in layout.species.values()
     )
-    if layout is None or visit is not None or visits is not None or (one_each and is_repeated):
+    if (
+        layout is None
+        or visit is not None
+        or visits is not None
+        or (at_paired_cells and is_repeated)
+    ):
         survey, shown = long_survey(
             table,
             choice,
@@ -342,7 +347,7 @@ def read_survey(
         )
     else:
         _refuse("a table with one row a site", max_visits=max_visits)
-        if one_each and site is None and find_site(table, None, layout.columns) is None:
+        if at_paired_cells and site is None and find_site(table, None, layout.columns) is None:
             raise ValueError(
                 f"{table.source} has one column of detections, {layout.columns[0]!r}, and no "
                 "column of site ids was found. If each row is a visit, name that column with "

@@ -13,7 +13,7 @@ from occusk._arguments import check_choice, check_count, check_flag, listing
 from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.neighbors import Cells
 from occusk._estimation.chains import thinning
-from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.hyperpriors import gamma_prior
 from occusk._estimation.priors import (
     DEFAULT_VARIANCE,
@@ -343,7 +343,7 @@ class AutologisticOccupancy(PosteriorEstimator):
                 "perfect_detection=False."
             )
         if not problem.histories.detected.any():
-            warn_of_empty_data(encoded)
+            warn_if_not_estimable(encoded)
         elif not self.perfect_detection and problem.visits.counts.max() < 2:
             warn(
                 "No cell has more than one visit, so detection is learnt only from misses among "

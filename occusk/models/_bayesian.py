@@ -7,7 +7,7 @@ import numpy as np
 
 from occusk._arguments import check_choice, check_keys
 from occusk._encoding.smooths import learn_term
-from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.fields import coordinates_of
 from occusk._estimation.priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
 from occusk._estimation.random_terms import SD_PRIOR
@@ -176,7 +176,7 @@ class BayesianOccupancy(PosteriorEstimator):
             check_gibbs(self.sampler, encoded)
         scale = Scale(encoded, self.standardize)
         prior = coefficient_prior(scale, self.prior_mean, self.prior_variance)
-        warn_of_empty_data(encoded)
+        warn_if_not_estimable(encoded)
         if self.field_prior and not coordinates_of(encoded.encoder):
             raise ValueError("field_prior needs a term such as gp(east, north).")
         if encoded.encoder.has_groups or any(penalized_terms(encoded.encoder)):
@@ -240,7 +240,7 @@ class BayesianOccupancy(PosteriorEstimator):
                 return "independence", run
             # That run becomes part of the warm-up.
             scaled = draws @ np.linalg.inv(posterior.to_original).T
-            adapted = samplers.mend(posterior, adapted, scaled, rng)
+            adapted = samplers.refit_proposal(posterior, adapted, scaled, rng)
         nuts = partial(samplers.nuts_chain, posterior, adapted, self.n_warmup, self.n_draws)
         return "nuts", self._run(posterior, nuts, rng)
 
@@ -266,7 +266,7 @@ def _log_joint(
     if problem.order_penalty:
         back = np.linalg.inv(to_standard)
         covariance = back @ np.linalg.solve(prior.precision, back.T)
-        log_prior -= problem.order_penalty.log_share(back @ prior.mean, covariance)
+        log_prior -= problem.order_penalty.log_prior_mass(back @ prior.mean, covariance)
     return problem.log_likelihood(coefficients) + log_prior
 
 

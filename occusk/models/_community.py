@@ -11,7 +11,7 @@ from occusk._arguments import check_choice, check_count, check_level, listing
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.species import SpeciesHistories, read_guilds, read_species
 from occusk._encoding.structure import Structure
-from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.hyperpriors import inclusion_prior, spread_prior
 from occusk._estimation.priors import (
     DEFAULT_VARIANCE,
@@ -21,7 +21,7 @@ from occusk._estimation.priors import (
     term_lists,
 )
 from occusk._estimation.random_terms import SD_PRIOR, group_terms, refuse_confounded, sd_scales
-from occusk._estimation.sampled_terms import random_fields
+from occusk._estimation.sampled_terms import random_term_arguments
 from occusk._estimation.scale import Scale
 from occusk._fit import Traits
 from occusk._fit.community import CommunityFit
@@ -254,7 +254,9 @@ class CommunityOccupancy(PosteriorEstimator):
         if self.standardize:
             draws = draws.mapped(scale.to_original, spreads=self.spread == "term")
         rng = as_generator(self.random_state) if mixed.terms else np.random.default_rng(0)
-        fields = random_fields(encoded.encoder, mixed, draws.parameters, draws.effects, 1, rng)
+        fields = random_term_arguments(
+            encoded.encoder, mixed, draws.parameters, draws.effects, 1, rng
+        )
         fields |= {"joint": None if mixed.terms else joint}
         self._store_community(encoded, draws, list(pool_names), **fields)
         return self
@@ -268,7 +270,7 @@ class CommunityOccupancy(PosteriorEstimator):
     def _warn_of_undetected(self, encoded: Encoded, species: pd.Index) -> None:
         undetected = species[~encoded.problem.histories.detected.any(axis=1)]
         if len(undetected) < len(species):
-            warn_of_empty_data(encoded)
+            warn_if_not_estimable(encoded)
         if len(undetected):
             counted = " They count towards richness for certain." * (self.n_unseen > 0)
             warn(

@@ -8,7 +8,7 @@ from scipy.special import logit
 from occusk import exact
 from occusk._arguments import check_choice, listing
 from occusk._encoding.encoder import Encoded
-from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._fit import PointFit, Traits
 from occusk._numerics.single.exact import mean_and_covariance
 from occusk._runtime import warn
@@ -129,7 +129,7 @@ class ConstantOccupancy(OccupancyEstimator):
         )
         fit.count_parameters(2)
         self._store(encoded, fit, 1)
-        if not warn_of_empty_data(encoded):
+        if not warn_if_not_estimable(encoded):
             self._warn_of_small_survey(plain, n_sites, n_visits)
         return self
 

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import check_count, positive_number
-from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.learner import Learner, site_identities
 from occusk._estimation.scale import Scale
 from occusk._numerics.core.problem import Problem
@@ -161,7 +161,7 @@ class EMOccupancy(ClassifierOccupancy):
             learner.estimator for learner in learners.values()
         )
         self._store_learners(ClassifierFit, scale, learners, n_iter, converged=converged)
-        if not warn_of_empty_data(encoded) and not converged and not self._fit.at_boundary:
+        if not warn_if_not_estimable(encoded) and not converged and not self._fit.at_boundary:
             warn(
                 f"EM was still moving after {self.max_iter} steps, as it is when the data hardly "
                 "tell occupancy from detection. Raise max_iter, or give the classifiers a penalty.",

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from occusk._encoding.encoder import Encoded, Rows
-from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.learner import Learner, site_identities
 from occusk._estimation.scale import Scale
 from occusk._numerics.single.ever_detected import log_pattern, rate_where_detected
@@ -126,5 +126,5 @@ class NaiveOccupancy(ClassifierOccupancy):
         fields = {"converged": True, "has_detection": False, "rate": rate_where_detected(problem)}
         self._store_learners(NaiveFit, scale, {"occupancy": learner}, 1, **fields)
         if not detected.any():
-            warn_of_empty_data(encoded)
+            warn_if_not_estimable(encoded)
         return self

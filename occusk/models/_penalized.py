@@ -85,7 +85,9 @@ class PenalizedBase(OccupancyEstimator):
         fit.refit, fit.redraw = self._refit, self._redraw
         self._store(encoded, fit, found.best.n_iter[0])
         if encoded.encoder.structure.identifiability_warnings:
-            warn_of_family(encoded, fit.moved(fit.coefficients, found.covariance_root[0]))
+            warn_of_family(
+                encoded, fit.with_coefficients(fit.coefficients, found.covariance_root[0])
+            )
         self.alpha_, self._to_original = float(alpha), scale.to_original
         remedy = "Use a larger alpha"
         if self.penalty != "bayes":

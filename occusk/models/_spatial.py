@@ -10,7 +10,7 @@ import numpy as np
 from occusk._arguments import check_choice, listing, proportion
 from occusk._encoding.encoder import Encoded
 from occusk._estimation.chains import thinning
-from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.hyperpriors import gamma_prior
 from occusk._estimation.priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
 from occusk._estimation.scale import Scale
@@ -204,7 +204,7 @@ class SpatialOccupancy(PosteriorEstimator):
         if gibbs:
             surveyed = replace(surveyed, weights=np.ones(len(sites)))
         prior = coefficient_prior(scale, self.prior_mean, self.prior_variance)
-        warn_of_empty_data(encoded)
+        warn_if_not_estimable(encoded)
         _warn_of_pieces(encoded, cells.graph, cell)
 
         with one_thread():

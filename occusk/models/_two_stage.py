@@ -11,7 +11,7 @@ from occusk._encoding.design import Basis, Columns
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.formula import Factor, Formula
 from occusk._encoding.smooths import learn_term
-from occusk._estimation.diagnosis import warn_of_empty_data
+from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.smooths import roughness_of
 from occusk._estimation.weights import checked_root
 from occusk._fit import PointFit
@@ -148,11 +148,11 @@ class TwoStageOccupancy(AdditiveEstimator):
     def _refuse_unlearnable(self, encoded: Encoded) -> None:
         """Raise if a detection term is aliased among the visits that the first stage uses."""
         roughness = roughness_of(encoded.encoder)
-        lost = two_stage.unlearnable(encoded.problem, roughness, self.first_stage)
+        lost = two_stage.aliased_in_first_stage(encoded.problem, roughness, self.first_stage)
         if not lost:
             return
         names = listing(repr(encoded.encoder.designs["detection"].names[column]) for column in lost)
-        if two_stage.unlearnable(encoded.problem, roughness, "conditional"):
+        if two_stage.aliased_in_first_stage(encoded.problem, roughness, "conditional"):
             raise ValueError(
                 f"The first stage cannot estimate the detection term {names}: at the sites with a "
                 "detection it is constant, or a combination of other terms. Remove it, merge rare "
@@ -166,7 +166,7 @@ class TwoStageOccupancy(AdditiveEstimator):
 
     def _warn_of_stages(self, encoded: Encoded, fit: AdditiveFit, offset_failed: bool) -> None:
         if not two_stage.has_redetections(encoded.problem.histories):
-            if not warn_of_empty_data(encoded):
+            if not warn_if_not_estimable(encoded):
                 warn(
                     "There are no re-detections to learn from: no site has two detections, so "
                     "detection runs to 0 and occupancy to 1. Do not use these estimates. "
@@ -199,6 +199,6 @@ class TwoStageOccupancy(AdditiveEstimator):
 
     def _solve_resample(self, model: Additive) -> AdditiveFit | None:
         problem = model.scaled.problem
-        if two_stage.unlearnable(problem, model.roughness, self.first_stage):
+        if two_stage.aliased_in_first_stage(problem, model.roughness, self.first_stage):
             return None
         return self._solve(model).fit

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import check_choice, check_count, positive_number
 from occusk._encoding.encoder import Encoded
-from occusk._estimation.diagnosis import term_names, warn_of_empty_data
+from occusk._estimation.diagnosis import term_names, warn_if_not_estimable
 from occusk._estimation.priors import (
     DEFAULT_VARIANCE,
     PriorLike,
@@ -151,7 +151,7 @@ class VariationalOccupancy(PosteriorEstimator):
                 "max_iter, narrow the prior, or use BayesianOccupancy.",
                 ConvergenceWarning,
             )
-        if not warn_of_empty_data(encoded):
+        if not warn_if_not_estimable(encoded):
             _warn_if_narrow(encoded, coverage(posterior, [*self._parts], _LEAST_MEAN_COVERAGE))
         return self
 

@@ -24,8 +24,8 @@ class PickChance:
         self.knots = share
         if not self.exact:
             # Sites of nearly one size are pooled, so that the integrals do not grow with the map.
-            log_share = np.log(share / share.min())
-            bins = (log_share * (_N_KNOTS / (log_share.max() + 1e-6))).astype(np.intp)
+            log_prior_mass = np.log(share / share.min())
+            bins = (log_prior_mass * (_N_KNOTS / (log_prior_mass.max() + 1e-6))).astype(np.intp)
             counts = np.bincount(bins)
             self.counts = counts[counts > 0]
             self.knots = np.bincount(bins, share)[counts > 0] / self.counts

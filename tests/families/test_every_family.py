@@ -54,7 +54,7 @@ def simulate(name, n, link="logit", missed=0.2):
     with warnings.catch_warnings(action="ignore"):
         params = model.fit(covariates(30, rng), noise).params_
     rare = params.index.isin([("false_positive", "Intercept")]) * (1.5 if link == "probit" else 2.5)
-    truth = replica(model, model._fit.moved(rng.uniform(-0.6, 0.6, len(params)) - rare))
+    truth = replica(model, model._fit.with_coefficients(rng.uniform(-0.6, 0.6, len(params)) - rare))
     y = truth.sample(X, random_state=rng)
     y[rng.random(y.shape) < missed] = np.nan
     return truth, X, y

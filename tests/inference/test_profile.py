@@ -16,7 +16,11 @@ def fall_at(model, X, y, position, value):
     encoded = model._fit.encode(X, y)
 
     def loss(rest):
-        return -model._fit.moved(np.insert(rest, position, value)).site_scores(encoded).sum()
+        return (
+            -model._fit.with_coefficients(np.insert(rest, position, value))
+            .site_scores(encoded)
+            .sum()
+        )
 
     return model.log_likelihood_ + minimize(loss, np.delete(model.params_.to_numpy(), position)).fun
 

@@ -166,7 +166,9 @@ def test_a_batch_of_refits_equals_separate_fits(model, survey):
     assert not (refits.failed | refits.diverged).any()
     for coefficients, own in zip(refits.coefficients, weights, strict=True):
         expected = clone(model).fit(X, y, own).predict(X)
-        assert_allclose(model._fit.moved(coefficients).predict(X, "occupancy"), expected, atol=2e-3)
+        assert_allclose(
+            model._fit.with_coefficients(coefficients).predict(X, "occupancy"), expected, atol=2e-3
+        )
 
 
 def test_bootstrap_keeps_resamples_that_miss_a_group(survey):

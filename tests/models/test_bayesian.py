@@ -112,14 +112,14 @@ def test_the_gradient_is_that_of_the_batched_density(survey):
 )
 def test_a_poor_proposal_is_mended_or_gives_way_to_gradients(claimed_time, expected, monkeypatch):
     def narrow(posterior, *_):
-        proposal = StudentMixture.guarded(
+        proposal = StudentMixture.defensive(
             np.ones(1), posterior.modes + 1, posterior.covariances / 50
         )
         return Adapted(proposal, claimed_time, posterior.modes[0], posterior.covariances[0], True)
 
     monkeypatch.setattr(samplers, "warm_up", narrow)
     if expected == "nuts":
-        monkeypatch.setattr(samplers, "mend", narrow)
+        monkeypatch.setattr(samplers, "refit_proposal", narrow)
     model = BayesianOccupancy(n_draws=300, n_warmup=60, n_chains=2, random_state=0)
     table = model.fit(None, HISTORIES).summary()
     grid, mass = constant_posterior("logit", 0, 2.72)

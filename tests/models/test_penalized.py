@@ -24,7 +24,7 @@ def slopes_of_the_likelihood(model, X, y):
     at = model.params_.to_numpy()
     totals = [
         [
-            replica(model, model._fit.moved(at + sign * step)).score_sites(X, y).sum()
+            replica(model, model._fit.with_coefficients(at + sign * step)).score_sites(X, y).sum()
             for sign in (1, -1)
         ]
         for step in 1e-5 * np.eye(len(at))

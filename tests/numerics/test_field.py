@@ -39,10 +39,10 @@ def test_the_approximation_is_near_the_exact_process(smoothness, field_range, n_
 
 def test_the_kernel_and_scipy_solve_alike(monkeypatch):
     at, z = Vecchia(knots_of(80), 1.5).at(8.0), np.random.default_rng(0).normal(size=80)
-    found = at.correlate(z), at.pull_back(z, z, z)[0]
+    found = at.correlate(z), at.backpropagate(z, z, z)[0]
     assert_allclose(at.whiten(found[0]), z)
     monkeypatch.setattr(kernel, "compiled", None)
-    assert_allclose((at.correlate(z), at.pull_back(z, z, z)[0]), found, atol=1e-10)
+    assert_allclose((at.correlate(z), at.backpropagate(z, z, z)[0]), found, atol=1e-10)
 
 
 def test_kriging_is_near_exact_and_has_no_seams():

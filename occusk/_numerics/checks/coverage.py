@@ -61,7 +61,7 @@ def coverage(posterior: Posterior, parts: list[NormalMixture], enough: float) ->
     below = special.ndtr((limits[:, None] - mapped.means) / np.linalg.norm(mapped.factors, axis=2))
     held = by_normals = normals.shares @ (below[1] - below[0])
 
-    proposal = StudentMixture.guarded(posterior.shares, posterior.modes, posterior.covariances)
+    proposal = StudentMixture.defensive(posterior.shares, posterior.modes, posterior.covariances)
     mirrored = replace(proposal, factors=-proposal.factors)
     points, log_ratios = posterior.modes[:0], np.empty((2, 0))
     affordable = sum(_STAGES) * posterior.problem.visits.edges[-1] <= _MOST_WORK

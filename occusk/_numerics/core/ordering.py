@@ -43,7 +43,7 @@ class OrderPenalty(NamedTuple):
         outer = np.multiply.outer
         return Derivatives(value, outer(slope, axis), outer(curvature, outer(axis, axis)))
 
-    def log_share(self, mean: FloatArray, covariance: FloatArray) -> float:
+    def log_prior_mass(self, mean: FloatArray, covariance: FloatArray) -> float:
         """Return the log-probability, under a normal prior, that the penalty is zero."""
         axis = self.by_coefficient
         z = (mean @ axis + self.offset - _MARGIN) / np.sqrt(axis @ covariance @ axis)

@@ -103,7 +103,7 @@ class Problem(ABC):
 
     @property
     @abstractmethod
-    def owners(self) -> tuple[Visits | None, ...]:
+    def rows_by_site(self) -> tuple[Visits | None, ...]:
         """For each design, how many rows each site has; None if it has one."""
 
     @property
@@ -300,13 +300,13 @@ class Problem(ABC):
 
     def by_row(self, by_site: Any) -> list[Any]:
         """Repeat (..., n_sites) to the rows of each design."""
-        return [by_site if rows is None else rows.spread(by_site) for rows in self.owners]
+        return [by_site if rows is None else rows.spread(by_site) for rows in self.rows_by_site]
 
     def site_scores(self, coefficients: FloatArray) -> FloatArray:
         """Return the gradient of each site's log-likelihood, (n_sites, n_coefficients)."""
         slopes = self.site_slopes(self.predictors(coefficients))[1]
         parts = [slope * design.T for slope, design in zip(slopes, self.designs, strict=True)]
-        pairs = zip(parts, self.owners, strict=True)
+        pairs = zip(parts, self.rows_by_site, strict=True)
         return np.vstack([p if rows is None else rows.sum_by_site(p) for p, rows in pairs]).T
 
     def simulate(self, coefficients: FloatArray, rng: np.random.Generator, n: int) -> NDArray[Any]:

@@ -30,7 +30,7 @@ _MOST_CACHED = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Regressions:
+class VecchiaFactor:
     """Vecchia regression weights and conditional standard deviations, at one value of the range."""
 
     knots: Knots
@@ -78,7 +78,9 @@ class Regressions:
         """Map the field u to independent standard normals z."""
         return np.asarray((u - np.vecdot(self.weights, u[self.knots.neighbors])) / self.sds)
 
-    def pull_back(self, slope: FloatArray, z: FloatArray, u: FloatArray) -> tuple[FloatArray, Any]:
+    def backpropagate(
+        self, slope: FloatArray, z: FloatArray, u: FloatArray
+    ) -> tuple[FloatArray, Any]:
         """Turn a function's gradient in u into its gradients in z and in the log-range."""
         adjoint, n = self._solve(slope, transposed=True), len(z)
         by_weights = np.vecdot(self.slopes[:-n].reshape(n, -1), u.take(self.knots.neighbors))
@@ -108,7 +110,7 @@ class Vecchia:
             self._solved[node] = np.append(weights, np.log(variance) / 2)
         return self._solved[node]
 
-    def at(self, log_range: float) -> Regressions:
+    def at(self, log_range: float) -> VecchiaFactor:
         node = math.floor(log_range / _STEP)
         if node not in self._cubics:
             if 4 * len(self._cubics) * self.knots.neighbors.size > _MOST_CACHED:
@@ -116,4 +118,4 @@ class Vecchia:
             self._cubics[node] = _CUBIC @ [self._solve(node + k) for k in range(-2, 4)]
         t = log_range / _STEP - node
         powers = np.array([[1, t, t * t, t**3], [0, 1 / _STEP, 2 * t / _STEP, 3 * t * t / _STEP]])
-        return Regressions(self.knots, *(powers @ self._cubics[node]))
+        return VecchiaFactor(self.knots, *(powers @ self._cubics[node]))

@@ -3,12 +3,12 @@
    release the GIL.
 
    A data set is one set of records and weights for the shared designs. A member is one row of
-   coefficients or predictors. A `climb` is Newton's method from each of several starting points. */
+   coefficients or predictors. `maximize` is Newton's method from each of several starting points. */
 
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include "rivals.h"
+#include "pruning.h"
 
 #include "chain.h"
 #include "draws.h"
@@ -125,24 +125,24 @@ static PyObject *slopes(PyObject *Py_UNUSED(module), PyObject *arguments) {
 /* The optimiser returns no gradient, so its `finite` flags take that place among the arguments. */
 enum { FINITE = GRADIENT, FLAT = INFORMATION + 1, N_ITER, PRECISION, CENTER, TUNING, PRUNING };
 
-static void store(const Py_buffer *a, Index size, Index member, const Climber *climber) {
+static void store(const Py_buffer *a, Index size, Index member, const Run *run) {
     double *coefficients = row(a + COEFFICIENTS, member, size);
     for (int j = 0; j < size; j++)
-        coefficients[j] = climber->coefficients[j] + (climber->finite ? climber->step[j] : 0);
-    *row(a + VALUE, member, 1) = climber->at.value + (climber->finite ? climber->gain / 2 : 0);
-    memcpy(row(a + INFORMATION, member, size * size), climber->at.information, sizeof(double) * size * size);
-    ((uint8_t *)a[FINITE].buf)[member] = climber->finite;
-    ((uint8_t *)a[FLAT].buf)[member] = climber->flat;
-    ((int64_t *)a[N_ITER].buf)[member] = climber->n_iter;
+        coefficients[j] = run->coefficients[j] + (run->finite ? run->step[j] : 0);
+    *row(a + VALUE, member, 1) = run->at.value + (run->finite ? run->gain / 2 : 0);
+    memcpy(row(a + INFORMATION, member, size * size), run->at.information, sizeof(double) * size * size);
+    ((uint8_t *)a[FINITE].buf)[member] = run->finite;
+    ((uint8_t *)a[FLAT].buf)[member] = run->flat;
+    ((int64_t *)a[N_ITER].buf)[member] = run->n_iter;
 }
 
-/* Maximise from each start. Every `n_rivals` consecutive starts belong to one fit. */
-static Status run_climbs(const Py_buffer *a, int n_rivals, double unit) {
+/* Maximise from each start. Every `starts_per_fit` consecutive starts belong to one fit. */
+static Status maximize_all(const Py_buffer *a, int starts_per_fit, double unit) {
     Survey whole;
     if (!measure(a, &whole) || whole.n_occupancy < 1 || whole.n_detection < 1) return MISMATCH;
     const Index n = count(a + DATASETS), size = whole.n_occupancy + whole.n_detection;
     const int64_t *datasets = a[DATASETS].buf;
-    if (n_rivals < 1 || n % n_rivals || a[TUNING].len != sizeof(Tuning) || a[PRUNING].len != sizeof(Pruning) ||
+    if (starts_per_fit < 1 || n % starts_per_fit || a[TUNING].len != sizeof(Tuning) || a[PRUNING].len != sizeof(Pruning) ||
         (a[PRECISION].len && !reaches(a + PRECISION, n - 1, size * size)) ||
         (a[CENTER].len && !reaches(a + CENTER, n - 1, size)) || count(a + COEFFICIENTS) != n * size ||
         count(a + INFORMATION) != n * size * size || count(a + VALUE) != n || count(a + N_ITER) != n ||
@@ -151,34 +151,34 @@ static Status run_climbs(const Py_buffer *a, int n_rivals, double unit) {
     const Index sites = whole.n_sites, visits = whole.n_visits;
     double *space = malloc(sizeof(double) * (sites * (2 + whole.n_occupancy) + visits * (2 + whole.n_detection)));
     Index *indices = malloc(sizeof(Index) * (2 * sites + 1 + visits));
-    Climber *climbers = calloc(n_rivals, sizeof(Climber));
+    Run *runs = calloc(starts_per_fit, sizeof(Run));
     Objective objective = {.tile = new_tile(&whole), .unit = unit, .size = size, .tuning = a[TUNING].buf};
-    Status status = space && indices && climbers && objective.tile ? RAN : NO_MEMORY;
-    for (Index first = 0; first < n && status == RAN; first += n_rivals) {
-        if (!first || datasets[first] != datasets[first - n_rivals]) {
+    Status status = space && indices && runs && objective.tile ? RAN : NO_MEMORY;
+    for (Index first = 0; first < n && status == RAN; first += starts_per_fit) {
+        if (!first || datasets[first] != datasets[first - starts_per_fit]) {
             if ((status = choose(a, datasets[first], &whole) ? RAN : MISMATCH)) break;
             objective.data = shorten(&whole, indices, space);
         }
-        for (int i = 0; i < n_rivals; i++) {
-            climbers[i].precision = row(a + PRECISION, first + i, size * size);
-            climbers[i].center = row(a + CENTER, first + i, size);
-            begin(&objective, &climbers[i], row(a + COEFFICIENTS, first + i, size));
+        for (int i = 0; i < starts_per_fit; i++) {
+            runs[i].precision = row(a + PRECISION, first + i, size * size);
+            runs[i].center = row(a + CENTER, first + i, size);
+            begin(&objective, &runs[i], row(a + COEFFICIENTS, first + i, size));
         }
-        race(&objective, a[PRUNING].buf, climbers, n_rivals);
-        for (int i = 0; i < n_rivals; i++) store(a, size, first + i, &climbers[i]);
+        run_together(&objective, a[PRUNING].buf, runs, starts_per_fit);
+        for (int i = 0; i < starts_per_fit; i++) store(a, size, first + i, &runs[i]);
     }
-    free(space), free(indices), free(climbers), free(objective.tile);
+    free(space), free(indices), free(runs), free(objective.tile);
     return status;
 }
 
-static PyObject *climb(PyObject *Py_UNUSED(module), PyObject *arguments) {
+static PyObject *maximize(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Py_buffer a[PRUNING + 1];
-    int n_rivals;
+    int starts_per_fit;
     double unit;
     if (!PyArg_ParseTuple(arguments, SURVEY "y*w*w*w*w*w*w*y*y*y*y*id", SURVEY_AT(a), a + 9, a + 10, a + 11, a + 12,
-                          a + 13, a + 14, a + 15, a + 16, a + 17, a + 18, a + 19, &n_rivals, &unit))
+                          a + 13, a + 14, a + 15, a + 16, a + 17, a + 18, a + 19, &starts_per_fit, &unit))
         return NULL;
-    UNLOCKED(status, run_climbs(a, n_rivals, unit));
+    UNLOCKED(status, maximize_all(a, starts_per_fit, unit));
     return finish(a, PRUNING + 1, status);
 }
 
@@ -298,7 +298,7 @@ static PyObject *has_avx2(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(argum
 static PyMethodDef methods[] = {
     {"evaluate", evaluate_all, METH_VARARGS, "Write the likelihood and any derivatives."},
     {"slopes", slopes, METH_VARARGS, "Write each site's likelihood, and its slopes in the predictors."},
-    {"climb", climb, METH_VARARGS, "Climb from each row of the coefficients, in place."},
+    {"maximize", maximize, METH_VARARGS, "Maximise from each row of the coefficients, in place."},
     {"chain", chain, METH_VARARGS, "Write each site's likelihood under a hidden chain, and any derivatives."},
     {"outcomes", outcomes, METH_VARARGS, "Write the log-probabilities of logit events, and any derivatives."},
     {"describe", describe, METH_VARARGS, "Summarise the probabilities of rows of logits."},

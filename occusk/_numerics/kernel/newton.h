@@ -18,95 +18,95 @@ typedef struct {
     /* The quadratic penalty; NULL for none, or for a centre of zero. */
     const double *precision, *center;
     double coefficients[MOST], step[MOST], last_step[MOST];
-    double cost, radius, gain, longest, leap_gain;
+    double cost, radius, gain, longest, extrapolation_gain;
     bool definite, level, finite, flat, done;
     int n_iter;
     Derivatives at;
-} Climber;
+} Run;
 
 /* Write the penalised objective at these coefficients, and return the penalty. */
-static double evaluate(const Objective *objective, const Climber *climber,
+static double evaluate(const Objective *objective, const Run *run,
                        const double *coefficients, Derivatives *at) {
     const Index size = objective->size;
     const Survey *data = &objective->data;
     derivatives(data, 0, data->n_sites, coefficients, WITH_INFORMATION, objective->tile, at);
-    if (!climber->precision) return 0;
+    if (!run->precision) return 0;
     double offset[MOST], cost = 0;
     for (Index j = 0; j < size; j++)
-        offset[j] = coefficients[j] - (climber->center ? climber->center[j] : 0);
+        offset[j] = coefficients[j] - (run->center ? run->center[j] : 0);
     for (Index j = 0; j < size; j++) {
-        double pull = dot(climber->precision + j * size, offset, size);
+        double pull = dot(run->precision + j * size, offset, size);
         cost += offset[j] * pull / 2;
         at->gradient[j] -= pull;
     }
-    for (Index j = 0; j < size * size; j++) at->information[j] += climber->precision[j];
+    for (Index j = 0; j < size * size; j++) at->information[j] += run->precision[j];
     at->value -= cost;
     return cost;
 }
 
-static void begin(const Objective *objective, Climber *climber, const double *start) {
-    memcpy(climber->coefficients, start, sizeof(double) * objective->size);
-    memset(climber->last_step, 0, sizeof(double) * objective->size);
-    climber->cost = evaluate(objective, climber, start, &climber->at);
-    climber->radius = objective->tuning->first_radius;
-    climber->leap_gain = objective->tuning->drift_gain * objective->unit;
-    climber->level = climber->done = false;
-    climber->n_iter = 0;
+static void begin(const Objective *objective, Run *run, const double *start) {
+    memcpy(run->coefficients, start, sizeof(double) * objective->size);
+    memset(run->last_step, 0, sizeof(double) * objective->size);
+    run->cost = evaluate(objective, run, start, &run->at);
+    run->radius = objective->tuning->first_radius;
+    run->extrapolation_gain = objective->tuning->drift_gain * objective->unit;
+    run->level = run->done = false;
+    run->n_iter = 0;
 }
 
 /* Choose the next step, and say from it whether the run has ended. */
-static void plan(const Objective *objective, Climber *climber) {
+static void plan(const Objective *objective, Run *run) {
     const Tuning *tuning = objective->tuning;
     const Index size = objective->size;
-    const double unit = objective->unit, radius = climber->radius;
-    double *step = climber->step;
+    const double unit = objective->unit, radius = run->radius;
+    double *step = run->step;
 
-    bool definite = solve_uphill(&climber->at, size, tuning->least_curvature * unit, radius, step);
-    double gain = dot(climber->at.gradient, step, size);
+    bool definite = solve_uphill(&run->at, size, tuning->least_curvature * unit, radius, step);
+    double gain = dot(run->at.gradient, step, size);
     if (!definite && gain < tuning->gain_tolerance * unit)
-        gain = step_along_axes(&climber->at, size, radius, unit, tuning, step);
+        gain = step_along_axes(&run->at, size, radius, unit, tuning, step);
 
     bool near = gain < tuning->gain_tolerance * unit, settled = true;
-    climber->longest = 0;
+    run->longest = 0;
     for (Index j = 0; j < size; j++) {
-        climber->longest = larger(climber->longest, fabs(step[j]));
-        settled &= fabs(step[j]) <= tuning->step_tolerance * (1 + fabs(climber->coefficients[j]));
+        run->longest = larger(run->longest, fabs(step[j]));
+        settled &= fabs(step[j]) <= tuning->step_tolerance * (1 + fabs(run->coefficients[j]));
     }
     bool bends = definite && gain >= tuning->flat_curvature * unit * dot(step, step, size);
     bool level = gain < tuning->flat_gain * unit && !bends, stuck = radius < tuning->least_radius;
-    climber->finite = definite && near && settled;
-    climber->flat = !climber->finite && ((level && climber->level) || (near && stuck));
-    climber->n_iter++;
-    climber->done =
-        climber->finite || climber->flat || stuck || climber->n_iter >= tuning->max_iter;
-    climber->gain = gain, climber->definite = definite, climber->level = level;
+    run->finite = definite && near && settled;
+    run->flat = !run->finite && ((level && run->level) || (near && stuck));
+    run->n_iter++;
+    run->done =
+        run->finite || run->flat || stuck || run->n_iter >= tuning->max_iter;
+    run->gain = gain, run->definite = definite, run->level = level;
 }
 
 /* Try the step, and keep it unless the objective falls. The step is cut to the trust radius, or
-   is extrapolated (a `leap`) if it repeats the last one, as it does when coefficients diverge. */
-static void advance(const Objective *objective, Climber *climber) {
+   is extrapolated if it repeats the last one, as it does when coefficients diverge. */
+static void advance(const Objective *objective, Run *run) {
     const Index size = objective->size;
-    const double *step = climber->step, longest = climber->longest;
-    bool leap = climber->gain < climber->leap_gain && longest <= climber->radius && !climber->level;
-    for (Index j = 0; j < size && leap; j++)
-        leap = fabs(step[j] - climber->last_step[j]) < 0.1 * longest;
+    const double *step = run->step, longest = run->longest;
+    bool extrapolation = run->gain < run->extrapolation_gain && longest <= run->radius && !run->level;
+    for (Index j = 0; j < size && extrapolation; j++)
+        extrapolation = fabs(step[j] - run->last_step[j]) < 0.1 * longest;
     double fraction =
-        leap ? objective->tuning->leap : climber->radius / larger(longest, climber->radius);
+        extrapolation ? objective->tuning->extrapolation : run->radius / larger(longest, run->radius);
 
-    double trial[MOST], here = climber->at.value, taken = smaller(longest, climber->radius);
+    double trial[MOST], here = run->at.value, taken = smaller(longest, run->radius);
     Derivatives there;
-    for (Index j = 0; j < size; j++) trial[j] = climber->coefficients[j] + fraction * step[j];
-    evaluate(objective, climber, trial, &there);
+    for (Index j = 0; j < size; j++) trial[j] = run->coefficients[j] + fraction * step[j];
+    evaluate(objective, run, trial, &there);
     bool better = there.value >= here - 1e-13 * (fabs(here) + objective->unit);
 
-    climber->radius = better || leap ? larger(climber->radius, 2 * taken) : taken / 4;
-    memcpy(climber->last_step, step, sizeof(double) * size);
+    run->radius = better || extrapolation ? larger(run->radius, 2 * taken) : taken / 4;
+    memcpy(run->last_step, step, sizeof(double) * size);
     if (better) {
-        memcpy(climber->coefficients, trial, sizeof(double) * size);
-        memcpy(climber->at.gradient, there.gradient, sizeof(double) * size);
-        memcpy(climber->at.information, there.information, sizeof(double) * size * size);
-        climber->at.value = there.value;
-    } else if (leap) {
-        climber->leap_gain = climber->gain / 10;
+        memcpy(run->coefficients, trial, sizeof(double) * size);
+        memcpy(run->at.gradient, there.gradient, sizeof(double) * size);
+        memcpy(run->at.information, there.information, sizeof(double) * size * size);
+        run->at.value = there.value;
+    } else if (extrapolation) {
+        run->extrapolation_gain = run->gain / 10;
     }
 }

@@ -7,7 +7,7 @@
 /* The solver's constants, in the order of `_TUNING` in ../optimize/compiled.py. */
 typedef struct {
     double least_curvature, step_tolerance, gain_tolerance, flat_gain, flat_curvature;
-    double first_radius, least_radius, drift_gain, leap, max_iter;
+    double first_radius, least_radius, drift_gain, extrapolation, max_iter;
 } Tuning;
 
 /* Solve for the Newton step, and say if every pivot was above `floor`. From the first that is

@@ -32,7 +32,7 @@ static double *gather(const double *from, Index stride, Index width, const Index
 }
 
 /* Keep the sites that have a weight and a visit, which in a resample is two in three, and merge a
-   site's identical visits. `indices` and `space` have the room that `run_climbs` gives them. */
+   site's identical visits. `indices` and `space` have the room that `maximize_all` gives them. */
 static Survey shorten(const Survey *from, Index *indices, double *space) {
     Index *sites = indices, *edges = sites + from->n_sites, *visits = edges + from->n_sites + 1;
     Index n = 0, m = edges[0] = 0, n_merged = 0;

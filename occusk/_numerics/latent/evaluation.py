@@ -103,7 +103,7 @@ class Evaluation(ABC):
         self, information: FloatArray, process: int, curvature: FloatArray, weights: FloatArray
     ) -> None:
         """Add Xᵀ diag(weights × curvature) X to one process's block of the information."""
-        own, owner = self.problem.slices[process], self.problem.owners[process]
+        own, owner = self.problem.slices[process], self.problem.rows_by_site[process]
         by_row = curvature * (weights if owner is None else owner.spread(weights))
         information[:, own, own] += weighted_gram(self.problem.designs[process], by_row)
 

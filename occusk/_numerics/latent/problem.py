@@ -72,7 +72,9 @@ class ChainProblem(ChainSurvey):
 
     def take(self, sites: IntArray) -> Self:
         visits, rows = self.visits.rows_of(sites)
-        chosen = [sites if owner is None else owner.rows_of(sites)[1] for owner in self.owners]
+        chosen = [
+            sites if owner is None else owner.rows_of(sites)[1] for owner in self.rows_by_site
+        ]
         return replace(
             self,
             designs=tuple(map(design_rows, self.designs, chosen)),
@@ -177,7 +179,7 @@ class ChainProblem(ChainSurvey):
             found[size - 1] = found[size - 1 :].sum(axis=0)
         return _shaped(found[:size].swapaxes(0, 1), predictors)
 
-    def flows(self, predictors: Predictors) -> FloatArray:
+    def colonization_and_extinction(self, predictors: Predictors) -> FloatArray:
         """Return the probabilities of colonisation and of extinction between consecutive steps.
 
         The result is (2, ..., n_sites × (n_steps − 1)).

@@ -142,14 +142,14 @@ class SpeciesEvaluation(Evaluation):
         values = [design.T[None] for design in problem.designs[: len(statistics)]]
         for k, outcome in zip(self._detections, self._visit_outcomes, strict=True):
             values.append(problem.visits.sum_by_site(outcome.slope[:, None] * problem.designs[k].T))
-        owners = [*range(len(statistics)), *range(len(self._visit_outcomes))]
+        statistic_of = [*range(len(statistics)), *range(len(self._visit_outcomes))]
         information = np.empty((self.shape[0], *[problem.n_coefficients] * 2))
         for k, own in enumerate(problem.slices):
-            products = statistics * statistics[owners[k]]
-            given = np.tensordot(products, self.backward[0][0], 1) - after * after[owners[k]]
-            prior = np.tensordot(products, self.initial, 1) - before * before[owners[k]]
+            products = statistics * statistics[statistic_of[k]]
+            given = np.tensordot(products, self.backward[0][0], 1) - after * after[statistic_of[k]]
+            prior = np.tensordot(products, self.initial, 1) - before * before[statistic_of[k]]
             for j, other in enumerate(problem.slices[: k + 1]):
-                share = prior[j] - given[j] if k < len(statistics) else -given[owners[j]]
+                share = prior[j] - given[j] if k < len(statistics) else -given[statistic_of[j]]
                 block = (values[k] * (share * weights)[:, None]) @ values[j].mT
                 information[:, own, other], information[:, other, own] = block, block.mT
         for species, (k, outcome) in enumerate(

@@ -44,7 +44,7 @@ class ChainSurvey(Problem):
         return tuple(sizes[level] for level in self.chain.levels[: self.n_hidden])
 
     @cached_property
-    def owners(self) -> tuple[Visits | None, ...]:
+    def rows_by_site(self) -> tuple[Visits | None, ...]:
         hidden = [None if n == 1 else Visits(np.full(self.n_sites, n)) for n in self.widths]
         copies = map(self.chain.copies, range(self.n_hidden, len(self.designs)))
         return *hidden, *(Visits(n * self.visits.counts) if n > 1 else self.visits for n in copies)

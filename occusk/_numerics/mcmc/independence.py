@@ -52,7 +52,7 @@ class StudentMixture:
     degrees: FloatArray
 
     @classmethod
-    def guarded(
+    def defensive(
         cls, shares: FloatArray, means: FloatArray, covariances: FloatArray
     ) -> "StudentMixture":
         """Build a defensive mixture, whose added last component is wide and heavy-tailed.
@@ -155,16 +155,16 @@ def _fit_mixture(
     supported = 1 / (weights @ weights) / (15 * size + size**2)
     n_components = int(np.clip(supported, 1, _MAX_COMPONENTS))
     if n_components == 1:
-        return StudentMixture.guarded(np.ones(1), (weights @ points)[None], covariance[None])
+        return StudentMixture.defensive(np.ones(1), (weights @ points)[None], covariance[None])
     means = points[rng.choice(len(points), n_components, replace=False, p=weights)]
     shares = np.full(n_components, 1 / n_components)
-    mixture = StudentMixture.guarded(shares, means, np.array([covariance] * n_components))
+    mixture = StudentMixture.defensive(shares, means, np.array([covariance] * n_components))
     for _ in range(10):
         log_parts = mixture.log_components(points)[:-1]
         parts = weights * np.exp(log_parts - log_sum_exp(log_parts))
         parts = parts[parts.sum(axis=1) > 0.01]
         fitted = [_moments(points, part, covariance) for part in parts]
-        mixture = StudentMixture.guarded(
+        mixture = StudentMixture.defensive(
             parts.sum(axis=1) / parts.sum(),
             np.array([mean for mean, _ in fitted]),
             np.array([spread for _, spread in fitted]),

@@ -116,7 +116,7 @@ class NormalMixture:
         return np.asarray((low + high) / 2)
 
 
-def fit_heights(mixture: NormalMixture, log_target: FloatArray) -> tuple[FloatArray, FloatArray]:
+def fit_weights(mixture: NormalMixture, log_target: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Fit the components' heights to a density on the grid, by non-negative least squares.
 
     Also return the residual at each grid point, as a share of the density's mass. Errors are
@@ -143,7 +143,7 @@ def iterated_laplace(
     """
     mixture = NormalMixture.single(np.zeros(size), np.eye(size))
     values = log_density(mixture.grid())
-    heights, residual = fit_heights(mixture, values)
+    heights, residual = fit_weights(mixture, values)
     best, least = mixture, _divergence(mixture, heights, values)
     while len(heights) < _MAX_COMPONENTS and np.abs(residual).sum() / 2 > _CLOSE_ENOUGH:
         trials = []
@@ -154,7 +154,7 @@ def iterated_laplace(
                 np.vstack([mixture.factors, extra.factors]),
             )
             more = np.append(values, log_density(extra.grid()))
-            trials.append((larger, more, *fit_heights(larger, more)))
+            trials.append((larger, more, *fit_weights(larger, more)))
         if not trials:
             break
         mixture, values, heights, residual = min(trials, key=lambda trial: np.abs(trial[3]).sum())

@@ -52,7 +52,7 @@ class _Trajectory:
         self.energy = 0.5 * float(momentum.dot(momentum)) - start.log_density
         self.n_steps, self.acceptance, self.diverged = 0, 0.0, False
 
-    def leap(self, state: _State, step: float) -> _Tree | None:
+    def leapfrog(self, state: _State, step: float) -> _Tree | None:
         """Take one leapfrog step. Return it as a tree of one point, or None if it diverges."""
         point, momentum, force = state
         momentum = momentum + (0.5 * step) * force
@@ -73,7 +73,7 @@ class _Trajectory:
     def grow(self, state: _State, step: float, depth: int) -> _Tree | None:
         """Return a tree of 2**depth more steps, or None if they diverge or make a U-turn."""
         if depth == 0:
-            return self.leap(state, step)
+            return self.leapfrog(state, step)
         first = self.grow(state, step, depth - 1)
         second = first and self.grow(first[1], step, depth - 1)
         if first is None or second is None:
@@ -272,7 +272,7 @@ class Nuts:
         trajectory = _Trajectory(target, self, point, rng)
         size, direction = self.step_size, 0
         for _ in range(100):
-            leaf = trajectory.leap(trajectory.start, size)
+            leaf = trajectory.leapfrog(trajectory.start, size)
             wanted = 1 if leaf is not None and leaf[3] > math.log(0.8) else -1
             if wanted == -direction:
                 break

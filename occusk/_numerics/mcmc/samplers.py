@@ -34,7 +34,7 @@ def warm_up(posterior: Posterior, n_warmup: int, rng: np.random.Generator) -> Ad
     """Fit the independence proposal, starting from a Laplace approximation at each mode."""
     # Give a minor mode extra weight, since its estimated share of the mass is rough.
     shares = np.maximum(posterior.shares, 0.05)
-    first = StudentMixture.guarded(shares / shares.sum(), posterior.modes, posterior.covariances)
+    first = StudentMixture.defensive(shares / shares.sum(), posterior.modes, posterior.covariances)
     n_points = max(n_warmup, _MIN_POINTS)
     adapted = adapt_proposal(posterior.log_density, first, n_points, rng)
     if adapted.close or adapted.autocorrelation_time > 5 * SLOWEST_INDEPENDENCE:
@@ -43,13 +43,13 @@ def warm_up(posterior: Posterior, n_warmup: int, rng: np.random.Generator) -> Ad
     return adapt_proposal(posterior.log_density, adapted.proposal, 4 * n_points, rng, max_rounds=3)
 
 
-def mend(
+def refit_proposal(
     posterior: Posterior, adapted: Adapted, draws: FloatArray, rng: np.random.Generator
 ) -> Adapted:
     """Fit the proposal again, adding components at the two points where chains stuck longest."""
     points, repeats = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_counts=True)
     missed, old = points[np.argsort(-repeats)[:2]], adapted.proposal
-    wider = StudentMixture.guarded(
+    wider = StudentMixture.defensive(
         np.append(0.7 * old.shares[:-1] / old.shares[:-1].sum(), [0.3 / len(missed)] * len(missed)),
         np.vstack([old.centres[:-1], missed]),
         np.vstack([(old.factors @ old.factors.mT)[:-1], [adapted.covariance] * len(missed)]),

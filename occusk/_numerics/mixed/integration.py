@@ -47,7 +47,7 @@ class Normal:
     #: The factorised posterior precision of the standardised effects.
     factor: InverseRoot | SparseFactor
     #: Whether the iterations that found it converged.
-    settled: bool
+    converged: bool
 
 
 N = TypeVar("N", bound=Normal)

@@ -71,7 +71,7 @@ class Laplace(Integration[_Mode]):
             information = self._information(predictor, parameters)
             factor = InverseRoot(root.T @ information @ root, *self.blocks)
             step = factor.solve(gradient)
-            if settled := bool(step @ gradient < 1e-11):
+            if converged := bool(step @ gradient < 1e-11):
                 break
             # The information is the costly part, so reuse it for a few steps.
             for _ in range(4):
@@ -83,7 +83,7 @@ class Laplace(Integration[_Mode]):
                 if step @ gradient < 1e-13:
                     break
         self._last, value = effects, value - factor.log_determinant / 2
-        return _Mode(value, effects, predictor, slopes, root, factor, settled, information)
+        return _Mode(value, effects, predictor, slopes, root, factor, converged, information)
 
     def _third_order(self, parameters: FloatArray, at: _Mode) -> _ThirdOrder:
         directions = []

@@ -102,7 +102,7 @@ def without_priors(model: Mixed, found: Marginal, tick: Callable[[int], object])
         estimates=estimates,
         shared_root=np.column_stack([found.shared_root, estimates - found.estimates]),
         log_likelihood=at.value,
-        converged=found.converged and at.settled,
+        converged=found.converged and at.converged,
     )
 
 
@@ -171,7 +171,7 @@ def _describe(
         gradient[integral.split + j + 1] *= not np.isclose(
             theta[integral.split + j + 1], field.prior.bounds
         ).any()
-    converged = at.settled and np.sum((gradient @ root) ** 2) / 2 < _TOLERANCE
+    converged = at.converged and np.sum((gradient @ root) ** 2) / 2 < _TOLERANCE
 
     parameters = theta[integral.split :]
     limits = np.full((len(parameters), 2), np.nan)

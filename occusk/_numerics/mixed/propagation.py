@@ -278,7 +278,7 @@ class Propagation(Integration[PropagationSweep]):
         here, damping = self._first_sweep(theta, root), 1.0
         past = deque[tuple[FloatArray, FloatArray]](maxlen=_MEMORY)
         for _ in range(_MOST_SWEEPS):
-            if here.settled or (rough and here.residual @ here.residual < 10 * _QUADRATURE_ERROR):
+            if here.converged or (rough and here.residual @ here.residual < 10 * _QUADRATURE_ERROR):
                 break
             moved = target = here.state + damping * here.step
             if past:

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import lsqr
 
 from occusk._numerics.core.stacks import runs
 from occusk._numerics.field.prior import from_score
-from occusk._numerics.field.vecchia import Regressions
+from occusk._numerics.field.vecchia import VecchiaFactor
 from occusk._numerics.mcmc.driver import Iteration
 from occusk._numerics.mcmc.nuts import Nuts
 from occusk._numerics.mcmc.posterior import NormalPrior
@@ -97,13 +97,13 @@ class MixedPosterior:
             found[..., j] = -(free[..., j] ** 2) / 2
         return found
 
-    def regressions(self, parameters: FloatArray) -> dict[int, Regressions]:
+    def regressions(self, parameters: FloatArray) -> dict[int, VecchiaFactor]:
         """Return the Vecchia regressions of each field, by its index among the terms."""
         pairs = enumerate(zip(self.model.terms, self.model.parameters, strict=True))
         found = {k: term.regressions(parameters[own]) for k, (term, own) in pairs}
         return {k: each for k, each in found.items() if each is not None}
 
-    def correlated(self, position: FloatArray, fields: dict[int, Regressions]) -> FloatArray:
+    def correlated(self, position: FloatArray, fields: dict[int, VecchiaFactor]) -> FloatArray:
         """Return the position with each field's independent effects made spatially correlated."""
         position = position.copy() if fields else position
         for k, regressions in fields.items():
@@ -155,7 +155,7 @@ class MixedPosterior:
             own, by_effect = self.parts[k + 1], by_value[term.indices][..., None]
             by_standardized = (root * by_effect).sum(axis=1).ravel()
             if k in fields:
-                by_standardized, by_range = fields[k].pull_back(
+                by_standardized, by_range = fields[k].backpropagate(
                     by_standardized, position[own], correlated[own]
                 )
                 j = model.parameters[k].stop - 1

@@ -20,7 +20,7 @@ from scipy import sparse
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.stacks import runs
 from occusk._numerics.field.prior import DefaultPrior
-from occusk._numerics.field.vecchia import Regressions, Vecchia
+from occusk._numerics.field.vecchia import Vecchia, VecchiaFactor
 from occusk._typing import FloatArray, IntArray
 
 #: The upper bound on any standard deviation, on the scale of the link.
@@ -56,7 +56,7 @@ class NormalTerm(ABC):
         """Return the starting parameters of an optimisation: this sd, and no correlations."""
         return [sd] * self.n_sds + [np.pi / 2] * self.n_angles
 
-    def regressions(self, parameters: FloatArray) -> Regressions | None:
+    def regressions(self, parameters: FloatArray) -> VecchiaFactor | None:
         """Return the Vecchia regressions that correlate v, or None if v is independent."""
         return None
 
@@ -151,7 +151,7 @@ class GaussianProcess(NormalTerm):
     def first_parameters(self, sd: float) -> list[float]:
         return [sd, float(np.mean(self.prior.bounds))]
 
-    def regressions(self, parameters: FloatArray) -> Regressions:
+    def regressions(self, parameters: FloatArray) -> VecchiaFactor:
         return self.vecchia.at(parameters[1])
 
     def components(self, parameters: FloatArray, *, centred: bool) -> list[FloatArray]:

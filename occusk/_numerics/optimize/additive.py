@@ -41,7 +41,7 @@ class AdditiveFit(NamedTuple):
     #: limit or left their terms at the boundary.
     weights: FloatArray
     settled: bool
-    vanished: BoolArray
+    at_lower_limit: BoolArray
     #: Whether it is known that no finite estimate exists, wherever the solver stopped.
     unbounded: bool = False
     #: A covariance root that allows for the estimation of the weights, and their 95% limits.
@@ -49,7 +49,7 @@ class AdditiveFit(NamedTuple):
 
     @property
     def diverged(self) -> bool:
-        return bool(self.unbounded or self.found.diverged[0] or self.vanished.any())
+        return bool(self.unbounded or self.found.diverged[0] or self.at_lower_limit.any())
 
     @property
     def converged(self) -> bool:
@@ -140,6 +140,6 @@ def fit_full_likelihood(model: Additive) -> AdditiveFit:
         model.original_precision(fit.precision),
         fit.weights,
         fit.settled,
-        fit.vanished | model.drives_to_boundary(found.best.coefficients),
+        fit.at_lower_limit | model.drives_to_boundary(found.best.coefficients),
         uncertain=wider._replace(root=model.scaled.to_original @ wider.root),
     )

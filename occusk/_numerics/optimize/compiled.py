@@ -57,7 +57,7 @@ def maximize_from(
     for first in range(0, len(starts), per_call):
         members = slice(first, first + per_call)
         own = penalty.select(np.arange(first, min(first + per_call, len(starts))))
-        kernel.compiled.climb(
+        kernel.compiled.maximize(
             *problem.kernel_arrays or (),
             datasets[members].astype(np.int64),
             *(array[members] for array in written),

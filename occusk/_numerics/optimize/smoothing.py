@@ -77,7 +77,7 @@ class Smoothed(NamedTuple):
     #: Whether the search for the weights converged.
     settled: bool
     #: Which weights ran to their lower limit, as when a smooth separates the data.
-    vanished: BoolArray
+    at_lower_limit: BoolArray
 
 
 def diagonal_penalty(precision: FloatArray) -> Penalty:
@@ -285,18 +285,18 @@ def smooth(
     The first two `starts` begin the search; the others look for higher maxima at the final weights.
     """
     weights, free = roughness.fixed.copy(), roughness.free
-    settled, vanished = True, np.zeros(len(weights), dtype=bool)
+    settled, at_lower_limit = True, np.zeros(len(weights), dtype=bool)
     if free.any():
         base = np.where(roughness.penalized, roughness.fixed_precision + 10 * _ROUNDING, _RIDGE)
         selection = _SmoothingSearch(
             log_likelihood, roughness.shapes[free], base, criterion == "reml", unit
         )
-        best, settled, vanished[free] = selection.run(starts[:2])
+        best, settled, at_lower_limit[free] = selection.run(starts[:2])
         weights[free] = np.exp(best.log_weights)
         starts = np.vstack([best.coefficients, starts[1:]])
     precision = weights @ roughness.shapes
     ends = maximize_penalized(log_likelihood, starts, precision, unit)
-    return Smoothed(ends, weights, precision, settled, vanished)
+    return Smoothed(ends, weights, precision, settled, at_lower_limit)
 
 
 class WeightUncertainty(NamedTuple):

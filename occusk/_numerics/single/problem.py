@@ -72,7 +72,7 @@ class SingleProblem(Problem):
         return self.links[0]
 
     @property
-    def owners(self) -> tuple[None, Visits]:
+    def rows_by_site(self) -> tuple[None, Visits]:
         return None, self.visits
 
     @property

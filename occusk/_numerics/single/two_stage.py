@@ -67,7 +67,7 @@ def has_redetections(histories: Histories) -> bool:
     return bool(np.count_nonzero(histories.detections) > np.count_nonzero(histories.detected))
 
 
-def unlearnable(problem: Problem, roughness: Roughness, first_stage: str) -> list[int]:
+def aliased_in_first_stage(problem: Problem, roughness: Roughness, first_stage: str) -> list[int]:
     """Return the detection columns that are aliased in the visits that the first stage sees."""
     if not has_redetections(problem.histories):
         return []
@@ -268,7 +268,8 @@ def fit_two_stages(
         model.original_precision(precision),
         np.concatenate([second.weights, first.weights]),
         first.settled and second.settled,
-        np.concatenate([second.vanished, first.vanished]) | model.drives_to_boundary(best),
+        np.concatenate([second.at_lower_limit, first.at_lower_limit])
+        | model.drives_to_boundary(best),
         unbounded=offset_failed or not has_redetections(problem.histories),
     )
     return TwoStageFit(fit, root, offset_failed, robust)

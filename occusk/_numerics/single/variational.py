@@ -18,7 +18,7 @@ from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.links import LOGIT, Link, bernoulli_derivatives
 from occusk._numerics.core.problem import BLOCK_SIZE
 from occusk._numerics.core.stacks import block_diag, runs
-from occusk._numerics.mcmc.normal_mixture import NormalMixture, fit_heights, iterated_laplace
+from occusk._numerics.mcmc.normal_mixture import NormalMixture, fit_weights, iterated_laplace
 from occusk._numerics.mcmc.posterior import NormalPrior, Posterior
 from occusk._numerics.optimize.newton import maximize
 from occusk._numerics.single.likelihood import presence
@@ -143,7 +143,7 @@ class _MixtureFactor(_NormalFactor):
         if self.regrow or self.shape is None:
             self.shape, self.regrow = iterated_laplace(log_density, derivatives, len(factor)), False
         if len(self.shape.shares) > 1:
-            heights, _ = fit_heights(self.shape, log_density(self.shape.grid()))
+            heights, _ = fit_weights(self.shape, log_density(self.shape.grid()))
             self.q = self.shape.with_shares(heights).mapped(factor, self.mode)
 
 

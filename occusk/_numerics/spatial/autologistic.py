@@ -39,8 +39,8 @@ class StateSweep:
     No two cells of a class are neighbours, so they are independent given the rest.
     """
 
-    def __init__(self, graph: Graph, in_doubt: BoolArray) -> None:
-        classes = [cells[in_doubt[cells]] for cells in graph.colour_classes()]
+    def __init__(self, graph: Graph, uncertain_sites: BoolArray) -> None:
+        classes = [cells[uncertain_sites[cells]] for cells in graph.colour_classes()]
         self.classes = [(cells, graph.adjacency[cells]) for cells in classes if len(cells)]
 
     def __call__(
@@ -167,7 +167,7 @@ class Autologistic:
     #: A first guess at the states.
     guess: BoolArray
 
-    def in_doubt(self) -> BoolArray:
+    def uncertain_sites(self) -> BoolArray:
         """Return a mask of the cells whose state the data do not determine."""
         if self.perfect_detection:
             return np.asarray(self.problem.visits.counts == 0)
@@ -178,12 +178,16 @@ def autologistic_chain(
     model: Autologistic, n_sweeps: int, rng: np.random.Generator
 ) -> Iterator[Iteration]:
     """Cycle through the states and both sets of coefficients, `n_sweeps` times for each draw."""
-    problem, adjacency, in_doubt = model.problem, model.graph.adjacency, model.in_doubt()
-    sweep, counted = StateSweep(model.graph, in_doubt), np.flatnonzero(model.counted)
+    problem, adjacency, uncertain_sites = (
+        model.problem,
+        model.graph.adjacency,
+        model.uncertain_sites(),
+    )
+    sweep, counted = StateSweep(model.graph, uncertain_sites), np.flatnonzero(model.counted)
     # Each chain starts from a differently perturbed map, so that R-hat can detect slow mixing.
-    perturbed = rng.random(len(in_doubt)) < rng.uniform(0.0, 0.3)
+    perturbed = rng.random(len(uncertain_sites)) < rng.uniform(0.0, 0.3)
     guess = np.where(perturbed, rng.permutation(model.guess), model.guess)
-    states = np.where(in_doubt, guess, problem.histories.detected).astype(float)
+    states = np.where(uncertain_sites, guess, problem.histories.detected).astype(float)
     chances = states.copy()
     summed = chances if model.sum_probabilities else states
     sums = adjacency @ summed

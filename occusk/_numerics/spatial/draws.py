@@ -41,7 +41,7 @@ class FieldDraws:
         total = (around[:, cells] @ self.at(cells, states).T).T
         return np.asarray(total / np.maximum(np.diff(around.indptr), 1))
 
-    def one_each(self, cells: IntArray) -> FloatArray:
+    def at_paired_cells(self, cells: IntArray) -> FloatArray:
         """Return the value of state i at `cells[i]`, for every state."""
         if self.basis is None:
             return self.values[np.arange(len(cells)), cells].astype(float)

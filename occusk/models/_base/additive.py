@@ -109,9 +109,9 @@ class AdditiveEstimator(OccupancyEstimator):
             for process, term, _ in penalized_terms(encoded.encoder)
             for _ in term.fixed
         ]
-        if fit.vanished.any():
+        if fit.at_lower_limit.any():
             warn(
-                f"The smoothing weight of {listing(dict.fromkeys(np.array(owners)[fit.vanished]))} "
+                f"The smoothing weight of {listing(dict.fromkeys(np.array(owners)[fit.at_lower_limit]))} "
                 "ran towards zero, as when a term separates the sites or visits with detections "
                 "from those without. Fitted probabilities run to 0 or 1, and their errors mean "
                 "little. Fix the weight, as in s(x, lam=1).",

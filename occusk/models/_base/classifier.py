@@ -27,7 +27,7 @@ class ClassifierFit(PointFit):
 
     is_linear = False
     learners: dict[str, Learner]
-    can_move = False
+    predicts_from_coefficients = False
 
     def probability(self, rows: Rows, process: str) -> FloatArray:
         return self.learners[process].probability(rows.design)

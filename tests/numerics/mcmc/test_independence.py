@@ -12,7 +12,7 @@ def log_gamma(points):
 
 
 def laplace():
-    return StudentMixture.guarded(np.ones(1), np.log(SHAPE)[None], np.diag(1 / SHAPE)[None])
+    return StudentMixture.defensive(np.ones(1), np.log(SHAPE)[None], np.diag(1 / SHAPE)[None])
 
 
 def test_the_mixture_density_is_scipys():
@@ -50,7 +50,7 @@ def test_thinning_buys_nearly_independent_draws():
 
 
 def test_a_hopeless_proposal_says_so():
-    start = StudentMixture.guarded(np.ones(1), np.zeros((1, 60)), np.eye(60)[None])
+    start = StudentMixture.defensive(np.ones(1), np.zeros((1, 60)), np.eye(60)[None])
     adapted = adapt_proposal(
         lambda x: (0.5 * x - np.exp(x)).sum(axis=1), start, 500, np.random.default_rng(3)
     )
@@ -61,7 +61,7 @@ def test_points_without_a_density_are_never_accepted():
     def positive(points):
         return np.log(points[:, 0]) - points[:, 0]
 
-    start = StudentMixture.guarded(np.ones(1), np.ones((1, 1)), np.ones((1, 1, 1)))
+    start = StudentMixture.defensive(np.ones(1), np.ones((1, 1)), np.ones((1, 1, 1)))
     rng = np.random.default_rng(4)
     proposal = adapt_proposal(positive, start, 1000, rng).proposal
     draws, _ = sample_independent(positive, proposal, 20000, rng)

@@ -112,7 +112,7 @@ def test_the_jumps_between_trajectories_keep_the_target():
         log_density_and_gradient=lambda at: (-(at[0] ** 2) / 2, -at),
         scattered_start=lambda rng: rng.normal(size=1),
     )
-    proposal = StudentMixture.guarded(np.ones(1), np.ones((1, 1)), np.full((1, 1, 1), 2.0))
+    proposal = StudentMixture.defensive(np.ones(1), np.ones((1, 1)), np.full((1, 1, 1), 2.0))
     adapted = SimpleNamespace(covariance=np.eye(1), proposal=proposal)
     sampler = partial(nuts_chain, posterior, adapted, 50, 2000)
     chain = run_chain(sampler, Schedule(50, 2000), np.random.default_rng(4), int)

@@ -20,16 +20,16 @@ def test_the_sweep_matches_exact_enumeration_on_three_by_three(neighbors, known)
     logit = rng.normal(-1.2, 0.5, size=9)
     maps = np.array(list(itertools.product([0, 1], repeat=9)))
     energy = maps @ logit + coefficient * np.vecdot(maps @ adjacency.toarray(), maps) / 2
-    start, in_doubt = np.zeros(9), np.ones(9, dtype=bool)
+    start, uncertain_sites = np.zeros(9), np.ones(9, dtype=bool)
     for cell, state in known.items():
         energy[maps[:, cell] != state] = -np.inf
-        start[cell], in_doubt[cell] = state, False
+        start[cell], uncertain_sites[cell] = state, False
     exact = softmax(energy)
 
     # Copies of the lattice are pieces of one graph, and so give independent draws.
     graph = Graph(sparse.kron(sparse.eye_array(n_copies), adjacency, format="csr"))
     graph.adjacency.eliminate_zeros()
-    sweep = StateSweep(graph, np.tile(in_doubt, n_copies))
+    sweep = StateSweep(graph, np.tile(uncertain_sites, n_copies))
     states, chances = np.tile(start, n_copies), np.tile(start, n_copies)
     for _ in range(25):
         sweep(np.tile(logit, n_copies), coefficient, states, chances, states, rng)
