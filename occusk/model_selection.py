@@ -56,6 +56,8 @@ class StratifiedSiteKFold(BaseCrossValidator):  # type: ignore[misc]
 
     Notes
     -----
+    A detection is any record other than 0.
+
     With `groups`, the sites of a group stay in one fold. Under metadata routing, ask for them with
     `set_split_request(groups=True)`.
 

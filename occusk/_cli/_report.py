@@ -270,6 +270,16 @@ def _settings(results: Results, name: str) -> dict[str, str]:
     return settings | ({"Options": ", ".join(changed)} if changed else {})
 
 
+def _meaning_of_detection(results: Results) -> str:
+    structure = results.fit.encoder.structure
+    link = structure.fixed_links.get(structure.detection)
+    if link is None or link.is_probability:
+        found = "it" if structure.chain.states else "any one animal"
+        return f"Detection is the probability of finding {found} on one visit, if it is there."
+    each = "" if structure.chain.states else ", for each animal"
+    return f"Detection is no probability here, but the rate or mean of a visit's record{each}."
+
+
 def render(
     results: Results,
     test: FitTest,
@@ -318,6 +328,7 @@ def render(
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    content["detection_is"] = _meaning_of_detection(results)
     template = resources.files("occusk._cli").joinpath("report.html").read_text(encoding="utf-8")
     page = printable(environment.from_string(template).render(content))
     # A file's name may hold bytes that are no characters.

@@ -25,7 +25,9 @@ class FitTest:
     failed: bool = False
 
 
-def _finding(p_value: float, detail: str = "", *, by_record: bool = False) -> str:
+def _finding(p_value: float, n_surveys: int, detail: str = "", *, by_record: bool = False) -> str:
+    if 1 / (n_surveys + 1) > 0.05:
+        return f"{n_surveys} simulated surveys are too few to show a bad fit. Use at least 99."
     if p_value > 0.05:
         return (
             f"There is no sign of a bad fit (p = {p_value:.2g}), "
@@ -34,13 +36,13 @@ def _finding(p_value: float, detail: str = "", *, by_record: bool = False) -> st
     return (
         f"The model fits poorly (p = {p_value:.2g}{detail}), so its intervals may be too narrow. "
         "Often detection varies among sites or visits in a way that the formula lacks."
-    ) + " Counts that vary more than Poisson counts need the negative binomial." * by_record
+    ) + " Or the records do not have the distribution of the observation model." * by_record
 
 
 def verdict(test: inference.GoodnessOfFit) -> FitTest:
     c_hat = f", c-hat {test.c_hat:.2f}" if test.c_hat_reliable else ""
     fits, by_record = test.p_value > 0.05, test.table.index.name == "record"
-    conclusion = _finding(test.p_value, c_hat, by_record=by_record)
+    conclusion = _finding(test.p_value, len(test.samples), c_hat, by_record=by_record)
     if fits and not (test.c_hat_reliable or by_record):
         conclusion = "These histories leave the test little or nothing to judge by."
     text = (
@@ -70,7 +72,7 @@ def verdict(test: inference.GoodnessOfFit) -> FitTest:
 
 def posterior_verdict(check: inference.PosteriorCheck, *, by_record: bool) -> FitTest:
     p_value, n = check.p_value, len(check.observed)
-    conclusion = _finding(p_value, by_record=by_record)
+    conclusion = _finding(p_value, n, by_record=by_record)
     counted = (
         "how often each record occurs"
         if by_record

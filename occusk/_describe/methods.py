@@ -31,6 +31,7 @@ _REFERENCES = {
     "Nichols et al. 2007": "Ecology 88, 1395–1400.",
     "Nichols et al. 2008": "Journal of Applied Ecology 45, 1321–1329.",
     "Rota et al. 2016": "Methods in Ecology and Evolution 7, 1164–1173.",
+    "Royle 2004": "Biometrics 60, 108–115.",
     "Royle and Link 2006": "Ecology 87, 835–841.",
     "Royle and Nichols 2003": "Ecology 84, 777–790.",
     "Vecchia 1988": "Journal of the Royal Statistical Society B 50, 297–312.",
@@ -39,6 +40,7 @@ _REFERENCES = {
 _MODELS = {
     "colonization": "a dynamic occupancy model (MacKenzie et al. 2003)",
     "abundance": "a model of abundance-induced heterogeneity (Royle and Nichols 2003)",
+    "counted animals": "an N-mixture model, with a Poisson number of animals per site (Royle 2004)",
     "certainty": "an occupancy model with certain and uncertain detections (Miller et al. 2011)",
     "false_positive": "an occupancy model with false positives (Royle and Link 2006)",
     "classification": "a multi-state occupancy model (Nichols et al. 2007)",
@@ -124,6 +126,8 @@ def methods(results: Results, test: FitTest) -> tuple[str, list[str]]:
     """Return the methods paragraph, and the references that it cites."""
     fit, structure, given = results.fit, results.fit.encoder.structure, results.model.get_params()
     keys = {*structure.members, fit.encoder.owner, "species" * structure.interacting}
+    if "abundance" in keys and structure.chain.density is not None:
+        keys = {"counted animals"}
     usual = "a single-season occupancy model (MacKenzie et al. 2002)"
     model = next((text for key, text in _MODELS.items() if key in keys), usual)
     sentences = [

@@ -175,6 +175,11 @@ class Encoder:
     def has_groups(self) -> bool:
         return any(each.random for each in self.extras.values())
 
+    @property
+    def has_penalized_groups(self) -> bool:
+        """Whether some re(g) is a penalised basis, and not a random term."""
+        return any(f.text.startswith("re(") for d in self.designs.values() for f in d.formula.bases)
+
     def rows(
         self, X: TableLike, process: str, groups: str = "known", *, quiet: bool = True
     ) -> Rows:
@@ -190,6 +195,8 @@ class Encoder:
         columns = self.layout.variables(process, table, self.layout.n_visits, unused)
         columns = design.recode(columns, np.ones(size, dtype=bool))
         known = complete(columns, size)
+        if self.extras:  # A visit that was not made may have an effort of zero.
+            known = self.extras[process].with_finite_offset(columns, known)
         beyond = not quiet and any_outside(self.ranges.get(process, {}), columns)
         rows = Rows(
             design.build(columns, known), known.reshape(shape), table.index, Extra(), beyond
@@ -261,15 +268,26 @@ class Encoder:
         ]
 
     def encode_sites(
-        self, X: TableLike, *, visited: bool = False, groups: str = "known", quiet: bool = True
+        self,
+        X: TableLike,
+        *,
+        visited: bool = False,
+        hidden: bool = True,
+        groups: str = "known",
+        quiet: bool = True,
     ) -> Encoded:
         """Encode the sites of X that have their covariates, without any y.
 
         By default the sites have no visits, and need no detection covariates. If `visited`, they
-        have every visit whose covariates are known, each without a detection.
+        have every visit whose covariates are known, each without a detection. Unless `hidden`,
+        only the visits need covariates, and the other processes have designs of zeros.
         """
         table, level = self.layout.table(X, self.owner), self.structure.level
-        wanted = [process for process in self.processes if visited or level(process) != "visit"]
+        wanted = [
+            process
+            for process in self.processes
+            if (visited if level(process) == "visit" else hidden)
+        ]
         found = {process: self.rows(X, process, groups, quiet=quiet) for process in wanted}
         sites = np.ones(len(table), dtype=bool)
         visits = np.full((len(table), self.layout.n_visits), visited)
@@ -280,7 +298,9 @@ class Encoder:
         designs, extras = [], []
         for process, design in self.designs.items():
             used = used_rows(self.structure, process, sites, visits)
-            rows = found.get(process, Rows(np.empty((0, len(design.names))), used, table.index))
+            rows = found.get(
+                process, Rows(np.zeros((1, len(design.names))), used & False, table.index)
+            )
             # A unit without its covariates takes those of a neighbour, as in `filled`.
             source = np.maximum(np.cumsum(rows.known) - 1, 0)[used]
             designs.append(np.nan_to_num(rows.design[source]))

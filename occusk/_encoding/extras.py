@@ -50,6 +50,18 @@ class Extras:
             ),
         )
 
+    def _offset(self, columns: Columns, rows: BoolArray) -> FloatArray:
+        assert self.offsets is not None
+        return np.asarray(self.offsets.build(self.offsets.recode(columns, rows), rows).sum(axis=1))
+
+    def with_finite_offset(self, columns: Columns, rows: BoolArray) -> BoolArray:
+        """Return the mask `rows`, less those whose offset is not finite."""
+        if self.offsets is None:
+            return rows
+        finite = rows.copy()
+        finite[rows] = np.isfinite(self._offset(columns, rows))
+        return finite
+
     def build(self, columns: Columns, rows: BoolArray, groups: str = "known") -> Extra:
         """Return the offset and the sparse random-effects matrix of the chosen rows.
 
@@ -58,7 +70,7 @@ class Extras:
         """
         offset, random = None, None
         if self.offsets is not None:
-            offset = self.offsets.build(self.offsets.recode(columns, rows), rows).sum(axis=1)
+            offset = self._offset(columns, rows)
             if n_bad := np.count_nonzero(~np.isfinite(offset)):
                 raise ValueError(
                     f"The offset of {self.process} is not finite in {n_bad} rows, as after the log "

@@ -64,10 +64,15 @@ def warn_if_not_estimable(encoded: Encoded) -> bool:
             if problem.n_steps > problem.n_seasons
             else "occupancy"
         )
+        consequence = (
+            f"the data give only the product of {hidden} and detection. Any split between them "
+            "rests on the model's form alone"
+        )
+        if encoded.encoder.structure.chain.density is not None:
+            consequence = f"{hidden} rests on the assumed distribution of the records alone"
         warn(
-            f"No site has more than one visit{within}, so the data give only the product of "
-            f"{hidden} and detection. Any split between them rests on the model's form alone. Add "
-            "repeat visits, and check that y has a column for each.",
+            f"No site has more than one visit{within}, so {consequence}. Add repeat visits, and "
+            "check that y has a column for each.",
             IdentifiabilityWarning,
         )
     else:

@@ -28,7 +28,7 @@ from occusk._estimation.random_terms import (
     wald,
 )
 from occusk._fit.base import normal_quantile
-from occusk._fit.mixed import MixedFit, placed_terms
+from occusk._fit.mixed import ROOT_STEP, MixedFit, placed_terms
 from occusk._numerics.mixed.choice import LARGE_SHIFT, choose_integration
 from occusk._numerics.mixed.marginal import Marginal, maximize_marginal, without_priors
 from occusk._numerics.mixed.terms import LARGEST_SD, Groups, Mixed, PenalizedCoefficients
@@ -124,6 +124,7 @@ def fit_marginal(
         at_boundary=bool(unbounded.any()),
         penalized=integrate,
         random_effects=found.estimates[size:],
+        moved_roots=group_roots(model, found.averaged + ROOT_STEP * found.parameter_root.T),
         coordinates=coordinates_of(encoded.encoder),
         fields={
             k: (abs(found.parameters[j]) * term.units[0], term.vecchia.at(found.parameters[j + 1]))

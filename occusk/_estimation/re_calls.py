@@ -53,7 +53,8 @@ def with_rows_of_calls(fit: MixedFit) -> pd.DataFrame:
     assert fit.random is not None
     rows = {}
     for process, term, known, _ in _calls(fit):
-        sd = max(fit.random.components["estimate"][process, term.name, "Intercept"], 1e-12)
+        sd = np.max(fit.random.components["estimate"][process, term.name, "Intercept"])
+        sd = max(sd, 1e-12)
         # An effect counts by the share of its prior variance that the data remove.
         left = (_root_given_parameters(fit, known.ravel()) ** 2).sum() / sd**2
         edf = max(len(known) - left, 0.0)

@@ -36,6 +36,30 @@ from occusk.exceptions import DataWarning
 #: of coverage. Smaller shifts can arise by chance with standard covariates, but if the units are
 #: off tenfold, any clear shift is due to them.
 _TOLERATED_SHIFT = {0.0: 0.5, np.log(2): 0.25, np.log(10): 0.1}
+#: Two sds of the default prior. The log of a rate beyond this is taken to be due to its units.
+_USUAL_LOG_RATE = 3.3
+_RESCALE_RECORDS = (
+    "Give the records, or an offset, in units that make the fitted rate near one, or give that "
+    "intercept a prior of its own."
+)
+
+
+def _record_origin(encoded: Encoded) -> FloatArray:
+    """Return the intercepts at which an observation model's rates start, where they are unusual.
+
+    A rate or a mean has the units of the records, as when waiting times are in seconds.
+    """
+    problem = encoded.problem
+    origin = np.zeros(problem.n_coefficients)
+    if encoded.encoder.structure.chain.density is None:
+        return origin
+    scaled = Scaled.of(problem)
+    start = scaled.problem.predictors(scaled.problem.starts(1)[0, 0])
+    for k, design in enumerate(encoded.encoder.designs.values()):
+        is_rate = k >= problem.n_hidden and problem.links[k].name == "log"
+        if is_rate and design.formula.intercept and abs(start[k].mean()) > _USUAL_LOG_RATE:
+            origin[problem.slices[k].start] = start[k].mean()
+    return origin
 
 
 def _margins(design: Design) -> dict[int, list[int]]:
@@ -140,6 +164,7 @@ class Scale:
         across = np.abs(change - np.diag(change.diagonal()))
         distance = np.abs(np.log(change.diagonal())) + across.max(axis=0)
         origin = offset_origin(self.encoded.problem) - self.origin
+        origin += (of_records := _record_origin(self.encoded))
         origin *= ~chosen if chosen is not None else 1
         distance += np.log1p(np.abs(origin))
         if distance.max() < 1e-6 or not self.problem.histories.detected.any():
@@ -152,12 +177,15 @@ class Scale:
                 self.original(np.array([own, other.coefficients])),
             )
             odd = np.flatnonzero(distance >= min(np.log(2), distance.max()))
-            found = [f"{names[j]} would be {new[j]:.3g}, not {old[j]:.3g}" for j in odd]
             what = "an offset" if origin[odd].all() else "a covariate"
+            remedy = self._remedy(across, odd, origin)
+            if (origin * of_records).any():
+                what, remedy = "the records", _RESCALE_RECORDS
+            moved = [j for j in odd if f"{new[j]:.3g}" != f"{old[j]:.3g}"] or [other.shift.argmax()]
+            found = [f"{names[j]} would be {new[j]:.3g}, not {old[j]:.3g}" for j in moved]
             warn(
                 f"Under a {cause} the scale of {what} matters. On a standard scale the answer "
-                f"would move by about {shift:.1f} standard errors: {listing(found, 3)}. "
-                + self._remedy(across, odd, origin),
+                f"would move by about {shift:.1f} standard errors: {listing(found, 3)}. " + remedy,
                 DataWarning,
                 changes=found,
             )

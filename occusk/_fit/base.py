@@ -186,9 +186,7 @@ class Fit(ABC):
         if groups == "known":
             return self
         check_choice("groups", groups, GROUPS)
-        if any(
-            f.text.startswith("re(") for d in self.encoder.designs.values() for f in d.formula.bases
-        ):
+        if self.encoder.has_penalized_groups:
             raise ValueError(
                 f"groups={groups!r} needs a random term. With lam=, or under sampling weights, "
                 "re(g) is only a penalty."
@@ -308,36 +306,6 @@ class Fit(ABC):
         presence = encoded.scatter_steps(self.presence(encoded), encoded.problem.n_seasons)
         presence[encoded.known_present] = 1.0
         return presence
-
-    def predict_states(self, X: TableLike, y: Any) -> pd.DataFrame:
-        """Return the probability of each hidden state, conditional on y unless it is None."""
-        structure, encoded = self.encoder.structure, None if y is None else self.encode(X, y)
-        table = encoded.table if encoded else self.encoder.layout.table(X, self.encoder.owner)
-        names = structure.chain.states
-        if structure.has_fast_path:
-            occupied = self.predict_presence(encoded) if encoded else self.predict(X, "occupancy")
-            values = np.stack([1 - occupied, occupied], axis=-1)
-        else:
-            encoded, options = encoded or self.encoder.encode_sites(X), {"given": y is not None}
-            if not names:  # The states are counts, which run up to a truncation point.
-                names = tuple(
-                    range(len(encoded.problem.states(self.predictors(encoded), **options)))
-                )
-            found = self.average(encoded, "states", size=len(names), **options)
-            values, known_present = (
-                encoded.scatter_steps(found, structure.n_steps),
-                encoded.known_present,
-            )
-            values[
-                known_present if structure.species is None else known_present.any(axis=1), ..., 0
-            ] = 0.0
-            values /= values.sum(axis=-1, keepdims=True)
-            for process in structure.processes:  # A unit may lack its covariates.
-                if structure.level(process) == "step" and X is not None:
-                    known = self.encoder.rows(X, process).known.ravel()
-                    values.reshape(-1, len(names))[~known] = np.nan
-        index = self.index(table.index, structure.step_axis)
-        return pd.DataFrame(values.reshape(-1, len(names)), index, pd.Index(names, name="state"))
 
     def count_parameters(self, k: float) -> None:
         """Set AIC, AICc and BIC, whose sample size is the number of sites."""

@@ -30,6 +30,8 @@ from occusk._typing import FloatArray, IntArray
 #: Draws of the effects over which a point fit averages a site's likelihood.
 _N_DRAWS = 400
 _CELLS_AT_ONCE = 1_000_000
+#: The step, in standard errors, by which derivatives in the variance parameters are found.
+ROOT_STEP = 1e-6
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 
 
@@ -97,6 +99,8 @@ class MixedFit(PointFit):
     random_effects: FloatArray
     #: For each term, L with L Lᵀ the covariance of a group's effects, (1, n_columns, n_columns).
     roots: list[FloatArray]
+    #: The same after a `ROOT_STEP` along each leading column of `shared_root`, which is axis 0.
+    moved_roots: list[FloatArray]
     #: The covariance of the coefficients and effects is the sum of R Rᵀ over these three roots. The
     #: first is due to error in the variance parameters. The other two hold with those fixed.
     shared_root: FloatArray
@@ -178,9 +182,25 @@ class MixedFit(PointFit):
                 ).sum(1)
         return np.asarray(np.sqrt(variance))
 
+    def _with_error_of_spread(
+        self, se: FloatArray, loadings: Any, extra: Extra, process: str
+    ) -> FloatArray:
+        """Add the error of sd² / 2, which averaging over groups adds to a predictor's logarithm."""
+        if extra.random is None:
+            return se
+        here, moved = (
+            _spread(self.encoder, roots, extra, process) ** 2
+            for roots in (self.roots, self.moved_roots)
+        )
+        added = (moved - here).T / (2 * ROOT_STEP)
+        shared = loadings @ self.shared_root[:, : len(moved)]
+        return np.asarray(np.sqrt(se**2 + (added * (added + 2 * shared)).sum(axis=1)))
+
     def interval(self, rows: Rows, process: str, level: float) -> FloatArray:
         loadings, inverse = self._loadings(rows, process), self._inverse_link(rows, process)
         predictor, se = rows.extra.shifted(loadings @ self._estimates), self.errors(loadings)
+        if self.groups == "averaged" and self.encoder.links[process].name == "log":
+            se = self._with_error_of_spread(se, loadings, rows.extra, process)
         wider = se if self.widened is None else np.maximum(se, self.widened.errors(loadings))
         margin = normal_quantile(level) * wider
         # Errors here can be too wide for the delta method.

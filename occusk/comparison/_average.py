@@ -82,7 +82,14 @@ class ModelAverage:
         parts = [w * m.predict_detection(x) for w, m, x in self._each(X)]
         if len({part.ndim for part in parts}) > 1:  # Only some have an axis of states.
             parts = list(map(np.atleast_3d, parts))
-        return np.asarray(np.minimum(sum(parts), 1.0))
+        mean = sum(parts)
+        return np.asarray(np.minimum(mean, 1.0) if self._link("detection").is_probability else mean)
+
+    def _link(self, target: str) -> Link:
+        """Return the scale on which a target is combined: the logit for any probability."""
+        structure = fit_of(self._members()[0][1]).encoder.structure
+        link = structure.fixed_links.get(structure.name(structure.resolve(target)), LOGIT)
+        return LOGIT if link.is_probability else link
 
     def predict_presence(self, X: TableLike, y: Any) -> FloatArray:
         """Return the weighted mean of P(occupied given the history), (n_sites,)."""
@@ -99,8 +106,7 @@ class ModelAverage:
         limit the models' tail areas average to the nominal one, on the logit scale.
         """
         check_level(level)
-        structure, parts = fit_of(self._members()[0][1]).encoder.structure, []
-        link = structure.fixed_links.get(structure.name(target), LOGIT)
+        link, parts = self._link(target), []
         for rows in _runs(X, max(1000, _MOST_CELLS // len(self._members()))):
             tables = [
                 m.predict_interval(x, target, level, season=season) for _, m, x in self._each(rows)
@@ -137,7 +143,10 @@ class ModelAverage:
         """Average the models' interval tables, taking each as normal on the scale of the link."""
         weights, z = np.array([weight for weight, _ in self._members()]), ndtri((1 + level) / 2)
         estimate, se, *limits = np.stack([table[_COLUMNS].to_numpy().T for table in tables], 1)
-        lower, upper = link.predictor(np.clip(limits, 1e-15, 1 - 1e-15 if link is LOGIT else 1e300))
+        bounds = {"logit": (1e-15, 1 - 1e-15), "log": (1e-300, 1e300)}.get(
+            link.name, (-1e300, 1e300)
+        )
+        lower, upper = link.predictor(np.clip(limits, *bounds))
         normals = (lower + upper) / 2, (upper - lower) / (2 * z)
         mean, error, low, high = self._combine(weights, estimate, se, *normals, z)
         columns = [
@@ -157,7 +166,8 @@ class ModelAverage:
         check_level(level)
         estimators = [final_estimator(model) for model in self.models.values()]
         encoders = [fit_of(estimator).encoder for estimator in estimators]
-        order = max(([*each.structure.members] for each in encoders), key=len)
+        by_size = sorted((each.structure.members for each in encoders), key=len, reverse=True)
+        order = [name for members in by_size for name in members]
         if len(links := {pair for each in encoders for pair in each.links.items()}) > len(
             dict(links)
         ):
@@ -309,7 +319,16 @@ def average_models(
 
 
 def _kind(structure: Structure) -> tuple[Any, ...]:
-    """Return a key shared by models that can be averaged. Species interactions may differ."""
+    """Return a key shared by models that can be averaged.
+
+    Species interactions may differ. So may an observation model's further processes, such as the
+    size of the negative binomial, but detection must be the same kind of quantity.
+    """
+    if structure.chain.density is not None:
+        n_hidden = structure.chain.levels.index("visit")
+        link = structure.fixed_links.get(structure.detection, LOGIT)
+        scale = "probability" if link.is_probability else link.name
+        return structure.processes[: n_hidden + 1], scale, structure.n_steps
     own = [process for process in structure.processes if structure.name(process) != "interaction"]
     return *own, structure.n_steps
 
@@ -318,8 +337,8 @@ def _refuse_mixed(models: Mapping[Any, Model]) -> None:
     structures = [fit.encoder.structure for fit in map(find_fit, models.values()) if fit]
     if len({_kind(each) for each in structures}) > 1:
         raise ValueError(
-            "These models differ in their family or their seasons, so that their predictions mean "
-            "different things. Average the models of one kind."
+            "These models differ in their family, their seasons or what a visit records, so that "
+            "their predictions mean different things. Average the models of one kind."
         )
 
 

@@ -205,19 +205,29 @@ def _tabulate(
     if not shared.any():
         return list(rows.values())
     fold, site = np.divmod(fold_rows(data.test[folds].ravel())[shared], data.test.shape[1])
-    found = {}
+    found, totals = {}, {}
     for key, own in whole.items():
         values = np.concatenate([fit.values for fit in own])[shared]
-        sites = pd.DataFrame(values, columns=["log_likelihood", "detected", "chance", "psi"])
+        totals[key] = values[:, -1]
+        sites = pd.DataFrame(
+            values[:, :-1], columns=["log_likelihood", "detected", "chance", "psi"]
+        )
         known = np.nan if data.truth is None else data.truth[site]
         found[key] = measure(sites.assign(fold=fold, truth=known))
         rows[key]["fit_time"] = np.mean([fit.seconds for fit in own])
         rows[key]["n_sites"] = len(np.unique(site))
     units = site if data.groups is None else data.groups[site]
     for key, metrics in found.items():
+        same_records = np.array_equal(totals[key], totals.get(baseline, totals[key]))
+        if not same_records:
+            warn(
+                f"{key} and {baseline} read y differently, as when one takes counts for "
+                "detections, so their log-likelihoods cannot be compared. Use brier or auc.",
+                DataWarning,
+            )
         for metric, (value, shares) in metrics.items():
             rows[key][metric] = value
-            if baseline in found:
+            if baseline in found and (same_records or metric != "log_likelihood"):
                 base, base_shares = found[baseline][metric]
                 rows[key][f"{metric}_diff"] = value - base
                 rows[key][f"{metric}_diff_se"] = standard_error(shares - base_shares, units)

@@ -30,7 +30,8 @@ class HeldOut(NamedTuple):
     seconds: float = np.nan
     #: (n_sites, n_visits): the visits that the model could use.
     visits: Any = None
-    #: (n_sites, 4): log-likelihood, detected or not, the probability of that, and ψ.
+    #: (n_sites, 5): log-likelihood, detected or not, the probability of that, ψ, and the sum of the
+    #: records as the model read them.
     values: Any = None
 
 
@@ -62,12 +63,13 @@ def _test(model: Model, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
     fit = fit_of(estimator)
     encoded = fit.encode(X, y)
     used = np.asarray(encoded.visits.any(axis=1))
-    values = np.full((len(used), 4), np.nan)
+    values = np.full((len(used), 5), np.nan)
     if used.any():
         values[used, 0] = fit.site_scores(encoded)[used[encoded.sites]]
         values[used, 1], values[used, 2], _ = _forecasts(estimator, X, y, None)
         psi = estimator.predict(np.empty((len(used), 0)) if X is None else X)
         values[:, 3] = psi.reshape(len(used), -1)[:, 0]
+        values[:, 4] = np.nansum(encoded.y.reshape(len(used), -1), axis=1)
     if np.isnan(values[used]).any():
         raise ValueError("The fit predicts NaN at some held-out sites.")
     return encoded.visits, values

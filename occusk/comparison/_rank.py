@@ -15,6 +15,7 @@ from occusk._fit import (
     refuse_different_data,
     refuse_sampling,
 )
+from occusk._runtime import warn
 from occusk._typing import TableLike
 from occusk.comparison._candidates import (
     common_histories,
@@ -24,6 +25,7 @@ from occusk.comparison._candidates import (
     pass_on,
     unpack,
 )
+from occusk.exceptions import DataWarning
 
 #: The Bayesian criteria. Each name is also an attribute of its result, `Waic` or `Loo`.
 _BAYESIAN = ("waic", "loo")
@@ -127,11 +129,24 @@ def _criteria(fit: Fit, criterion: str) -> dict[str, float]:
     return {name: known[name] for name in names}
 
 
+def _warn_of_conditional_likelihoods(fits: list[Fit]) -> None:
+    penalized = any(fit.encoder.has_penalized_groups for fit in fits)
+    if penalized and any(fit.encoder.has_groups for fit in fits):
+        warn(
+            "With lam=, re(g) has a likelihood given the groups' effects, whereas a random term's "
+            "is averaged over them. Their criteria cannot be compared. Leave out lam=, or compare "
+            "by the cross-validated score.",
+            DataWarning,
+        )
+
+
 def tabulate(models: Mapping[Any, Any], criterion: str, c_hat: float) -> pd.DataFrame:
     """Return the table of `rank_models` for models that are already fitted."""
     refuse_without_criterion(models, criterion)
     refuse_different_data(models)
     fits = [fit_of(model) for model in models.values()]
+    if criterion not in _BAYESIAN:
+        _warn_of_conditional_likelihoods(fits)
     rows = [_criteria(fit, criterion) for fit in fits]
     table = pd.DataFrame(rows, index=pd.Index(list(models), tupleize_cols=False))
     if criterion.startswith("q"):

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -22,10 +23,13 @@ from occusk.exceptions import DataWarning
 from occusk.families._base import Family
 from occusk.observations import Detections, Observation
 from occusk.observations._adapter import checked_links, density_of, is_built_in, records_of
-from occusk.observations._check import first_fault
+from occusk.observations._check import N_QUICK_DRAWS, first_fault
+from occusk.observations._diagnoses import (
+    warn_of_fault,
+    warn_of_plain_detections,
+    warn_of_swapped_states,
+)
 
-#: The records that are drawn in each state, to check a user's observation model before a fit.
-_N_CHECKED = 2000
 #: A process with the identity link needs records within this factor of a scale of one.
 _WIDEST_SCALE = 30.0
 
@@ -75,7 +79,9 @@ def checked_density(observation: Observation, y: FloatArray, states: Sequence[in
     if is_built_in(observation):
         return density
     rng = np.random.default_rng(0)
-    if fault := first_fault(observation, density, density.candidates[0], states, _N_CHECKED, rng):
+    if fault := first_fault(
+        observation, density, density.candidates[0], states, N_QUICK_DRAWS, rng
+    ):
         raise ValueError(f"{fault} See occusk.observations.check_observation.")
     shown = made[made != density.no_detection]
     if "identity" in links.values() and len(shown) > 1:
@@ -144,6 +150,11 @@ class ObservedFamily(Family):
         fixed = {name: ALL_LINKS[link] for name, link in links.items() if link != "logit"}
         if is_built_in(observation):
             warnings += observation._warnings(counts_animals=not chain.states)
+        elif chain.density is not None:
+            warnings += (partial(warn_of_fault, observation, chain.density),)
+            warnings += (warn_of_swapped_states,) * (not chain.density.is_silent_when_empty)
+        if chain.density is not None:
+            warnings += (warn_of_plain_detections,)
         return Structure(
             {name: observation._symbols.get(name, name) for name in [*symbols, *links]}
             | dict(symbols),

@@ -111,7 +111,9 @@ class RecordCounts:
 
     def tables(self, model: Model, X: TableLike, y: Any) -> tuple[list[pd.DataFrame], IntArray]:
         observed, expected, chi_square = np.vstack(self._frequencies(*at_estimate(model, X, y)[1:]))
-        index = pd.IntervalIndex.from_breaks([-np.inf, *self.limits, np.inf], name="record")
+        breaks = np.array([float(f"{each:.6g}") for each in self.limits])
+        breaks = breaks if (np.diff(breaks) > 0).all() else self.limits
+        index = pd.IntervalIndex.from_breaks([-np.inf, *breaks, np.inf], name="record")
         columns = {"observed": observed.astype(int), "expected": expected, "chi_square": chi_square}
         return [pd.DataFrame(columns, index)], np.ones(1, dtype=np.intp)
 

@@ -103,7 +103,9 @@ def _chances(
 
 def _over_states(fit: Fit, X: TableLike, counts: IntArray, level: float) -> FloatArray:
     """Return the cumulative detection probability, averaged over the occupied states."""
-    encoded = fit.encoder.encode_sites(X, visited=True, groups=fit.groups)
+    # If only one state is occupied, the answer does not depend on how likely that state is.
+    hidden = len(fit.encoder.structure.chain.states) != 2 or fit.encoder.structure.interacting
+    encoded = fit.encoder.encode_sites(X, visited=True, hidden=hidden, groups=fit.groups)
     problem = encoded.problem
     first = np.minimum(problem.visits.edges[:-1], problem.visits.edges[-1] - 1)
 

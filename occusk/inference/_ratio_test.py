@@ -71,6 +71,11 @@ def likelihood_ratio_test(small: Model, large: Model, *, c_hat: float = 1.0) -> 
         raise ValueError(
             "large must have more parameters than small. Swap them, or use rank_models."
         )
+    if _family(inner) != _family(outer):
+        raise ValueError(
+            f"The models are not nested in one family: small has the processes {_family(inner)}, "
+            f"and large has {_family(outer)}. Use rank_models."
+        )
     if lacking := sorted(_parts(inner) - _parts(outer)):
         raise ValueError(
             f"The models are not nested: large lacks {listing(lacking)}. Use rank_models."
@@ -88,15 +93,20 @@ def likelihood_ratio_test(small: Model, large: Model, *, c_hat: float = 1.0) -> 
 
 
 def _parts(fit: Fit) -> set[str]:
-    """Return the links, covariates and family that a model needs for this one to nest in it."""
+    """Return the links and covariates that a model needs for this one to nest in it."""
     encoder, found = fit.encoder, set[str]()
     for process, formula in encoder.layout.formulas.items():
         found.add(f"{process} under the {encoder.links[process].name} link")
         found.update(f"{name!r} in {process}" for name in formula.variables)
-    processes = [
-        p for p in encoder.processes if encoder.structure.name(p) not in encoder.structure.effects
-    ]
-    return found | {f"the family of just {listing(processes, 20)}"}
+    return found
+
+
+def _family(fit: Fit) -> str:
+    """List the processes, other than interactions between species, which may be left out."""
+    structure = fit.encoder.structure
+    return listing(
+        [p for p in structure.processes if structure.name(p) not in structure.effects], 20
+    )
 
 
 def _n_variances(fit: Fit) -> int:

@@ -31,6 +31,7 @@ def residuals(
     depend on the occupancy formula. Both are randomised quantile residuals, which are standard
     normal under the right model. Look at more than one seed before you believe a pattern. Each
     season or unit is conditional on the site's earlier ones, which makes its residuals independent.
+    Random effects are taken as fitted, so an effect for each site makes the residuals too small.
 
     For counts, or an observation model of your own, the detection residual is that of the sum of a
     site's records, whose distribution is simulated. If the records do not tell a detection from a

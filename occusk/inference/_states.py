@@ -8,6 +8,7 @@ import pandas as pd
 
 from occusk._arguments import check_level
 from occusk._fit import INTERVAL_COLUMNS, Model, fit_and_data
+from occusk._fit.states import predict_states
 from occusk._typing import TableLike
 
 
@@ -42,7 +43,7 @@ def abundance(model: Model, X: TableLike, y: Any = None, level: float = 0.95) ->
         raise ValueError("This model has no abundance. Give family= one from occusk.families.")
     if y is None:
         return fit.predict_interval(X, "abundance", level)
-    states = fit.predict_states(X, y)
+    states = predict_states(fit, X, y)
     chances, counts = states.to_numpy(), np.arange(states.shape[1])
     mean, below = chances @ counts, chances.cumsum(axis=1)
     sd = np.sqrt(np.vecdot(chances, (counts - mean[:, None]) ** 2))

@@ -84,6 +84,11 @@ def read_detections(
     if (bad := np.isnan(values) & ~missing).any():
         position = np.unravel_index(bad[codes].argmax(), codes.shape)
         value = distinct[codes[position]][:60]
+        if re.fullmatch(r"\d{1,3}([,' ]\d{3})+", value):
+            raise ValueError(
+                f"The detection at {where(*position)} is {value!r}. Write counts without a "
+                "separator of thousands."
+            )
         raise ValueError(
             f"The detection at {where(*position)} is {value!r}. It must be 1 or 0, a count, yes or "
             f"no, or blank. If it means a detection, pass present_values=[{value!r}]; if a visit "

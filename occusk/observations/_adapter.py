@@ -143,7 +143,8 @@ def _is_possible(observation: Observation, most: int | None, y: FloatArray) -> B
                 f"{type(observation).__name__}.log_probability gives "
                 f"{values[state, candidate, record]} for y = {y[unexplained][record]:g} in state "
                 f"{some[state]}. It must be a number, or -inf for a record that the state cannot "
-                "give. For y * log(x) where both can be 0, use scipy.special.xlogy."
+                "give. For y * log(x) where both can be 0, use scipy.special.xlogy. Where a "
+                "density is infinite at the end of its range, set the value there with np.where."
             )
         unexplained[unexplained] = np.isneginf(values).all(axis=(0, 1))
     return np.asarray(valid & ~unexplained)

@@ -14,11 +14,16 @@ from occusk._typing import FloatArray, Seed
 from occusk.observations._adapter import checked_links, density_of
 from occusk.observations._base import Observation
 
+#: The records that a fit draws in each state, to check a user's observation model.
+N_QUICK_DRAWS = 2000
 #: A sample mean that is this many standard errors from its expectation is a fault.
 _MOST_ERRORS = 6.0
-#: Two sets of values at which the processes are tried, by link. Any other link is of a probability.
-_VALUES = {"log": (1.7, 0.6), "identity": (0.4, 1.3)}
-_PROBABILITIES = 0.35, 0.7
+#: Three values at which the first process is tried, by link. Any other link is of a probability.
+#: The last is small, since a fault in how a miss is scored may not show where misses are rare.
+_VALUES = {"log": (1.7, 0.6, 0.02), "identity": (0.4, 1.3, -0.7)}
+_PROBABILITIES = 0.35, 0.7, 0.5
+#: A further process is often a shape, whose small values give draws that round to an end of range.
+_FURTHER_VALUES = _VALUES | {"log": (3.0, 5.0, 4.0)}
 
 
 def check_observation(
@@ -30,7 +35,7 @@ def check_observation(
 ) -> None:
     """Test that the methods of an observation model agree, and raise ValueError if they do not.
 
-    Records are drawn by `sample`, at two sets of values of the processes. `log_probability` must
+    Records are drawn by `sample`, at three sets of values of the processes. `log_probability` must
     give each a chance, work element by element, and have a score whose mean is zero. Where the
     records repeat, their frequencies must match it. Any `derivatives`, `cdf` and `is_valid` must
     agree with those two. A fit runs a shorter form of this check on a model of your own.
@@ -54,10 +59,10 @@ def check_observation(
     states = [whole_number("states", state, 0) for state in states]
     observation, rng = clone(observation), as_generator(random_state)
     density = density_of(observation, links, np.ones(1))
-    for trial in range(2):
+    for trial in range(3):
         # The processes take different values, so that two that are swapped show as a fault.
         values = [
-            _VALUES.get(link, _PROBABILITIES)[trial] * 0.8**place
+            (_FURTHER_VALUES if place else _VALUES).get(link, _PROBABILITIES)[trial] * 0.8**place
             for place, link in enumerate(links.values())
         ]
         if fault := first_fault(observation, density, values, states, n_draws, rng):
@@ -89,6 +94,11 @@ def _faults(
     logs = density.call(density.log_probability, y, state, at)
     if (bad := ~np.isfinite(logs)).any():
         yield f"sample gives y = {y[bad][0]:g}, whose log_probability is {logs[bad][0]}"
+    if state > 1 and any(
+        np.array_equal(logs, density.call(density.log_probability, y, fewer, at))
+        for fewer in (0, 1)
+    ):
+        yield "log_probability does not change with the number of animals, which state holds"
     if not np.all(observation.is_valid(y)):
         yield "is_valid refuses a record that sample gives"
     if not np.allclose(

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import betainc, digamma, exprel, gammaincc, gammaln, polygamma, xlogy
+from scipy.special import betainc, digamma, gammaincc, gammaln, polygamma, xlogy
 
 from occusk._arguments import check_choice
 from occusk._encoding.histories import Records, is_count
@@ -21,8 +21,6 @@ _COUNTS = Records(
 )
 #: Above this size, differences of gamma functions lose digits, and Stirling's series is exact.
 _LARGE_SIZE = 1e3
-#: To see none of this many expected counts above 1 has a chance of under one in a hundred.
-_FEWEST_EXPECTED = 5
 
 
 class Counts(Observation):
@@ -113,7 +111,7 @@ class Counts(Observation):
         return _COUNTS
 
     def _warnings(self, *, counts_animals: bool) -> tuple[Diagnosis, ...]:
-        return (_warn_of_plain_detections, *[_warn_of_large_size] * ("size" in self.links))
+        return (_warn_of_large_size,) * ("size" in self.links)
 
 
 def _log_rising(size: Any, y: Any) -> Any:
@@ -137,19 +135,6 @@ def _log_rising_derivatives(size: Any, y: Any) -> tuple[Any, Any]:
     slope[exact] = digamma(total[exact]) - digamma(size[exact])
     bend[exact] = polygamma(1, total[exact]) - polygamma(1, size[exact])
     return slope, bend
-
-
-def _warn_of_plain_detections(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
-    y, weights = problem.histories.values, problem.visits.spread(problem.weights)
-    rate = problem.links[problem.n_hidden].inverse(at[problem.n_hidden])[y > 0]
-    # This is how many of the visits with a detection would have several, under Poisson counts.
-    expected = weights[y > 0] @ (1 - 1 / exprel(rate))
-    if y.max() <= 1 and expected > _FEWEST_EXPECTED:
-        yield (
-            f"y holds only 0 and 1, where the fit expects about {expected:.0f} counts above 1. "
-            "If it says only whether the species was found, these estimates are biased: use plain "
-            "detections, or read the counts themselves."
-        )
 
 
 def _warn_of_large_size(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:

@@ -219,7 +219,7 @@ def _intercepts(
     absent = [process for process in between if process not in rates]
     if set(rates) - set(between) or len(absent) != (trend is not None):
         wanted = f"{'all but one of ' * (trend is not None)}{listing(between) or 'nothing'}"
-        raise ValueError(f"rates must give the probability of {wanted}, not of {list(rates)}.")
+        raise ValueError(f"rates must give the value of {wanted}, but it has {list(rates)}.")
     truth = np.zeros(problem.n_coefficients)
     for own, (process, link) in zip(problem.slices, encoded.encoder.links.items(), strict=True):
         name = structure.name(process)

@@ -49,7 +49,10 @@ def plot_goodness_of_fit(test: GoodnessOfFit, *, ax: "Axes | None" = None) -> "A
     ax.margins(y=0.2)
     ax.axvline(values[0], ymax=0.8, color=COLORS["detection"], linewidth=2, label="Observed")
     c_hat = f", ĉ = {test.c_hat:.2f}" if test.c_hat_reliable else ""
-    ax.set(xlabel=title, ylabel="Surveys", title=f"p = {test.p_value:.2g}{c_hat}")
+    heading = f"p = {test.p_value:.2g}{c_hat}"
+    if test.by_statistic is not None and len(test.by_statistic) > 1:
+        heading += f" from all statistics, {test.by_statistic.iloc[0]:.2g} from this one"
+    ax.set(xlabel=title, ylabel="Surveys", title=heading)
     ax.legend(loc="upper right", frameon=False, fontsize="small")
     return ax
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import listing
-from occusk._encoding.histories import DETECTIONS, Records, read_histories, site_index
+from occusk._encoding.histories import Records, is_count, read_histories, site_index
 from occusk._encoding.species import read_species
 from occusk.plot._style import COLORS, axes, literal
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _FILLS = {"Not visited": "white", "Not detected": "#d4d4d4", "Detected": COLORS["occupancy"]}
 _MOST_NAMED_SITES = 30
+_COUNTS = Records(is_count, "Give detections or counts, with 0 for a miss and NaN for no visit.")
 
 
 def plot_histories(
@@ -31,6 +32,7 @@ def plot_histories(
     Parameters
     ----------
     y : array or frame of shape (n_sites, n_visits)
+        A count above 0 is a detection.
     sort : bool
         Whether to put the sites with the most detections at the top.
     codes : list of str, optional
@@ -57,12 +59,8 @@ def plot_histories(
         if species not in (several := read_species(y)).names:
             raise ValueError(f"y has no species {species!r}. It has {listing(several.names)}.")
         y = pd.DataFrame(several.values[..., several.names.get_loc(species)], site_index(y))
-    states, fills = (
-        np.nan_to_num(
-            read_histories(y, DETECTIONS if codes is None else Records.of_codes(codes)) + 1
-        ),
-        _FILLS,
-    )
+    values = read_histories(y, _COUNTS if codes is None else Records.of_codes(codes))
+    states, fills = np.nan_to_num((np.minimum(values, 1) if codes is None else values) + 1), _FILLS
     if codes is not None:
         meanings = ["Not visited", *(code.capitalize() for code in codes)]
         fills = dict(zip(meanings, [*_FILLS.values(), COLORS["detection"]], strict=False))

@@ -1,6 +1,5 @@
 /* Multi-start optimisation: the runs of one fit advance together, and redundant ones are stopped
-   early. It follows ../optimize/pruning.py. A `Run` is one run, and a `other` is any but the
-   first. */
+   early. It follows ../optimize/pruning.py. A `Run` is the search from one start. */
 
 #include "newton.h"
 

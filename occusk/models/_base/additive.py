@@ -110,8 +110,9 @@ class AdditiveEstimator(OccupancyEstimator):
             for _ in term.fixed
         ]
         if fit.at_lower_limit.any():
+            terms = listing(dict.fromkeys(np.array(owners)[fit.at_lower_limit]))
             warn(
-                f"The smoothing weight of {listing(dict.fromkeys(np.array(owners)[fit.at_lower_limit]))} "
+                f"The smoothing weight of {terms} "
                 "ran towards zero, as when a term separates the sites or visits with detections "
                 "from those without. Fitted probabilities run to 0 or 1, and their errors mean "
                 "little. Fix the weight, as in s(x, lam=1).",

@@ -19,6 +19,7 @@ from occusk._estimation.importances import column_covariances, importances
 from occusk._estimation.weights import warn_of_frequencies
 from occusk._fit import INTERVAL_COLUMNS, DrawsFit, Fit, Traits, normal_quantile
 from occusk._fit.base import Reported
+from occusk._fit.states import predict_states
 from occusk._numerics.core.problem import Problem
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed, TableLike
@@ -236,7 +237,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             A column for each state, such as `empty` and `occupied`, and a row for each site, or
             for each (site, season), (site, unit) or, in a community, (site, species).
         """
-        return self._fitted.predict_states(X, y)
+        return predict_states(self._fitted, X, y)
 
     def predict_interval(
         self,
