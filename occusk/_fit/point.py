@@ -14,38 +14,16 @@ import pandas as pd
 from occusk._encoding.encoder import Encoded, Rows
 from occusk._fit.base import Fit, Folds, Statistic, count_occupied, normal_quantile
 from occusk._fit.derived import Derived
-from occusk._numerics.core.links import Link
+from occusk._numerics.core.intervals import normal_intervals
 from occusk._numerics.core.problem import BLOCK_SIZE, Predictors, Problem
 from occusk._numerics.optimize.search import Search
 from occusk._typing import BoolArray, FloatArray, IntArray
 
-#: On the scale of a link, a standard error past this says that the data hold no information.
-_UNINFORMATIVE_SE = 100.0
-#: `_raise_upper_limit` ignores a smaller rise in probability, and a smaller margin on the link
-#: scale. It raises a limit to at most `_MOST_MARGINS` margins above the estimate.
-_SMALL_RISE, _SMALL_MARGIN, _MOST_MARGINS = 0.01, 0.1, 3.0
 
-
-def _raise_upper_limit(
-    table: FloatArray, link: Link, predictor: FloatArray, margin: FloatArray, parts: FloatArray
-) -> None:
-    """Raise, in place, the upper limits of occupancy where detection is poorly known.
-
-    The data fix ψ times the chance of any detection. So an error in detection is about normal in
-    1/ψ, and reaches much further up than it does on the scale of the link. `margin` is the
-    interval's half-width on the link scale. The part of it that is due to detection, the norm of
-    `parts`, is taken on the scale of 1/ψ, and combined with the rest as a root sum of squares. A
-    limit that would rise by less than `_SMALL_RISE` stays as it is.
-    """
-    due = np.sqrt(np.einsum("ij,ij->j", parts, parts))
-    if due.max(initial=0.0) < _SMALL_MARGIN:
-        return
-    psi = np.maximum(table[:, 0], 1e-300)
-    share = np.minimum(link.density(predictor) * due / psi, 1 - 1e-9)
-    rest = link.inverse(predictor + np.sqrt(np.maximum(margin**2 - due**2, 0.0))) - psi
-    upper = psi + np.hypot(psi * share / (1 - share), rest) - _SMALL_RISE
-    furthest = link.inverse(predictor + _MOST_MARGINS * margin)
-    np.fmax(table[:, 3], np.minimum(upper, furthest), out=table[:, 3])
+def _variances(root: FloatArray, design: FloatArray) -> FloatArray:
+    """Return the variance of each row's predictor, if the coefficients have covariance Rᵀ R."""
+    parts = root @ design.T
+    return np.asarray(np.einsum("ij,ij->j", parts, parts))
 
 
 class Refits(NamedTuple):
@@ -149,22 +127,11 @@ class PointFit(Fit):
             design, out = rows.design[first : first + BLOCK_SIZE], table[first : first + BLOCK_SIZE]
             extra = rows.extra.take(slice(first, first + BLOCK_SIZE))
             predictor = extra.shifted(design @ self.coefficients[own])
-            out[:, 0] = link.inverse(predictor)
             if root is None:
-                out[:, 1:] = np.nan
+                out[:, 0], out[:, 1:] = link.inverse(predictor), np.nan
             else:
-                parts = root @ design.T
-                se = np.sqrt(np.einsum("ij,ij->j", parts, parts))
-                # At the boundary the delta method would claim certainty. So large an error puts
-                # the probability at 0 or 1 with even odds, whose standard deviation is a half.
-                out[:, 1] = link.density(predictor) * se
-                if se.max() > _UNINFORMATIVE_SE and link.is_probability:
-                    out[(se > _UNINFORMATIVE_SE) & (se > 3 * np.abs(predictor)), 1] = 0.5
-                se *= z
-                out[:, 2] = link.inverse(predictor - se)
-                out[:, 3] = link.inverse(predictor + se)
-                if ridge is not None:
-                    _raise_upper_limit(out, link, predictor, se, z * ridge @ design.T)
+                due = None if ridge is None else _variances(ridge, design)
+                out[:] = normal_intervals(link, predictor, _variances(root, design), due, z)
         return table
 
     def _root_through_detection(self, process: str) -> FloatArray | None:

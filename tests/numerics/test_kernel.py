@@ -15,6 +15,7 @@ from occusk._fit.draws import describe
 from occusk._numerics import kernel
 from occusk._numerics.community.survey import CommunitySurvey
 from occusk._numerics.core.histories import Histories, Visits
+from occusk._numerics.core.intervals import normal_intervals
 from occusk._numerics.core.links import LINKS
 from occusk._numerics.core.problem import Extra
 from occusk._numerics.optimize import compiled, newton, search
@@ -168,7 +169,7 @@ def test_a_survey_without_a_maximum_is_flat_in_both(oddity, both):
     problem = {
         "no detection": problem.with_values(~every),
         "no miss": problem.with_values(every),
-        "aliased": replace(problem, occupancy=problem.occupancy * [1, 1, 0]),
+        "aliased": problem.with_designs([problem.occupancy * [1, 1, 0], problem.detection]),
         "no weight": problem.with_weights(np.outer([0, 1], problem.weights)),
     }[oddity]
     fast, plain = both(search.maximize_from, problem, np.zeros((1, 5)))
@@ -190,7 +191,7 @@ def test_what_it_cannot_do_is_left_to_numpy():
     problem = random_problem(0)
     assert compiled.suits(random_problem(0, (12, 12)), NO_PENALTY)
     assert not compiled.suits(random_problem(0, (13, 12)), NO_PENALTY)
-    assert not compiled.suits(replace(problem, link=LINKS["probit"]), NO_PENALTY)
+    assert not compiled.suits(replace(problem, links=(LINKS["probit"],) * 2), NO_PENALTY)
     assert not compiled.suits(problem, Penalty(absolute=np.ones((1, 5))))
 
 
@@ -252,7 +253,7 @@ def test_a_community_with_gaps_and_unseen_species(both):
     y = 1.0 * problem.histories.values
     y[1, 40:48] = np.nan
     problem = problem.with_values(y)
-    problem = replace(problem, detection=np.ones((200, 1)), extras=())
+    problem = replace(problem, designs=(problem.occupancy, np.ones((200, 1))), extras=())
     at = rng.normal(size=(5, 4))
     for survey in CommunitySurvey.of(problem), CommunitySurvey.of(problem).binomial():
         for ours, theirs in zip(*both(survey.gradient, at), strict=True):
@@ -278,3 +279,15 @@ def test_logit_outcomes_are_those_of_numpy(shape, both):
         assert_allclose(*both(link.outcome, predictor, sign), rtol=1e-13, atol=1e-120)
         assert_allclose(*both(link.log_probability, predictor, sign), rtol=1e-13, atol=1e-120)
     assert np.isnan(link.log_probability(predictor * np.nan, 1.0)).all()
+
+
+@pytest.mark.parametrize("share", [None, 0.6])
+def test_intervals_of_probabilities(share, both):
+    rng = np.random.default_rng(0)
+    predictor, variance = rng.normal(0, 6, 1001), rng.lognormal(0, 4, 1001)
+    due = share and share * variance
+    assert_allclose(
+        *both(normal_intervals, LINKS["logit"], predictor, variance, due, 1.96),
+        rtol=1e-9,
+        atol=1e-100,
+    )

@@ -263,6 +263,22 @@ static PyObject *outcomes(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return finish(a, 3, status);
 }
 
+/* The predictors, their variances, the parts of those that are due to detection or none, and the results. */
+static Status run_intervals(const Py_buffer *a, const double *tuning) {
+    const Index n = count(a);
+    if (count(a + 1) != n || (a[2].len && count(a + 2) != n) || count(a + 3) != 4 * n) return MISMATCH;
+    logit_intervals(a[0].buf, a[1].buf, row(a + 2, 0, n), n, a[3].buf, tuning);
+    return RAN;
+}
+
+static PyObject *intervals(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer a[4];
+    double tuning[3];
+    if (!PyArg_ParseTuple(arguments, "y*y*y*w*ddd", a, a + 1, a + 2, a + 3, tuning, tuning + 1, tuning + 2)) return NULL;
+    UNLOCKED(status, run_intervals(a, tuning));
+    return finish(a, 4, status);
+}
+
 static Status run_summaries(const Py_buffer *a, double tail, double z) {
     const Index n_rows = count(a + 1) / 4, n = n_rows ? count(a) / n_rows : 2;
     if (n < 2 || !(tail >= 0 && tail <= 0.5)) return MISMATCH;
@@ -301,6 +317,7 @@ static PyMethodDef methods[] = {
     {"maximize", maximize, METH_VARARGS, "Maximise from each row of the coefficients, in place."},
     {"chain", chain, METH_VARARGS, "Write each site's likelihood under a hidden chain, and any derivatives."},
     {"outcomes", outcomes, METH_VARARGS, "Write the log-probabilities of logit events, and any derivatives."},
+    {"intervals", intervals, METH_VARARGS, "Write the intervals of probabilities, from logits and their variances."},
     {"describe", describe, METH_VARARGS, "Summarise the probabilities of rows of logits."},
     {"substitute", substitute, METH_VARARGS, "Solve with I - W or its transpose, in place."},
     {"has_avx2", has_avx2, METH_NOARGS, "Say whether the wider instructions are in use."},

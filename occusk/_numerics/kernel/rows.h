@@ -1,5 +1,5 @@
-/* Two loops that the NumPy code calls: Bernoulli log-probabilities, and a sparse triangular
-   solve. */
+/* Loops that the NumPy code calls: Bernoulli log-probabilities, intervals of probabilities, and a
+   sparse triangular solve. */
 
 /* Write the log-probability of each outcome under the logit and, unless `slope` is NULL, its
    first and minus its second derivative. `sign` is +1 for the event and −1 for its complement;
@@ -21,6 +21,34 @@ INLINE void logit_outcomes_body(const double *predictor, const double *sign, Ind
     }
 }
 WIDEST(logit_outcomes, (const double *x, const double *sign, Index n, double *a, double *b, double *c), (x, sign, n, a, b, c))
+
+INLINE double inverse_logit(double x) {
+    const double odds = lesser_odds(x);
+    return larger(odds, 1 - is_negative(x)) / (1 + odds);
+}
+
+/* Write the estimates, their standard errors, and the lower and upper limits, as four runs of n.
+   It follows ../core/intervals.py under the logit. `due` may be NULL. `tuning` holds z, and then
+   the least rise and the most margins of an upper limit. */
+INLINE void logit_intervals_body(const double *x, const double *variance, const double *due, Index n, double *out,
+                                 const double *tuning) {
+    const double z = tuning[0], small_rise = tuning[1], most_margins = tuning[2];
+    double *estimate = out, *se = out + n, *lower = out + 2 * n, *upper = out + 3 * n;
+    VECTOR for (Index i = 0; i < n; i++) {
+        const double odds = lesser_odds(x[i]), error = sqrt(variance[i]);
+        estimate[i] = inverse_logit(x[i]), se[i] = error * odds / ((1 + odds) * (1 + odds));
+        lower[i] = inverse_logit(x[i] - z * error), upper[i] = inverse_logit(x[i] + z * error);
+    }
+    if (due) VECTOR for (Index i = 0; i < n; i++) {
+        const double psi = estimate[i], share = smaller((1 - psi) * z * sqrt(due[i]), 1 - 1e-9);
+        const double reach = psi * share / (1 - share);
+        const double rest = inverse_logit(x[i] + z * sqrt(larger(variance[i] - due[i], 0))) - psi;
+        const double furthest = inverse_logit(x[i] + most_margins * z * sqrt(variance[i]));
+        upper[i] = larger(upper[i], smaller(psi + sqrt(reach * reach + rest * rest) - small_rise, furthest));
+    }
+}
+WIDEST(logit_intervals, (const double *x, const double *v, const double *due, Index n, double *out, const double *tuning),
+       (x, v, due, n, out, tuning))
 
 /* Solve with I − W or its transpose, in place. Row i of W has weights[i] in the columns
    neighbors[i], and is zero from the diagonal on. Return false if an index is out of range. */

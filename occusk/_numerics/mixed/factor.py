@@ -7,6 +7,7 @@ sparse factorisation would not.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,9 @@ def eigen(blocks: FloatArray) -> tuple[FloatArray, FloatArray]:
 def block_diagonal(blocks: FloatArray) -> Any:
     """Return the sparse block-diagonal matrix of (n, size, size) blocks."""
     n, size, _ = blocks.shape
-    parts = np.ascontiguousarray(blocks), np.arange(n), np.arange(n + 1)
-    return sparse.bsr_array(parts, shape=(n * size,) * 2).tocsr()
+    columns = np.arange(n * size).reshape(n, size).repeat(size, axis=0).ravel()
+    parts = blocks.ravel(), columns, np.arange(0, len(columns) + 1, size)
+    return sparse.csr_array(parts, shape=(n * size,) * 2)
 
 
 class InverseRoot:
@@ -43,8 +45,9 @@ class InverseRoot:
 
     def __init__(self, matrix: Any, n_blocks: int, size: int) -> None:
         self.size, self.split = size, n_blocks * size
-        matrix = sparse.csr_array(matrix)
-        corner = matrix[: self.split, : self.split].tocoo()
+        if width := matrix.shape[0] - self.split:
+            matrix = sparse.csr_array(matrix)
+        corner = (matrix[: self.split, : self.split] if width else matrix).tocoo(copy=False)
         blocks = np.tile(np.eye(size), (n_blocks, 1, 1))
         blocks[corner.row // size, corner.row % size, corner.col % size] += corner.data
         values, axes = eigen(blocks)
@@ -52,15 +55,18 @@ class InverseRoot:
         self.least = float(values.min(initial=1.0))
         values = np.maximum(np.abs(values), _MIN_EIGENVALUE)
         self.log_determinant = float(np.log(values).sum())
-        self.root = block_diagonal(axes / np.sqrt(values)[:, None])
-
-        width = matrix.shape[0] - self.split
-        self._coupling, self._corner = sparse.csr_array((self.split, 0)), np.empty((0, 0))
+        self._blocks = axes / np.sqrt(values)[:, None]
+        self._coupling: Any = np.empty((self.split, 0))
+        self._corner = np.empty((0, 0))
         if width:
             self._coupling = self.root.T @ matrix[: self.split, self.split :]
             schur = matrix[self.split :, self.split :] - self._coupling.T @ self._coupling
             self._corner, log_determinant = _inverse_root(schur.toarray() + np.eye(width))
             self.log_determinant += log_determinant
+
+    @cached_property
+    def root(self) -> Any:
+        return block_diagonal(self._blocks)
 
     def border(self) -> FloatArray:
         """Return the dense part B of the inverse's square root."""
@@ -68,9 +74,13 @@ class InverseRoot:
 
     def solve(self, vector: FloatArray) -> FloatArray:
         """Return the inverse times a vector."""
-        inner = self.root.T @ vector[: self.split]
+        by_block = -1, self.size
+        inner = np.einsum(
+            "gij,gi->gj", self._blocks, vector[: self.split].reshape(by_block)
+        ).ravel()
         outer = self._corner @ (self._corner.T @ (vector[self.split :] - self._coupling.T @ inner))
-        return np.concatenate([self.root @ (inner - self._coupling @ outer), outer])
+        inner = (inner - self._coupling @ outer).reshape(by_block)
+        return np.append(np.einsum("gij,gj->gi", self._blocks, inner), outer)
 
     def invert(self, rows: Any, width: int) -> tuple[FloatArray, Callable[[Any], float]]:
         """Return the diagonal blocks of rows · inverse · rowsᵀ, (n_rows / width, width, width).

@@ -13,7 +13,9 @@ only slopes, and one central difference of them gives a column of every unit's i
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -82,6 +84,7 @@ class Integration(ABC, Generic[N]):
             latent[model.terms[k].indices] = 1.0
         self.matrix = sparse.csr_array(model.matrix @ sparse.diags_array(latent))
         self.matrix.eliminate_zeros()
+        self.transposed = self.matrix.T
         self.units = self.quadrature.group_of_row if self.quadrature else model.site_of_row
         self._find_slots()
         self._find_order()
@@ -167,12 +170,23 @@ class Integration(ABC, Generic[N]):
 
     def root(self, parameters: FloatArray) -> Any:
         """Return the sparse matrix from standardised effects to all coefficients and effects."""
-        total = sparse.csr_array(shape := (self.width, self.size))
-        for k, columns in self.positions.items():
+        values = [np.empty(0)]
+        for k in self.positions:
             term = self.model.terms[k]
-            total += block_matrix(
-                term.roots(parameters[self.model.parameters[k]]), term.indices, columns, shape
-            )
+            blocks = term.roots(parameters[self.model.parameters[k]])
+            values.append(np.broadcast_to(blocks, (*term.indices.shape, blocks.shape[-1])).ravel())
+        root = copy(self._root_pattern)
+        root.data = np.concatenate(values)[root.data - 1]
+        return root
+
+    @cached_property
+    def _root_pattern(self) -> Any:
+        """The entries of `root`, each holding its place among the terms' blocks, counted from 1."""
+        total = sparse.csr_array(shape := (self.width, self.size), dtype=np.intp)
+        for k, columns in self.positions.items():
+            places = np.arange(columns.size**2 // len(columns)).reshape(*columns.shape, -1)
+            rows = self.model.terms[k].indices
+            total += block_matrix(total.nnz + 1 + places, rows, columns, shape)
         return total
 
     def _by_unit(self, predictor: FloatArray, parameters: FloatArray) -> tuple[Any, Any]:

@@ -10,6 +10,7 @@ second differences of its slopes, the first derivatives in the linear predictors
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,28 +49,33 @@ class Laplace(Integration[_Mode]):
 
     hessian_step = 3e-3
 
+    @cached_property
+    def _by_effect(self) -> Any:
+        return self.by_slot.T.tocsr()
+
     def _information(self, predictor: FloatArray, parameters: FloatArray) -> Any:
         if not self.n_slots:
             return sparse.csr_array((self.width, self.width))
         blocks = block_diagonal(self._curvatures(predictor, parameters))
-        return self.by_slot.T @ (blocks @ self.by_slot)
+        return self._by_effect @ (blocks @ self.by_slot)
 
     def posterior(self, theta: FloatArray, *, rough: bool = False) -> _Mode:
         """Find the mode of the effects by Newton's method, starting from the previous mode."""
         parameters, effects = theta[self.split :], self._last
         self.tick(1)
         root = self.root(parameters)
+        back = root.T
 
         def evaluate(effects: FloatArray) -> tuple[float, FloatArray, FloatArray, FloatArray]:
             predictor = self._predictor(theta, root, effects)
             value, slopes = self.slopes(predictor, parameters)
-            gradient = root.T @ (self.matrix.T @ slopes) - effects
+            gradient = back @ (self.transposed @ slopes) - effects
             return float(value - effects @ effects / 2), predictor, slopes, gradient
 
         value, predictor, slopes, gradient = evaluate(effects)
         for _ in range(_MOST_STEPS):
             information = self._information(predictor, parameters)
-            factor = InverseRoot(root.T @ information @ root, *self.blocks)
+            factor = InverseRoot(back @ (information @ root), *self.blocks)
             step = factor.solve(gradient)
             if converged := bool(step @ gradient < 1e-11):
                 break
@@ -98,7 +104,7 @@ class Laplace(Integration[_Mode]):
         for move in directions:
             third += sum(self._around(at.predictor, _WIDE_STEP * move, parameters)) - 2 * at.slopes
         third /= 2 * _WIDE_STEP**2
-        adjoint = at.factor.solve(at.root.T @ (self.matrix.T @ third))
+        adjoint = at.factor.solve(at.root.T @ (self.transposed @ third))
         return _ThirdOrder(directions, third, adjoint, log_determinant)
 
     def gradient(self, theta: FloatArray, at: _Mode) -> FloatArray:
@@ -109,12 +115,12 @@ class Laplace(Integration[_Mode]):
         shift, total = self.matrix @ (at.root @ adjoint), at.slopes + third
         if size := np.abs(shift).max() / STEP:
             total += np.subtract(*self._around(at.predictor, shift / size, parameters)) * size / 2
-        of_total, of_slopes = self.matrix.T @ total, self.matrix.T @ at.slopes
+        of_total, of_slopes = self.transposed @ total, self.transposed @ at.slopes
 
         def through_root(moved: FloatArray) -> float:
             root = self.root(moved)
             change = of_total @ (root @ at.effects) + of_slopes @ (root @ adjoint)
-            return float(change - log_determinant(root.T @ at.information @ root) / 2)
+            return float(change - log_determinant(root.T @ (at.information @ root)) / 2)
 
         def through_quadrature(moved: FloatArray) -> float:
             value, slopes = self.slopes(at.predictor, moved)
