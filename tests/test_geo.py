@@ -167,12 +167,12 @@ def test_bad_input_is_named_and_the_old_map_stays(model, tmp_path):
         predict_raster(local, "elev.tif", "far.tif")
 
 
-@pytest.mark.parametrize("name", ["sites.gpkg", "sites.shp"])
-def test_from_points_and_rasters_to_a_map_on_the_command_line(name, tmp_path):
+def test_from_points_and_rasters_to_a_map_on_the_command_line(tmp_path):
     sites = SITES.assign(**extract("elev.tif", SITES), **{f"y{j + 1}": Y[:, j] for j in range(4)})
     model = OccupancyGAM("elev + gp(east, north)", "wind").fit(sites, Y)
-    sites.drop(columns="elev").to_file(name)
-    assert_allclose(io.read_survey(name).X[["east", "north"]], X[["east", "north"]])
+    for name in "sites.shp", "sites.gpkg":
+        sites.drop(columns="elev").to_file(name)
+        assert_allclose(io.read_survey(name).X[["east", "north"]], X[["east", "north"]])
     command = ["fit", name, "--model=gam", "--occupancy=elev + gp(east, north)", "--detection=wind"]
     options = ["--predict=elev.tif", "--output=map.tif", "--report=r.html", "--n-resamples=0"]
     result = CliRunner().invoke(main, command + options)

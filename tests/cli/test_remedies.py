@@ -48,7 +48,9 @@ def run(line, file="s.csv"):
 def texts_of_warnings():
     """Yield the literal text of each warning and remedy in the code that the commands run."""
     root = Path(occusk.__file__).parent
-    files = [*root.glob("models/*.py"), *root.glob("io/*.py"), *root.glob("_encoding/*.py")]
+    files = [
+        f for d in ("models", "_estimation", "io", "_encoding") for f in (root / d).rglob("*.py")
+    ]
     files += [root / "inference/_bootstrap.py", root / "planning/_survey.py"]
     for file in files:
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):

@@ -88,7 +88,7 @@ def test_an_expression_is_the_smooth_of_its_values():
 
 
 def test_the_occasion_can_be_smoothed_or_grouped():
-    matrix = learn("1", "s(visit, k=4) + re(visit)").rows(X[:1], "detection").design
+    matrix = learn("1", "s(visit, k=4) + re(visit, lam=1)").rows(X[:1], "detection").design
     assert_allclose(np.diff(matrix[:, 1], 2), 0, atol=1e-8)
     assert_allclose(matrix[:, 4:], np.eye(4))
 
@@ -112,7 +112,7 @@ def test_the_occasion_can_be_smoothed_or_grouped():
         ("s(log(z))", "not finite"),
         ("s(soil)", r"re\(soil\)"),
         ("s(wet)", "fewer than three distinct values"),
-        ("re(id)", "60 distinct values in 60 rows"),
+        ("re(id, lam=1)", "60 distinct values in 60 rows"),
         ("re(C(soil))", "one column of groups"),
         ("re(soil, k=4)", "only lam"),
         ("s(x) + s(x, k=5)", "one name"),

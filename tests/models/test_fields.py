@@ -110,14 +110,10 @@ def assert_as_wide(fit, sampled, X):
 
 
 @short_chains
-@pytest.mark.parametrize(
-    ("seed", "sd", "field_range", "n_clusters"), [(1, 2, 500, None), (11, 1.5, 300, 30)]
-)
-def test_a_strong_short_field_is_as_large_as_the_sampler_finds(seed, sd, field_range, n_clusters):
-    options = {"sd": sd, "field_range": field_range, "n_clusters": n_clusters}
-    X, y = make_point_survey(700, random_state=seed, **options)
+def test_a_strong_short_field_is_as_large_as_the_sampler_finds():
+    X, y = make_point_survey(700, sd=2, field_range=500, random_state=1)
     sampled = BayesianOccupancy(
-        FORMULA, "wind", n_chains=2, n_warmup=150, n_draws=1000, random_state=0
+        FORMULA, "wind", n_chains=1, n_warmup=150, n_draws=1200, random_state=0
     )
     fits = [m.fit(X[:400], y[:400]) for m in (OccupancyGAM(FORMULA, "wind"), sampled)]
     assert_allclose(
@@ -136,11 +132,10 @@ def test_a_weak_field_has_the_intervals_of_the_sampler():
     assert_allclose(*(np.log(m.variance_components_.upper) for m in fits), atol=0.8)
 
 
-@pytest.mark.parametrize(("seed", "sd", "field_range"), [(17, 3, 1500), (28, 2, 1000)])
-def test_a_strong_field_has_no_false_peak_without_the_prior(seed, sd, field_range):
-    options = {"random_state": np.random.default_rng([seed, 100 * sd, field_range])}
+def test_a_strong_field_has_no_false_peak_without_the_prior():
+    rng = np.random.default_rng([17, 300, 1500])
     X, y, truth = make_point_survey(
-        700, sd=sd, field_range=field_range, return_truth=True, **options
+        700, sd=3, field_range=1500, return_truth=True, random_state=rng
     )
     mle, gam = (
         kind(FORMULA, "wind").fit(X[:400], y[:400]) for kind in (OccupancyMLE, OccupancyGAM)

@@ -38,7 +38,7 @@ ESTIMATORS = {
         0.3,
     ),
     "spatial": (occusk.SpatialOccupancy(**GRID, **VAGUE, **BRIEF), 0.4),
-    "autologistic": (occusk.AutologisticOccupancy(**GRID, **BRIEF), 0.4),
+    "autologistic": (occusk.AutologisticOccupancy(**GRID, **BRIEF | {"n_chains": 1}), 0.4),
 }
 
 

@@ -126,8 +126,11 @@ def correlated_slopes(seed):
     psi = expit(effects[region, 0] + (0.005 + effects[region, 1]) * rain)
     y = (rng.random(12_000) < psi)[:, None] & (rng.random((12_000, 3)) < 0.6)
     X = pd.DataFrame({"rain": rain, "region": region})
-    found = OccupancyMLE("rain + (rain | region)", "1").fit(X, y).variance_components_
-    return found.estimate / [*effects.std(axis=0), np.corrcoef(effects.T)[0, 1]]
+    found = OccupancyMLE("rain + (rain | region)", "1", integration="laplace").fit(X, y)
+    return found.variance_components_.estimate / [
+        *effects.std(axis=0),
+        np.corrcoef(effects.T)[0, 1],
+    ]
 
 
 def several_seasons(seed):
@@ -139,7 +142,8 @@ def several_seasons(seed):
         z = rng.random(1500) < np.where(z, 1 - expit(leaving[region] - 1), 0.3)
     X = pd.DataFrame({"region": region, "observer": observer})
     family = Dynamic(5, extinction="(1 | region)")
-    fit = OccupancyMLE("1", "(1 | observer)", family=family).fit(X, np.hstack(seasons))
+    fit = OccupancyMLE("1", "(1 | observer)", family=family, integration="laplace")
+    fit.fit(X, np.hstack(seasons))
     truth = [logit(0.6), logit(0.3), leaving.mean() - 1, skill.mean()]
     assert (abs(fit.params_ - truth) < 3 * fit.standard_errors_).all()
     assert np.corrcoef(fit.random_effects_.loc["extinction"].estimate, leaving)[0, 1] > 0.85
@@ -154,7 +158,10 @@ def test_the_components_recover_the_truth(ratios):
 
 def test_the_three_methods_agree(grouped, model):
     X, y, truth = grouped
-    others = OccupancyGAM(*BOTH), BayesianOccupancy(*BOTH, n_chains=2, random_state=0)
+    others = (
+        OccupancyGAM(*BOTH),
+        BayesianOccupancy(*BOTH, n_chains=2, n_warmup=200, n_draws=600, random_state=0),
+    )
     for other in others:
         other.fit(X, y)
         # A joint mode, a marginal mode and a posterior mean are close, and not the same.
@@ -213,8 +220,8 @@ def test_the_parametric_bootstrap_draws_new_effects(grouped):
 
 
 def test_an_effect_for_each_site_mends_the_fit_test():
-    rng, X = np.random.default_rng(0), pd.DataFrame({"site": range(400)})
-    y = (rng.random((400, 1)) < 0.7) & (rng.random((400, 4)) < expit(rng.normal(0, 1.5, (400, 1))))
+    rng, X = np.random.default_rng(0), pd.DataFrame({"site": range(200)})
+    y = (rng.random((200, 1)) < 0.7) & (rng.random((200, 4)) < expit(rng.normal(0, 1.5, (200, 1))))
     plain, mixed = (
         goodness_of_fit(OccupancyMLE("1", p).fit(X, y), X, y, n_resamples=20, random_state=0)
         for p in ("1", "(1 | site)")

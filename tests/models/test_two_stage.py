@@ -267,6 +267,6 @@ def test_an_unknown_choice_is_refused(argument):
         TwoStageOccupancy(**{argument: "best"}).fit(*load_frogs())
 
 
-def test_random_intercepts_are_sent_to_the_gam(survey):
-    with pytest.raises(ValueError, match="Use OccupancyGAM"):
+def test_random_intercepts_are_refused(survey):
+    with pytest.raises(ValueError, match="takes no random term"):
         TwoStageOccupancy("re(elev)").fit(*survey)

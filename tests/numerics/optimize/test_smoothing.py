@@ -22,7 +22,7 @@ def model():
     y = (rng.random(400) < expit(np.sin(2 * x)))[:, None] & (rng.random((400, 4)) < p)
     X = pd.DataFrame({"x": x, "group": group})
     encoded = OccupancyMLE()._encode(
-        X, y, None, occupancy="s(x, k=7)", detection="re(group)", learn_basis=learn_term
+        X, y, None, occupancy="s(x, k=7)", detection="s(group, k=9)", learn_basis=learn_term
     )
     return Additive.of(encoded.problem, roughness_of(encoded.encoder))
 

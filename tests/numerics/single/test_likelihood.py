@@ -131,8 +131,7 @@ def test_a_long_run_of_members_equals_each_alone(link, seed, widths):
     problem, rng = random_problem(seed, link)[0], np.random.default_rng(0)
     problem = replace(
         problem,
-        occupancy=problem.occupancy[:, : widths[0]],
-        detection=problem.detection[:, : widths[1]],
+        designs=tuple(design[:, :n] for design, n in zip(problem.designs, widths, strict=True)),
         weights=rng.random((7, 30)),
     )
     if seed > 1:
