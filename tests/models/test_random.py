@@ -160,7 +160,7 @@ def test_the_three_methods_agree(grouped, model):
     X, y, truth = grouped
     others = (
         OccupancyGAM(*BOTH),
-        BayesianOccupancy(*BOTH, n_chains=2, n_warmup=200, n_draws=600, random_state=0),
+        BayesianOccupancy(*BOTH, n_chains=2, random_state=0),
     )
     for other in others:
         other.fit(X, y)
