@@ -129,7 +129,7 @@ class RandomTerm:
         return known[codes], labels[unseen].tolist()
 
     def loadings(self, columns: Columns, *, new: bool = False) -> sparse.csr_array:
-        """Return the matrix from groups to rows."""
+        """Return the 0/1 matrix that marks each row's group."""
         codes = self.codes(columns, new=new)[0]
         parts = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
         return sparse.csr_array(parts, (len(codes), len(self.levels) + N_NEW))

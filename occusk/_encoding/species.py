@@ -112,7 +112,7 @@ def _split(y: Any, X: TableLike) -> tuple[dict[Any, Any], bool]:
 
 
 def _without_counts(table: Any) -> tuple[Any, int]:
-    """Make each count a detection, so that one warning serves all the species."""
+    """Replace counts above 1 by 1, and say how many there were, so that the caller warns once."""
     cells = np.asarray(table) if isinstance(table, pd.DataFrame) else table
     if not isinstance(cells, np.ndarray) or cells.dtype.kind not in "iuf":
         return table, 0

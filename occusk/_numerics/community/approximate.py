@@ -39,10 +39,13 @@ def _fit(
         common = np.linalg.inv(precision)
         mean = common @ (hierarchy.mean.shift + np.einsum("sij,si->j", shrinkage, shift))
         species = np.vecdot(within, shift[:, None]) + shrinkage @ mean
-        lag = shrinkage - np.eye(len(mean))
-        variances = (within + lag @ common @ lag.mT).diagonal(axis1=1, axis2=2)
+        # The derivative in the community mean of a species' difference from that mean.
+        response = shrinkage - np.eye(len(mean))
+        variances = (within + response @ common @ response.mT).diagonal(axis1=1, axis2=2)
         squares = hierarchy.by_pool(((species - mean) ** 2 + variances).sum(axis=0))
         slope = hierarchy.spread.log_density(np.log(sd))[1]
+        # The log prior's slope enters the numerator if it is positive, and otherwise the
+        # denominator, so that the variance stays positive.
         sd = np.sqrt((squares + sd**2 * np.maximum(slope, 0)) / (counts - np.minimum(slope, 0)))
     return np.vstack([mean, species]), np.vstack(
         [[common], within + shrinkage @ common @ shrinkage.mT]
@@ -55,12 +58,17 @@ def refit_community(
     """Return the community mean, and a `Refit` that says how much standardising changes the fit.
 
     `scale` maps standardised coefficients to the user's. `origin` is added to the prior mean on the
-    standardised scale.
+    standardised scale, to centre it on the coefficients that cancel the mean of any offset.
+
+    The `Refit` holds the standardised fit's community mean in the user's units, and how far each
+    coefficient's interval moves, in posterior sds. That is the larger of the move of the community
+    mean, and the root mean square of the species' moves.
     """
     # Both fits treat a species that was not looked for as not detected. This has little effect on
     # their difference.
     standard = on_scale(problem, scale)
     wide = np.eye(problem.n_coefficients)[None] / _PRIOR_VARIANCE
+    # The wide prior is centred where the offsets cancel, which without offsets is zero.
     usual = offset_origin(standard)
     starts = (standard.starts(1)[:, 0] - usual).clip(-3, 3) + usual
     ends = maximize_from(standard, starts, Penalty(wide).shifted(usual))

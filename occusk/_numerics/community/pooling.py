@@ -7,8 +7,10 @@ values, called white here, would then be independent of the community's paramete
 values fixed, a common species stays in place, and a rare one moves with the mean and spread.
 
 Any normal approximation of the likelihood gives an exact change of variables. A poor one only
-leaves more dependence. Group centres are treated in the same way, one level up. Terms
-(coefficients) of one pool share a spread.
+leaves more dependence. Group centres are treated in the same way, one level up.
+
+`hierarchy.pools` says which spread each coefficient has, since several may share one. A `State` is
+the sampler's current draw. A variable `by_x` is a gradient in x.
 """
 
 from dataclasses import dataclass
@@ -45,14 +47,15 @@ class PooledValues(NamedTuple):
 
         The results include the gradient of `log_density`.
         """
-        by_prior, root = self.offset * self.prior, self.root
-        terms = _times(root, gradient - by_prior)[..., None] * root
+        pull, root = self.offset * self.prior, self.root
+        terms = _times(root, gradient - pull)[..., None] * root
         step = terms.sum(axis=1)
-        # The change in a Cholesky factor is a lower triangle with half its diagonal.
+        # If A = L Lᵀ, then dL = L Φ(L⁻¹ dA L⁻ᵀ), where Φ keeps the lower triangle and halves the
+        # diagonal.
         triangle = 2 * terms.cumsum(axis=1) - terms
         by_root = np.einsum("sij,sij->j", root, self.white[..., None] * triangle + root)
         by_spread = by_root + (2 * step * self.drift + self.offset**2).sum(axis=0)
-        return step * self.prior + by_prior, by_spread * self.prior - len(step)
+        return step * self.prior + pull, by_spread * self.prior - len(step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Level:
     shift: FloatArray
 
     def padded(self, n_rows: int) -> "Level":
-        """Return the level padded to `n_rows` with zero information, for unseen species."""
+        """Return the level padded to `n_rows` with zero information, for species never detected."""
         if n_rows == len(self.shift):
             return self
         nothing = np.zeros((n_rows - len(self.shift), *self.precision.shape[1:]))
@@ -123,13 +126,13 @@ class Pooling:
     def of(
         cls,
         hierarchy: Hierarchy,
-        centre: FloatArray,
+        typical: FloatArray,
         gradient: FloatArray,
         information: FloatArray,
         spread: FloatArray,
     ) -> "Pooling":
         """Build from each species' typical coefficients and the likelihood's derivatives there."""
-        species = Level(information, _times(information, centre) + gradient)
+        species = Level(information, _times(information, typical) + gradient)
         if hierarchy.groups is None:
             return cls(hierarchy, species, None)
         # The likelihood of a group's centre has its species' coefficients integrated out.
@@ -154,7 +157,7 @@ class Pooling:
 
 @dataclass(frozen=True, eq=False)
 class White:
-    """A state's white values, held fixed while the community's parameters move."""
+    """The white values of one draw, held fixed while the community's parameters move."""
 
     pooling: Pooling
     level: Level
@@ -203,8 +206,8 @@ class White:
             value += centres.log_density
             by_spreads.append(hierarchy.by_pool(by_spread))
         offset = position[:n_terms] - prior.mean
-        by_prior = prior.precision @ offset
+        pull = prior.precision @ offset
         log_prior, slope = hierarchy.spread.log_density(position[n_terms:])
-        gradient = np.concatenate([by_parent.sum(axis=0) - by_prior, *by_spreads])
+        gradient = np.concatenate([by_parent.sum(axis=0) - pull, *by_spreads])
         gradient[n_terms:] += slope
-        return float(value + log_prior.sum() - by_prior @ offset / 2), gradient
+        return float(value + log_prior.sum() - pull @ offset / 2), gradient

@@ -25,7 +25,7 @@ def _n_between(model: Mixed, term: NormalTerm) -> float:
     """Return k, the effective number of coefficients that are estimated between groups.
 
     It is the share of each design column's sum of squares that the groups explain, summed over the
-    plain columns (those whose coefficients belong to no term).
+    fixed-effect columns.
     """
     fixed, own = model.matrix[:, model.plain], model.matrix[:, term.indices[:, 0]]
     explained = (own.T @ fixed).power(2).T @ (1 / np.maximum(own.power(2).sum(axis=0), 1e-300))

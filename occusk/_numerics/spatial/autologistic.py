@@ -22,7 +22,8 @@ from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.spatial.graph import Graph
 from occusk._typing import BoolArray, FloatArray
 
-#: The C-index counts the cells whose probability moved by more than this in one sweep.
+#: Leecaster's C-index, a diagnostic of convergence, counts the cells whose probability moved by
+#: more than this in one sweep.
 _MOVED = 0.05
 #: The number of Student proposals in each update, and their degrees of freedom.
 _N_PROPOSALS, _DEGREES = 3, 4.0
