@@ -4,8 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from occusk._likelihood import Likelihood as Likelihood
     from occusk.models._autologistic import AutologisticOccupancy as AutologisticOccupancy
     from occusk.models._bayesian import BayesianOccupancy as BayesianOccupancy
+    from occusk.models._boosted import BoostedOccupancy as BoostedOccupancy
     from occusk.models._community import CommunityOccupancy as CommunityOccupancy
     from occusk.models._constant import ConstantOccupancy as ConstantOccupancy
     from occusk.models._em import EMOccupancy as EMOccupancy
@@ -33,9 +35,11 @@ _ESTIMATORS = {
     "SpatialOccupancy": "_spatial",
     "AutologisticOccupancy": "_autologistic",
     "CommunityOccupancy": "_community",
+    "BoostedOccupancy": "_boosted",
     "EMOccupancy": "_em",
     "NaiveOccupancy": "_naive",
 }
+_OTHERS = {"Likelihood": "_likelihood"}
 _MODULES = (
     "comparison",
     "datasets",
@@ -60,10 +64,12 @@ __all__ = list(_ESTIMATORS)
 def __getattr__(name: str) -> Any:
     if name in _ESTIMATORS:
         return getattr(importlib.import_module(f"occusk.models.{_ESTIMATORS[name]}"), name)
+    if name in _OTHERS:
+        return getattr(importlib.import_module(f"occusk.{_OTHERS[name]}"), name)
     if name in _MODULES:
         return importlib.import_module(f"occusk.{name}")
     raise AttributeError(f"module 'occusk' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted([*_ESTIMATORS, *_MODULES, "__version__"])
+    return sorted([*_ESTIMATORS, *_OTHERS, *_MODULES, "__version__"])

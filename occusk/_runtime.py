@@ -48,7 +48,7 @@ def progress(total: int | None, description: str, verbose: bool | None) -> Any:
 
 
 @contextmanager
-def counting(description: str) -> Iterator[Callable[[int], object]]:
+def counting(description: str, verbose: bool | None = None) -> Iterator[Callable[[int], object]]:
     """Yield a function that counts steps on a progress bar, when the total is not known."""
     start, bars = time.monotonic(), list[Any]()
 
@@ -56,7 +56,7 @@ def counting(description: str) -> Iterator[Callable[[int], object]]:
         if bars:
             bars[0].update(n_steps)
         elif time.monotonic() > start + _BRIEF:
-            bars.append(progress(None, description, None))
+            bars.append(progress(None, description, verbose))
 
     try:
         yield tick

@@ -6,7 +6,6 @@ detected at a site, against the model's probability of that in the visits that w
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,9 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from occusk._fit import (
     Model,
     final_step,
-    fit_and_data,
 )
-from occusk._typing import FloatArray, TableLike
+from occusk._fit.forecasts import forecasts
+from occusk._typing import TableLike
 
 __all__ = ["auc_scorer", "log_likelihood_scorer", "neg_brier_scorer", "sensitivity", "specificity"]
 
@@ -65,23 +64,6 @@ def log_likelihood_scorer(model: Model, X: TableLike, y: Any, sample_weight: Any
     return float(estimator.score(X, y, sample_weight))
 
 
-def _forecasts(model: Model, X: TableLike, y: Any, sample_weight: Any) -> tuple[FloatArray, ...]:
-    """Return, for the sites with data: detected or not, its probability, and the site's weight."""
-    fit, X = fit_and_data(model, X)
-    encoded = fit.encode(X, y, sample_weight)
-    problem = encoded.problem
-    surveyed = problem.visits.counts > 0
-    if not surveyed.any():
-        raise ValueError("No site has a visit with all its covariates: nothing to score.")
-    chain = fit.encoder.structure.chain
-    chain.require_detections("This scorer")
-    blank = problem.with_values(np.full_like(problem.histories.values, chain.no_detection))
-    chance = -np.expm1(fit.site_scores(replace(encoded, problem=blank)))
-    # A community model has a last axis of species, which are pooled.
-    arrays = np.broadcast_arrays(problem.histories.detected, chance.T, problem.weights)
-    return tuple(array[..., surveyed].ravel().astype(float) for array in arrays)
-
-
 @_Scorer
 def neg_brier_scorer(model: Model, X: TableLike, y: Any, sample_weight: Any = None) -> float:
     """Return minus the Brier score of "detected at the site", so that higher is better.
@@ -96,7 +78,7 @@ def neg_brier_scorer(model: Model, X: TableLike, y: Any, sample_weight: Any = No
     >>> print(f"{-scores.mean():.2f}")
     0.21
     """
-    detected, chance, weights = _forecasts(model, X, y, sample_weight)
+    detected, chance, weights = forecasts(model, X, y, sample_weight)
     return -float(np.average((detected - chance) ** 2, weights=weights))
 
 
@@ -106,7 +88,7 @@ def auc_scorer(model: Model, X: TableLike, y: Any, sample_weight: Any = None) ->
 
     It is NaN, with a warning, if the species was detected at all of the sites or at none.
     """
-    detected, chance, weights = _forecasts(model, X, y, sample_weight)
+    detected, chance, weights = forecasts(model, X, y, sample_weight)
     return float(roc_auc_score(detected, chance, sample_weight=weights))
 
 

@@ -23,8 +23,8 @@ def _assign_folds(loads: FloatArray, order: IntArray, n_splits: int, unit: str) 
     """
     if np.count_nonzero(loads.any(axis=1)) < n_splits:
         raise ValueError(
-            f"Cannot make {n_splits} folds from {np.count_nonzero(loads.any(axis=1))} surveyed "
-            f"{unit}. Use fewer folds."
+            f"Cannot make {n_splits} folds from {np.count_nonzero(loads.any(axis=1))} "
+            f"{unit} with a visit. Use fewer folds."
         )
     folds = np.empty(len(loads), dtype=np.intp)
     if loads.max() <= 1:  # Single sites, for which the rule comes down to taking turns.

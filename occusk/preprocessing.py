@@ -57,7 +57,7 @@ class VisitScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
     def _pools(self, table: Table, numeric: list[str]) -> dict[str, list[str]]:

@@ -62,6 +62,8 @@ def fits():
     formulas = {"occupancy": "elev * wet + soil + scale(`dist km`)", "detection": "wind"}
     found = {}
     for name in occusk.__all__:
+        if name == "BoostedOccupancy":  # It has no coefficients, and its trees are LightGBM's.
+            continue
         model = getattr(occusk, name)()
         wanted = formulas | (QUICK if "n_chains" in model.get_params() else {})
         wanted |= {

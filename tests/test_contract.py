@@ -40,6 +40,7 @@ OPTIONS = {
     "SpatialOccupancy": CHAINS | {"n_basis": 3},
     "AutologisticOccupancy": CHAINS,
     "CommunityOccupancy": CHAINS,
+    "BoostedOccupancy": {"n_estimators": 15, "early_stopping": False},
     "EMOccupancy": {"occupancy_estimator": LOGISTIC, "detection_estimator": LOGISTIC},
     "NaiveOccupancy": {"estimator": LOGISTIC},
 }
@@ -49,7 +50,8 @@ SAMPLED = {"BayesianOccupancy", COMMUNITY, *MAPPED}
 AVERAGED = {"VariationalOccupancy", *SAMPLED}
 SHRUNK = {"PenalizedOccupancy", "PenalizedOccupancyCV", *AVERAGED}
 UNPENALISED = {"OccupancyMLE", "TwoStageOccupancy", "OccupancyGAM"}
-CLASSIFIERS = {"EMOccupancy", NAIVE}
+BOOSTED = "BoostedOccupancy"
+CLASSIFIERS = {"EMOccupancy", NAIVE, BOOSTED}
 WIND = ["wind1", "wind2", "wind3", "wind4"]
 
 
@@ -222,7 +224,7 @@ def test_unused_columns_and_the_place_of_a_missed_visit_change_nothing(name):
     assert other.equals(before)
 
 
-@but(CONSTANT)
+@but(CONSTANT, BOOSTED)
 def test_a_row_predicts_the_same_alone_and_a_gap_gives_nan(name):
     (X, _), model = data(name), fitted(name)
     expected = model.predict(X)
@@ -255,7 +257,7 @@ def test_rows_are_never_paired_silently(name):
         make(name).fit(X, frame)
 
 
-@but(CONSTANT, NAIVE)
+@but(CONSTANT, NAIVE, BOOSTED)
 def test_a_visit_without_its_covariate_is_dropped_and_still_counts_as_seen(name):
     X, y = data(name)
     site = np.flatnonzero((y[:, 0] == 1) & (np.nansum(y, axis=1) == 1))[0]
@@ -269,7 +271,7 @@ def test_a_visit_without_its_covariate_is_dropped_and_still_counts_as_seen(name)
         fit(name, X, y, missing="raise")
 
 
-@but(*SAMPLED, "PenalizedOccupancyCV", "VariationalOccupancy")
+@but(*SAMPLED, "PenalizedOccupancyCV", "VariationalOccupancy", BOOSTED)
 def test_a_weight_equals_repetition(name):
     X, y = data(name)
     weights = np.arange(144) % 4

@@ -7,7 +7,7 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 
-from occusk import OccupancyGAM, OccupancyMLE, io, plot
+from occusk import BoostedOccupancy, OccupancyGAM, OccupancyMLE, io, plot
 from occusk._cli import main
 from occusk.comparison import average_models
 from occusk.datasets import make_cooccurrence_survey, make_dynamic_survey, make_point_survey
@@ -298,3 +298,15 @@ def test_undeclared_nodata_warns_and_an_unsurveyed_class_has_a_remedy(tmp_path):
     found = mapped(model, cover, tmp_path / "m.tif", categories={"cover": {1: 1, 2: 2, 3: None}})
     assert np.flatnonzero(np.isnan(found)).tolist() == [0]
     assert_allclose(found[1], model.predict(pd.DataFrame({"cover": [1]})), atol=1e-6)
+
+
+def test_trees_leave_nodata_blank_and_give_no_limits():
+    pytest.importorskip("lightgbm")
+    write("elev.tif", np.where(blank := ROWS < 9, np.nan, ELEV))
+    trees = BoostedOccupancy("elev", "wind").fit(X, Y)
+    with rasterio.open(predict_raster(trees, {"elev": "elev.tif"}, "map.tif")) as file:
+        estimate, *others = file.read()
+    assert_allclose(
+        estimate.ravel(), np.where(blank.ravel(), np.nan, trees.predict(CELLS)), atol=1e-6
+    )
+    assert np.isnan(others).all()

@@ -91,6 +91,9 @@ def of_estimator(name):
     model.set_params(**{k: v for k, v in ARGUMENTS.items() if k in model.get_params()})
     if name == "ConstantOccupancy":
         model.set_params(**{k: "1" for k in ("occupancy", "detection") if k in model.get_params()})
+    if name == "BoostedOccupancy":  # Random trees give one answer only where they converge.
+        model.set_params(occupancy="habitat", detection="1", early_stopping=False)
+        model.set_params(n_estimators=40, learning_rate=1.0)
     X, y = labelled(*datasets.make_survey(N_SITES, detection={"wind": -0.7}, random_state=0))
     if "spread" in model.get_params():
         y = pd.concat({"fox": y, "cat": y[::-1].set_axis(y.index)}, axis=1, names=["species", "v"])

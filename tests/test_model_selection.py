@@ -54,5 +54,5 @@ def test_a_buffer_keeps_training_sites_away():
 def test_bad_coordinates_and_too_few_blocks_are_named():
     with pytest.raises(ValueError, match="coordinates needs 'lon'"):
         list(SpatialBlockKFold(coordinates=("lon", "y")).split(GRID))
-    with pytest.raises(ValueError, match="Cannot make 5 folds from 4 surveyed blocks"):
+    with pytest.raises(ValueError, match="Cannot make 5 folds from 4 blocks with a visit"):
         list(SpatialBlockKFold(block_size=10).split(GRID))

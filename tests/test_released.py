@@ -10,7 +10,7 @@ from tests import released
 
 RELEASES = sorted((Path(__file__).parent / "data").glob("released_*.json"))
 #: Defaults that gave wrong results, and were corrected.
-CORRECTED = {("occusk.SpatialOccupancy", "tau_prior")}
+CORRECTED = {("occusk.SpatialOccupancy", "tau_prior"), ("occusk.PenalizedOccupancyCV", "alphas")}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)

@@ -31,6 +31,7 @@ MODELS = {
     "spatial": ModelChoice("SpatialOccupancy", "Bayesian, with a spatial field"),
     "autologistic": ModelChoice("AutologisticOccupancy", "Bayesian, with occupied neighbours"),
     "community": ModelChoice("CommunityOccupancy", "Many species at once, with their richness"),
+    "boosted": ModelChoice("BoostedOccupancy", "Gradient-boosted trees for each process", 0),
     "em": ModelChoice("EMOccupancy", "Classifiers fitted by expectation-maximisation", 100),
     "naive": ModelChoice("NaiveOccupancy", "A baseline that ignores detection", 0),
 }

@@ -16,6 +16,7 @@ _REFERENCES = {
     ),
     "Dorazio and Royle 2005": "Journal of the American Statistical Association 100, 389–398.",
     "Fuglstad et al. 2019": "Journal of the American Statistical Association 114, 445–452.",
+    "Hutchinson et al. 2011": "AAAI Conference on Artificial Intelligence 25, 1343–1348.",
     "Hutchinson et al. 2015": "Methods in Ecology and Evolution 6, 949–959.",
     "Karavarsamis 2014": "Methods for estimating occupancy. Thesis, University of Melbourne.",
     "Leecaster 1999": (
@@ -55,6 +56,7 @@ _METHODS = {
     "TwoStageOccupancy": "in two stages, detection first (Karavarsamis 2014)",
     "ConstantOccupancy": "with the estimators of Karavarsamis (2014)",
     "VariationalOccupancy": "by variational Bayes (Clark 2022)",
+    "BoostedOccupancy": "by gradient boosting of regression trees (Hutchinson et al. 2011)",
     "EMOccupancy": "by expectation-maximisation",
     "NaiveOccupancy": "directly",
     "OccupancyGAM": "by penalised likelihood, with any smoothing chosen by the marginal likelihood",

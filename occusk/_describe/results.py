@@ -247,9 +247,8 @@ class Results:
                 "A dash marks an error that this fit lacks: use occusk.inference.bootstrap."
             )
         if n_left := np.count_nonzero(~self.used.any(axis=1)):
-            others = (
-                f" That leaves out {n_left} sites without a usable visit, "
-                "which occupied_sites counts too."
+            others = f" That leaves out {n_left} sites without a usable visit" + (
+                ", which occupied_sites counts too." if len(self.fit.coefficients) else "."
             )
         return [*remarks, self._occupied() + (others if n_left else "")]
 

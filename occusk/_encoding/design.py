@@ -15,7 +15,7 @@ import pandas as pd
 
 from occusk._arguments import listing
 from occusk._encoding.evaluation import Spec, two_level_factors, warn_if_unlike_r
-from occusk._encoding.formula import MOST_COLUMNS, Factor, Formula
+from occusk._encoding.formula import Factor, Formula
 from occusk._encoding.table import Column, is_factor, is_missing
 from occusk._numerics.core.problem import BLOCK_SIZE
 from occusk._numerics.core.threads import in_blocks
@@ -81,15 +81,15 @@ class Design:
                 "for a random intercept, (1 | group)."
             )
         used = select(columns, rows)
-        levels = {}
+        levels, coded = {}, {factor.coded for factor in formula.factors}
         for name in {name for factor in formula.factors for name in factor.variables}:
             if is_factor(used[name]):
                 used[name] = used[name].remove_unused_categories()
                 fitted = used[name].categories
                 present = columns[name].remove_unused_categories().categories
                 levels[name] = Levels(fitted, present.difference(fitted, sort=False))
-                _check_levels(name, fitted, len(weights))
-            elif any(factor.coded == name for factor in formula.factors):
+                check_levels(name, fitted, len(weights))
+            elif name in coded:
                 fitted, present = pd.Index(np.unique(used[name])), pd.Index(columns[name]).dropna()
                 levels[name] = Levels(fitted, present.difference(fitted), numeric=True)
 
@@ -218,7 +218,7 @@ def _as_numeric(name: str, column: Column) -> FloatArray:
     return np.asarray(column, dtype=float)
 
 
-def _check_levels(name: str, levels: pd.Index, n_rows: int) -> None:
+def check_levels(name: str, levels: pd.Index, n_rows: int) -> None:
     """Warn of a factor with one level, and catch numbers or ids that were read as a factor."""
     if len(levels) == 1:
         warn(
@@ -251,12 +251,13 @@ def _check_size(process: str, formula: Formula, levels: Mapping[str, Levels], n_
     """Refuse a design too large to fit, before it is built."""
     sizes = {name: len(found.fitted) - 1 for name, found in levels.items()}
     widths = [math.prod(sizes.get(f.coded or f.text, 1) for f in term) for term in formula.terms]
-    if sum(widths) > MOST_COLUMNS or n_rows * (sum(widths) - len(widths)) > _MOST_CELLS:
+    if sum(widths) > formula.most_columns or n_rows * (sum(widths) - len(widths)) > _MOST_CELLS:
         name = max(sizes, key=sizes.__getitem__, default=None)
         cause = "" if name is None else f" The factor {name!r} has {sizes[name] + 1:,} levels."
         raise ValueError(
             f"The {process} formula needs {sum(widths):,} columns of {n_rows:,} rows, and the "
-            f"limit is {MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells.{cause} Merge levels, "
+            f"limit is {formula.most_columns:,} columns and {_MOST_CELLS:,} cells.{cause} "
+            "Merge levels, "
             "use fewer terms, or make a factor a random term, as in (1 | group)."
         )
 

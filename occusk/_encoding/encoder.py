@@ -8,15 +8,16 @@ says what the rows of its design matrix are: sites, steps (seasons, or units wit
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from occusk._arguments import check_choice, listing
-from occusk._encoding.design import BasisLearner, Design, complete, select
+from occusk._encoding.design import BasisLearner, Columns, Design, complete, select
 from occusk._encoding.extras import Extras
+from occusk._encoding.features import FeatureTable, with_gaps
 from occusk._encoding.formula import Formula
 from occusk._encoding.histories import (
     as_one_table,
@@ -100,7 +101,7 @@ class Encoded:
         rows = self.rows(process)
         columns = self.encoder.layout.variables(process, self.table, self.y.shape[1])
         recoded = self.encoder.designs[process].recode(columns, rows)
-        recoded = filled(self.encoder.structure, process, recoded, rows)
+        recoded = filled(self.encoder.layout, process, recoded, rows)
         return {name: column[rows] for name, column in recoded.items()}
 
     def by_season(self, cells: BoolArray) -> BoolArray:
@@ -194,7 +195,7 @@ class Encoder:
         unused = design.formula.only_groups if groups != "known" else set()
         columns = self.layout.variables(process, table, self.layout.n_visits, unused)
         columns = design.recode(columns, np.ones(size, dtype=bool))
-        known = complete(columns, size)
+        known = complete(design.formula.required(columns), size)
         if self.extras:  # A visit that was not made may have an effort of zero.
             known = self.extras[process].with_finite_offset(columns, known)
         beyond = not quiet and any_outside(self.ranges.get(process, {}), columns)
@@ -244,13 +245,13 @@ class Encoder:
         }
         options = self.missing, keep_unsurveyed, every_season
         sites, visits = usable(self.layout, made, weights, variables, *options)
-        reached = projectable(self.structure, variables, len(table))
+        reached = projectable(self.layout, variables, len(table))
         designs = []
         for process, design in self.designs.items():
             rows = used_rows(self.structure, process, sites, visits)
-            variables[process] = filled(self.structure, process, variables[process], rows)
+            variables[process] = filled(self.layout, process, variables[process], rows)
             designs.append(design.build(variables[process], rows))
-            if broken := np.isnan(designs[-1].sum(axis=1)).sum():
+            if not design.formula.is_table and (broken := np.isnan(designs[-1].sum(axis=1)).sum()):
                 raise ValueError(
                     f"The {process} formula is not finite in {broken} rows, as after the log of "
                     "zero. Make those values NaN."
@@ -292,7 +293,9 @@ class Encoder:
         sites = np.ones(len(table), dtype=bool)
         visits = np.full((len(table), self.layout.n_visits), visited)
         for process, rows in found.items():
-            known = ~np.isnan(rows.scatter(rows.design.sum(axis=1)))
+            known = rows.known
+            if not self.designs[process].formula.is_table:
+                known = ~np.isnan(rows.scatter(rows.design.sum(axis=1)))
             narrow(self.structure, process, known.ravel(), sites, visits)
         visits[~sites] = False
         designs, extras = [], []
@@ -303,7 +306,8 @@ class Encoder:
             )
             # A unit without its covariates takes those of a neighbour, as in `filled`.
             source = np.maximum(np.cumsum(rows.known) - 1, 0)[used]
-            designs.append(np.nan_to_num(rows.design[source]))
+            matrix = rows.design[source]
+            designs.append(matrix if design.formula.is_table else np.nan_to_num(matrix))
             if self.extras:
                 extras.append(rows.extra.take(source))
         y = self.structure.without_detections(visits)
@@ -355,13 +359,14 @@ def encode_training(
     reserved: Sequence[Any] = (),
     keep_unsurveyed: bool = False,
     learn_basis: BasisLearner | None = None,
-    revise: Callable[[Formula], Formula] | None = None,
+    revise: Callable[[str, Formula, Columns], Formula] | None = None,
 ) -> Encoded:
     """Check a survey, learn its encoder and encode it.
 
     `family` reads y. `reserved` names columns, such as coordinates, that
     `occupancy=None` leaves out. With `keep_unsurveyed`, a site without a visit stays in the
-    problem, as a spatial model needs. `revise` may change each formula before it is learnt.
+    problem, as a spatial model needs. `revise` may change each process's formula, given its
+    variables.
     """
     check_choice("missing", missing, ("drop", "raise"))
     check_choice("weights", weights, ("frequency", "sampling"))
@@ -372,6 +377,9 @@ def encode_training(
     layout = Layout.learn(table, y, structure, occupancy, detection, visit_covariates, reserved)
     structure = layout.structure
     variables = {p: layout.variables(p, table, layout.n_visits) for p in structure.processes}
+    if revise is not None:
+        formulas = {p: revise(p, formula, variables[p]) for p, formula in layout.formulas.items()}
+        layout = replace(layout, formulas=formulas)
     made = made_visits(histories)
     if not made.any():
         raise ValueError("y is all NaN: no visit was made, so there is nothing to fit.")
@@ -384,8 +392,8 @@ def encode_training(
     if sampling := weights == "sampling" and sample_weight is not None:
         by_row = by_row / by_row[sites].mean()
     formulas = {p: with_mean_effects(f, variables[p], p) for p, f in layout.formulas.items()}
-    if revise is not None:
-        formulas = {process: revise(formula) for process, formula in formulas.items()}
+    for p in (p for p, formula in formulas.items() if formula.is_table):
+        formulas[p] = with_gaps(formulas[p], variables[p], used_rows(structure, p, sites, visits))
     layout = replace(layout, formulas=formulas)
     designs, matrices, extras, ranges = {}, [], {}, {}
     has_extras = any(formula.offsets or formula.random for formula in layout.formulas.values())
@@ -395,11 +403,12 @@ def encode_training(
         if sample_weight is not None:
             own = by_row.repeat(len(rows) // len(by_row))[rows]
         if structure.level(process) in ("step", "change"):
-            own = own * complete(variables[process], len(rows))[rows]
-            variables[process] = filled(structure, process, variables[process], rows)
-        designs[process], matrix = Design.learn(
-            process, formula, variables[process], rows, own, learn_basis
+            own = own * complete(formula.required(variables[process]), len(rows))[rows]
+            variables[process] = filled(layout, process, variables[process], rows)
+        learn = (
+            FeatureTable.of if formula.is_table else partial(Design.learn, learn_basis=learn_basis)
         )
+        designs[process], matrix = learn(process, formula, variables[process], rows, own)
         matrices.append(matrix)
         ranges[process] = learn_ranges(formula, variables[process], rows)
         if not matrix.shape[1]:

@@ -9,7 +9,7 @@ import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -118,6 +118,21 @@ class Formula:
     #: The offsets, each stored with offset(…) rewritten as I(…).
     offsets: tuple[Factor, ...] = ()
     random: tuple[Random, ...] = ()
+    #: Whether its terms are the features of a learner that accepts missing values and factors.
+    is_table: bool = False
+    #: For a table: the variables that the fit saw missing, and so has learnt to do without. It is
+    #: None, which stands for all of them, until the rows of the fit are known.
+    optional: frozenset[str] | None = None
+    #: The most columns that the estimator can fit.
+    most_columns: int = MOST_COLUMNS
+
+    def required(self, columns: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the columns in which a missing value makes a row unusable."""
+        if not self.is_table:
+            return dict(columns)
+        optional = set(columns if self.optional is None else self.optional)
+        optional -= {name for factor in self.offsets for name in factor.variables}
+        return {name: column for name, column in columns.items() if name not in optional}
 
     @classmethod
     def of_columns(cls, names: Sequence[str]) -> "Formula":

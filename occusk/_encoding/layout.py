@@ -85,10 +85,11 @@ def _typed(formula: Formula, table: Table, visit_columns: Mapping[str, list[str]
             for t in formula.random
         )
         formula = replace(formula, random=tuple(random))
+    names = set(table.names)
     booleans = frozenset(
         name
         for name in formula.variables
-        if any(map(table.is_boolean, visit_columns.get(name, [name] * (name in table.names))))
+        if any(map(table.is_boolean, visit_columns.get(name, [name] * (name in names))))
     )
     return replace(formula, booleans=booleans) if booleans else formula
 
@@ -165,7 +166,7 @@ class Layout:
                     _warn_of_visit_columns(given[process], process, structure)
             formula = _formula("1" if given[process] is None else given[process], table, process)
             for name in formula.variables:
-                if name not in table.names:
+                if not table.has(name):
                     columns = stems.get(name) or stem_columns(name, table.names)
                     _refuse_stray_text(name, columns, table)
                     _refuse_varying(name, columns, structure, process)

@@ -29,7 +29,7 @@ def learn_ranges(formula: Formula, columns: Columns, rows: BoolArray) -> Ranges:
     used = {
         n: columns[n] if every else columns[n][rows] for n in names if not is_factor(columns[n])
     }
-    return {name: (float(values.min()), float(values.max())) for name, values in used.items()}
+    return {name: (float(np.fmin.reduce(v)), float(np.fmax.reduce(v))) for name, v in used.items()}
 
 
 def outer_limits(low: float, high: float) -> tuple[float, float]:

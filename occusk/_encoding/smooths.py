@@ -229,7 +229,7 @@ class Varying:
 PenalizedTerm = Spline | PenalizedGroups
 
 
-def with_penalized_groups(formula: Formula) -> Formula:
+def with_penalized_groups(process: str, formula: Formula, columns: Columns) -> Formula:
     """Turn each re(g) into penalised columns, for a fit that has no marginal likelihood."""
     calls = [Factor(term.text, False, term.groups) for term in formula.random if term.is_call]
     random = tuple(term for term in formula.random if not term.is_call)

@@ -22,6 +22,8 @@ from occusk.exceptions import DataWarning
 #: A float array, or a `pandas.Categorical` for a factor.
 Column: TypeAlias = Any
 _FLOAT = np.dtype(float)
+#: The most cells of a sparse X, which take 4 GB when dense.
+_MOST_FROM_SPARSE = 500_000_000
 
 
 def is_factor(column: Column) -> bool:
@@ -30,6 +32,17 @@ def is_factor(column: Column) -> bool:
 
 def is_missing(column: Column) -> BoolArray:
     return np.asarray(column.codes < 0 if is_factor(column) else np.isnan(column))
+
+
+def _dense(X: Any) -> Any:
+    """Return a sparse matrix as an array, which is what every design is built from."""
+    if X.ndim == 2 and X.shape[0] * X.shape[1] > _MOST_FROM_SPARSE:
+        raise ValueError(
+            f"A sparse X is made dense, and {X.shape[0]:,} × {X.shape[1]:,} cells would take "
+            f"{8e-9 * X.shape[0] * X.shape[1]:.0f} GB. Drop the rarest columns, "
+            "or reduce them first, as with TruncatedSVD."
+        )
+    return X.toarray(order="F")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +61,7 @@ class Table:
         if X is None:
             return cls(None, (), True, pd.RangeIndex(n_rows_if_none))
         if sparse.issparse(X):
-            raise TypeError("X cannot be sparse. Pass a dense array, as from X.toarray().")
+            X = _dense(X)
         X = without_geometry(X)
         if isinstance(X, pd.Series):
             X = X.to_frame()
@@ -84,6 +97,9 @@ class Table:
         for position, name in enumerate(self.names):
             positions.setdefault(name, []).append(position)
         return positions
+
+    def has(self, name: str) -> bool:
+        return name in self._positions
 
     def part(self, start: int, stop: int) -> TableLike:
         """Return the rows from `start` to `stop`, in the same type as X."""

@@ -61,23 +61,31 @@ def narrow(
 
 
 def filled(
-    structure: Structure, process: str, columns: dict[str, Column], rows: BoolArray
+    layout: Layout, process: str, columns: dict[str, Column], rows: BoolArray
 ) -> dict[str, Column]:
     """Fill in the missing covariates of a step or change with those of a complete row.
 
     No visit depends on such a row, so its values do not affect the likelihood.
     """
-    by_step = structure.level(process) in ("step", "change")
-    if not by_step or (known := complete(columns, len(rows))).all():
+    by_step = layout.structure.level(process) in ("step", "change")
+    if (
+        not by_step
+        or (known := complete(layout.formulas[process].required(columns), len(rows))).all()
+    ):
         return columns
     source = np.where(known, np.arange(len(rows)), (known & rows).argmax())
     return {name: column.take(source) for name, column in columns.items()}
 
 
-def projectable(structure: Structure, variables: Variables, n_rows: int) -> BoolArray | None:
+def projectable(layout: Layout, variables: Variables, n_rows: int) -> BoolArray | None:
     """Mark the (site, season) pairs that have the covariates of every change before them."""
+    structure = layout.structure
     size = n_rows * (structure.n_steps - 1)
-    known = [complete(v, size) for p, v in variables.items() if structure.level(p) == "change"]
+    known = [
+        complete(layout.formulas[p].required(v), size)
+        for p, v in variables.items()
+        if structure.level(p) == "change"
+    ]
     if np.all(known):
         return None
     so_far = np.logical_and.accumulate(np.all(known, axis=0).reshape(n_rows, -1), axis=1)
@@ -100,7 +108,7 @@ def usable(
     visits = made.copy()
     for process, columns in variables.items():
         size = len(used_rows(structure, process, sites, visits))
-        known = complete(columns, size)
+        known = complete(layout.formulas[process].required(columns), size)
         narrow(structure, process, known, sites, visits, every_season=every_season)
     visits[~sites] = False
     surveyed = per_site(visits) > 0
@@ -129,7 +137,7 @@ def describe_gaps(layout: Layout, made: BoolArray, variables: Variables) -> str:
     for process, columns in variables.items():
         rows = used_rows(layout.structure, process, per_site(made) > 0, made)
         level = layout.structure.level(process)
-        for name, column in columns.items():
+        for name, column in layout.formulas[process].required(columns).items():
             if (lacking := is_missing(column) & rows).any() and name not in gaps:
                 copies = layout.structure.width(process) if level == "visit" else 1
                 counts = f"{lacking.sum() // copies} of {rows.sum() // copies}"

@@ -1,25 +1,28 @@
 """Use a scikit-learn classifier as the model of one process: occupancy or detection."""
 
+import re
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn import config_context
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.model_selection import GroupKFold, GroupShuffleSplit
 from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing, get_tags
 from sklearn.utils.validation import has_fit_parameter
 
-from occusk._encoding.design import Design
+from occusk._encoding.design import Columns, Design
+from occusk._encoding.features import FeatureTable
+from occusk._encoding.formula import Formula
+from occusk._encoding.table import is_factor
 from occusk._estimation.pygam_classifier import Gam, adapted
 from occusk._estimation.scale import Scale
 from occusk._numerics.core.links import LOGIT
-from occusk._numerics.core.problem import Problem
 from occusk._parallel import off_cluster
 from occusk._runtime import held_warnings, warn
 from occusk._typing import BoolArray, FloatArray, IntArray
@@ -42,20 +45,10 @@ _CLASS_WEIGHTS: dict[str, tuple[Any, ...]] = {
 }
 #: Warn if a classifier's mean probability is further than this from its training labels' mean.
 _LARGEST_BIAS = 0.05
-
-
-def site_identities(problem: Problem) -> IntArray:
-    """Return a code for each surveyed site, shared by its copies, as in a bootstrap resample."""
-
-    def hashes(*parts: Any) -> Any:
-        table = pd.DataFrame(np.column_stack(parts))
-        return pd.util.hash_pandas_object(table, index=False).to_numpy()
-
-    visits = hashes(problem.detection, problem.histories.sign)
-    keys = hashes(problem.occupancy) + np.add.reduceat(visits, problem.visits.edges[:-1])
-    codes, distinct = pd.factorize(keys)
-    # With only factors, many sites are identical by chance, and must not count as copies.
-    return np.asarray(codes if 3 * len(distinct) > len(keys) else np.arange(len(keys)))
+_CONSTRAINTS = "monotonic_cst", "interaction_cst", "monotone_constraints"
+_LISTS = list, tuple, np.ndarray
+#: The arguments by which scikit-learn, LightGBM and XGBoost are asked to stop early.
+_EARLY_STOPPING = "early_stopping", "early_stopping_round", "early_stopping_rounds"
 
 
 def _last_step(classifier: Any) -> Any:
@@ -113,6 +106,38 @@ def _settings(classifier: Any) -> Iterator[tuple[str, Any]]:
                         yield from _settings(each)
 
 
+def _is_from(classifier: Any, package: str) -> bool:
+    return any(kind.__module__.partition(".")[0] == package for kind in type(classifier).__mro__)
+
+
+def as_classifier_accepts(
+    classifiers: Mapping[str, Any], process: str, formula: Formula, columns: Columns
+) -> Formula:
+    """Mark a formula of plain columns as a table, if its classifier takes those as they are."""
+    classifier = classifiers.get(process)
+    plain = formula.intercept and all(
+        len(term) == 1 and term[0].is_column for term in formula.terms
+    )
+    if (
+        not (plain and formula.terms and isinstance(classifier, BaseEstimator))
+        or formula.bases
+        or formula.added
+    ):
+        return formula
+    settings = classifier.get_params(deep=False)
+    takes_factors = (
+        _is_from(classifier, "lightgbm")
+        or np.array_equal(settings.get("categorical_features"), "from_dtype")
+        or settings.get("enable_categorical") is True
+    )
+    # Constraints by position count the indicator columns of a factor.
+    takes_factors &= not any(isinstance(settings.get(name), _LISTS) for name in _CONSTRAINTS)
+    accepts = get_tags(classifier).input_tags.allow_nan and (
+        takes_factors or not any(map(is_factor, columns.values()))
+    )
+    return replace(formula, is_table=bool(accepts))
+
+
 def _unpenalised_regression() -> Any:
     model = LogisticRegression(solver="newton-cholesky")
     # scikit-learn 1.10 has alpha in place of C.
@@ -127,6 +152,18 @@ def _penalty_weight(model: Any) -> float:
         chosen = model.alpha_ if hasattr(model, "alpha_") else 1 / np.asarray(model.C_)
         return float(np.mean(chosen))
     return float(1 / model.C if isinstance(getattr(model, "C", None), Real) else model.alpha)
+
+
+def _validation(model: Any, X: Any, y: IntArray, weights: FloatArray) -> dict[str, Any]:
+    """Return the arguments of `fit` that give a classifier these rows to stop early on."""
+    if has_fit_parameter(model, "X_val"):
+        return {"X_val": X, "y_val": y, "sample_weight_val": weights}
+    if _is_from(model, "xgboost"):
+        return {"eval_set": [(X, y)], "sample_weight_eval_set": [weights], "verbose": False}
+    rows = (
+        {"eval_X": X, "eval_y": y} if has_fit_parameter(model, "eval_X") else {"eval_set": [(X, y)]}
+    )
+    return rows | {"eval_sample_weight": [weights]}
 
 
 def _fit_in_any_units(model: Any, X: FloatArray, y: IntArray, arguments: dict[str, Any]) -> Any:
@@ -189,7 +226,15 @@ class Learner:
                 blank.set_params(tol=min(blank.tol, 1e-9), warm_start=True)
         return cls(design, blank, seed, scale.to_original[own, own] if scale.standardize else None)
 
-    def _inputs(self, matrix: FloatArray) -> FloatArray:
+    def inputs(self, matrix: FloatArray) -> Any:
+        """Return rows of the design as the classifier sees them: a named table, or an array."""
+        if isinstance(design := self.design, FeatureTable):
+            if self.scale is not None:
+                numeric = [name not in design.levels for name in design.names]
+                matrix = np.where(numeric, matrix * self.scale.diagonal() + self.scale[0], matrix)
+            table = design.frame(matrix)
+            # LightGBM and XGBoost refuse these characters in a name.
+            return table.rename(columns=lambda name: re.sub(r'[][{}":,<]', "_", name))
         scaled = matrix if self.scale is None else matrix @ self.scale
         return scaled[:, int(self.design.formula.intercept) :]
 
@@ -219,11 +264,18 @@ class Learner:
             weights[int(self.design.formula.intercept) :] = _penalty_weight(self.fitted)
         return weights
 
+    @property
+    def _stops_early(self) -> bool:
+        """Whether the classifier stops early on rows that it can be given."""
+        settings = self.blank.get_params(deep=False)
+        asked = any(settings.get(name) for name in _EARLY_STOPPING)
+        return asked and any(has_fit_parameter(self.blank, name) for name in ("X_val", "eval_set"))
+
     def warn_of_row_validation(self) -> None:
         """Warn if the classifier holds out rows in a way that cannot be turned into sites."""
         last = _last_step(self.blank).get_params()
         stops = last.get("early_stopping", last.get("n_iter_no_change"))
-        if self.features and stops and not has_fit_parameter(self.blank, "X_val"):
+        if self.features and stops and not self._stops_early:
             warn(
                 f"The {self.design.process} classifier stops early on rows of its own choosing. A "
                 "site has several rows, which then fall on both sides and mislead it. Turn its "
@@ -235,7 +287,7 @@ class Learner:
         self, matrix: FloatArray, labels: BoolArray, weights: FloatArray, sites: IntArray
     ) -> None:
         """Fit to rows of the design. Rows with one value of `sites` stay together in any split."""
-        X, y = self._inputs(matrix), labels.astype(np.intp)
+        X, y = self.inputs(matrix), labels.astype(np.intp)
         self.last_training = matrix, labels, weights
         if not self.features or labels.all() or not labels.any():
             self.fitted = DummyClassifier().fit(X, y, sample_weight=weights)
@@ -250,12 +302,12 @@ class Learner:
                 asked if isinstance(asked, int) else 5, shuffle=True, random_state=self.seed
             )
             last.set_params(cv=list(splitter.split(X, y, sites)))
-        if getattr(model, "early_stopping", False) and has_fit_parameter(model, "X_val"):
-            size = model.validation_fraction or 0.1
+        if self._stops_early:
+            size = getattr(model, "validation_fraction", None) or 0.1
             splitter = GroupShuffleSplit(1, test_size=size, random_state=self.seed)
             learn, check = next(splitter.split(X, y, sites))
-            validation = {"X_val": X[check], "y_val": y[check], "sample_weight_val": weights[check]}
-            X, y, weights = X[learn], y[learn], weights[learn]
+            validation = _validation(model, _safe_indexing(X, check), y[check], weights[check])
+            X, y, weights = _safe_indexing(X, learn), y[learn], weights[learn]
         keys = [] if (weights == 1).all() else _weight_keys(model)
         with (
             held_warnings() as caught,
@@ -271,8 +323,8 @@ class Learner:
 
     def probability(self, matrix: FloatArray) -> FloatArray:
         """Return the probability for each row of a design, or NaN where the row is NaN."""
-        X = self._inputs(matrix)
-        known = ~np.isnan(X).any(axis=1)
+        X = self.inputs(matrix)
+        known = self.design.formula.is_table | ~np.isnan(matrix).any(axis=1)
         values = np.full(len(X), np.nan)
         if known.any():
             with off_cluster():

@@ -108,8 +108,8 @@ class Fit(ABC):
     random: RandomTables | None = None
     #: A copy of the training X, y and weights, if they were small.
     training: tuple[TableLike, FloatArray, Any] | None = None
-    #: The covariance of each design's columns in training.
-    column_covariances: Sequence[FloatArray] = ()
+    #: By process, the covariance in training of the columns of each variable.
+    column_covariances: Sequence[Any] = ()
     #: Whether each prediction is the inverse link of the coefficients times a row of the design.
     is_linear: ClassVar[bool] = True
     #: How predictions treat random effects: one of `GROUPS`, set by `for_groups`.
@@ -180,6 +180,11 @@ class Fit(ABC):
     def effects(self) -> FloatArray:
         """Return all the coefficients, with a row for each species."""
         return self.coefficients[None]
+
+    def features(self, design: FloatArray, process: str) -> pd.DataFrame:
+        """Return the rows of a design as the process's learner or coefficients see them."""
+        names = list(self.encoder.designs[process].names)
+        return pd.DataFrame(design[:, : len(names)], columns=names)
 
     def for_groups(self, groups: str) -> Self:
         """Return the fit that predicts for "known", "typical" or "new" groups, or "averaged"."""

@@ -307,6 +307,29 @@ class MixedFit(PointFit):
 
 
 @dataclass(eq=False, kw_only=True)
+class PenalizedMixedFit(MixedFit):
+    """Its roots leave out the error in the penalised slopes, so no prediction has an interval."""
+
+    def interval(self, rows: Rows, process: str, level: float) -> FloatArray:
+        table = np.full((len(rows.design), 4), np.nan)
+        table[:, 0] = self.probability(rows, process)
+        return table
+
+    def derive(self, encoded: Encoded, statistic: Statistic) -> Derived:
+        estimate = super().derive(encoded, statistic).estimate
+        return Derived(estimate, np.full(estimate.shape, np.nan))
+
+    def linearize(self, encoded: Encoded, statistic: Statistic) -> Derived:
+        estimate = self.expect(encoded, statistic, averaged=False)
+        return Derived(estimate, np.full(estimate.shape, np.nan))
+
+    def draw_occupied(
+        self, encoded: Encoded, sites: IntArray, n_draws: int, rng: np.random.Generator
+    ) -> FloatArray:
+        return PointFit.draw_occupied(self, encoded, sites, n_draws, rng)
+
+
+@dataclass(eq=False, kw_only=True)
 class MixedDrawsFit(DrawsFit):
     """Posterior draws of the coefficients and of any random effects."""
 
@@ -344,3 +367,12 @@ class MixedDrawsFit(DrawsFit):
 def _with_species_axis(predictor: FloatArray, values: FloatArray) -> FloatArray:
     """Give (n_draws, n_rows) any axis of species that the predictor has."""
     return values[:, None] if predictor.ndim == 3 else values
+
+
+def effects_of_process(fit: Any, process: str) -> FloatArray:
+    """Return the estimates, or the posterior means, of one process's random effects in a fit."""
+    effects = np.atleast_2d(fit.random_effects)[:, _effects_of(fit.encoder, process)]
+    known = np.zeros(fit.random_effects.shape[-1], dtype=bool)
+    for placed in placed_terms(fit.encoder):
+        known[placed.known] = True
+    return np.asarray(effects.mean(axis=0) * known[_effects_of(fit.encoder, process)], dtype=float)

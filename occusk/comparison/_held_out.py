@@ -14,10 +14,10 @@ from occusk._fit import (
     final_step,
     fit_of,
 )
+from occusk._fit.forecasts import forecasts
 from occusk._runtime import Caught, held_warnings
 from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
 from occusk.inference._resampling import fit_clone
-from occusk.metrics import _forecasts
 
 METRICS = ("log_likelihood", "brier", "auc", "psi_rmse")
 
@@ -66,7 +66,7 @@ def _test(model: Model, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
     values = np.full((len(used), 5), np.nan)
     if used.any():
         values[used, 0] = fit.site_scores(encoded)[used[encoded.sites]]
-        values[used, 1], values[used, 2], _ = _forecasts(estimator, X, y, None)
+        values[used, 1], values[used, 2], _ = forecasts(estimator, X, y, None)
         psi = estimator.predict(np.empty((len(used), 0)) if X is None else X)
         values[:, 3] = psi.reshape(len(used), -1)[:, 0]
         values[:, 4] = np.nansum(encoded.y.reshape(len(used), -1), axis=1)

@@ -28,7 +28,7 @@ from occusk._fit import (
 )
 from occusk._runtime import as_generator, held_warnings, warn
 from occusk._typing import FloatArray, IntArray, Seed, TableLike
-from occusk.exceptions import BoundaryWarning, DataWarning
+from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
 from occusk.inference._resampling import Replicates, Resampler, Surveys, fit_clone, leaking_steps
 from occusk.inference._statistic import Statistic
 
@@ -119,7 +119,14 @@ def bootstrap(
     if sample_weight is not None and not sampling:
         copies = read_copies(sample_weight, len(y))
     model = fit_clone(estimator, X, y, groups, sample_weight)
-    if not parametric and (fit := find_fit(model)) and fit.encoder.has_groups:
+    if (fit := find_fit(model)) and not len(fit.coefficients):
+        warn(
+            "The bootstrap shows how much a learner varies between samples, but leaves out its "
+            "bias. For boosted trees its 95% intervals of occupancy cover about 80%. Read them "
+            "as a lower bound on the uncertainty.",
+            IdentifiabilityWarning,
+        )
+    if not parametric and fit and fit.encoder.has_groups:
         message = (
             "Copies of a site or of a group would share one random effect, which misstates the "
             "variances. Pass parametric=True, which draws new effects for each survey."

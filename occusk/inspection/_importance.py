@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import check_choice, check_count
+from occusk._arguments import check_choice, check_count, check_flag
 from occusk._encoding.encoder import Encoded
+from occusk._encoding.histories import site_outcomes
+from occusk._encoding.table import Table
 from occusk._fit import (
     Model,
     fit_and_data,
+    fit_of,
 )
-from occusk._runtime import as_generator
+from occusk._runtime import as_generator, held_warnings
 from occusk._typing import IntArray, Seed, TableLike
+from occusk.metrics import log_likelihood_scorer
 
 
 def permutation_importance(
@@ -22,6 +26,7 @@ def permutation_importance(
     y: Any,
     *,
     process: str | None = None,
+    inputs: bool = False,
     n_repeats: int = 20,
     random_state: Seed = None,
 ) -> pd.DataFrame:
@@ -34,11 +39,14 @@ def permutation_importance(
     Parameters
     ----------
     model : fitted estimator, pipeline or search
-        In a pipeline the covariates are those that reach the last step.
+        In a pipeline the covariates are those that reach the last step, unless `inputs` is true.
     X, y
         Preferably sites that the model was not fitted to.
     process : str or None
         "occupancy", "detection", or another process of the family. None gives them all.
+    inputs : bool
+        Whether to shuffle the columns of X itself, before any steps of a pipeline, such as PCA or
+        one-hot coding. Each then acts in every process at once, and its process is given as "all".
     n_repeats : int
     random_state : int, generator or None
 
@@ -58,6 +66,11 @@ def permutation_importance(
     ('occupancy', 'elev')
     """
     check_count("n_repeats", n_repeats)
+    check_flag("inputs", inputs)
+    if inputs and process is not None:
+        raise ValueError("An input column acts in every process at once. Leave out process=.")
+    if inputs:
+        return _of_inputs(model, X, y, n_repeats, as_generator(random_state))
     fit, X = fit_and_data(model, X)
     structure = fit.encoder.structure
     check_choice(
@@ -88,6 +101,36 @@ def permutation_importance(
                 shuffled = replace(encoded, problem=problem)
                 falls[repeat] = baseline - fit.site_scores(shuffled)[surveyed].mean()
             rows[side, name] = falls.mean(), falls.std()
+    index = pd.MultiIndex.from_tuples(list(rows), names=["process", "covariate"])
+    return pd.DataFrame(list(rows.values()), index=index, columns=["importance", "sd"])
+
+
+def _of_inputs(
+    model: Model, X: TableLike, y: Any, n_repeats: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Shuffle each column of X among the surveyed sites, and a visit covariate's as one."""
+    table, layout = Table.of(X), fit_of(model).encoder.layout
+    named = isinstance(X, pd.DataFrame)
+    frame = X if named else pd.DataFrame(table.data)
+    places = {name: [k] for k, name in enumerate(table.names)}
+    for stem, names in layout.visit_columns.items():
+        if set(names) <= places.keys():
+            places[stem] = [places.pop(name)[0] for name in dict.fromkeys(names)]
+    surveyed = np.flatnonzero(site_outcomes(y)[0])
+    baseline, rows = log_likelihood_scorer(model, X, y), {}
+    for name, columns in places.items():
+        falls = np.empty(n_repeats)
+        for repeat in range(n_repeats):
+            shuffled, order = frame.copy(), rng.permutation(surveyed)
+            for k in columns:
+                # A value moves only among the sites that have one, so the same visits are scored.
+                known, source = frame.iloc[:, k].notna().to_numpy(), np.arange(len(frame))
+                source[surveyed[known[surveyed]]] = order[known[order]]
+                shuffled.isetitem(k, frame.iloc[:, k].array.take(source))
+            with held_warnings(foreign=False):  # The baseline has given them.
+                score = log_likelihood_scorer(model, shuffled if named else shuffled.to_numpy(), y)
+            falls[repeat] = baseline - score
+        rows["all", name] = falls.mean(), falls.std()
     index = pd.MultiIndex.from_tuples(list(rows), names=["process", "covariate"])
     return pd.DataFrame(list(rows.values()), index=index, columns=["importance", "sd"])
 

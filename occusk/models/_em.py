@@ -10,8 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import check_count, positive_number
 from occusk._estimation.diagnosis import warn_if_not_estimable
-from occusk._estimation.learner import Learner, site_identities
-from occusk._estimation.scale import Scale
+from occusk._estimation.holdout import site_identities
+from occusk._estimation.learner import Learner
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
@@ -133,12 +133,13 @@ class EMOccupancy(ClassifierOccupancy):
     def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. The arguments are those of `OccupancyMLE.fit`."""
         self._check_arguments()
-        encoded = self._encode(X, y, sample_weight)
+        classifiers = {"occupancy": self.occupancy_estimator, "detection": self.detection_estimator}
+        encoded, scale = self._encode_for(classifiers, X, y, sample_weight)
         problem, rng = encoded.problem, as_generator(self.random_state)
-        learners, scale = {}, Scale(encoded, self.standardize)
+        learners = {}
         for process in encoded.encoder.processes:
             name, seed = f"{process}_estimator", int(rng.integers(2**31))
-            learners[process] = Learner.of(name, getattr(self, name), scale, process, seed)
+            learners[process] = Learner.of(name, classifiers[process], scale, process, seed)
             learners[process].warn_of_row_validation()
         self._refuse_aliased(encoded, learners)
 
@@ -160,7 +161,7 @@ class EMOccupancy(ClassifierOccupancy):
         self.occupancy_estimator_, self.detection_estimator_ = (
             learner.estimator for learner in learners.values()
         )
-        self._store_learners(ClassifierFit, scale, learners, n_iter, converged=converged)
+        self._store_learners(ClassifierFit, encoded, scale, learners, n_iter, converged=converged)
         if not warn_if_not_estimable(encoded) and not converged and not self._fit.at_boundary:
             warn(
                 f"EM was still moving after {self.max_iter} steps, as it is when the data hardly "
@@ -229,8 +230,8 @@ def _start(problem: Problem) -> FloatArray:
     """
     designs = []
     for design in (problem.occupancy, problem.detection):
-        varied = design[:, np.ptp(design, axis=0) > 0]
-        standard = (varied - varied.mean(axis=0)) / varied.std(axis=0)
+        varied = design[:, np.fmax.reduce(design) > np.fmin.reduce(design)]
+        standard = np.nan_to_num((varied - np.nanmean(varied, axis=0)) / np.nanstd(varied, axis=0))
         designs.append(np.asfortranarray(np.column_stack([np.ones(len(design)), standard])))
     linear = problem.with_designs(designs)
     ridge = Penalty(_START_PRECISION * np.eye(linear.n_coefficients)[None])

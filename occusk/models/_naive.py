@@ -7,8 +7,8 @@ import numpy as np
 
 from occusk._encoding.encoder import Encoded, Rows
 from occusk._estimation.diagnosis import warn_if_not_estimable
-from occusk._estimation.learner import Learner, site_identities
-from occusk._estimation.scale import Scale
+from occusk._estimation.holdout import site_identities
+from occusk._estimation.learner import Learner
 from occusk._numerics.single.ever_detected import log_pattern, rate_where_detected
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed, TableLike
@@ -111,10 +111,12 @@ class NaiveOccupancy(ClassifierOccupancy):
 
     def fit(self, X: TableLike, y: Any, sample_weight: Any = None) -> Self:
         """Fit the classifier to whether each surveyed site had a detection."""
-        encoded = self._encode(X, y, sample_weight, detection="1")
+        encoded, scale = self._encode_for(
+            {"occupancy": self.estimator}, X, y, sample_weight, detection="1"
+        )
         problem, seed = encoded.problem, int(as_generator(self.random_state).integers(2**31))
         weighted = bool((problem.weights != 1).any())
-        scale, detected = Scale(encoded, self.standardize), problem.histories.detected
+        detected = problem.histories.detected
         learner = Learner.of(
             "estimator", self.estimator, scale, "occupancy", seed, weighted=weighted
         )
@@ -124,7 +126,7 @@ class NaiveOccupancy(ClassifierOccupancy):
 
         self.estimator_ = learner.estimator
         fields = {"converged": True, "has_detection": False, "rate": rate_where_detected(problem)}
-        self._store_learners(NaiveFit, scale, {"occupancy": learner}, 1, **fields)
+        self._store_learners(NaiveFit, encoded, scale, {"occupancy": learner}, 1, **fields)
         if not detected.any():
             warn_if_not_estimable(encoded)
         return self

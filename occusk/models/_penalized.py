@@ -6,55 +6,133 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from occusk._arguments import check_choice, check_count, positive_number
+from occusk._arguments import check_choice, check_count, check_flag, positive_number, proportion
 from occusk._encoding.encoder import Encoded, Encoder
+from occusk._encoding.formula import Formula
 from occusk._estimation.diagnosis import refuse_aliased, warn_of_family, warn_of_search
+from occusk._estimation.paths import MOST_FOR_NEWTON, PenaltyPath
 from occusk._estimation.scale import Scale
 from occusk._fit import PointFit, Refits, Traits
 from occusk._fit.point import Penalization
 from occusk._numerics.core.problem import Problem
+from occusk._numerics.optimize.path import ROUGH
 from occusk._numerics.optimize.penalized import PENALTIES, Penalized
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import Search, Starts
 from occusk._numerics.optimize.standardization import Refit, on_scale, refit_on_scale
-from occusk._typing import FloatArray, TableLike
+from occusk._typing import BoolArray, FloatArray, TableLike
 from occusk.families._base import Family
 from occusk.models._base.estimator import OccupancyEstimator, require_single
 
 _INSTEAD_OF_MPL = "Use PenalizedOccupancyCV with penalty='bayes' or 'ridge'"
+#: The most columns of one design.
+_MOST_COLUMNS = 100_000
+
+
+class _Lasso(str):
+    """The name "lasso", which also equals "l1".
+
+    `SelectFromModel` keeps every non-zero coefficient only if `estimator.penalty == "l1"`.
+    """
+
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, str) and str(other) in ("lasso", "l1")
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __reduce__(self) -> str:
+        return "_LASSO"
+
+
+_LASSO = _Lasso("lasso")
+
+
+def _with_more_columns(process: str, formula: Formula, columns: Any) -> Formula:
+    return replace(formula, most_columns=_MOST_COLUMNS)
+
+
+def _slopes(encoder: Encoder) -> BoolArray:
+    """Say which coefficients are penalised as slopes."""
+    slopes = []
+    for design in encoder.designs.values():
+        is_effect = encoder.structure.name(design.process) in encoder.structure.effects
+        slopes += [is_effect or not design.formula.intercept] + [True] * (len(design.names) - 1)
+    return np.array(slopes)
 
 
 class PenalizedBase(OccupancyEstimator):
     """Base of the penalised estimators, which differ in how they choose the penalty's weight."""
 
-    penalty: str
     n_starts: Starts
     standardize: bool
-    _traits = Traits(takes_families=True)
+    l1_ratio: float
+    _traits = Traits(takes_families=True, takes_groups=True)
+
+    @property
+    def penalty(self) -> Any:
+        return self.__dict__["penalty"]
+
+    @penalty.setter
+    def penalty(self, kind: Any) -> None:
+        self.__dict__["penalty"] = _LASSO if isinstance(kind, str) and kind == _LASSO else kind
 
     def _penalized(self, problem: Problem, encoder: Encoder) -> Penalized:
         """Attach the penalty to a problem whose columns are already on the penalty's scale."""
-        slopes = np.ones(problem.n_coefficients, dtype=bool)
-        for own, design in zip(problem.slices, encoder.designs.values(), strict=True):
-            is_effect = encoder.structure.name(design.process) in encoder.structure.effects
-            slopes[own.start] = is_effect or not design.formula.intercept
-        return Penalized(problem, self.penalty, slopes, self.n_starts, self._origin)
+        options = self.n_starts, self._origin, self.l1_ratio
+        return Penalized(problem, self.penalty, _slopes(encoder), *options)
 
     def _penalized_resample(self, problem: Problem) -> Penalized:
         """Attach the penalty to resampled data, scaled as in the original fit."""
         scaled = on_scale(problem, self._to_original) if self.standardize else problem
         return self._penalized(scaled, self._fit.encoder)
 
-    def _prepare(
+    def _encode_penalized(
         self, X: TableLike, y: Any, sample_weight: Any, *, unpenalised: bool
-    ) -> tuple[Scale, Penalized]:
+    ) -> Encoded:
         check_choice("penalty", self.penalty, PENALTIES)
         check_count("n_starts", self.n_starts, auto=True)
-        encoded = self._encode(X, y, sample_weight)
+        check_flag("standardize", self.standardize)
+        if proportion("l1_ratio", self.l1_ratio) != 0.5 and self.penalty != "elasticnet":
+            raise ValueError(f"l1_ratio is only for penalty='elasticnet', not {self.penalty!r}.")
+        exact = unpenalised or self.penalty == "mpl"
+        encoded = self._encode(X, y, sample_weight, revise=None if exact else _with_more_columns)
         if self.penalty == "mpl":
             require_single(encoded, "penalty='mpl'", "penalty='bayes' or 'ridge'")
-        if unpenalised or self.penalty == "mpl":
+            if encoded.encoder.has_groups:
+                raise ValueError("penalty='mpl' takes no random term. Use penalty='ridge'.")
+        if exact:
             refuse_aliased(encoded, Scaled.of(encoded.problem))
+        return encoded
+
+    def _path(self, encoded: Encoded) -> PenaltyPath | None:
+        """Return the path solver if this survey needs it, or None if Newton's method serves."""
+        wide = encoded.problem.n_coefficients > MOST_FOR_NEWTON and self.penalty != "mpl"
+        if not (wide or encoded.encoder.has_groups):
+            return None
+        slopes = _slopes(encoded.encoder)
+        return PenaltyPath.of(
+            encoded, self.penalty, self.l1_ratio, slopes, standardize=self.standardize
+        )
+
+    def _store_from_path(
+        self,
+        path: PenaltyPath,
+        alpha: float,
+        scores: tuple[FloatArray, FloatArray] | None = None,
+        **fields: Any,
+    ) -> Self:
+        fields |= {"penalization": Penalization(str(self.penalty), float(alpha), scores)}
+        if not path.encoded.encoder.has_groups:
+            fields |= {"redraw": self._redraw}
+        fit, found = path.fit(alpha, self.n_starts, **fields)
+        self._store(path.encoded, fit, found.n_iter)
+        self.alpha_ = float(alpha)
+        return self
+
+    def _prepare(self, encoded: Encoded) -> tuple[Scale, Penalized]:
         scale = Scale(encoded, self.standardize)
         self._origin = scale.origin
         penalized = self._penalized(scale.problem, encoded.encoder)
@@ -81,7 +159,7 @@ class PenalizedBase(OccupancyEstimator):
         encoded = scale.encoded
         found = found.mapped(scale.to_original) if self.standardize else found
         fit = PointFit.of_search(encoded, found, with_covariance=False, penalized=True, **fields)
-        fit.penalization = Penalization(self.penalty, float(alpha), scores)
+        fit.penalization = Penalization(str(self.penalty), float(alpha), scores)
         fit.refit, fit.redraw = self._refit, self._redraw
         self._store(encoded, fit, found.best.n_iter[0])
         if encoded.encoder.structure.identifiability_warnings:
@@ -139,6 +217,11 @@ class PenalizedBase(OccupancyEstimator):
                 "the data that it was fitted to. Pass those, unweighted, or use bootstrap."
             )
         weights = rng.multinomial(n_sites, np.full(n_sites, 1 / n_sites), n_refits)
+        if path := self._path(replace(encoded, problem=problem)):
+            start = path.path.best_fit(self.alpha_, problem.weights, 1).coefficients
+            refits = (path.path.fit(self.alpha_, each, start, ROUGH) for each in weights * 1.0)
+            draws = np.array([path.scaled.original(each.coefficients) for each in refits])
+            return np.resize(draws, (n_draws, draws.shape[1]))
         penalized = self._penalized_resample(problem.with_weights(weights.astype(float)))
         draws = penalized.fit(np.full(n_refits, self.alpha_)).coefficients[penalized.usable]
         return np.resize(draws @ self._to_original.T, (n_draws, draws.shape[1]))
@@ -148,7 +231,8 @@ class PenalizedOccupancy(PenalizedBase):
     """An occupancy model with a penalty that keeps a small survey off the boundary.
 
     It maximises the summed log-likelihood less a penalty on the coefficients θ (Hutchinson et al.
-    2015).
+    2015). X may be sparse, and have thousands of columns. A formula may hold random terms, whose
+    variances are not penalised.
 
     Parameters
     ----------
@@ -157,10 +241,13 @@ class PenalizedOccupancy(PenalizedBase):
     standardize : bool
         Whether to penalise the coefficients of centred and scaled columns. They are reported in
         the original units either way. If false, `fit` warns where the units move the answer.
-    penalty : {"ridge", "bayes", "mpl", "lasso"}
+    penalty : {"ridge", "bayes", "mpl", "lasso", "elasticnet"}
         "ridge" is alpha/2 · Σθ² over the slopes, and "bayes" the same over all coefficients.
         "lasso" is alpha · Σ|θ| over the slopes. "mpl", for one season, is alpha · Σ|θ − naive θ|
         over the occupancy coefficients; the naive ones are of a regression that ignores detection.
+        "elasticnet" is `l1_ratio` times the lasso plus the rest times ridge.
+    l1_ratio : float
+        From 0 to 1.
     alpha : float or "auto"
         The penalty's weight. "auto" is the rule of Moreno and Lele (2010) for "mpl", and else 1.
 
@@ -191,6 +278,7 @@ class PenalizedOccupancy(PenalizedBase):
         weights: str = "frequency",
         standardize: bool = False,
         penalty: str = "ridge",
+        l1_ratio: float = 0.5,
         alpha: float | Literal["auto"] = "auto",
         link: str | dict[str, str] = "logit",
         n_starts: Starts = "auto",
@@ -203,6 +291,7 @@ class PenalizedOccupancy(PenalizedBase):
         self.weights = weights
         self.standardize = standardize
         self.penalty = penalty
+        self.l1_ratio = l1_ratio
         self.alpha = alpha
         self.link = link
         self.n_starts = n_starts
@@ -211,7 +300,10 @@ class PenalizedOccupancy(PenalizedBase):
         """Fit the model. The arguments are those of `OccupancyMLE.fit`."""
         if not (isinstance(self.alpha, str) and self.alpha == "auto"):
             positive_number("alpha, if not 'auto',", self.alpha, zero=True)
-        scale, penalized = self._prepare(X, y, sample_weight, unpenalised=self.alpha == 0)
+        encoded = self._encode_penalized(X, y, sample_weight, unpenalised=self.alpha == 0)
+        if path := self._path(encoded):
+            return self._store_from_path(path, 1.0 if self.alpha == "auto" else self.alpha)
+        scale, penalized = self._prepare(encoded)
         alpha = self._weights_for(penalized)[0]
         if np.isnan(alpha):
             raise ValueError(

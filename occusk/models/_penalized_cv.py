@@ -1,5 +1,8 @@
 """Penalised likelihood with its weight chosen by cross-validation."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
 from numbers import Integral
 from typing import Any, Self
 
@@ -10,17 +13,32 @@ from occusk._arguments import listing, positive_number
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.histories import fold_counts, read_groups, site_outcomes
 from occusk._estimation.diagnosis import term_names
+from occusk._estimation.paths import PenaltyPath
 from occusk._numerics.optimize.penalized import Penalized
 from occusk._numerics.optimize.scaling import Scaled, loses_rank
-from occusk._numerics.optimize.search import Starts
-from occusk._runtime import warn
-from occusk._typing import FloatArray, IntArray, Seed, TableLike
+from occusk._numerics.optimize.search import Search, Starts
+from occusk._runtime import counting, warn
+from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
 from occusk.exceptions import BoundaryWarning, DataWarning
 from occusk.families._base import Family
 from occusk.model_selection import StratifiedSiteKFold
 from occusk.models._penalized import PenalizedBase
 
 _PAPER_GRID = (0.02, 0.1, 0.2, 0.33, 1, 2)
+#: Each further batch of weights, as multiples of the largest so far; and the most batches.
+_DOUBLINGS, _MOST_BATCHES = 2.0 ** np.arange(1, 5), 8
+#: With more slopes than this, the first batch already goes beyond Hutchinson's grid.
+_FEW_SLOPES = 8
+#: A rise in the held-out log-likelihood per site that is too small to extend the grid for.
+_LEAST_GAIN = 1e-5
+#: A path ends when this many weights in a row have scored below the best.
+_PATIENCE = 5
+#: A table of histories with their counts has at most this many rows.
+_MOST_COUNTED = 2000
+_COUNTED = (
+    "The weights seem to count sites with the same history. A fold then holds out all of them "
+    "together, which favours large penalties. Repeat each row by its count before you fit."
+)
 #: Splitters that stratify on a single label, for which they get "ever detected".
 _ONE_LABEL = (
     model_selection.StratifiedKFold,
@@ -33,7 +51,7 @@ _ONE_LABEL = (
 class PenalizedOccupancyCV(PenalizedBase):
     """`PenalizedOccupancy` with the weight that predicts held-out sites best.
 
-    All folds and weights are fitted in one batch. They share the design matrices, so `scale(x)`
+    All folds and weights share the design matrices, so `scale(x)`
     and spline knots are learnt once, from all the sites.
 
     Parameters
@@ -42,9 +60,14 @@ class PenalizedOccupancyCV(PenalizedBase):
         As for `OccupancyMLE`.
     standardize : bool
         As for `PenalizedOccupancy`.
-    penalty : {"ridge", "bayes", "mpl", "lasso"}
-    alphas : sequence of float
-        The weights to try. The default is the grid of Hutchinson et al. (2015).
+    penalty : {"ridge", "bayes", "mpl", "lasso", "elasticnet"}
+    l1_ratio : float
+        As for `PenalizedOccupancy`.
+    alphas : "auto" or sequence of float
+        The weights to try. "auto" starts from the grid of Hutchinson et al. (2015), which is
+        (0.02, 0.1, 0.2, 0.33, 1, 2), and goes on doubling while the best weight is the largest.
+        With over 40 coefficients, or random terms, it instead follows a path down from the weight
+        that removes every slope, until the held-out score has passed its peak.
     cv : int, splitter or iterable of (train, test)
         An integer is the number of folds of `StratifiedSiteKFold`.
     random_state : int, generator or None
@@ -66,7 +89,7 @@ class PenalizedOccupancyCV(PenalizedBase):
     >>> from occusk.datasets import make_hutchinson
     >>> X, y = make_hutchinson("ideal", random_state=0)
     >>> PenalizedOccupancyCV("x", "w", penalty="bayes", standardize=True).fit(X, y).alpha_
-    2.0
+    16.0
     """
 
     def __init__(
@@ -80,7 +103,8 @@ class PenalizedOccupancyCV(PenalizedBase):
         weights: str = "frequency",
         standardize: bool = False,
         penalty: str = "ridge",
-        alphas: Any = _PAPER_GRID,
+        l1_ratio: float = 0.5,
+        alphas: Any = "auto",
         cv: Any = 5,
         link: str | dict[str, str] = "logit",
         n_starts: Starts = "auto",
@@ -94,6 +118,7 @@ class PenalizedOccupancyCV(PenalizedBase):
         self.weights = weights
         self.standardize = standardize
         self.penalty = penalty
+        self.l1_ratio = l1_ratio
         self.alphas = alphas
         self.cv = cv
         self.link = link
@@ -102,23 +127,28 @@ class PenalizedOccupancyCV(PenalizedBase):
 
     def fit(self, X: TableLike, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose the weight and fit. `groups`, one for each site, goes to the splitter."""
-        alphas = self._grid()
-        scale, penalized = self._prepare(X, y, sample_weight, unpenalised=not alphas.all())
-        encoded = scale.encoded
+        given = self._given_grid()
+        encoded = self._encode_penalized(
+            X, y, sample_weight, unpenalised=given is not None and not given.all()
+        )
+        if given is None and _counts_histories(encoded):
+            given = np.array(_PAPER_GRID, dtype=float)
+            warn(_COUNTED, DataWarning)
         train, test = self._split(X, encoded, read_groups(groups, len(encoded.y), X=X, y=y))
-        folds = train[:, encoded.sites], test[:, encoded.sites]
-
-        # Add the whole survey as a last fold, so that the same batch gives the final fit.
-        whole = np.ones((1, folds[0].shape[1]), dtype=np.intp)
-        scores, fits = penalized.held_out(alphas, *(np.vstack([side, whole]) for side in folds))
-        scores = scores[0, :-1]
-        _check_folds(encoded, folds[0], scores)
+        self._folds = train[:, encoded.sites], test[:, encoded.sites]
+        if path := self._path(encoded):
+            alphas, scores = self._score_path(path, given)
+            store = partial(self._store_from_path, path)
+        else:
+            scale, penalized = self._prepare(encoded)
+            alphas, scores, fits = self._score_batches(penalized, given)
+            _check_folds(encoded, self._folds[0], scores)
+            store = partial(
+                self._store_fit, scale, penalized, fits[_first_best(np.nanmean(scores, axis=0))]()
+            )
         mean = np.nanmean(scores, axis=0)
-        choice = _first_best(mean)
-        best = alphas[choice]
-
-        found, self._folds = fits.pick(scores.size + choice), folds
-        self._store_fit(scale, penalized, found, best, (alphas, mean), folds=(train, test))
+        self._alphas, best = alphas, alphas[_first_best(mean)]
+        store(best, (alphas, mean), folds=(train, test))
         self.cv_results_ = {
             "alpha": alphas,
             "mean_test_score": mean,
@@ -126,19 +156,72 @@ class PenalizedOccupancyCV(PenalizedBase):
             "rank_test_score": 1 + (mean > mean[:, None]).sum(axis=1),
             **{f"split{fold}_test_score": row for fold, row in enumerate(scores)},
         }
-        own_grid = len(alphas) > 1 and tuple(alphas) != _PAPER_GRID
-        if own_grid and best > 0 and best in (alphas.min(), alphas.max()) and np.ptp(mean) > 1e-9:
+        # The smallest of Hutchinson's weights is as good as none.
+        edges = [alphas.max(), *([] if tuple(alphas) == _PAPER_GRID else [alphas.min()])]
+        if not isinstance(self.alphas, str) and best > 0 and best in edges and np.ptp(mean) > 1e-9:
             side = "largest" if best == alphas.max() else "smallest"
             warn(
                 f"The best alpha, {best:g}, is the {side} in alphas, so a better one may lie "
-                "beyond. Extend the grid on that side.",
+                "beyond. Extend the grid on that side, or pass alphas='auto'.",
                 BoundaryWarning,
             )
         return self
 
-    def _grid(self) -> FloatArray:
+    def _score_batches(
+        self, penalized: Penalized, given: FloatArray | None
+    ) -> tuple[FloatArray, FloatArray, list[Callable[[], Search]]]:
+        """Return the weights, their scores by fold, and a getter of each one's fit to all sites."""
+        # All the sites are a last fold, so that one batch does everything.
+        folds = [np.vstack([side, np.ones(side.shape[1], np.intp)]) for side in self._folds]
+        batch, alphas = np.array(_PAPER_GRID) if given is None else given, np.empty(0)
+        scores, fits = np.empty((len(self._folds[0]), 0)), list[Callable[[], Search]]()
+        if given is None and penalized.slopes.sum() > _FEW_SLOPES:  # Then 2 is seldom enough.
+            batch = np.append(batch, batch[-1] * _DOUBLINGS)
+        for _ in range(_MOST_BATCHES if given is None else 1):
+            more, found = penalized.held_out(batch, *folds)
+            fits += [partial(found.pick, more[0, :-1].size + k) for k in range(len(batch))]
+            alphas, scores = np.append(alphas, batch), np.hstack([scores, more[0, :-1]])
+            totals = np.nansum(scores, axis=0) / len(scores)
+            if len(alphas) > 1 and totals[-1] < totals[:-1].max() + _LEAST_GAIN:
+                break
+            batch = alphas[-1] * _DOUBLINGS
+        return alphas, scores, fits
+
+    def _score_path(
+        self, path: PenaltyPath, given: FloatArray | None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the weights and their scores by fold, with NaN for a fold that has none."""
+        weights, solver = path.encoded.problem.weights, path.path
+        folds = [
+            (train * weights, test * weights) for train, test in zip(*self._folds, strict=True)
+        ]
+        usable = np.array([train.any() and test.any() for train, test in folds])
+        _report_skipped(~usable)
+        patience = None
+        if given is None:
+            largest = (
+                max(solver.largest_alpha(), 10 * _PAPER_GRID[0]) if solver.slopes.any() else 1.0
+            )
+            step = 0.1 if solver.penalty.absolute.any() else 0.2
+            falling = largest * 10 ** -np.arange(0, np.log10(largest / _PAPER_GRID[0]) + step, step)
+            # Columns in small units enter late, so the path must go on until they have had a turn.
+            sds = path.scaled.sds[solver.slopes[: len(path.scaled.sds)]]
+            spread = 0.0 if self.standardize or not len(sds) else np.ptp(np.log10(sds))
+            patience = _PATIENCE + int(spread / step * (1 if solver.penalty.absolute.any() else 2))
+        else:
+            falling = np.unique(given)[::-1]
+        with counting("Penalty weights") as tick:
+            found = solver.cross_validate(falling, list(compress(folds, usable)), patience, tick)
+        alphas = falling[: found.shape[1]][::-1] if given is None else given
+        scores = np.full((len(folds), len(alphas)), np.nan)
+        scores[usable] = found[:, np.searchsorted(-falling, -alphas)]
+        return alphas, scores
+
+    def _given_grid(self) -> FloatArray | None:
+        if isinstance(self.alphas, str) and self.alphas == "auto":
+            return None
         if np.ndim(self.alphas) != 1 or len(self.alphas) == 0:
-            raise ValueError(f"alphas must be a list of weights, not {self.alphas!r}.")
+            raise ValueError(f"alphas must be 'auto' or a list of weights, not {self.alphas!r}.")
         for alpha in self.alphas:
             positive_number("Each of alphas", alpha, zero=True)
         return np.array(self.alphas, dtype=float)
@@ -158,10 +241,20 @@ class PenalizedOccupancyCV(PenalizedBase):
         """Choose alpha by cross-validation in each data set. Copies of a site share its fold."""
         if self._folds[0].shape[1] != penalized.problem.n_sites:
             raise ValueError("A cross-validated model can be refitted only on its own sites.")
-        alphas = self._grid()
+        alphas = self._alphas
         scores = penalized.held_out(alphas, *self._folds)[0]
         scored = ~np.isnan(scores).all(axis=(1, 2))
         return np.where(scored, alphas[_first_best(np.nansum(scores, axis=1))], np.nan)
+
+
+def _counts_histories(encoded: Encoded) -> bool:
+    """Say whether the rows are distinct histories of a few kinds of site, each with its count."""
+    problem = encoded.problem
+    if encoded.encoder.sampling or problem.weights.max() < 2 or problem.n_sites > _MOST_COUNTED:
+        return False
+    rows = np.add.reduceat(problem.designs[-1].sum(axis=1), problem.visits.edges[:-1])
+    kinds = np.column_stack([problem.designs[0], rows])
+    return 2 * len(np.unique(kinds, axis=0)) < problem.n_sites and problem.weights.mean() > 3
 
 
 def _first_best(scores: FloatArray) -> Any:
@@ -169,14 +262,19 @@ def _first_best(scores: FloatArray) -> Any:
     return (scores >= scores.max(axis=-1, keepdims=True) - 1e-11).argmax(axis=-1)
 
 
-def _check_folds(encoded: Encoded, train: IntArray, scores: FloatArray) -> None:
-    """Warn of folds that could not be scored or have an aliased term. Raise if none scored."""
-    skipped = np.isnan(scores).all(axis=1)
+def _report_skipped(skipped: BoolArray) -> None:
+    """Warn of the folds that cannot be scored, or raise if that is all of them."""
     reason = "they leave no site to fit or to test, or for MPL, no finite naive regression"
     if skipped.all():
         raise ValueError(f"No fold can be scored: {reason}. Change cv or the penalty.")
     if skipped.any():
-        warn(f"Left out {skipped.sum()} of {len(train)} folds: {reason}.", DataWarning)
+        warn(f"Left out {skipped.sum()} of {len(skipped)} folds: {reason}.", DataWarning)
+
+
+def _check_folds(encoded: Encoded, train: IntArray, scores: FloatArray) -> None:
+    """Warn of folds that could not be scored or have an aliased term. Raise if none scored."""
+    skipped = np.asarray(np.isnan(scores).all(axis=1))
+    _report_skipped(skipped)
     problem = encoded.problem
     thin = loses_rank(problem.with_weights(train[~skipped].astype(float)))
     if thin.any():

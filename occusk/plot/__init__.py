@@ -1,5 +1,6 @@
 """Figures. Each function takes `ax=` and returns the axes that it drew on."""
 
+from occusk.plot._calibration import plot_calibration
 from occusk.plot._coefficients import plot_coefficients
 from occusk.plot._community import plot_richness, plot_species
 from occusk.plot._comparison import plot_comparison
@@ -17,6 +18,7 @@ from occusk.plot._residuals import plot_residuals
 from occusk.plot._trend import plot_trend
 
 __all__ = [
+    "plot_calibration",
     "plot_coefficients",
     "plot_comparison",
     "plot_cooccurrence",

@@ -128,7 +128,7 @@ def _spreads(model: Model | ModelAverage | pd.DataFrame) -> dict[Any, float]:
     members = model.models.values() if isinstance(model, ModelAverage) else [model]
     found: dict[Any, float] = {}
     for fit in (fit_of(each) for each in members if not isinstance(each, pd.DataFrame)):
-        for design, covariance in zip(
+        for design, by_variable in zip(
             fit.encoder.designs.values(), fit.column_covariances, strict=True
         ):
             keys, numeric = (
@@ -140,5 +140,7 @@ def _spreads(model: Model | ModelAverage | pd.DataFrame) -> dict[Any, float]:
             }
             for variables, columns in design.term_columns[: len(design.formula.terms)]:
                 if variables & set(numeric) - flags:
-                    found |= {keys[j]: float(covariance[j, j]) ** 0.5 for j in columns}
+                    used, covariance = by_variable[min(variables)]
+                    sds = dict(zip(used, covariance.diagonal() ** 0.5, strict=True))
+                    found |= {keys[j]: float(sds[j]) for j in columns}
     return found

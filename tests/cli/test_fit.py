@@ -29,6 +29,7 @@ TABLE.index = pd.Index([f"S{row}" for row in X.index], name="plot")
 FORMULAS = ("--occupancy", "elev", "--detection", "wind")
 CHAINS = {"n_draws": 40, "n_warmup": 30, "n_chains": 2}
 ARGUMENTS = {
+    "boosted": {"max_leaf_nodes": 2},
     "mle": {"link": "probit"},
     "penalized": {"penalty": "bayes", "alpha": 0.5},
     "penalized-cv": {"penalty": "lasso", "cv": 3},

@@ -26,6 +26,7 @@ FLAGS = {
 PYTHON_ONLY = {"random_state", "verbose", "visit_covariates", "occupancy", "detection"} | {
     *("estimator", "occupancy_estimator", "detection_estimator"),
     *("early_stopping", "validation_fraction", "n_iter_no_change", "field_prior"),
+    *("monotonic_cst", "max_depth", "l2_regularization", "max_features"),
 }
 X, Y = make_spatial_survey((10, 10), field_sd=0.5, surveyed=1, random_state=0)
 X = X.assign(pH=7 + 0.5 * X["elev"], copies=X.index % 3 + 1, share=1.5 + X.index % 4).round(4)

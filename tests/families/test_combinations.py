@@ -41,9 +41,8 @@ def test_every_method_and_term(case, method, term):
             gap = getattr(model, predict)(X) - getattr(case.model, predict)(X)
             assert np.nanmean(np.abs(gap)) < 0.025
         assert model.score(X, y) == pytest.approx(case.model.score(X, y), abs=0.02)
-    elif method.startswith("Penalized"):
-        with pytest.raises(ValueError, match="OccupancyGAM"):
-            model.fit(X, y)
+    elif method == "PenalizedOccupancyCV":  # Each fold would cost as much as the single fit.
+        pytest.skip("tests/models/test_wide.py cross-validates beside random terms.")
     else:
         kept = np.random.default_rng(0).random(y.shape) > 0.6 * (X[["region"]].to_numpy() % 2)
         effects = model.fit(X, y * kept).random_effects_["estimate"].to_numpy().reshape(-1, 5, 2)

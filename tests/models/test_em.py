@@ -24,7 +24,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 from occusk import EMOccupancy, NaiveOccupancy, OccupancyMLE, PenalizedOccupancy, inference, metrics
-from occusk._estimation.learner import site_identities
+from occusk._estimation.holdout import site_identities
 from occusk.datasets import make_survey
 from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
 from occusk.inspection import permutation_importance
@@ -138,7 +138,7 @@ def test_internal_validation_keeps_the_rows_of_a_site_together():
 
     class Spy(HistGradientBoostingClassifier):
         def fit(self, X, y, sample_weight=None, X_val=None, y_val=None, sample_weight_val=None):
-            self.shared_ = set(X[:, 0]) & set(X_val[:, 0])
+            self.shared_ = set(X["elev"]) & set(X_val["elev"])
             return super().fit(X, y, sample_weight, X_val=X_val, y_val=y_val)
 
     spy = Spy(max_iter=3, early_stopping=True)
@@ -171,7 +171,8 @@ def test_the_tools_work_with_trees():
     def mean_psi(fit):
         return fit.predict(X).mean()
 
-    result = inference.bootstrap(model, X, y, n_resamples=5, statistic=mean_psi, random_state=0)
+    with pytest.warns(UserWarning, match="leaves out its bias"):
+        result = inference.bootstrap(model, X, y, n_resamples=5, statistic=mean_psi, random_state=0)
     assert result.n_failed == 0
     assert 0.005 < result.interval()["se"].item() < 0.1
     test = inference.goodness_of_fit(model.fit(X, y), X, y, n_resamples=5, random_state=0)
@@ -179,6 +180,7 @@ def test_the_tools_work_with_trees():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
 
 
+@pytest.mark.filterwarnings("ignore:The bootstrap shows")
 def test_no_error_is_made_up_and_tools_that_need_one_refuse():
     model = EMOccupancy(*FORMULAS, occupancy_estimator=small_tree(), random_state=0).fit(X, y)
     table = model.predict_interval(X.assign(elev=X["elev"].mask(X.index == 1)))

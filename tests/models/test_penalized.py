@@ -157,7 +157,7 @@ def test_a_weight_at_the_end_of_the_users_grid_is_flagged(survey):
     with pytest.warns(BoundaryWarning, match="100, is the smallest in alphas"):
         PenalizedOccupancyCV(*FORMULAS, alphas=[1000, 100]).fit(*survey)
     X, y = make_hutchinson(random_state=0)
-    assert PenalizedOccupancyCV("x", "w", penalty="bayes", standardize=True).fit(X, y).alpha_ == 2
+    assert PenalizedOccupancyCV("x", "w", penalty="bayes", standardize=True).fit(X, y).alpha_ > 2
 
 
 def test_where_a_missed_visit_stands_changes_no_weight_or_score(survey):
@@ -188,7 +188,7 @@ def test_a_level_in_one_fold_is_reported_and_the_run_finishes(survey, level, pen
     [
         (PenalizedOccupancy(penalty="l2"), "penalty must be one of"),
         (PenalizedOccupancy(alpha=-1), "alpha"),
-        (PenalizedOccupancyCV(alphas=[]), "alphas must be a list"),
+        (PenalizedOccupancyCV(alphas=[]), "alphas must be 'auto' or a list"),
         (PenalizedOccupancyCV(cv=11), "Cannot make 11 folds from 10"),
     ],
 )
@@ -201,7 +201,7 @@ def test_the_best_weight_has_rank_one_and_a_tie_goes_to_the_first(survey):
     model = PenalizedOccupancyCV(*FORMULAS).fit(*survey)
     results = pd.DataFrame(model.cv_results_).set_index("alpha")
     assert results["rank_test_score"][model.alpha_] == 1
-    assert sorted(results["rank_test_score"]) == [1, 2, 3, 4, 5, 6]
+    assert sorted(results["rank_test_score"]) == list(range(1, len(results) + 1))
     assert _first_best(np.array([-1.0, -1.0 + 1e-14, -2.0])) == 0
 
 

@@ -8,6 +8,7 @@ import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
+from sklearn.decomposition import PCA
 from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.inspection import partial_dependence
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score, cross_validate
@@ -15,9 +16,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+import occusk
 from occusk import OccupancyMLE, PenalizedOccupancy, PenalizedOccupancyCV, metrics
 from occusk.comparison import compare_estimators
 from occusk.datasets import make_survey
+from occusk.inspection import permutation_importance
+from occusk.plot import plot_calibration
 from occusk.preprocessing import VisitScaler
 
 
@@ -33,7 +37,10 @@ class Binarised:
         values = np.round(values.astype(float).reshape(len(values), -1)[:, :1])
         if not np.isfinite(values).all():
             return np.where(np.isfinite(values), 0, -1)
-        return (values % 3 > [0, 1, 0]).astype(float)
+        histories = (values % 3 > [0, 1, 0]).astype(float)
+        return (
+            np.dstack([histories] * 2) if isinstance(self, occusk.CommunityOccupancy) else histories
+        )
 
     def fit(self, X, y, sample_weight=None):
         return super().fit(X, self._histories(y), sample_weight)
@@ -42,38 +49,54 @@ class Binarised:
         return super().score(X, self._histories(y), sample_weight)
 
 
-class BinarisedMLE(Binarised, OccupancyMLE):
-    pass
+#: What makes each estimator quick, and gives it the columns that it needs.
+ARGUMENTS = {"n_draws": 4, "n_warmup": 0, "n_chains": 1, "n_basis": 2, "n_estimators": 3, "cv": 2}
+ARGUMENTS |= {"alphas": (1.0,), "penalty": "bayes", "n_starts": 1, "coordinates": (0, 1)}
 
 
-class BinarisedPenalized(Binarised, PenalizedOccupancy):
-    pass
+def binarised(name):
+    """Return the estimator, as a class that this module holds so that it can be pickled."""
+    kind = type(f"Binarised{name}", (Binarised, getattr(occusk, name)), {"__module__": __name__})
+    globals()[kind.__name__] = kind
+    given = {"occupancy": "1", "detection": "1"} if name == "ConstantOccupancy" else ARGUMENTS
+    return kind(**{key: value for key, value in given.items() if key in kind().get_params()})
 
 
-NO_COLUMNS = {"check_estimators_empty_data_messages": "X without columns is the constant model."}
-ONE_PSI = {"check_regressor_multioutput": "A site has one ψ, however many visits y has."}
-ALIASED = {
-    "check_sample_weight_equivalence_on_dense_data": "Its 30 covariates on 15 sites are aliased, "
-    "which is an error without a penalty. test_mle.py tests the same property."
+# The checks that each estimator does not pass. docs/pipelines.md gives the reasons.
+COMMON = ["estimators_empty_data_messages", "regressor_multioutput"]
+COPIES = ["sample_weight_equivalence_on_dense_data", "sample_weight_equivalence_on_sparse_data"]
+SPARSE = ["estimator_sparse_array", "estimator_sparse_matrix"]
+MAPPED = ["complex_data", "estimators_pickle", "fit2d_1feature", *COPIES]
+MAPPED += ["sample_weights_shape", "sample_weights_not_overwritten"]
+EXEMPT = {
+    "PenalizedOccupancy": [],
+    "PenalizedOccupancyCV": [],
+    "ConstantOccupancy": ["dtype_object"],
+    "VariationalOccupancy": [],
+    "BayesianOccupancy": [],
+    "SpatialOccupancy": MAPPED,
+    "AutologisticOccupancy": [
+        *MAPPED,
+        *SPARSE,
+        "estimator_sparse_tag",
+        "estimators_dtypes",
+        "positive_only_tag_during_fit",
+        "sample_weights_list",
+    ],
+    "CommunityOccupancy": [*COPIES, *SPARSE, "complex_data", "regressors_train"],
 }
-PASSED_THROUGH = dict.fromkeys(
-    ["check_complex_data", "check_dtype_object"], "Columns that are not real numbers pass through."
-)
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    ("estimator", "expected_failures"),
-    [
-        (BinarisedMLE(), NO_COLUMNS | ONE_PSI | ALIASED),
-        (BinarisedPenalized(penalty="bayes"), NO_COLUMNS | ONE_PSI),
-        (VisitScaler(), NO_COLUMNS | PASSED_THROUGH),
-    ],
-    ids=["mle", "penalized", "scaler"],
-)
-def test_estimator_checks_pass_but_for_those_listed(estimator, expected_failures):
-    results = check_estimator(estimator, expected_failed_checks=expected_failures)
-    assert {r["check_name"] for r in results if r["status"] == "xfail"} == set(expected_failures)
+@pytest.mark.parametrize("name", [*occusk.__all__, "VisitScaler"])
+def test_estimator_checks_pass_but_for_those_listed(name):
+    estimator = VisitScaler() if name == "VisitScaler" else binarised(name)
+    results = check_estimator(estimator, on_fail=None)
+    failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
+    exempt = [*COMMON, *EXEMPT.get(name, COPIES)]
+    if name == "VisitScaler":  # Columns that are not real numbers pass through it.
+        exempt = [COMMON[0], "complex_data", "dtype_object"]
+    assert {k: v for k, v in failed.items() if k.removeprefix("check_") not in exempt} == {}
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
@@ -189,3 +212,35 @@ def test_an_importance_is_the_sd_of_a_covariates_part_in_the_predictors(survey):
     by_elev += abs(elev) * np.std(X.elev.repeat(made.sum(axis=1)))
     expected = [by_elev if name == "elev" else by_wind * ("wind" in name) for name in X]
     assert_allclose(model.feature_importances_, expected)
+
+
+def test_a_pipeline_gives_every_kind_of_prediction(survey):
+    X, y = survey
+    pipeline = make_pipeline(VisitScaler(["wind"]), OccupancyMLE("elev", "wind")).fit(X, y)
+    direct = OccupancyMLE("elev", "wind").fit(X, y)
+    p = direct.predict_detection(X)
+    assert_allclose(pipeline.predict(X, target="detection"), p, atol=1e-8)
+    assert_allclose(
+        pipeline.predict(X, interval=0.8), direct.predict_interval(X, level=0.8), atol=1e-7
+    )
+    detected = direct.predict(X) * (1 - np.nanprod(1 - p, axis=1))
+    detected[np.isnan(p).all(axis=1)] = np.nan
+    table = pipeline.predict(X, target="detected", interval=0.95).dropna()
+    assert_allclose(pipeline.predict(X, target="detected"), detected, atol=1e-8)
+    assert (np.diff(table[["lower", "estimate", "upper"]]) > 0).all()
+
+
+def test_importances_can_be_of_the_columns_that_enter_a_pipeline():
+    effects = {"noise": 0.0, "elev": 1.5, "more": 0.0}
+    X, y = make_survey(300, 4, occupancy=effects, detection={}, random_state=0)
+    pipeline = make_pipeline(PCA(3), OccupancyMLE()).fit(X, y)
+    falls = permutation_importance(pipeline, X, y, inputs=True, random_state=0)["importance"]["all"]
+    assert falls["elev"] > 0.15 > 0.02 > falls[["noise", "more"]].abs().max()
+
+
+def test_a_calibration_plot_of_the_true_model_follows_the_diagonal():
+    X, y = make_survey(4000, random_state=0)
+    ax = plot_calibration(OccupancyMLE("elev + forest", "wind").fit(X, y), X, y, n_bins=5)
+    chance, share = max((line.get_xydata() for line in ax.lines), key=len).T
+    assert np.ptp(chance) > 0.3
+    assert_allclose(share, chance, atol=0.04)

@@ -141,6 +141,14 @@ class Problem(ABC):
         """Return each site's log-likelihood, and its slope in each predictor."""
 
     @abstractmethod
+    def row_derivatives(self, predictors: Predictors) -> tuple[FloatArray, Predictors, Predictors]:
+        """Return what `site_slopes` does, and then a curvature for each row of each predictor.
+
+        That is minus the second derivative were the hidden states known, averaged over them given
+        the data. It is never negative.
+        """
+
+    @abstractmethod
     def occupied(self, predictors: Predictors) -> FloatArray:
         """Return the probability that each site is occupied in each season, before any data."""
 

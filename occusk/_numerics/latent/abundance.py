@@ -143,6 +143,18 @@ class AbundanceEvaluation(Evaluation):
         by_site = self._mean(self.backward[0][0]) - self._mean(self.initial)
         return [by_site, self._slope_in_a * self._miss.slope]
 
+    def curvatures(self) -> list[FloatArray]:
+        rows = self._found[1]
+        curvature = self._slope_in_a * self._miss.curvature
+        curvature_in_a = np.einsum(
+            "smv,smv,smv->mv",
+            self._shares,
+            self._detection_slope,
+            self._detection_slope + self._sizes[1:],
+        )
+        curvature[:, rows] += curvature_in_a * self._miss.slope[:, rows] ** 2
+        return [self._mean(self.initial, 2) - self._mean(self.initial) ** 2, curvature]
+
     def derivatives(self, weights: FloatArray) -> Derivatives:
         problem, states, (found, rows) = self.problem, self.backward[0][0], self._found
         (first, second), columns = problem.slices, problem.designs[1].T
@@ -161,14 +173,6 @@ class AbundanceEvaluation(Evaluation):
         information[:, second, first], information[:, first, second] = -across, -across.mT
         variances = [self._mean(each, 2) - self._mean(each) ** 2 for each in (self.initial, states)]
         self.add_curvature(information, 0, variances[0] - variances[1], weights)
-        curvature = self._slope_in_a * self._miss.curvature
-        curvature_in_a = np.einsum(
-            "smv,smv,smv->mv",
-            self._shares,
-            self._detection_slope,
-            self._detection_slope + self._sizes[1:],
-        )
-        curvature[:, rows] += curvature_in_a * self._miss.slope[:, rows] ** 2
-        self.add_curvature(information, 1, curvature, weights)
+        self.add_curvature(information, 1, self.curvatures()[1], weights)
         value, gradient = self.totals(self.slopes(), weights)
         return Derivatives(value, gradient, information)

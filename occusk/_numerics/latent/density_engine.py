@@ -192,6 +192,13 @@ class DensityAbundanceEvaluation(_DensityEvaluation):
         by_site = np.tensordot(self.present.astype(float), self.backward[0][0] - self.initial, 1)
         return [by_site, *((self._shares * slope).sum(axis=0) for slope in self._terms.slopes)]
 
+    def curvatures(self) -> list[FloatArray]:
+        mean, square = (
+            np.tensordot(self.present.astype(float) ** k, self.initial, 1) for k in (1, 2)
+        )
+        by_state = [self._terms.curvatures[j, j] for j in range(len(self._processes))]
+        return [square - mean**2, *((self._shares * each).sum(axis=0) for each in by_state)]
+
     def derivatives(self, weights: FloatArray) -> Derivatives:
         problem, states, terms = self.problem, self.backward[0][0], self._terms
         # The score in each state, (n_states, n_members, n_coefficients, n_sites), up to a constant.
@@ -201,10 +208,7 @@ class DensityAbundanceEvaluation(_DensityEvaluation):
             sums = [problem.visits.sum_by_site(slope * column) for column in design.T]
             scores.append(np.stack(sums, axis=2))
         information = -moments(np.concatenate(scores, axis=2), states, states * weights)[1]
-        mean, square = (np.tensordot(self.present**k, self.initial, 1) for k in (1, 2))
-        self.add_curvature(information, 0, square - mean**2, weights)
-        for j, process in enumerate(self._processes):
-            curvature = (self._shares * terms.curvatures[j, j]).sum(axis=0)
+        for process, curvature in enumerate(self.curvatures()):
             self.add_curvature(information, process, curvature, weights)
         self._add_cross_curvatures(information, terms, self._shares, weights)
         value, gradient = self.totals(self.slopes(), weights)

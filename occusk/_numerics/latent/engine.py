@@ -194,6 +194,9 @@ class ChainEvaluation(Evaluation):
     def slopes(self) -> list[FloatArray]:
         return found.slopes if (found := self._compiled(1)) else self._expected("slope")[0]
 
+    def curvatures(self) -> list[FloatArray]:
+        return found.curvatures if (found := self._compiled(2)) else self._expected("curvature")[0]
+
     def _score_variance(self, weights: FloatArray) -> FloatArray:
         """Return the weighted sum over sites of the posterior variance of the complete-data score.
 

@@ -62,6 +62,13 @@ class Evaluation(ABC):
         """Return the slope of the log-likelihood in each predictor."""
 
     @abstractmethod
+    def curvatures(self) -> list[FloatArray]:
+        """Return minus the second derivative in each predictor, were the hidden states known.
+
+        It is averaged over the states, given the data.
+        """
+
+    @abstractmethod
     def derivatives(self, weights: FloatArray) -> Derivatives:
         """Return the weighted log-likelihood, its gradient and the observed information."""
 

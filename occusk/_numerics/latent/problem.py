@@ -149,6 +149,12 @@ class ChainProblem(ChainSurvey):
         slopes = [_shaped(each, predictors) for each in at.slopes()]
         return _shaped(at.log_likelihood, predictors), slopes
 
+    def row_derivatives(self, predictors: Predictors) -> tuple[FloatArray, Predictors, Predictors]:
+        at = self._at(predictors, derivatives=True)
+        slopes = [_shaped(each, predictors) for each in at.slopes()]
+        curvatures = [_shaped(np.maximum(each, 0.0), predictors) for each in at.curvatures()]
+        return _shaped(at.log_likelihood, predictors), slopes, curvatures
+
     def occupied(self, predictors: Predictors) -> FloatArray:
         at = self._at(predictors)
         return _shaped(at.occupancy(at.projection()), predictors)

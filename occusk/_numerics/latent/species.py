@@ -132,6 +132,13 @@ class SpeciesEvaluation(Evaluation):
             *(spread(after[k]) * v.slope for k, v in enumerate(self._visit_outcomes)),
         ]
 
+    def curvatures(self) -> list[FloatArray]:
+        (before, after), spread = self._means, self.problem.visits.spread
+        by_visit = (
+            spread(after[k]) * each.curvature for k, each in enumerate(self._visit_outcomes)
+        )
+        return [*(before * (1 - before)), *by_visit]
+
     def derivatives(self, weights: FloatArray) -> Derivatives:
         """Return the weighted log-likelihood, its gradient and the observed information.
 
@@ -152,10 +159,9 @@ class SpeciesEvaluation(Evaluation):
                 share = prior[j] - given[j] if k < len(statistics) else -given[statistic_of[j]]
                 block = (values[k] * (share * weights)[:, None]) @ values[j].mT
                 information[:, own, other], information[:, other, own] = block, block.mT
-        for species, (k, outcome) in enumerate(
-            zip(self._detections, self._visit_outcomes, strict=True)
+        for k, curvature in zip(
+            self._detections, self.curvatures()[len(statistics) :], strict=True
         ):
-            curvature = problem.visits.spread(after[species]) * outcome.curvature
             self.add_curvature(information, k, curvature, weights)
         value, gradient = self.totals(self.slopes(), weights)
         return Derivatives(value, gradient, information)

@@ -22,7 +22,7 @@ from occusk._numerics.optimize.search import Search, Starts, search
 from occusk._numerics.optimize.standardization import offset_origin
 from occusk._typing import BoolArray, FloatArray, IntArray
 
-PENALTIES = ("ridge", "bayes", "mpl", "lasso")
+PENALTIES = ("ridge", "bayes", "mpl", "lasso", "elasticnet")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +45,15 @@ class Penalized:
     n_starts: Starts
     #: The centre of every penalty but MPL's.
     origin: FloatArray
+    #: The share of lasso in an elastic net.
+    l1_ratio: float = 0.5
 
     def _per_dataset(self, values: FloatArray) -> FloatArray:
         return np.broadcast_to(values, (self.problem.n_datasets, values.shape[-1]))
 
     @cached_property
     def _scaled(self) -> Scaled:
-        return Scaled.of(self.problem, keep_axes=self.kind in ("mpl", "lasso"))
+        return Scaled.of(self.problem, keep_axes=self.kind in ("mpl", "lasso", "elasticnet"))
 
     @cached_property
     def naive(self) -> NaiveRegression:
@@ -103,6 +105,10 @@ class Penalized:
             center = np.zeros((len(datasets), size))
             center[:, :split] = self.naive.coefficients[datasets]
             return Penalty(absolute=alphas[:, None] * (np.arange(size) < split), center=center)
+        if self.kind == "elasticnet":
+            precision = (1 - self.l1_ratio) * alphas[:, None, None] * np.diag(self.slopes)
+            absolute = self.l1_ratio * alphas[:, None] * self.slopes
+            return Penalty(precision, absolute).shifted(self.origin)
         if self.kind == "lasso":
             return Penalty(absolute=alphas[:, None] * self.slopes).shifted(self.origin)
         penalised = self.slopes | (self.kind == "bayes")

@@ -191,6 +191,14 @@ class SingleProblem(Problem):
         at = likelihood.site_gradient(self.histories, self.link, *predictors)
         return at.log_likelihood, (at.occupancy, at.detection)
 
+    def row_derivatives(self, predictors: Predictors) -> tuple[FloatArray, Predictors, Predictors]:
+        at = likelihood.site_gradient(self.histories, self.link, *predictors)
+        full, empty = self.link.outcomes(predictors[0])
+        by_site = empty.curvature + at.presence * (full.curvature - empty.curvature)
+        by_visit = self.link.outcome(predictors[1], self.histories.sign).curvature
+        by_visit *= self.visits.spread(at.presence)
+        return at.log_likelihood, (at.occupancy, at.detection), (by_site, by_visit)
+
     def occupied(self, predictors: Predictors) -> FloatArray:
         return self.link.inverse(predictors[0])
 

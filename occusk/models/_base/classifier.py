@@ -1,44 +1,66 @@
 """The base of the estimators whose processes are classifiers."""
 
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
+from occusk._arguments import check_choice
 from occusk._encoding.encoder import Encoded, Rows
+from occusk._encoding.features import FeatureTable
 from occusk._estimation.diagnosis import refuse_aliased
-from occusk._estimation.learner import Learner
+from occusk._estimation.learner import Learner, as_classifier_accepts
 from occusk._estimation.pygam_classifier import is_gam
 from occusk._estimation.scale import Scale
-from occusk._fit import PointFit, Traits
+from occusk._fit import Traits
+from occusk._fit.learned import LearnedFit, lightgbm_contributions, linear_contributions
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._numerics.optimize.penalties import Penalty
 from occusk._numerics.optimize.scaling import Scaled
-from occusk._typing import FloatArray
+from occusk._typing import FloatArray, TableLike
 from occusk.models._base.estimator import OccupancyEstimator
 
 
 @dataclass(eq=False, kw_only=True)
-class ClassifierFit(PointFit):
+class ClassifierFit(LearnedFit):
     """A fit made of classifiers. It has coefficients only if all are logistic regressions."""
 
-    is_linear = False
     learners: dict[str, Learner]
-    predicts_from_coefficients = False
 
     def probability(self, rows: Rows, process: str) -> FloatArray:
         return self.learners[process].probability(rows.design)
 
-    def interval(self, rows: Rows, process: str, level: float) -> FloatArray:
-        table = np.full((len(rows.design), 4), np.nan)
-        table[:, 0] = self.probability(rows, process)
-        return table
+    def predictor(self, design: FloatArray, process: str) -> FloatArray:
+        return self.learners[process].predictor(design)
 
-    def predictors(self, encoded: Encoded) -> Predictors:
-        return predictors_of(self.learners, encoded.problem)
+    def features(self, design: FloatArray, process: str) -> pd.DataFrame:
+        learner = self._learner(process)
+        found = learner.inputs(design)
+        return (
+            found
+            if isinstance(found, pd.DataFrame)
+            else pd.DataFrame(found, columns=learner.features)
+        )
+
+    def contributions(self, design: FloatArray, process: str) -> FloatArray:
+        learner = self._learner(process)
+        if learner.is_linear:
+            return linear_contributions(
+                design, learner.coefficients(), learner.design.formula.intercept
+            )
+        if (booster := getattr(learner.estimator, "booster_", None)) is None:
+            raise ValueError(
+                f"The {process} classifier gives no contributions of its own. Pass it to the "
+                "package shap, with the table from occusk.inspection.design_matrix."
+            )
+        return lightgbm_contributions(booster, learner.inputs(design))
+
+    def _learner(self, process: str) -> Learner:
+        check_choice("The process", process, self.learners)
+        return self.learners[process]
 
     def effects(self) -> FloatArray:
         if not len(self.coefficients):
@@ -59,6 +81,7 @@ def predictors_of(learners: dict[str, Learner], problem: Problem) -> Predictors:
 class ClassifierOccupancy(OccupancyEstimator):
     """Base of the estimators whose processes are classifiers. None has a standard error."""
 
+    standardize: bool
     _traits = Traits(takes_offsets=False, groups_copies=True)
 
     def __sklearn_clone__(self) -> Self:
@@ -68,6 +91,17 @@ class ClassifierOccupancy(OccupancyEstimator):
                 setattr(other, name, deepcopy(value))
         return other
 
+    def _encode_for(
+        self, classifiers: dict[str, Any], X: TableLike, y: Any, sample_weight: Any, **options: Any
+    ) -> tuple[Encoded, Scale]:
+        """Encode a survey as each process's classifier accepts it, and return its scale too."""
+        revise = partial(as_classifier_accepts, classifiers)
+        encoded = self._encode(X, y, sample_weight, revise=revise, **options)
+        pairs = zip(encoded.encoder.designs.values(), encoded.problem.designs, strict=True)
+        designs = [d.without_gaps(m) if isinstance(d, FeatureTable) else m for d, m in pairs]
+        complete = replace(encoded, problem=encoded.problem.with_designs(designs))
+        return encoded, Scale(complete, self.standardize)
+
     def _refuse_aliased(self, encoded: Encoded, learners: dict[str, Learner]) -> None:
         """Raise on aliased columns if every classifier is an unpenalised logistic regression."""
         if all(one.is_linear and not one.is_penalized for one in learners.values()):
@@ -76,12 +110,13 @@ class ClassifierOccupancy(OccupancyEstimator):
     def _store_learners(
         self,
         kind: type[ClassifierFit],
+        encoded: Encoded,
         scale: Scale,
         learners: dict[str, Learner],
         n_iter: int,
         **fields: Any,
     ) -> None:
-        encoded, problem = scale.encoded, scale.encoded.problem
+        problem = encoded.problem
         ridge = np.concatenate([learner.ridge() for learner in learners.values()])
         if ridge.any():
             naive = "detection" not in learners
@@ -101,11 +136,3 @@ class ClassifierOccupancy(OccupancyEstimator):
         fit.at_boundary = any(found)
         fit.converged &= not fit.at_boundary
         self._store(encoded, fit, n_iter)
-
-    def summary(self, level: float = 0.95, *, c_hat: float | None = None) -> pd.DataFrame:
-        """Return the coefficients of logistic regressions. Other classifiers have none."""
-        check_is_fitted(self)
-        try:
-            return super().summary(level, c_hat=c_hat)
-        except AttributeError as error:
-            raise ValueError(str(error)) from None

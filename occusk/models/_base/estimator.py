@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from occusk._arguments import check_flag, check_level, positive_number
 from occusk._display import Description, Summary
 from occusk._encoding.encoder import Encoded, encode_training, scatter
+from occusk._encoding.formula import MOST_COLUMNS
 from occusk._encoding.removal import stop_at_detection
 from occusk._estimation.diagnosis import warn_of_family, warn_of_seasons
 from occusk._estimation.fields import coordinates_of
@@ -19,7 +20,9 @@ from occusk._estimation.importances import column_covariances, importances
 from occusk._estimation.weights import warn_of_frequencies
 from occusk._fit import INTERVAL_COLUMNS, DrawsFit, Fit, Traits, normal_quantile
 from occusk._fit.base import Reported
+from occusk._fit.detected import detected_interval, detected_probability
 from occusk._fit.states import predict_states
+from occusk._numerics.core.links import LOGIT
 from occusk._numerics.core.problem import Problem
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed, TableLike
@@ -77,7 +80,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         tags.regressor_tags.poor_score = True
         return tags
 
@@ -131,9 +134,11 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             self.variance_components_, self.random_effects_ = fit.random
         if fit.criteria:
             self.aic_, self.aicc_, self.bic_ = (fit.criteria[c] for c in ("aic", "aicc", "bic"))
-        for name in _COEFFICIENTS if len(fit.coefficients) else ():
-            getattr(self, name)
-        fit.column_covariances = column_covariances(encoded.problem, encoded.encoder)
+        if len(fit.coefficients):
+            # Without errors, the covariance of a wide design is a large table of NaN.
+            for name in _COEFFICIENTS[:: 2 if len(fit.coefficients) > MOST_COLUMNS else 1]:
+                getattr(self, name)
+            fit.column_covariances = column_covariances(encoded.problem, encoded.encoder)
         if (
             encoded.y.size < _MOST_WITH_SPECIES
             and encoded.visits.size + len(encoded.table) * len(used := layout.used_columns)
@@ -156,9 +161,10 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         values, terms = self._fitted.coefficients, self._fit.encoder.terms
         if not len(values):
             raise AttributeError(
-                f"This {type(self).__name__} has no coefficients, which only LogisticRegression "
-                "gives. See occusk.inspection.permutation_importance and occusk.plot.plot_effect; "
-                "for intervals, occusk.inference.bootstrap with a statistic."
+                f"This {type(self).__name__} has no coefficients, which among learners only "
+                "LogisticRegression gives. See occusk.inspection.permutation_importance and "
+                "occusk.plot.plot_effect; for intervals, "
+                "occusk.inference.bootstrap with a statistic."
             )
         terms = terms if len(values) == len(terms) else terms[: len(values)]
         return Reported(terms, values, self._fit.covariance_root)
@@ -190,14 +196,30 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         return importances(self._fitted.encoder, self._fit.column_covariances, self._fit.effects())
 
-    def predict(self, X: TableLike, *, groups: str = "known", season: Any = None) -> FloatArray:
-        """Return the probability of occupancy, ψ, of each site.
+    def predict(
+        self,
+        X: TableLike,
+        *,
+        target: str = "occupancy",
+        interval: float | None = None,
+        groups: str = "known",
+        season: Any = None,
+    ) -> Any:
+        """Return the probability of occupancy, ψ, of each site, or another target.
+
+        A `Pipeline` passes these keywords on, so that it can give every kind of prediction.
 
         Parameters
         ----------
         X : frame, array or None
             A frame needs only the occupancy columns. None stands for the training sites of a
             model without covariates.
+        target : str
+            "occupancy", "detection" or another process of the family; or "detected", the
+            probability of at least one detection in those of the site's visits for which the
+            model predicts detection.
+        interval : float or None
+            With a level such as 0.95, the result is the table of `predict_interval`.
         groups : {"known", "typical", "new", "averaged"}
             Under random terms: each row's own group; one with no effect; the same, but with the
             spread between groups in its interval; or the mean over groups. Only the first needs
@@ -210,8 +232,15 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         -------
         ndarray of shape (n_sites,)
             NaN where a covariate is missing. Several species, or all seasons, make a last axis.
+            A process of visits has a column for each.
         """
-        return self._fitted.for_groups(groups).predict_season(X, season)
+        if interval is not None:
+            return self.predict_interval(X, target, interval, groups=groups, season=season)
+        fit = self._fitted.for_groups(groups)
+        if target == "occupancy":
+            return fit.predict_season(X, season)
+        fit = fit.in_season(season, target)
+        return detected_probability(fit, X) if target == "detected" else fit.predict(X, target)
 
     def predict_detection(self, X: TableLike, *, groups: str = "known") -> FloatArray:
         """Return p, the probability of a detection if the site is occupied, (n_sites, n_visits).
@@ -257,7 +286,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             A covariate of visits or seasons may be one plain column, such as `date`. If all are,
             the result has one row for each row of X.
         target : str
-            "occupancy", "detection", or another process of the family.
+            "occupancy", "detection", another process of the family, or "detected".
         level : float
         groups : str
             As for `predict`.
@@ -273,9 +302,13 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             (site, visit); for a change, for each (site, season) that it starts from. A community
             has one for each species of those.
         """
-        found = self._fitted.for_groups(groups).season_interval(X, target, level, season)
+        fit = self._fitted.for_groups(groups)
+        if target == "detected":
+            found = detected_interval(fit.in_season(season, target), X, level)
+        else:
+            found = fit.season_interval(X, target, level, season)
         if (factor := inflation(self._fit, c_hat)) > 1:
-            link, ends = self._fit.link_of(target), ["lower", "upper"]
+            link, ends = LOGIT if target == "detected" else fit.link_of(target), ["lower", "upper"]
             with np.errstate(divide="ignore", invalid="ignore"):
                 centre = link.predictor(found[["estimate"]].to_numpy())
                 limits = centre + factor * (link.predictor(found[ends].to_numpy()) - centre)
@@ -331,7 +364,11 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
         `c_hat`, the overdispersion from `goodness_of_fit`, multiplies their variances if above 1.
         """
-        root, estimate = self._fitted.covariance_root, self.params_
+        root = self._fitted.covariance_root
+        try:
+            estimate = self.params_
+        except AttributeError as error:  # A learner has no coefficients.
+            raise ValueError(str(error)) from None
         se = self.standard_errors_ * (factor := inflation(self._fit, c_hat))
         wider, own = se.to_numpy(copy=True), estimate.index.isin(self._fit.encoder.terms)
         wider[own] = factor * self._fit.errors_for_limits(self.standard_errors_.to_numpy()[own])
