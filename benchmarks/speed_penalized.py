@@ -31,7 +31,8 @@ chosen <- choose(frame)
 result <- list(mle = unname(coef(mle)), alpha = chosen@chosenLambda,
                penalized = unname(coef(chosen)))
 """
-MLE, CHOSEN = OccupancyMLE("x", "w"), PenalizedOccupancyCV("x", "w", penalty="bayes")
+MLE = OccupancyMLE("x", "w")
+CHOSEN = PenalizedOccupancyCV("x", "w", penalty="bayes", alphas=(0.02, 0.1, 0.2, 0.33, 1, 2))
 replicates = partial(bootstrap, n_resamples=200, random_state=0)
 # Each has our call and its repeats, and unmarked's call and its repeats.
 TASKS = {

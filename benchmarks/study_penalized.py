@@ -12,10 +12,12 @@ from occusk import OccupancyMLE, PenalizedOccupancy, PenalizedOccupancyCV
 from occusk.datasets import make_hutchinson
 from occusk.inference import bootstrap
 
+#: The weights of Hutchinson et al. (2015).
+GRID = (0.02, 0.1, 0.2, 0.33, 1, 2)
 METHODS = {
     "MLE": OccupancyMLE("x", "w"),
-    "Ridge": PenalizedOccupancyCV("x", "w", penalty="ridge"),
-    "Bayes": PenalizedOccupancyCV("x", "w", penalty="bayes"),
+    "Ridge": PenalizedOccupancyCV("x", "w", penalty="ridge", alphas=GRID),
+    "Bayes": PenalizedOccupancyCV("x", "w", penalty="bayes", alphas=GRID),
     "MPL": PenalizedOccupancy("x", "w", penalty="mpl"),
 }
 TERMS = ["occupancy intercept", "occupancy slope", "detection intercept", "detection slope"]

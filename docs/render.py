@@ -1,6 +1,7 @@
 """Refresh the output and pictures of pages by running them: python docs/render.py docs/*.md"""
 
 import contextlib
+import importlib.util
 import io
 import os
 import re
@@ -18,6 +19,8 @@ import matplotlib.pyplot as plt
 _EXAMPLE = re.compile(
     r"^(```python\n(.*?)^```\n)(?:\n```output\n.*?^```\n)?", re.DOTALL | re.MULTILINE
 )
+#: A block that starts with this comment is left as it is where that package is not installed.
+_NEEDS = re.compile(r"# This needs the package (\w+)\.")
 
 
 def run_examples(page: Path, folder: Path) -> str:
@@ -26,6 +29,8 @@ def run_examples(page: Path, folder: Path) -> str:
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__example__"}
 
     def run(block: re.Match[str]) -> str:
+        if (needed := _NEEDS.match(block[2])) and not importlib.util.find_spec(needed[1]):
+            return block[0]
         lines_above = "\n" * text.count("\n", 0, block.start(2))
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(lines_above + block[2], str(page), "exec"), names)
