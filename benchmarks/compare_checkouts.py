@@ -64,7 +64,9 @@ def tasks():
         "MLE, 10,000": fit("OccupancyMLE", 10_000),
         "MLE, 100,000": fit("OccupancyMLE", 100_000),
         "penalised, 100": fit("PenalizedOccupancy", 100),
-        "cross-validated, 100": fit("PenalizedOccupancyCV", 100),
+        "cross-validated, 100": fit(
+            "PenalizedOccupancyCV", 100, alphas=(0.02, 0.1, 0.2, 0.33, 1, 2)
+        ),
         "two-stage, 1,000": fit("TwoStageOccupancy", 1000),
         "smooth, 1,000": fit("OccupancyGAM", 1000, ("s(elev)", "wind")),
         "variational, 300": fit("VariationalOccupancy", 300),

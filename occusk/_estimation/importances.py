@@ -31,7 +31,7 @@ def column_covariances(problem: Problem, encoder: Encoder) -> list[Covariances]:
             continue
         whole = np.zeros((design.shape[1],) * 2)
         whole[first:, first:] = moments(design[:, first:], by_row)[1]
-        found.append({name: (c, whole[c][:, c]) for name, c in used.items()})
+        found.append({name: (c, whole.take(c, 0).take(c, 1)) for name, c in used.items()})
     return found
 
 
@@ -49,8 +49,6 @@ def importances(
         stems = {} if encoder.structure.level(process) == "site" else layout.visit_columns
         for name, (used, covariance) in by_variable.items():
             variance = np.vecdot(own[:, used] @ covariance, own[:, used])
-            for column in (
-                each for each in dict.fromkeys(stems.get(name, [name])) if each in total
-            ):
+            for column in total.keys() & stems.get(name, [name]):
                 total[column] += float(np.sqrt(max(variance.mean(), 0.0)))
     return np.array([total[name] for name in layout.names])

@@ -110,8 +110,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if has_field or (encoded.encoder.has_groups and not self._traits.takes_groups):
             raise ValueError(
                 f"{owner} takes no {'field' if has_field else 'random term'}. Use OccupancyMLE, "
-                "OccupancyGAM or "
-                "BayesianOccupancy."
+                "OccupancyGAM or BayesianOccupancy."
             )
         if encoded.problem.extras and not self._traits.takes_offsets:
             raise ValueError(f"{owner} has no linear predictor, and so takes no offset.")
