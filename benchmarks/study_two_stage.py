@@ -124,25 +124,11 @@ def sine_curve(options, rng):
     show("Table 4.15: RMS error of ψ on a sine curve, and coverage of 95% bands", rows)
 
 
-def random_intercepts(options, rng):
-    n_sites, n_groups, truth = 1000, 40, np.array([1.0, 0.5])
-    found = []
-    for _ in range(options.smooth_replicates):
-        region, observer = rng.integers(n_groups, size=(2, n_sites))
-        by_region, by_observer = truth[:, None] * rng.standard_normal((2, n_groups))
-        [y] = surveys(expit(by_region[region]), expit(by_observer[observer]), 4, 1, rng)
-        X = pd.DataFrame({"region": region, "observer": observer})
-        found.append(OccupancyGAM("re(region)", "re(observer)").fit(X, y).smooths_.sd)
-    table = pd.DataFrame(found).agg(["mean", "std"]).T.assign(truth=truth).reset_index()
-    show("Standard deviations of 40 random intercepts, 1,000 sites × 4", table.to_dict("records"))
-
-
 STUDIES = {
     "4.2": constant_model,
     "4.5": coefficients,
     "4.13": offset_against_ratio,
     "4.15": sine_curve,
-    "random": random_intercepts,
 }
 
 

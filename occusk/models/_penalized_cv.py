@@ -1,6 +1,6 @@
 """Penalised likelihood with its weight chosen by cross-validation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import compress
 from numbers import Integral
@@ -147,7 +147,7 @@ class PenalizedOccupancyCV(PenalizedBase):
                 self._store_fit, scale, penalized, fits[_first_best(np.nanmean(scores, axis=0))]()
             )
         mean = np.nanmean(scores, axis=0)
-        self._alphas, best = alphas, alphas[_first_best(mean)]
+        self._grid, best = given, alphas[_first_best(mean)]
         store(best, (alphas, mean), folds=(train, test))
         self.cv_results_ = {
             "alpha": alphas,
@@ -173,19 +173,12 @@ class PenalizedOccupancyCV(PenalizedBase):
         """Return the weights, their scores by fold, and a getter of each one's fit to all sites."""
         # All the sites are a last fold, so that one batch does everything.
         folds = [np.vstack([side, np.ones(side.shape[1], np.intp)]) for side in self._folds]
-        batch, alphas = np.array(_PAPER_GRID) if given is None else given, np.empty(0)
-        scores, fits = np.empty((len(self._folds[0]), 0)), list[Callable[[], Search]]()
-        if given is None and penalized.slopes.sum() > _FEW_SLOPES:  # Then 2 is seldom enough.
-            batch = np.append(batch, batch[-1] * _DOUBLINGS)
-        for _ in range(_MOST_BATCHES if given is None else 1):
-            more, found = penalized.held_out(batch, *folds)
-            fits += [partial(found.pick, more[0, :-1].size + k) for k in range(len(batch))]
-            alphas, scores = np.append(alphas, batch), np.hstack([scores, more[0, :-1]])
-            totals = np.nansum(scores, axis=0) / len(scores)
-            if len(alphas) > 1 and totals[-1] < totals[:-1].max() + _LEAST_GAIN:
-                break
-            batch = alphas[-1] * _DOUBLINGS
-        return alphas, scores, fits
+        alphas, scores, fits = [], [], list[Callable[[], Search]]()
+        for batch, more, found in _batches(penalized, given, folds, len(self._folds[0])):
+            fits += [partial(found.pick, more[0].size + k) for k in range(len(batch))]
+            alphas.append(batch)
+            scores.append(more[0])
+        return np.concatenate(alphas), np.hstack(scores), fits
 
     def _score_path(
         self, path: PenaltyPath, given: FloatArray | None
@@ -241,10 +234,36 @@ class PenalizedOccupancyCV(PenalizedBase):
         """Choose alpha by cross-validation in each data set. Copies of a site share its fold."""
         if self._folds[0].shape[1] != penalized.problem.n_sites:
             raise ValueError("A cross-validated model can be refitted only on its own sites.")
-        alphas = self._alphas
-        scores = penalized.held_out(alphas, *self._folds)[0]
-        scored = ~np.isnan(scores).all(axis=(1, 2))
-        return np.where(scored, alphas[_first_best(np.nansum(scores, axis=1))], np.nan)
+        batches = list(_batches(penalized, self._grid, self._folds, len(self._folds[0])))
+        alphas, scores = (np.concatenate([each[k] for each in batches], axis=-1) for k in (0, 1))
+        totals = np.nansum(scores, axis=1)
+        return np.where(np.isfinite(scores).any(axis=(1, 2)), alphas[_first_best(totals)], np.nan)
+
+
+def _batches(
+    penalized: Penalized, given: FloatArray | None, folds: Sequence[IntArray], n_scored: int
+) -> Iterator[tuple[FloatArray, FloatArray, Search]]:
+    """Yield batches of weights, their scores in the first `n_scored` folds, and their fits.
+
+    Without a `given` grid, the weights go on rising while the largest is the best. The scores are
+    (n_datasets, n_scored, n_weights), and are -inf for a data set that had already stopped.
+    """
+    batch = np.array(_PAPER_GRID) if given is None else given
+    if given is None and penalized.slopes.sum() > _FEW_SLOPES:  # Then 2 is seldom enough.
+        batch = np.append(batch, batch[-1] * _DOUBLINGS)
+    rising = np.ones(penalized.problem.n_datasets, dtype=bool)
+    means = np.empty((len(rising), 0))
+    for _ in range(_MOST_BATCHES):
+        scores, found = penalized.held_out(batch, *folds)
+        scores = scores[:, :n_scored]
+        means = np.hstack([means, np.nansum(scores, axis=1) / n_scored])
+        yield batch, np.where(rising[:, None, None], scores, -np.inf), found
+        if given is not None:
+            return
+        rising &= means[:, -1] >= means[:, :-1].max(axis=1) + _LEAST_GAIN
+        if not rising.any():
+            return
+        batch = batch[-1] * _DOUBLINGS
 
 
 def _counts_histories(encoded: Encoded) -> bool:
