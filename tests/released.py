@@ -68,6 +68,7 @@ def fits():
         wanted = formulas | (QUICK if "n_chains" in model.get_params() else {})
         wanted |= {
             "ConstantOccupancy": {"occupancy": "1", "detection": "1"},
+            "PenalizedOccupancyCV": {"alphas": (0.02, 0.1, 0.2, 0.33, 1, 2)},
             "OccupancyGAM": {"occupancy": "s(elev, k=6, lam=2) + re(soil, lam=1)"},
         }.get(name, {})
         model.set_params(**{key: wanted[key] for key in wanted.keys() & model.get_params()})

@@ -20,7 +20,9 @@ from occusk.inference import bootstrap
 from occusk.model_selection import StratifiedSiteKFold
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore:The bootstrap shows"
+)
 
 # Large enough that joblib would leave each array on a single worker.
 X, y = make_survey(400, random_state=0)

@@ -139,11 +139,12 @@ class PenaltyPath:
 def _with_groups(encoded: Encoded, path: Path, scaled: Standardized) -> MixedPath:
     """Return the path of the marginal likelihood, which has the random terms' parameters too."""
     if any(term.spec.field for each in encoded.encoder.extras.values() for term in each.random):
-        raise ValueError("A penalised estimator takes no field. Use OccupancyGAM.")
+        raise ValueError("A penalised estimator takes no field. Use OccupancyMLE or OccupancyGAM.")
     if len(path.penalty.rows) or path.slopes[[own.start for own in path.problem.slices]].any():
         raise ValueError(
-            "Beside random terms, every formula needs an intercept that is not penalised. Use "
-            "penalty='ridge', 'lasso' or 'elasticnet', or BayesianOccupancy."
+            "Beside random terms, every formula needs an intercept that is not penalised. That "
+            "rules out penalty='bayes', and interactions between species. Use another penalty, "
+            "OccupancyMLE or BayesianOccupancy."
         )
     if encoded.encoder.sampling:
         raise ValueError("Random terms cannot be fitted with sampling weights. Leave out either.")

@@ -41,6 +41,9 @@ def test_every_method_and_term(case, method, term):
             gap = getattr(model, predict)(X) - getattr(case.model, predict)(X)
             assert np.nanmean(np.abs(gap)) < 0.025
         assert model.score(X, y) == pytest.approx(case.model.score(X, y), abs=0.02)
+    elif method.startswith("Penalized") and type(model.family).__name__ == "Cooccurrence":
+        with pytest.raises(ValueError, match="interactions between species"):
+            model.fit(X, y)
     elif method == "PenalizedOccupancyCV":  # Each fold would cost as much as the single fit.
         pytest.skip("tests/models/test_wide.py cross-validates beside random terms.")
     else:

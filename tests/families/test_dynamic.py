@@ -191,7 +191,9 @@ def test_new_data_need_the_same_seasons(seasons):
         fit(X.drop(columns=["snow4", "snow5"]), y)
 
 
-@pytest.mark.parametrize("name", sorted({*occusk.__all__} - {*GENERAL, "BayesianOccupancy"}))
+@pytest.mark.parametrize(
+    "name", sorted({*occusk.__all__} - {*GENERAL, "BayesianOccupancy", "BoostedOccupancy"})
+)
 def test_other_estimators_say_that_they_are_for_one_season(name, seasons):
     X, y = seasons[0].assign(x=0.0, y=1.0), seasons[1].to_numpy()
     model = getattr(occusk, name)("1", family=Dynamic(5))

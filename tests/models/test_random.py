@@ -259,7 +259,7 @@ def test_a_tight_prior_shrinks_only_the_sd_that_it_names(grouped, model):
         (OccupancyMLE("(1 | nowhere)", "1"), "nowhere"),
         (OccupancyMLE("offset(log(region))", "1"), "offset.*(finite|log)"),
         (OccupancyMLE("offset(one)", "1"), "needs numbers"),
-        (PenalizedOccupancy("(1 | region)", "1"), "takes no random term"),
+        (PenalizedOccupancy("(1 | region)", "1", penalty="mpl"), "takes no random term"),
         (BayesianOccupancy("(1 | region)", "1", sd_prior={"regoin": 1}), "regoin"),
     ],
 )
