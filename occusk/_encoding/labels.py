@@ -25,13 +25,13 @@ _WHOLE_DATE = re.compile(r"\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d{4}|[a-z]{3,9} \
 
 def across_century(numbers: Sequence[int]) -> list[int]:
     """Return two-digit years such as 98, 99, 00 as 98, 99, 100. Other numbers are unchanged."""
-    distinct = np.unique(numbers)
-    if len(distinct) < 2 or distinct[0] < 0 or distinct[-1] > 99:
+    distinct = sorted(set(numbers))
+    if len(distinct) < 2 or distinct[0] < 0 or not 50 < distinct[-1] <= 99:
         return list(numbers)
     gaps = np.diff(distinct)
     if gaps.max() <= 50 or 100 + distinct[0] - distinct[-1] > 5:
         return list(numbers)
-    return [n + 100 * bool(n <= distinct[gaps.argmax()]) for n in numbers]
+    return [n + 100 * bool(n <= distinct[int(gaps.argmax())]) for n in numbers]
 
 
 def _dates_in(texts: list[str]) -> list[Numbers] | None:

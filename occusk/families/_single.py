@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from occusk._encoding.seasons import one_season
 from occusk._encoding.structure import Structure
 from occusk._numerics.latent.pieces import events
 from occusk._typing import FloatArray
 from occusk.families._base import Family
 from occusk.families._observed import HiddenStates, ObservedFamily, is_plain
-from occusk.observations import Observation
+from occusk.observations import Detections, Observation
 
 (_psi,) = events(1)
 _STATES = HiddenStates(
@@ -17,6 +19,8 @@ _STATES = HiddenStates(
     initial=[~_psi, _psi],
     starts=[(0.5, 0.5), (0.9, 0.2)],
 )
+#: The chain of plain detections does not depend on the data, so small fits share it.
+_PLAIN = _STATES.observed_by(Detections(), np.empty(0))
 
 
 class SingleSeason(ObservedFamily):
@@ -42,8 +46,8 @@ class SingleSeason(ObservedFamily):
         self.observation = observation
 
     def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
-        chain, season = _STATES.observed_by(observation, cells), one_season(y, cells.shape[1])
-        plain = is_plain(observation)
+        plain, season = is_plain(observation), one_season(y, cells.shape[1])
+        chain = _PLAIN if plain else _STATES.observed_by(observation, cells)
         return self._join(observation, cells, _STATES.symbols, chain, season, has_fast_path=plain)
 
 
