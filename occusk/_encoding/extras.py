@@ -11,7 +11,9 @@ from occusk._encoding.formula import Formula
 from occusk._encoding.groups import RandomTerm
 from occusk._encoding.table import Column, is_factor
 from occusk._numerics.core.problem import Extra
+from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray
+from occusk.exceptions import IdentifiabilityWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,13 @@ class Extras:
                 offsets = Design.learn(process, terms, columns, rows, weights)[0]
             except ValueError as error:
                 raise ValueError(str(error).replace(" term I(", " term offset(")) from None
+        intercepts = [s.groups for s in formula.random if s.effects.intercept and not s.field]
+        if len(set(intercepts)) < len(intercepts):
+            warn(
+                f"The {process} formula gives the same groups two random intercepts, so the data "
+                "fix only the sum of their variances. Keep one, as in (1 | g) + (0 + x | g).",
+                IdentifiabilityWarning,
+            )
         specs = [
             s._replace(
                 effects=replace(s.effects, booleans=formula.booleans & {*s.effects.variables})

@@ -99,7 +99,8 @@ class MixedFit(PointFit):
     random_effects: FloatArray
     #: For each term, L with L Lᵀ the covariance of a group's effects, (1, n_columns, n_columns).
     roots: list[FloatArray]
-    #: The same after a `ROOT_STEP` along each leading column of `shared_root`, which is axis 0.
+    #: For each term, the root of a group's covariance after the variance parameters move by
+    #: `ROOT_STEP` along each leading column of `shared_root`: (n_moves, n_columns, n_columns).
     moved_roots: list[FloatArray]
     #: The covariance of the coefficients and effects is the sum of R Rᵀ over these three roots. The
     #: first is due to error in the variance parameters. The other two hold with those fixed.

@@ -171,3 +171,8 @@ def test_numbers_of_animals_beyond_the_bound_warn():
         warnings.simplefilter("always")
         model.predict_states(pd.DataFrame({"x": [12.0]}))
     assert any("cut off at 200" in str(each.message) for each in caught)
+
+
+def test_two_random_intercepts_for_the_same_groups_warn():
+    with pytest.warns(IdentifiabilityWarning, match="two random intercepts"):
+        OccupancyMLE("(1 | g) + (1 + x | g)", "1")._encode(X, Y > 0, None)
