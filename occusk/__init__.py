@@ -41,6 +41,7 @@ _ESTIMATORS = {
 }
 _OTHERS = {"Likelihood": "_likelihood"}
 _MODULES = (
+    "benchmark",
     "comparison",
     "datasets",
     "exact",

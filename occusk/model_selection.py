@@ -9,10 +9,10 @@ from sklearn.model_selection import BaseCrossValidator
 from occusk._arguments import check_count, positive_number
 from occusk._encoding.histories import read_groups, site_outcomes
 from occusk._encoding.table import Table
-from occusk._runtime import as_generator
+from occusk._runtime import as_generator, spawn
 from occusk._typing import FloatArray, IntArray, Seed, TableLike
 
-__all__ = ["SpatialBlockKFold", "StratifiedSiteKFold"]
+__all__ = ["RepeatedStratifiedSiteKFold", "SpatialBlockKFold", "StratifiedSiteKFold"]
 
 
 def _assign_folds(loads: FloatArray, order: IntArray, n_splits: int, unit: str) -> IntArray:
@@ -96,6 +96,43 @@ class StratifiedSiteKFold(BaseCrossValidator):  # type: ignore[misc]
         folds = _assign_folds(loads, order, self.n_splits, unit)[units]
         for fold in range(self.n_splits):
             yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+
+
+class RepeatedStratifiedSiteKFold(BaseCrossValidator):  # type: ignore[misc]
+    """`StratifiedSiteKFold` several times over, with the sites shuffled anew each time.
+
+    Parameters
+    ----------
+    n_splits, n_repeats : int
+    random_state : int, generator or None
+        The default gives the same folds every time.
+
+    Examples
+    --------
+    >>> y = [[1, 0], [0, 1], [0, 0], [0, 0]]
+    >>> len(list(RepeatedStratifiedSiteKFold(2, n_repeats=3).split(None, y)))
+    6
+    """
+
+    __metadata_request__split: ClassVar = {"groups": None}
+
+    def __init__(self, n_splits: int = 5, *, n_repeats: int = 10, random_state: Seed = 0):
+        check_count("n_splits", n_splits, 2)
+        check_count("n_repeats", n_repeats)
+        self.n_splits = n_splits
+        self.n_repeats = n_repeats
+        self.random_state = random_state
+
+    def get_n_splits(self, X: TableLike = None, y: Any = None, groups: Any = None) -> int:
+        """Return the number of folds, counting those of every repeat."""
+        return self.n_splits * self.n_repeats
+
+    def split(
+        self, X: TableLike, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[IntArray, IntArray]]:
+        """Yield the positions of the training and test sites of each fold, repeat after repeat."""
+        for rng in spawn(self.random_state, self.n_repeats):
+            yield from StratifiedSiteKFold(self.n_splits, random_state=rng).split(X, y, groups)
 
 
 class SpatialBlockKFold(BaseCrossValidator):  # type: ignore[misc]

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from occusk import __version__
+from occusk._cli._benchmark import benchmark
 from occusk._cli._demo import demo
 from occusk._cli._fit import fit
 from occusk._cli._messages import in_options, show_warning
@@ -60,6 +61,7 @@ def main() -> None:
     """Fit site-occupancy models. Start with: occusk demo"""
 
 
+main.add_command(benchmark)
 main.add_command(demo)
 main.add_command(fit)
 main.add_command(plan)

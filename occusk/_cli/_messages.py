@@ -14,6 +14,7 @@ _OPTIONS = [
     str(option.name) for option in (*READING, *CAMERAS, *SPELLING, *ESTIMATOR, *plan.params)
 ]
 _OPTIONS += ["occupancy", "detection", "sample_weight", "family"]
+_OPTIONS += ["min_detected", "n_splits", "n_repeats", "spatial"]
 _VALUE = r"""True|False|-?\d+(?:\.\d+)?|'[^']*'|"[^"]*"|\[[^\]]*\]"""
 #: Matches an argument's name: before "=", with an underscore in it, or after a verb such as "Set".
 _ARGUMENT = re.compile(
@@ -51,6 +52,8 @@ _ADVICE = {
     r"Pass counts=True": "Pass --observation counts",
     r"Use from_camera_records with": "Pass",
     r" To leave such cells blank, .*": " Make those cells nodata in the raster.",
+    r"^built_in names": "--estimator names",
+    r"See `error_folds`": "See the report",
     r"add columns of NaN": "add empty columns",
     r"rows whose y is all NaN": "rows without detections or misses",
 }

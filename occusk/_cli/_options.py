@@ -1,4 +1,4 @@
-"""The options of `occusk fit`. Each is named after the argument in Python that it sets."""
+"""The options of `occusk fit` and `occusk benchmark`, named after the arguments that they set."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,14 +17,15 @@ class Option(click.Option):
 
 
 class SectionedCommand(click.Command):
-    """A command whose help groups its options, and lists the models."""
+    """A command whose help groups its options, and lists any models."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
         for option in self.get_params(ctx):
             if isinstance(option, click.Option) and (record := option.get_help_record(ctx)):
                 sections.setdefault(getattr(option, "heading", "Help"), []).append(record)
-        sections["Models"] = [(name, model.description) for name, model in MODELS.items()]
+        if "Model" in sections:
+            sections["Models"] = [(name, model.description) for name, model in MODELS.items()]
         for heading, records in sections.items():
             with formatter.section(heading):
                 formatter.write_dl(records)
@@ -271,6 +272,44 @@ ESTIMATOR = [
         default=None,
         help="A visited cell without a detection is empty (autologistic).",
     ),
+]
+
+BENCHMARK = [
+    Option(
+        "Benchmark",
+        "--estimator",
+        multiple=True,
+        metavar="NAME",
+        help="module:object adds your own. Or run only some of mle, naive, ridge, bayes, mpl, "
+        "lasso, two-stage, gam and boosted. May be repeated.",
+    ),
+    Option("Benchmark", "--survey", multiple=True, metavar="NAME", help="Only these surveys."),
+    *_group(
+        "Benchmark",
+        ("occupancy", "FORMULA", str, "Needed with FILES."),
+        ("detection", "FORMULA", str, "Needed with FILES."),
+        ("coordinates", "EAST,NORTH", _list_of(str), "The columns of FILES for --spatial."),
+        ("data-home", "FOLDER", str, "Of the downloads. Default: OCCUSK_DATA, or ~/occusk_data."),
+    ),
+    Option("Benchmark", "--spatial", is_flag=True, help="Make the folds from blocks of the map."),
+    *(
+        Option(heading, f"--{name}", metavar="N", default=default, show_default=True, help=text)
+        for heading, name, default, text in [
+            ("Benchmark", "min-detected", 10, "The fewest sites with a detection of a species."),
+            ("Benchmark", "n-splits", 5, "The number of folds."),
+            ("Benchmark", "n-repeats", 1, "How often the folds are drawn."),
+            ("Benchmark", "seed", 0, "Of the folds and the estimators."),
+            ("Running", "n-jobs", -1, "Fits at once; -1 is one for each core."),
+        ]
+    ),
+    *_group(
+        "Running",
+        ("cluster", "ADDRESS", str, "A Dask scheduler, or local to start one."),
+        ("cache", "FOLDER", str, "For finished folds. Default: beside the output."),
+    ),
+    Option("Running", "--quiet", is_flag=True, help="Show no progress."),
+    Option("Output", "--output", default="benchmark.csv", type=_NEW_FILE, show_default=True),
+    Option("Output", "--report", type=_NEW_FILE, help="Default: the output's name, with .html."),
 ]
 
 

@@ -1,23 +1,17 @@
 """Build the self-contained HTML report of `occusk fit --report`."""
 
-import base64
-import io
-import warnings
 from collections.abc import Sequence
 from functools import partial
-from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any
 
-import jinja2
-import matplotlib
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from sklearn.exceptions import ConvergenceWarning
 
-from occusk import __version__, plot
+from occusk import plot
 from occusk._cli._messages import in_options, warnings_shown
 from occusk._cli._models import MODELS
+from occusk._cli._page import Picture, fill, picture
 from occusk._describe import cells as table_cells
 from occusk._describe.community import CommunityResults
 from occusk._describe.fit_test import FitTest
@@ -25,7 +19,6 @@ from occusk._describe.methods import methods, priors
 from occusk._describe.results import Results
 from occusk._describe.seasons import SeasonResults
 from occusk._describe.species import SpeciesResults
-from occusk._display import printable
 from occusk._fit import DrawsFit, Model
 from occusk._runtime import held_warnings
 from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
@@ -40,29 +33,6 @@ _MEANINGS: dict[type[Warning], str] = {
     DataWarning: "Check the data.",
 }
 _MOST_EFFECTS = 12
-#: Keep SVG text as text, so that the browser can show any alphabet, and make the SVG reproducible.
-_STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "occusk", "text.usetex": False}
-
-
-class Picture(NamedTuple):
-    caption: str
-    #: An SVG in base64, or None with the reason in the caption.
-    image: str | None
-
-
-def _picture(
-    caption: str, draw: Any, *arguments: Any, height: float = 3.4, width: float = 4.8
-) -> Picture:
-    """Call `draw` on new axes and return the SVG, or the reason if it raises a ValueError."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure, drawing = Figure((width, height), layout="constrained"), io.BytesIO()
-        try:
-            draw(*arguments, ax=figure.subplots())
-        except ValueError as error:
-            return Picture(f"{caption} Not drawn: {in_options(error)}", None)
-        figure.savefig(drawing, format="svg", dpi=150, metadata={"Date": None})
-    return Picture(caption, base64.b64encode(drawing.getvalue()).decode())
 
 
 def _effect(
@@ -87,19 +57,19 @@ def _effects(results: Results) -> list[Picture]:
         caption = "Each species' mean occupancy, were another present or absent."
         draw = partial(plot.plot_cooccurrence, level=results.level)
         height = 1.3 + 0.35 * len(structure.species) * (len(structure.species) - 1)
-        pictures.append(_picture(caption, draw, results.model, X, height=height))
+        pictures.append(picture(caption, draw, results.model, X, height=height))
     for process, formula in results.fit.encoder.layout.formulas.items():
         target, label = structure.name(process), process.partition("[")[2][:-1] or None
         draw = partial(_effect, results, target, label)
         names = [name for name in formula.variables if name not in formula.only_groups]
         for name in names[:_MOST_EFFECTS]:
             caption = f"{target.capitalize()}{f' of {label}' * bool(label)} against {name}."
-            pictures.append(_picture(caption, draw, X, name))
+            pictures.append(picture(caption, draw, X, name))
         for term in [term for term in formula.random if not term.field]:
             group = ":".join(term.groups)
             show = partial(plot.plot_random_effects, process=process)
             pictures.append(
-                _picture(f"The effect of each {group}.", show, results.model, group, height=5)
+                picture(f"The effect of each {group}.", show, results.model, group, height=5)
             )
         if len(names) > _MOST_EFFECTS:
             more = len(names) - _MOST_EFFECTS
@@ -110,26 +80,26 @@ def _effects(results: Results) -> list[Picture]:
 def _community(results: CommunityResults) -> list[Picture]:
     model, level = results.model, results.level
     richness = partial(plot.plot_richness, model, level=level)
-    pictures = [_picture("The number of species at each site.", richness, *results.surveyed)]
+    pictures = [picture("The number of species at each site.", richness, *results.surveyed)]
     if model.n_unseen:
-        pictures.append(_picture("The number of species in the community.", richness))
+        pictures.append(picture("The number of species in the community.", richness))
     for process, formula in results.fit.encoder.layout.formulas.items():
         draw = partial(_effect, results, process, "mean", results.surveyed[0])
         for name in [n for n in formula.variables if n not in formula.only_groups][:_MOST_EFFECTS]:
             pictures.append(
-                _picture(f"The {process} of the mean species against {name}.", draw, name)
+                picture(f"The {process} of the mean species against {name}.", draw, name)
             )
     height = min(30, 1.5 + 0.2 * len(model.species_))
     for process, term in model.params_.index[: 2 * _MOST_EFFECTS]:
         draw = partial(plot.plot_species, model, process=process, level=level)
         caption = f"Each species' {process} coefficient of {term}. Bold bars leave out zero."
-        pictures.append(_picture(caption, draw, term, height=height))
+        pictures.append(picture(caption, draw, term, height=height))
     return pictures
 
 
 def _trend(results: SeasonResults) -> list[Picture]:
     caption = "The share of the surveyed sites that the model expects to be occupied."
-    return [_picture(caption, plot.plot_trend, results.trend)]
+    return [picture(caption, plot.plot_trend, results.trend)]
 
 
 def _checks(results: Results, test: FitTest) -> list[Picture]:
@@ -141,7 +111,7 @@ def _checks(results: Results, test: FitTest) -> list[Picture]:
             if isinstance(test.result, PosteriorCheck)
             else plot.plot_goodness_of_fit
         )
-        pictures.append(_picture(caption, show, test.result))
+        pictures.append(picture(caption, show, test.result))
     for process in (
         ("occupancy", "detection")
         if results.fit.has_detection and results.fit.encoder.structure.community is None
@@ -149,7 +119,7 @@ def _checks(results: Results, test: FitTest) -> list[Picture]:
     ):
         caption = f"Residuals of {process}. Under a good model most black bars cross zero."
         draw = partial(plot.plot_residuals, process=process)
-        pictures.append(_picture(caption, draw, results.model, results.X, results.y))
+        pictures.append(picture(caption, draw, results.model, results.X, results.y))
     return pictures
 
 
@@ -165,7 +135,7 @@ def _maps(results: Results, cells: pd.DataFrame, coordinates: Sequence[str]) -> 
         table = table.xs(table.index[0][-1], level=-1)
     maps = {"estimate": (mapped, "viridis"), "se": ("Standard error", "magma")}
     return [
-        _picture(
+        picture(
             f"{label} at {len(cells):,} sites.",
             partial(plot.plot_map, table[column], quantity=column, label=label, cmap=colors),
             cells,
@@ -180,7 +150,7 @@ def _maps(results: Results, cells: pd.DataFrame, coordinates: Sequence[str]) -> 
 
 def _fields(results: Results) -> list[Picture]:
     return [
-        _picture(
+        picture(
             f"The field {term.text} in {process}: what the covariates leave unexplained.",
             partial(plot.plot_field, term=term.text, process=process),
             results.model,
@@ -213,7 +183,7 @@ def _posterior(results: Results) -> dict[str, Any] | None:
         )
         for key, row in table.nsmallest(6, "ess_bulk").iterrows():
             caption = f"{row.ess_bulk:.0f} effective draws; R-hat {row.r_hat:.3f}."
-            traces.append(_picture(caption, plot.plot_trace, results.model, key, height=2.2))
+            traces.append(picture(caption, plot.plot_trace, results.model, key, height=2.2))
     return {"facts": facts, "traces": traces}
 
 
@@ -299,11 +269,10 @@ def render(
         caption, codes = "The visits that were made.", ("", "visited")
     content: dict[str, Any] = {
         "source": source,
-        "version": __version__,
         "settings": _settings(results, name),
         "facts": _facts(results),
         "notes": [in_options(note) for note in notes],
-        "histories": _picture(
+        "histories": picture(
             caption,
             partial(plot.plot_histories, codes=codes),
             results.histories,
@@ -325,11 +294,5 @@ def render(
     # Collect the warnings last, since the steps above can add to them.
     content["warnings"] = [(_MEANINGS.get(kind, ""), s) for s, kind in warnings_shown().items()]
     content["amiss"], content["verdict"] = _verdict(test, list(warnings_shown().values()))
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
     content["detection_is"] = _meaning_of_detection(results)
-    template = resources.files("occusk._cli").joinpath("report.html").read_text(encoding="utf-8")
-    page = printable(environment.from_string(template).render(content))
-    # A file's name may hold bytes that are no characters.
-    return page.encode(errors="replace").decode()
+    return fill("fit.html", content)

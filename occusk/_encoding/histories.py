@@ -11,12 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn import model_selection
 
 from occusk._arguments import listing
 from occusk._encoding.seasons import has_seasons
 from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.exceptions import DataWarning
+
+#: scikit-learn's splitters that need one class for each site. They are given "detected or not".
+_STRATIFIED = (
+    model_selection.RepeatedStratifiedKFold,
+    model_selection.StratifiedGroupKFold,
+    model_selection.StratifiedKFold,
+    model_selection.StratifiedShuffleSplit,
+)
 
 
 class Records(NamedTuple):
@@ -173,6 +182,8 @@ def read_groups(groups: Any, n_sites: int, **paired: Any) -> IntArray | None:
 
 def fold_counts(splitter: Any, X: Any, y: Any, groups: Any) -> tuple[IntArray, IntArray]:
     """Return how often each fold trains on and tests on each row, each (n_folds, n_rows)."""
+    if isinstance(splitter, _STRATIFIED):
+        y = site_outcomes(y)[1]
     splits = list(splitter.split(np.empty((len(y), 0)) if X is None else X, y, groups))
     if not splits:
         raise ValueError("cv gave no folds. A generator is spent after one use: pass a list.")

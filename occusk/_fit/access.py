@@ -26,6 +26,8 @@ class Traits(NamedTuple):
     spatial: bool = False
     #: Whether its internal cross-validation keeps the copies of a resampled site in one fold.
     groups_copies: bool = False
+    #: Whether it fits many species at once, and scores each of them.
+    community: bool = False
 
 
 @runtime_checkable

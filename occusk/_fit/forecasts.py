@@ -4,9 +4,33 @@ from typing import Any
 
 import numpy as np
 
+from occusk._encoding.removal import is_removal
+from occusk._encoding.seasons import Seasons
 from occusk._fit.access import Model, fit_and_data
 from occusk._fit.detected import chance_of_detection
-from occusk._typing import FloatArray, TableLike
+from occusk._runtime import held_warnings, warn
+from occusk._typing import FloatArray, IntArray, TableLike
+from occusk.exceptions import DataWarning
+
+REMOVAL_BIAS = (
+    "The visits stop at the first detection, so the number of visits shows which sites had one. "
+    "Measures of 'detected at the site', such as the Brier score and AUC, then mean little."
+)
+
+
+def stopped_at_detections(y: FloatArray, seasons: Seasons) -> bool:
+    """Say whether these histories are those of a removal design."""
+    with held_warnings(foreign=False):  # Its warning is about the fit test.
+        return is_removal(y, seasons, None)
+
+
+def calibration_groups(
+    detected: FloatArray, chance: FloatArray, n_bins: int
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    """Return the size, mean chance and share detected of groups cut at quantiles of `chance`."""
+    edges = np.quantile(rounded := chance.round(10), np.arange(1, n_bins) / n_bins)
+    _, group, n = np.unique(edges.searchsorted(rounded), return_inverse=True, return_counts=True)
+    return n, np.bincount(group, chance) / n, np.bincount(group, detected) / n
 
 
 def forecasts(model: Model, X: TableLike, y: Any, sample_weight: Any) -> tuple[FloatArray, ...]:
@@ -17,6 +41,8 @@ def forecasts(model: Model, X: TableLike, y: Any, sample_weight: Any) -> tuple[F
     surveyed = problem.visits.counts > 0
     if not surveyed.any():
         raise ValueError("No site has a visit with all its covariates: nothing to score.")
+    if stopped_at_detections(encoded.y, fit.encoder.structure.seasons):
+        warn(f"{REMOVAL_BIAS} Use the log-likelihood.", DataWarning)
     chance = chance_of_detection(fit, encoded)
     # A community model has a last axis of species, which are pooled.
     arrays = np.broadcast_arrays(problem.histories.detected, chance.T, problem.weights)

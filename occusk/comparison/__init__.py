@@ -1,5 +1,6 @@
 """Ranking, searching and averaging models."""
 
+from occusk.comparison._across import rank_estimators
 from occusk.comparison._average import ModelAverage, average_models
 from occusk.comparison._estimators import compare_estimators
 from occusk.comparison._probabilities import model_probabilities
@@ -12,5 +13,6 @@ __all__ = [
     "average_models",
     "compare_estimators",
     "model_probabilities",
+    "rank_estimators",
     "rank_models",
 ]

@@ -30,18 +30,24 @@ class Dataset(NamedTuple):
     #: How often each fold has each site, (n_folds, n_sites).
     train: IntArray
     test: IntArray
+    #: For one species of several: the detections of them all, and its position among them.
+    community: Any = None
+    position: int = 0
 
 
 def read_batch(
-    X: Any, y: Any, truth: Any, groups: Any, cv: Any, seed: int, *, joint: bool
+    X: Any, y: Any, truth: Any, groups: Any, cv: Any, seed: int, *, joint: bool, pooled_fit: bool
 ) -> dict[Any, Dataset]:
-    """Return the data sets by name. Nothing large is copied. If `joint`, species stay together."""
+    """Return the data sets by name. Nothing large is copied.
+
+    If `joint`, species stay together. `pooled_fit` says that an estimator fits whole communities.
+    """
     if isinstance(cv, Integral):
         splitter = StratifiedSiteKFold(int(cv), shuffle=True, random_state=seed)
     else:
         splitter = check_cv(cv)
     if y is not None:
-        return _read_survey(X, y, truth, groups, splitter, joint)
+        return _read_survey(X, y, truth, groups, splitter, joint, pooled_fit)
 
     named = dict(enumerate(X)) if isinstance(X, list) else X
     if not isinstance(named, Mapping) or not named:
@@ -64,11 +70,14 @@ def read_batch(
             if groups is not None and name not in groups:
                 raise ValueError("groups lacks it.")
             known, own = (*parts, None)[2], None if groups is None else groups[name]
-            found = _read_survey(parts[0], parts[1], known, own, splitter, joint)
+            found = _read_survey(parts[0], parts[1], known, own, splitter, joint, pooled_fit)
         except ValueError as error:
             raise ValueError(f"In the data set {name!r}: {error}") from None
         single = joint or not _has_species(parts[1])
-        batch |= {name if single else f"{name}: {key}": one for key, one in found.items()}
+        found = {name if single else f"{name}: {key}": one for key, one in found.items()}
+        if twice := batch.keys() & found.keys():
+            raise ValueError(f"Two data sets would be called {twice.pop()!r}. Rename one.")
+        batch |= found
     return batch
 
 
@@ -79,12 +88,14 @@ def _has_species(y: Any) -> bool:
 
 
 def _read_survey(
-    X: Any, y: Any, truth: Any, groups: Any, splitter: Any, joint: bool
+    X: Any, y: Any, truth: Any, groups: Any, splitter: Any, joint: bool, pooled_fit: bool
 ) -> dict[Any, Dataset]:
     """Return a data set for each species, all with the same folds, or just one if `joint`."""
     y = as_one_table(y) if joint else y
     several = _has_species(y) and not joint
     tables = _split(y, X)[0] if several else {"survey": y}
+    if pooled_fit and not several:
+        raise ValueError("A community estimator needs a y that holds several species.")
     if not tables:
         raise ValueError("y holds no species.")
     first = next(iter(tables.values()))
@@ -103,9 +114,12 @@ def _read_survey(
     codes = read_groups(groups, len(table), X=X, y=first)
     folds = fold_counts(splitter, table.data, pooled if several or joint else y, codes)
     truths = _read_truth(truth, list(tables), len(table), X, several)
+    together = as_one_table(tables) if isinstance(y, Mapping) and pooled_fit else y
     return {
-        name: Dataset(table.data, histories, known, codes, *folds)
-        for (name, histories), known in zip(tables.items(), truths, strict=True)
+        name: Dataset(
+            table.data, histories, truths[k], codes, *folds, together if pooled_fit else None, k
+        )
+        for k, (name, histories) in enumerate(tables.items())
     }
 
 

@@ -1,35 +1,27 @@
 """Cross-validate several estimators on the same folds, over data sets or species."""
 
 from collections import Counter
-from collections.abc import Iterator
-from functools import partial
-from itertools import chain, islice
+from collections.abc import Mapping
+from contextlib import closing
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 
 from occusk._arguments import listing
 from occusk._display import Summary
-from occusk._encoding.histories import fold_rows
-from occusk._fit import final_estimator, is_joint
-from occusk._parallel import run_tasks
-from occusk._runtime import as_generator, progress, warn
+from occusk._fit import final_estimator, is_joint, traits_of
+from occusk._runtime import as_generator, held_warnings, warn
 from occusk._typing import Seed
-from occusk.comparison._batch import Dataset, read_batch
+from occusk.comparison._batch import read_batch
 from occusk.comparison._candidates import unpack
-from occusk.comparison._held_out import METRICS, HeldOut, fit_folds, measure, standard_error
+from occusk.comparison._held_out import Scorers
+from occusk.comparison._run import held_out_results
+from occusk.comparison._store import open_store
+from occusk.comparison._tabulate import columns_of, tabulate
 from occusk.exceptions import DataWarning
 
-#: With at least this many data sets, one task fits all the folds, so less data is sent to workers.
-_MANY_DATASETS = 20
-_PAIRED = [f"{metric}_{part}" for metric in METRICS for part in ("diff", "diff_se")]
-_COLUMNS = [
-    *("dataset", "estimator", *METRICS, "fit_time", "baseline", *_PAIRED),
-    *("n_sites", "n_failed", "error", "warning"),
-]
 #: For each kind of warning, its first text in each row that had it.
 Raised = dict[type[Warning], dict[str, str]]
 
@@ -43,6 +35,8 @@ def compare_estimators(
     cv: Any = 5,
     groups: Any = None,
     baseline: Any = None,
+    scoring: Any = None,
+    memory: Any = None,
     random_state: Seed = 0,
     n_jobs: int | None = None,
     verbose: bool | None = None,
@@ -52,7 +46,9 @@ def compare_estimators(
     Parameters
     ----------
     estimators : dict or list
-        Estimators of one species, or pipelines or searches that end in one.
+        Estimators, or pipelines or searches that end in one. A community estimator is fitted to
+        all the species at once, and scored for each. An estimator from outside occusk needs
+        `predict(X)` for ψ, and `predict_detection(X)` for p at each site and visit.
     X, y
         One survey. If `y` holds several species, as for `CommunityOccupancy`, each is a data set.
         Or leave out `y`, and pass as `X` a dict or list of `(X, y)` or `(X, y, truth)`.
@@ -60,10 +56,17 @@ def compare_estimators(
         The true ψ of each site, with a column for each species; or the truth of a simulator.
     cv : int, splitter or list of splits
         A number gives a shuffled `StratifiedSiteKFold`. Species share their folds.
+        scikit-learn's stratified splitters are given whether each site had a detection.
     groups : array of shape (n_sites,) or None
         Clusters, for the splitter and the standard errors. For several data sets, a dict of them.
     baseline : name or None
         The estimator that differences are taken from. None is the first.
+    scoring : callable, list or dict of them, or None
+        More scorers, each `scorer(fitted, X, y)` as in `occusk.metrics`. Each gets columns of its
+        own, with the mean over the folds. Higher is better.
+    memory : path, joblib.Memory or None
+        A folder that keeps each finished fold, so that a stopped run resumes. A fold is reused only
+        for the same estimator, code, scorers, data, split and versions.
     random_state : int, generator or None
         Seeds the folds, and any estimator that has no seed of its own.
     n_jobs : int or None
@@ -77,14 +80,16 @@ def compare_estimators(
         A row for each `dataset` and `estimator`, with the held-out `log_likelihood` for a site, the
         `brier` score and `auc` of "detected at the site", `psi_rmse` where the truth is known, and
         the mean seconds of a fit, `fit_time`. Each metric has a `_diff` from the `baseline`, and
-        that has a `_diff_se`. `n_sites` were scored. `n_failed` counts failed folds, and `error`
-        and `warning` hold the first of each. `occusk.plot.plot_comparison` draws the table.
+        that has a `_diff_se`. `n_sites` were scored. `n_failed` and `n_warned` count folds, and
+        `error` and `warning` hold the first message of each kind. `calibration_error` is the mean
+        gap between the predicted and observed shares of sites with a detection, in ten groups.
+        Columns that end in `_folds` hold a tuple with the score or error of each fold.
 
     Notes
     -----
     All estimators are scored at the same sites: those where they can use the same visits. One that
-    fails in a fold has no scores for that data set, unless all fail there, when the fold is left
-    out. The standard errors pair the sites, and leave out the variation from refitting.
+    fails in some folds is scored in the others, and its `_diff` is from the folds that the baseline
+    fitted too. The standard errors pair the sites, and leave out the variation from refitting.
 
     Examples
     --------
@@ -101,29 +106,40 @@ def compare_estimators(
     baseline = next(iter(models)) if baseline is None else baseline
     if baseline not in list(models):
         raise ValueError(f"baseline must be one of {listing(map(repr, models))}, not {baseline!r}.")
-    batch = read_batch(
-        X, y, truth, groups, cv, fold_seed, joint=all(map(is_joint, models.values()))
-    )
+    scorers = _read_scoring(scoring)
+    pooled_fit = any(traits_of(model).community for model in models.values())
+    if pooled_fit and scorers:
+        raise ValueError(
+            "A scorer would give one score for a whole community, and not one for each species. "
+            "Leave out scoring=, or the community estimator."
+        )
+    joint = all(map(is_joint, models.values()))
+    batch = read_batch(X, y, truth, groups, cv, fold_seed, joint=joint, pooled_fit=pooled_fit)
 
     rows: list[dict[str, Any]] = []
     raised: Raised = {}
+    of_scores: dict[tuple[type[Warning], str], list[Any]] = {}
     left_out: dict[Any, int] = {}
-    total = len(models) * sum(len(data.test) for data in batch.values())
-    results = chain.from_iterable(run_tasks(_tasks(models, batch), n_jobs))
-    with progress(total, "Comparing", verbose) as bar:
+    with (
+        open_store(memory) as store,
+        closing(held_out_results(models, batch, scorers, store, n_jobs, verbose)) as results,
+    ):
         # Each data set is reduced to its rows as it arrives, which bounds the memory.
-        for name, data in batch.items():
-            fits = {}
-            for key in models:
-                fits[key] = list(islice(results, len(data.test)))
-                bar.update(len(data.test))
-                for category, text in chain.from_iterable(fit.caught for fit in fits[key]):
+        for (name, data), fits in zip(batch.items(), results, strict=True):
+            with held_warnings(foreign=False) as of_data:
+                own, n_left_out = tabulate(data, fits, baseline)
+            rows += [{"dataset": name} | row for row in own]
+            left_out |= {name: n_left_out} if n_left_out else {}
+            for category, text in of_data:
+                of_scores.setdefault((category, text), []).append(name)
+            for key, folds in fits.items():
+                for category, text in (each for fit in folds for each in fit.caught):
                     raised.setdefault(category, {}).setdefault(f"{key} on {name}", text)
-            rows += _tabulate(name, data, fits, baseline, left_out)
-        next(results, None)  # Lets joblib finish.
 
-    table = pd.DataFrame(rows, columns=_COLUMNS)
-    _report(table, total, raised)
+    table = pd.DataFrame(rows, columns=columns_of(scorers))
+    _report(table, len(models) * sum(len(data.test) for data in batch.values()), raised)
+    for (category, text), names in of_scores.items():
+        warn(f"In {listing(names, 4)}. {text}", category)
     if left_out:
         counts = listing((f"{n} held-out sites of {name}" for name, n in left_out.items()), 4)
         warn(
@@ -155,83 +171,26 @@ def _by_name(estimators: Any, seed: int) -> dict[Any, Any]:
     return models
 
 
-def _tasks(models: dict[Any, Any], batch: dict[Any, Dataset]) -> Iterator[Any]:
-    for data in batch.values():
-        size = len(data.test) if len(batch) >= _MANY_DATASETS else 1
-        for model in models.values():
-            for first in range(0, len(data.test), size):
-                folds = data.train[first : first + size], data.test[first : first + size]
-                yield partial(fit_folds, model, data.X, data.y, data.groups, *folds)
-
-
-def _tabulate(
-    name: Any,
-    data: Dataset,
-    fits: dict[Any, list[HeldOut]],
-    baseline: Any,
-    left_out: dict[Any, int],
-) -> list[dict[str, Any]]:
-    """Return the table's rows for one data set, one for each estimator.
-
-    Sites are scored only where all estimators used the same visits. The number of other sites is
-    recorded in `left_out`.
-    """
-    failed = np.array([[bool(fit.error) for fit in own] for own in fits.values()])
-    folds = np.flatnonzero(~failed.all(axis=0))
-    rows = {
-        key: {
-            "dataset": name,
-            "estimator": key,
-            "baseline": baseline,
-            "n_sites": 0,
-            "n_failed": int(flags.sum()),
-            "error": next((fit.error for fit in own if fit.error), ""),
-            "warning": next((text for fit in own for _, text in fit.caught), ""),
-        }
-        for (key, own), flags in zip(fits.items(), failed, strict=True)
-    }
-    whole = {
-        key: [fits[key][fold] for fold in folds]
-        for key, flags in zip(fits, failed, strict=True)
-        if len(folds) and not flags[folds].any()
-    }
-    if not whole:
-        return list(rows.values())
-
-    visits = np.array([np.concatenate([fit.visits for fit in own]) for own in whole.values()])
-    shared = (visits == visits[0]).all(axis=(0, 2)) & visits[0].any(axis=1)
-    if lost := np.count_nonzero(visits.any(axis=(0, 2)) & ~shared):
-        left_out[name] = int(lost)
-    if not shared.any():
-        return list(rows.values())
-    fold, site = np.divmod(fold_rows(data.test[folds].ravel())[shared], data.test.shape[1])
-    found, totals = {}, {}
-    for key, own in whole.items():
-        values = np.concatenate([fit.values for fit in own])[shared]
-        totals[key] = values[:, -1]
-        sites = pd.DataFrame(
-            values[:, :-1], columns=["log_likelihood", "detected", "chance", "psi"]
+def _read_scoring(scoring: Any) -> Scorers:
+    """Return the user's scorers by the name of their column."""
+    if scoring is None:
+        return {}
+    given = scoring if isinstance(scoring, list | tuple | Mapping) else [scoring]
+    functions = list(given.values() if isinstance(given, Mapping) else given)
+    if not all(map(callable, functions)):
+        raise ValueError(
+            "scoring must be a function of a fitted model, X and y, or a list or dict of them. The "
+            "scores that scikit-learn knows by name do not suit histories: see occusk.metrics."
         )
-        known = np.nan if data.truth is None else data.truth[site]
-        found[key] = measure(sites.assign(fold=fold, truth=known))
-        rows[key]["fit_time"] = np.mean([fit.seconds for fit in own])
-        rows[key]["n_sites"] = len(np.unique(site))
-    units = site if data.groups is None else data.groups[site]
-    for key, metrics in found.items():
-        same_records = np.array_equal(totals[key], totals.get(baseline, totals[key]))
-        if not same_records:
-            warn(
-                f"{key} and {baseline} read y differently, as when one takes counts for "
-                "detections, so their log-likelihoods cannot be compared. Use brier or auc.",
-                DataWarning,
-            )
-        for metric, (value, shares) in metrics.items():
-            rows[key][metric] = value
-            if baseline in found and (same_records or metric != "log_likelihood"):
-                base, base_shares = found[baseline][metric]
-                rows[key][f"{metric}_diff"] = value - base
-                rows[key][f"{metric}_diff_se"] = standard_error(shares - base_shares, units)
-    return list(rows.values())
+    names = [getattr(each, "__name__", "<unnamed>") for each in functions]
+    names = [*map(str, given)] if isinstance(given, Mapping) else names
+    names = ["score" if name.startswith("<") else name for name in names]
+    column, count = Counter(columns_of(names)).most_common(1)[0]
+    if count > 1:
+        raise ValueError(
+            f"Two columns would be called {column!r}. Pass scoring= as a dict with other names."
+        )
+    return dict(zip(names, functions, strict=True))
 
 
 def _report(table: pd.DataFrame, total: int, raised: Raised) -> None:
@@ -243,9 +202,9 @@ def _report(table: pd.DataFrame, total: int, raised: Raised) -> None:
             raise ValueError(f"All {total} fits failed. The first: {first}")
         where = listing((f"{row.estimator} on {row.dataset}" for row in failures.itertuples()), 4)
         warn(
-            f"{n_failed} of {total} fits failed ({where}). An estimator has no scores where it "
-            "failed, unless all failed in the same folds, which are then left out. See the `error` "
-            f"column. The first: {first}",
+            f"{n_failed} of {total} fits failed ({where}). An estimator's scores are those of the "
+            "folds that it fitted, so compare the `_diff` columns, which pair the folds. See "
+            f"`error_folds`. The first: {first}",
             FitFailedWarning,
         )
     for category, texts in raised.items():

@@ -1,6 +1,7 @@
 """Fitting one estimator in some folds, and measuring it at the sites held out."""
 
 import time
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,18 +9,19 @@ import pandas as pd
 from scipy.stats import rankdata
 from sklearn.utils import _safe_indexing
 
-from occusk._encoding.histories import fold_rows
-from occusk._fit import (
-    Model,
-    final_step,
-    fit_of,
-)
-from occusk._fit.forecasts import forecasts
+from occusk._encoding.histories import fold_rows, read_histories
+from occusk._fit import Model, final_estimator, final_step, find_fit, fit_of
+from occusk._fit.detected import chance_of_detection
 from occusk._runtime import Caught, held_warnings
 from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
 from occusk.inference._resampling import fit_clone
 
 METRICS = ("log_likelihood", "brier", "auc", "psi_rmse")
+#: What is kept of each held-out site: its log-likelihood, whether it had a detection, the
+#: probability of that, ψ, and the sum of its records as the model read them.
+SITE_VALUES = ("log_likelihood", "detected", "chance", "psi", "total")
+#: Functions of a fitted model, X and y, by name.
+Scorers = dict[str, Callable[..., float]]
 
 
 class HeldOut(NamedTuple):
@@ -28,15 +30,28 @@ class HeldOut(NamedTuple):
     caught: Caught
     error: str = ""
     seconds: float = np.nan
-    #: (n_sites, n_visits): the visits that the model could use.
+    #: (n_sites, n_visits, n_species): the visits that the model could use.
     visits: Any = None
-    #: (n_sites, 5): log-likelihood, detected or not, the probability of that, ψ, and the sum of the
-    #: records as the model read them.
+    #: (n_sites, len(SITE_VALUES), n_species).
     values: Any = None
+    #: The value of each of the user's scorers.
+    scores: Mapping[str, float] = {}
+
+    def of_species(self, position: int) -> "HeldOut":
+        """Return the results of one species, without the last axis."""
+        if self.error:
+            return self
+        return self._replace(visits=self.visits[..., position], values=self.values[..., position])
 
 
 def fit_folds(
-    estimator: Model, X: TableLike, y: Any, groups: Any, train: IntArray, test: IntArray
+    estimator: Model,
+    X: TableLike,
+    y: Any,
+    groups: Any,
+    train: IntArray,
+    test: IntArray,
+    scorers: Scorers,
 ) -> list[HeldOut]:
     """Fit and test in each fold. Errors and warnings are returned, so that other folds go on."""
     results = []
@@ -46,7 +61,9 @@ def fit_folds(
                 learn, check = (_rows(fold_rows(side), X, y, groups) for side in sides)
                 start = time.perf_counter()
                 model = fit_clone(estimator, *learn)
-                result = HeldOut([], "", time.perf_counter() - start, *_test(model, *check[:2]))
+                seconds = time.perf_counter() - start
+                scores = {name: float(each(model, *check[:2])) for name, each in scorers.items()}
+                result = HeldOut([], "", seconds, *_test(model, *check[:2]), scores)
             except Exception as error:  # A classifier may raise anything.
                 result = HeldOut([], f"{type(error).__name__}: {error}")
         results.append(result._replace(caught=caught))
@@ -59,20 +76,62 @@ def _rows(rows: Any, *tables: Any) -> list[Any]:
 
 def _test(model: Model, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
     """Return the `visits` and `values` of `HeldOut` for these test sites."""
-    estimator, X = final_step(model, X)
+    if model is None:
+        raise ValueError("The estimator's fit must return self.")
+    test = _test_foreign if find_fit(model) is None else _test_ours
+    estimator, X = (model, X) if final_estimator(model) is model else final_step(model, X)
+    visits, values = test(estimator, X, y)
+    if (np.isnan(values).any(axis=1) & visits.any(axis=1)).any():
+        raise ValueError("The fit predicts NaN at some held-out sites.")
+    return visits, values
+
+
+def _test_ours(estimator: Any, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
     fit = fit_of(estimator)
     encoded = fit.encode(X, y)
-    used = np.asarray(encoded.visits.any(axis=1))
-    values = np.full((len(used), 5), np.nan)
-    if used.any():
-        values[used, 0] = fit.site_scores(encoded)[used[encoded.sites]]
-        values[used, 1], values[used, 2], _ = forecasts(estimator, X, y, None)
-        psi = estimator.predict(np.empty((len(used), 0)) if X is None else X)
-        values[:, 3] = psi.reshape(len(used), -1)[:, 0]
-        values[:, 4] = np.nansum(encoded.y.reshape(len(used), -1), axis=1)
-    if np.isnan(values[used]).any():
-        raise ValueError("The fit predicts NaN at some held-out sites.")
-    return encoded.visits, values
+    n_sites, pooled = len(encoded.y), fit.encoder.structure.community is not None
+    n_species = encoded.y.shape[-1] if pooled else 1
+    records, visits = encoded.y.reshape(n_sites, -1, n_species), encoded.visits
+    visits = visits.reshape(n_sites, visits.shape[1], -1)[..., :1]
+    visits = visits & ~np.isnan(records) if pooled else visits
+    values = np.full((n_sites, len(SITE_VALUES), n_species), np.nan)
+    if visits.any():
+        detected = encoded.problem.histories.detected.T
+        by_site = fit.site_scores(encoded), detected, chance_of_detection(fit, encoded)
+        for column, each in enumerate(by_site):
+            values[encoded.sites, column] = each.reshape(-1, n_species)
+        psi = estimator.predict(np.empty((n_sites, 0)) if X is None else X)
+        values[:, 3] = psi.reshape(n_sites, -1)[:, :n_species]
+        values[:, 4] = np.nansum(records, axis=1)
+    return visits, values
+
+
+def _test_foreign(estimator: Any, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
+    """Score any estimator of one season that has `predict` for ψ and `predict_detection` for p."""
+    if not hasattr(estimator, "predict_detection"):
+        raise ValueError(
+            f"{type(estimator).__name__} needs predict(X) for ψ and predict_detection(X) for p. "
+            "Wrap a plain classifier in NaiveOccupancy or EMOccupancy."
+        )
+    histories = read_histories(y)
+    psi = np.asarray(estimator.predict(X), dtype=float)
+    p = np.asarray(estimator.predict_detection(X), dtype=float)
+    if psi.shape != histories.shape[:1] or p.shape != histories.shape:
+        raise ValueError(
+            f"For y of shape {histories.shape}, predict must give ψ for each site and "
+            f"predict_detection p for each site and visit, not shapes {psi.shape} and {p.shape}."
+        )
+    if any(((each < 0) | (each > 1)).any() for each in (psi, p)):
+        raise ValueError("predict and predict_detection must give probabilities, from 0 to 1.")
+    visits, detected = ~np.isnan(histories), np.nanmax(histories, axis=1, initial=0) > 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_miss = np.log1p(-p)
+        if_occupied = np.sum(np.where(histories > 0, np.log(p), log_miss), axis=1, where=visits)
+        if_empty = np.where(detected, -np.inf, np.log1p(-psi))
+        log_likelihood = np.logaddexp(np.log(psi) + if_occupied, if_empty)
+    chance = -psi * np.expm1(np.sum(log_miss, axis=1, where=visits))
+    values = np.column_stack([log_likelihood, detected, chance, psi, np.nansum(histories, axis=1)])
+    return visits[..., None], values[..., None]
 
 
 def measure(sites: pd.DataFrame) -> dict[str, tuple[float, FloatArray]]:

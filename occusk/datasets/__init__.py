@@ -1,4 +1,4 @@
-"""A small real survey, and simulators."""
+"""Real surveys, and simulators."""
 
 from occusk.datasets._community import make_community
 from occusk.datasets._dynamic import make_dynamic_survey
@@ -10,6 +10,7 @@ from occusk.datasets._families import (
     make_multi_scale_survey,
     make_multi_state_survey,
 )
+from occusk.datasets._fetch import fetch_survey, list_surveys
 from occusk.datasets._files import example_file
 from occusk.datasets._frogs import load_frogs
 from occusk.datasets._grouped import make_grouped_survey
@@ -20,6 +21,8 @@ from occusk.datasets._survey import make_survey
 
 __all__ = [
     "example_file",
+    "fetch_survey",
+    "list_surveys",
     "load_frogs",
     "make_abundance_survey",
     "make_autologistic_survey",

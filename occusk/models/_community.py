@@ -141,7 +141,7 @@ class CommunityOccupancy(PosteriorEstimator):
     True
     """
 
-    _traits = Traits(takes_groups=True, bayesian=True)
+    _traits = Traits(takes_groups=True, bayesian=True, community=True)
 
     def __init__(
         self,

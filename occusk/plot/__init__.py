@@ -14,6 +14,7 @@ from occusk.plot._penalty import plot_penalty_path
 from occusk.plot._planning import plot_plans
 from occusk.plot._posterior import plot_density, plot_trace
 from occusk.plot._random import plot_random_effects
+from occusk.plot._ranks import plot_critical_difference
 from occusk.plot._residuals import plot_residuals
 from occusk.plot._trend import plot_trend
 
@@ -22,6 +23,7 @@ __all__ = [
     "plot_coefficients",
     "plot_comparison",
     "plot_cooccurrence",
+    "plot_critical_difference",
     "plot_density",
     "plot_effect",
     "plot_field",

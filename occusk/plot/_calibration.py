@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 from occusk._arguments import check_count, check_level
 from occusk._fit import Model
-from occusk._fit.forecasts import forecasts
+from occusk._fit.forecasts import calibration_groups, forecasts
 from occusk._typing import TableLike
 from occusk.plot._style import COLORS, GREY, axes, legend
 
@@ -58,9 +58,7 @@ def plot_calibration(
     check_count("n_bins", n_bins)
     check_level(level)
     detected, chance, _ = forecasts(model, X, y, None)
-    edges = np.quantile(rounded := chance.round(10), np.arange(1, n_bins) / n_bins)
-    _, group, n = np.unique(edges.searchsorted(rounded), return_inverse=True, return_counts=True)
-    predicted, share = (np.bincount(group, values) / n for values in (chance, detected))
+    n, predicted, share = calibration_groups(detected, chance, n_bins)
     z = norm.ppf((1 + level) / 2)
     centre = (n * share + z**2 / 2) / (n + z**2)
     margin = z * np.sqrt(n * share * (1 - share) + z**2 / 4) / (n + z**2)
