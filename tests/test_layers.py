@@ -14,7 +14,7 @@ import occusk
 
 PACKAGE = Path(occusk.__file__).parent
 PRESENTATION = {"_cli", "plot", "__main__"}
-FOUNDATION = {"_typing", "_runtime", "_arguments", "_parallel", "_display", "exceptions"}
+FOUNDATION = {"_typing", "_runtime", "_arguments", "_parallel", "_display", "_digest", "exceptions"}
 LOWER = {
     "_numerics": 1,
     "_encoding": 2,
@@ -105,7 +105,9 @@ def test_the_fast_path_is_named_only_where_it_is_defined_and_chosen():
 
 
 def test_no_tool_imports_a_model():
-    tools = [path for path in MODULES if part_of(path) not in {"models", *PRESENTATION}]
+    tools = [
+        path for path in MODULES if part_of(path) not in {"models", "benchmark", *PRESENTATION}
+    ]
     assert [path.name for path in tools if "models" in own_imports(path)] == []
 
 

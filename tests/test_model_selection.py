@@ -4,7 +4,11 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from occusk.datasets import make_hutchinson
-from occusk.model_selection import SpatialBlockKFold, StratifiedSiteKFold
+from occusk.model_selection import (
+    RepeatedStratifiedSiteKFold,
+    SpatialBlockKFold,
+    StratifiedSiteKFold,
+)
 
 GRID = pd.DataFrame([(x, y) for x in range(20) for y in range(20)], columns=["x", "y"])
 
@@ -56,3 +60,12 @@ def test_bad_coordinates_and_too_few_blocks_are_named():
         list(SpatialBlockKFold(coordinates=("lon", "y")).split(GRID))
     with pytest.raises(ValueError, match="Cannot make 5 folds from 4 blocks with a visit"):
         list(SpatialBlockKFold(block_size=10).split(GRID))
+
+
+def test_each_repeat_is_a_new_stratified_partition():
+    y = np.zeros((30, 2))
+    y[:6, 0] = 1
+    tests = [test for _, test in RepeatedStratifiedSiteKFold(3, n_repeats=2).split(None, y)]
+    assert [y[test].sum() for test in tests] == [2] * 6
+    assert sorted(np.concatenate(tests[3:])) == list(range(30))
+    assert len({tuple(test) for test in tests}) == 6

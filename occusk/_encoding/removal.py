@@ -11,7 +11,7 @@ import numpy as np
 from occusk._arguments import check_flag
 from occusk._encoding.seasons import Seasons
 from occusk._encoding.structure import Structure
-from occusk._runtime import warn
+from occusk._runtime import held_warnings, warn
 from occusk._typing import BoolArray, FloatArray
 from occusk.exceptions import DataWarning
 
@@ -78,3 +78,16 @@ def is_removal(y: FloatArray, seasons: Seasons, declared: bool | None) -> bool:
             DataWarning,
         )
     return False
+
+
+def stopped_at_detections(y: FloatArray, seasons: Seasons) -> bool:
+    """Say whether these histories are those of a removal design, without any warning."""
+    with held_warnings(foreign=False):
+        return is_removal(y, seasons, None)
+
+
+def planned_visits(y: FloatArray) -> int | None:
+    """Return the most visits to a site in a removal design of one season, or None in any other."""
+    if not stopped_at_detections(y, Seasons((1,), y.shape[1:])):
+        return None
+    return int((~np.isnan(y)).sum(axis=1).max())

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from occusk._encoding.removal import is_removal
-from occusk._encoding.seasons import Seasons
+from occusk._encoding.removal import stopped_at_detections
 from occusk._fit.access import Model, fit_and_data
 from occusk._fit.detected import chance_of_detection
-from occusk._runtime import held_warnings, warn
+from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray, TableLike
 from occusk.exceptions import DataWarning
 
@@ -16,12 +15,6 @@ REMOVAL_BIAS = (
     "The visits stop at the first detection, so the number of visits shows which sites had one. "
     "Measures of 'detected at the site', such as the Brier score and AUC, then mean little."
 )
-
-
-def stopped_at_detections(y: FloatArray, seasons: Seasons) -> bool:
-    """Say whether these histories are those of a removal design."""
-    with held_warnings(foreign=False):  # Its warning is about the fit test.
-        return is_removal(y, seasons, None)
 
 
 def calibration_groups(

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,12 @@ METRICS = ("log_likelihood", "brier", "auc", "psi_rmse")
 SITE_VALUES = ("log_likelihood", "detected", "chance", "psi", "total")
 #: Functions of a fitted model, X and y, by name.
 Scorers = dict[str, Callable[..., float]]
+
+
+@runtime_checkable
+class _PredictsBoth(Protocol):
+    def predict(self, X: TableLike) -> FloatArray: ...
+    def predict_detection(self, X: TableLike) -> FloatArray: ...
 
 
 class HeldOut(NamedTuple):
@@ -86,7 +92,7 @@ def _test(model: Model, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
     return visits, values
 
 
-def _test_ours(estimator: Any, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
+def _test_ours(estimator: Model, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
     fit = fit_of(estimator)
     encoded = fit.encode(X, y)
     n_sites, pooled = len(encoded.y), fit.encoder.structure.community is not None
@@ -106,9 +112,9 @@ def _test_ours(estimator: Any, X: TableLike, y: Any) -> tuple[BoolArray, FloatAr
     return visits, values
 
 
-def _test_foreign(estimator: Any, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
+def _test_foreign(estimator: Model, X: TableLike, y: Any) -> tuple[BoolArray, FloatArray]:
     """Score any estimator of one season that has `predict` for ψ and `predict_detection` for p."""
-    if not hasattr(estimator, "predict_detection"):
+    if not isinstance(estimator, _PredictsBoth):
         raise ValueError(
             f"{type(estimator).__name__} needs predict(X) for ψ and predict_detection(X) for p. "
             "Wrap a plain classifier in NaiveOccupancy or EMOccupancy."

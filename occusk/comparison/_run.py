@@ -5,11 +5,11 @@ from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
-from occusk._fit import traits_of
+from occusk._digest import digest, software_digest
+from occusk._fit import Model, traits_of
 from occusk._parallel import run_tasks
 from occusk._runtime import progress, warn
 from occusk.comparison._batch import Dataset
-from occusk.comparison._digest import digest, software_digest
 from occusk.comparison._held_out import HeldOut, Scorers, fit_folds
 from occusk.comparison._store import FoldStore
 from occusk.exceptions import DataWarning
@@ -21,7 +21,7 @@ _MANY_DATASETS = 20
 class _Job(NamedTuple):
     """One estimator on one data set."""
 
-    model: Any
+    model: Model
     data: Dataset
     #: The detections that it is fitted to. For a community they are those of every species.
     y: Any

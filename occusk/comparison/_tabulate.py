@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from occusk._encoding.histories import fold_rows
-from occusk._encoding.seasons import Seasons
-from occusk._fit.forecasts import REMOVAL_BIAS, calibration_groups, stopped_at_detections
+from occusk._encoding.removal import planned_visits
+from occusk._fit.forecasts import REMOVAL_BIAS, calibration_groups
 from occusk._runtime import warn
 from occusk._typing import BoolArray
 from occusk.comparison._batch import Dataset
@@ -124,7 +124,7 @@ def _is_removal_design(data: Dataset) -> bool:
         y = np.asarray(data.y, dtype=float)
     except (TypeError, ValueError):  # The histories are text.
         return False
-    return y.ndim == 2 and stopped_at_detections(y, Seasons((1,), y.shape[1:]))
+    return y.ndim == 2 and planned_visits(y) is not None
 
 
 def tabulate(

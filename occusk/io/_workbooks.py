@@ -68,7 +68,9 @@ def _other_grids(data: bytes, source: str) -> Iterator[tuple[str, TextRows]]:
     """Read .xls, .xlsb or .ods."""
     from python_calamine import CalamineWorkbook
 
-    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    with warnings.catch_warnings():  # Merged cells are not used, whatever the default is.
+        warnings.filterwarnings("ignore", "The default load_merged_cells")
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     for title in book.sheet_names:
         sheet, name = book.get_sheet_by_name(title), f"sheet {title!r} of {source}"
         n_rows, n_columns = (last + 1 for last in sheet.end or (0, 0))

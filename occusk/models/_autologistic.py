@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from occusk._arguments import check_choice, check_count, check_flag, listing
 from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.neighbors import Cells
+from occusk._encoding.removal import planned_visits
 from occusk._estimation.chains import thinning
 from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.hyperpriors import gamma_prior
@@ -26,7 +27,7 @@ from occusk._estimation.scale import Scale
 from occusk._fit import Traits
 from occusk._fit.spatial import SpatialFit, SpatialSurvey
 from occusk._numerics.core.problem import Problem
-from occusk._numerics.single.ever_detected import log_pattern, rate_where_detected
+from occusk._numerics.single.ever_detected import PatternModel
 from occusk._numerics.spatial.autologistic import Autologistic, autologistic_chain
 from occusk._numerics.spatial.draws import FieldDraws
 from occusk._runtime import spawn, warn
@@ -56,8 +57,7 @@ class _OccupancyOnly(Encoder):
 
 @dataclass(eq=False, kw_only=True)
 class AutologisticFit(SpatialFit):
-    #: The share of visits with a detection, at the cells that have one.
-    rate: float
+    patterns: PatternModel
     #: Each kept draw's states, as packed bits.
     maps: Any
     #: The visits to each cell in the fit, or -1 where there was a detection.
@@ -67,7 +67,7 @@ class AutologisticFit(SpatialFit):
         """Score whole histories, so that the scores are comparable with other estimators'."""
         if self.has_detection:
             return super().site_scores(encoded)
-        pattern = log_pattern(encoded.problem.histories, self.rate)
+        pattern = self.patterns.log_probability(encoded.problem.histories)
         return np.asarray(super().site_scores(_as_certain(encoded)) + pattern)
 
     def evaluate(
@@ -304,7 +304,7 @@ class AutologisticOccupancy(PosteriorEstimator):
             thin=thin,
             log_likelihood=encoded.problem.site_log_likelihood(at_mean).sum(),
             has_detection=not perfect,
-            rate=rate_where_detected(observed),
+            patterns=PatternModel.of(observed, planned_visits(survey.encoded.y)),
             maps=chains.joined("maps"),
             cell_visits=np.where(problem.histories.detected, -1, problem.visits.counts),
         )

@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from occusk._encoding.encoder import Encoded, Rows
+from occusk._encoding.removal import planned_visits
 from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.holdout import site_identities
 from occusk._estimation.learner import Learner
-from occusk._numerics.single.ever_detected import log_pattern, rate_where_detected
+from occusk._numerics.single.ever_detected import PatternModel
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed, TableLike
 from occusk.families._base import Family
@@ -18,8 +19,7 @@ from occusk.models._base.classifier import ClassifierFit, ClassifierOccupancy
 
 @dataclass(eq=False, kw_only=True)
 class NaiveFit(ClassifierFit):
-    #: The share of visits with a detection, at the sites that have one.
-    rate: float
+    patterns: PatternModel
 
     def probability(self, rows: Rows, process: str) -> FloatArray:
         if process == "detection":
@@ -33,7 +33,7 @@ class NaiveFit(ClassifierFit):
         problem = encoded.problem
         histories, counts = problem.histories, problem.visits.counts
         ever = self.learners["occupancy"].probability(problem.occupancy)
-        pattern = log_pattern(histories, self.rate)
+        pattern = self.patterns.log_probability(histories)
         return np.where(histories.detected, np.log(ever) + pattern, np.log1p(-ever) * (counts > 0))
 
     def presence(self, encoded: Encoded) -> FloatArray:
@@ -125,7 +125,8 @@ class NaiveOccupancy(ClassifierOccupancy):
         learner.fit(problem.occupancy, detected, problem.weights, site_identities(problem))
 
         self.estimator_ = learner.estimator
-        fields = {"converged": True, "has_detection": False, "rate": rate_where_detected(problem)}
+        patterns = PatternModel.of(problem, planned_visits(encoded.y))
+        fields = {"converged": True, "has_detection": False, "patterns": patterns}
         self._store_learners(NaiveFit, encoded, scale, {"occupancy": learner}, 1, **fields)
         if not detected.any():
             warn_if_not_estimable(encoded)

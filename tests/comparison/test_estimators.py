@@ -1,15 +1,23 @@
 import itertools
+import warnings
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import BaseEstimator
 from sklearn.exceptions import FitFailedWarning
 from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_validate
+from sklearn.model_selection import (
+    GridSearchCV,
+    KFold,
+    RepeatedStratifiedKFold,
+    cross_val_predict,
+    cross_validate,
+)
 
-from occusk import NaiveOccupancy, OccupancyMLE, PenalizedOccupancy, metrics
+from occusk import CommunityOccupancy, NaiveOccupancy, OccupancyMLE, PenalizedOccupancy, metrics
 from occusk.comparison import compare_estimators
 from occusk.comparison._held_out import _auc, standard_error
 from occusk.datasets import make_community, make_survey
@@ -159,3 +167,99 @@ def test_up_to_seven_data_sets_each_have_a_colour_of_their_own(count, colors):
     table = pd.DataFrame({"dataset": range(count), "estimator": "a", "baseline": "b", **scores})
     _, *points = plot_comparison(table, "brier").lines
     assert len({line.get_color() for line in points}) == len(points) == colors
+
+
+def test_any_scorer_and_each_fold_are_reported():
+    scoring = {"area": metrics.auc_scorer}
+    table = compare_estimators(MODELS, X, y, cv=KFold(3), scoring=scoring).set_index("estimator")
+    by_fold = {
+        name: cross_validate(model, X, y, cv=3, scoring=metrics.auc_scorer)["test_score"]
+        for name, model in MODELS.items()
+    }
+    for column in "area_folds", "auc_folds":
+        np.testing.assert_allclose(table.loc["full", column], by_fold["full"])
+    gains = by_fold["full"] - by_fold["null"]
+    expected = gains.mean(), np.sqrt(gains.var(ddof=1) * (1 / 3 + 1 / 2))
+    assert tuple(table.loc["full", ["area_diff", "area_diff_se"]]) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="Two columns"):
+        compare_estimators(MODELS, X, y, scoring={"auc": metrics.auc_scorer})
+
+
+def test_the_stratified_splitters_of_scikit_learn_work():
+    splitter = RepeatedStratifiedKFold(n_splits=2, n_repeats=2, random_state=0)
+    splits = list(splitter.split(X, y.any(axis=1)))
+    found, expected = (compare_estimators(MODELS, X, y, cv=cv) for cv in (splitter, splits))
+    pd.testing.assert_frame_equal(found[SCORES], expected[SCORES])
+
+
+class FailsWithoutTheFirstSite(OccupancyMLE):
+    def fit(self, X, y):
+        if 0 not in X.index:
+            raise ValueError("No first site.")
+        return super().fit(X, y)
+
+
+def test_one_failed_fold_is_counted_and_the_others_are_paired():
+    models = MODELS | {"frail": FailsWithoutTheFirstSite("elev + forest", "wind")}
+    with pytest.warns(FitFailedWarning, match="1 of 9"):
+        table = compare_estimators(models, X, y, cv=KFold(3))
+    rest = compare_estimators(MODELS, X, y, cv=list(KFold(3).split(X))[1:])
+    np.testing.assert_allclose(
+        table.loc[2, SCORES].astype(float), rest.loc[1, SCORES].astype(float)
+    )
+    assert table["n_sites"].tolist() == [300, 300, 200]
+    assert table.loc[2, "error_folds"] == ("ValueError: No first site.", "", "")
+    assert "1 failed folds" in plot_comparison(table).get_yticklabels()[1].get_text()
+    plt.close("all")
+
+
+def test_diverged_fits_do_not_flatten_the_plot():
+    table = pd.DataFrame({"brier_diff": [0.01, 0.02, -300, -np.inf], "brier_diff_se": 0.01})
+    ax = plot_comparison(table.assign(dataset=range(4), estimator="a", baseline="b"), "brier")
+    assert ax.get_xlim()[0] > -1
+    assert "2 off the scale" in ax.get_yticklabels()[0].get_text()
+    plt.close("all")
+
+
+def test_a_community_is_scored_for_each_species():
+    sites, histories = make_community(4, 80, spread=0.1, random_state=0)
+    histories.iloc[:5, :4] = np.nan
+    pooled = CommunityOccupancy("elev", "1", n_draws=40, n_warmup=40, n_chains=1, random_state=0)
+    split = [(np.arange(40, 80), np.arange(40))]
+    with warnings.catch_warnings(action="ignore"):
+        table = compare_estimators([pooled, OccupancyMLE("elev", "1")], sites, histories, cv=split)
+        scores = pooled.fit(sites[40:], histories[40:]).score_sites(sites[:40], histories[:40])
+    assert table["n_sites"].tolist() == [35, 35] + [40] * 6
+    np.testing.assert_allclose(table["log_likelihood"][::2], scores.sum(axis=0) / [35, 40, 40, 40])
+
+
+class Foreign(BaseEstimator):
+    def fit(self, X, y):
+        self.inner_ = OccupancyMLE("elev + forest", "wind").fit(X, y)
+        return self
+
+    def predict(self, X):
+        return self.inner_.predict(X)
+
+    def predict_detection(self, X):
+        return self.inner_.predict_detection(X)
+
+
+def test_an_estimator_from_outside_needs_only_its_two_probabilities():
+    gaps = np.where(np.random.default_rng(0).random(y.shape) < 0.2, np.nan, y)
+    table = compare_estimators([MODELS["full"], Foreign()], X, gaps, cv=2)
+    ours, theirs = table[[*SCORES[:3], "calibration_error"]].to_numpy()
+    np.testing.assert_allclose(theirs, ours)
+
+
+def test_a_removal_design_favours_no_estimator():
+    sites, stopped = make_survey(400, 3, removal=True, random_state=0)
+    naive = NaiveOccupancy("1").fit(sites, stopped)
+    every = [[1, np.nan, np.nan], [0, 1, np.nan], [0, 0, 1], [0, 0, 0]]
+    assert np.exp(naive.score_sites(sites[:4], every)).sum() == pytest.approx(1)
+    constant = OccupancyMLE("1", "1").fit(sites, stopped)
+    assert naive.score(sites, stopped) == pytest.approx(constant.score(sites, stopped))
+    with pytest.warns(DataWarning, match="stop at the first detection"):
+        assert compare_estimators([naive], sites, stopped, cv=2)["brier"].isna().all()
+    with pytest.warns(DataWarning, match="stop at the first detection"):
+        metrics.auc_scorer(constant, sites, stopped)

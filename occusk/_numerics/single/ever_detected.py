@@ -4,7 +4,7 @@ Such a model gives only the probability that a site has a detection. That is div
 histories with a detection, as if every visit had the same detection probability, called the rate.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -22,23 +22,34 @@ def _chance_of_any(rate: float, n_visits: Any) -> Any:
     return -np.expm1(np.maximum(n_visits, 1) * np.log1p(-rate))
 
 
-def rate_where_detected(problem: Problem) -> float:
-    """Return the maximum-likelihood rate, from the zero-truncated binomial at detected sites."""
-    weights, counts = problem.weights * problem.histories.detected, problem.visits.counts
-    if not weights[counts > 1].any():
-        return 0.5  # The data say nothing about the rate.
-    observed = weights @ problem.visits.sum_by_site(problem.histories.detections.astype(float))
+class PatternModel(NamedTuple):
+    """The distribution of a site's history, given that it has a detection."""
 
-    def excess(rate: float) -> float:
-        return float(weights @ (counts * rate / _chance_of_any(rate, counts)) - observed)
+    rate: float
+    #: In a removal design, the visits that a site has if none finds the species. Otherwise None.
+    n_planned: int | None = None
 
-    if excess(_EDGE) >= 0:
-        return _EDGE
-    return 1 - _EDGE if excess(1 - _EDGE) <= 0 else float(brentq(excess, _EDGE, 1 - _EDGE))
+    @classmethod
+    def of(cls, problem: Problem, n_planned: int | None) -> "PatternModel":
+        """Estimate the rate by maximum likelihood, from the sites with a detection."""
+        weights, counts = problem.weights * problem.histories.detected, problem.visits.counts
+        planned = counts if n_planned is None else np.full(len(counts), n_planned)
+        if not weights[planned > 1].any():
+            return cls(0.5, n_planned)  # The data say nothing about the rate.
+        observed = weights @ problem.visits.sum_by_site(problem.histories.detections.astype(float))
 
+        def excess(rate: float) -> float:
+            truncation = planned * (1 / _chance_of_any(rate, planned) - 1)
+            return float(rate * weights @ (counts + truncation) - observed)
 
-def log_pattern(histories: Histories, rate: float) -> FloatArray:
-    """Return the log-probability of each history, given whether it has a detection."""
-    visits, predictor = histories.visits, LOGIT.predictor(np.full(len(histories.sign), rate))
-    pattern = visits.sum_by_site(LOGIT.log_probability(predictor, histories.sign))
-    return np.where(histories.detected, pattern - np.log(_chance_of_any(rate, visits.counts)), 0.0)
+        if excess(_EDGE) >= 0 or excess(1 - _EDGE) <= 0:
+            return cls(_EDGE if excess(_EDGE) >= 0 else 1 - _EDGE, n_planned)
+        return cls(float(brentq(excess, _EDGE, 1 - _EDGE)), n_planned)
+
+    def log_probability(self, histories: Histories) -> FloatArray:
+        """Return the log-probability of each history, given whether it has a detection."""
+        visits = histories.visits
+        predictor = LOGIT.predictor(np.full(len(histories.sign), self.rate))
+        pattern = visits.sum_by_site(LOGIT.log_probability(predictor, histories.sign))
+        of_any = _chance_of_any(self.rate, np.maximum(visits.counts, self.n_planned or 0))
+        return np.where(histories.detected, pattern - np.log(of_any), 0.0)

@@ -19,7 +19,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parent
 #: The libraries that occusk's own estimators compute with.
 _LIBRARIES = ("formulaic", "lightgbm", "numpy", "pandas", "polyagamma", "scikit-learn", "scipy")
 _INSTALLED = (
