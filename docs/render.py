@@ -15,12 +15,20 @@ from unittest import mock
 import matplotlib
 import matplotlib.pyplot as plt
 
+from occusk.datasets import list_surveys
+
 #: A block of Python, and what it printed the last time.
 _EXAMPLE = re.compile(
     r"^(```python\n(.*?)^```\n)(?:\n```output\n.*?^```\n)?", re.DOTALL | re.MULTILINE
 )
-#: A block that starts with this comment is left as it is where that package is not installed.
-_NEEDS = re.compile(r"# This needs the package (\w+)\.")
+#: A block that starts with this comment is left as it is where that package or survey is absent.
+_NEEDS = re.compile(r"# This needs the (package|survey) (\w+)\.")
+
+
+def _is_present(kind: str, name: str) -> bool:
+    if kind == "survey":
+        return bool(list_surveys().loc[name, "downloaded"]) and _is_present("package", "rdata")
+    return importlib.util.find_spec(name) is not None
 
 
 def run_examples(page: Path, folder: Path) -> str:
@@ -29,7 +37,7 @@ def run_examples(page: Path, folder: Path) -> str:
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__example__"}
 
     def run(block: re.Match[str]) -> str:
-        if (needed := _NEEDS.match(block[2])) and not importlib.util.find_spec(needed[1]):
+        if (needed := _NEEDS.match(block[2])) and not _is_present(*needed.groups()):
             return block[0]
         lines_above = "\n" * text.count("\n", 0, block.start(2))
         with contextlib.redirect_stdout(io.StringIO()) as printed:

@@ -16,7 +16,7 @@ def fetch(reference_dir):
     return lambda name, **options: fetch_survey(name, **home, **options)
 
 
-@pytest.mark.filterwarnings("ignore:Left out 26 of")  # Visits for crossbills that have no date.
+@pytest.mark.filterwarnings("ignore:Left out 31 of")  # Visits for crossbills that have no date.
 @pytest.mark.parametrize("name", list_surveys().index)
 def test_each_survey_has_its_size_and_fits_its_formulas(fetch, name):
     listed = list_surveys().loc[name]
