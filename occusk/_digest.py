@@ -5,6 +5,8 @@ user had edited the class. Here the user's own classes and functions are describ
 """
 
 import hashlib
+import os
+import re
 import site
 import sys
 import sysconfig
@@ -27,6 +29,7 @@ _INSTALLED = (
     *site.getsitepackages(),
     site.getusersitepackages(),
 )
+_STRING_READERS = {"environ", "eval", "exec", "getenv", "globals", "query"}
 #: Attributes that Python and scikit-learn add to a class, and that do not affect what it does.
 _BOOKKEEPING = {"__dict__", "__weakref__", "__slotnames__", "_abc_impl", "__firstlineno__"}
 _BOOKKEEPING |= {"__annotations__", "__annotations_cache__", "__annotate_func__"}
@@ -72,10 +75,20 @@ def _names_in(code: CodeType) -> set[str]:
     return set(code.co_names).union(*map(_names_in, inner))
 
 
+def _words_in(code: CodeType) -> set[str]:
+    texts = (each for each in code.co_consts if isinstance(each, str))
+    inner = (each for each in code.co_consts if isinstance(each, CodeType))
+    return set(re.findall(r"\w+", " ".join(texts))).union(*map(_words_in, inner))
+
+
 def _function_parts(function: FunctionType) -> list[Any]:
     """Return a function's code, and the values that it takes from outside."""
-    names = sorted(_names_in(function.__code__))
-    used = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    names, words = sorted(_names_in(function.__code__)), sorted(_words_in(function.__code__))
+    # A variable may be named in a string, as in frame.query("x > @limit") or os.environ["LIMIT"].
+    reads_strings = not _STRING_READERS.isdisjoint(names)
+    wanted, scope = names + words * reads_strings, function.__globals__
+    used = {name: scope[name] for name in wanted if name in scope}
+    used |= {f"${word}": os.environ.get(word) for word in words * reads_strings}
     # Modules that the function imports itself are loaded only once it runs.
     used |= {f"import {name}": _local_source(name) for name in names if name not in used}
     closure = [cell.cell_contents for cell in function.__closure__ or ()]

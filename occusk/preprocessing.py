@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from occusk._arguments import listing
 from occusk._encoding.histories import read_weights
-from occusk._encoding.layout import declared_columns, stem_columns
+from occusk._encoding.stems import declared_columns, stem_columns
 from occusk._encoding.table import Table
 from occusk._runtime import warn
 from occusk._typing import TableLike

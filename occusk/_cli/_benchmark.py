@@ -77,6 +77,7 @@ def benchmark(files: tuple[str, ...], output: str, seed: int, **options: Any) ->
             stream.write(page)
     tell(f"Wrote the table to {output} and the report to {report}.")
     click.echo(repr(summarize_benchmark(table)))
+    click.echo(f"gain is relative to {table['baseline'].iloc[0]}, and p_value to the first row.")
 
 
 def _read_files(files: tuple[str, ...], seed: int, options: dict[str, Any]) -> dict[str, Any]:

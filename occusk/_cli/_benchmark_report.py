@@ -55,6 +55,7 @@ def render(table: pd.DataFrame, surveys: list[NamedSurvey], settings: dict[str, 
             for name, part in summarize_benchmark(table, by).groupby(level=0, sort=False)
         }
         for by, title in (("rarity", "By sites with a detection"), ("survey", "By survey"))
+        if by == "rarity" or table["survey"].nunique() > 1
     }
     height = 1.8 + 0.4 * table["estimator"].nunique()
     drawings: dict[str, Any] = {

@@ -14,7 +14,7 @@ from occusk._arguments import listing
 from occusk._cli._messages import in_options, tell
 from occusk._encoding.formula import parse
 from occusk._encoding.histories import read_weights
-from occusk._encoding.layout import OCCASION, stem_columns
+from occusk._encoding.stems import OCCASION, stem_columns
 from occusk._typing import SamplingWeights
 from occusk.io import Survey, from_camera_records, read_survey
 from occusk.io._camera_formats import holds_cameras

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from occusk._cli._messages import in_options, tell, warnings_shown
 from occusk._cli._models import MODELS, arguments_of, build, build_family
@@ -16,6 +17,7 @@ from occusk._cli._options import (
     FAMILY_SETTINGS,
     MODEL,
     OBSERVATION,
+    OCCURRENCES,
     OUTPUT,
     READING,
     SPELLING,
@@ -28,6 +30,9 @@ if TYPE_CHECKING:
 
     from occusk._describe.results import Results
     from occusk.io import Survey
+
+#: The default occupancy formula of a family without colonisation and extinction.
+_YEARLY_INDEX = "rw(season) + (1 | site)"
 
 
 @click.command(
@@ -42,6 +47,7 @@ if TYPE_CHECKING:
         *OUTPUT,
         *READING,
         *CAMERAS,
+        *OCCURRENCES,
         *SPELLING,
         *ESTIMATOR,
     ],
@@ -54,8 +60,10 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     Wildlife Insights export. Standard error says which columns were taken for what.
     """
     from occusk._arguments import check_level
-    from occusk._cli import _files, _rasters
+    from occusk._cli import _each_species, _files, _rasters
+    from occusk._cli._reading import read
     from occusk._describe import describe, results_of
+    from occusk._describe.seasons import SeasonResults
     from occusk._encoding.geometry import AXES, crs_of
     from occusk._fit import traits_of
     from occusk.geo import predict_raster
@@ -75,13 +83,19 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
         options["deployments"],
         *options["covariates"],
     ]
-    _files.check_outputs({"--report": report, "--output": output}, inputs)
+    _files.check_outputs(
+        {"--report": report, "--output": output, "--trend": options["trend"]}, inputs
+    )
     formulas = {process: options[process] for process in ("occupancy", "detection")}
+    source = click.get_current_context().get_parameter_source("occupancy")
+    if options["family"] == "multi-season" and source is ParameterSource.DEFAULT:
+        formulas["occupancy"] = _YEARLY_INDEX
+        tell(f"The occupancy formula is {_YEARLY_INDEX}.")
     arguments = values_of(ESTIMATOR, options)
     if (
         "coordinates" not in arguments_of(name)
         and arguments.pop("coordinates")
-        and not (report or rasters)
+        and not (report or rasters or options["grid"])
     ):
         raise ValueError(f"With --model {name}, --coordinates only places the maps of --report.")
     family = build_family(
@@ -98,18 +112,23 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
         raise ValueError("A Bayesian model has intervals of its own. Leave out --bootstrap.")
 
     several, seasonal = "groups" in arguments_of(name), "seasons" in settings
-    survey = _read(
-        file, options, seed, several or "pairs" in settings, seasonal or "units" in settings
-    )
+    if options["trend"] and not seasonal:
+        raise ValueError("--trend needs --family multi-season or dynamic.")
+    each = seasonal and (options["species"] == "all" or "," in (options["species"] or ""))
+    several |= "pairs" in settings or each
+    survey = read(file, options, seed, several, seasonal or "units" in settings)
     if options["groups"] is not None:
         species = survey.y.columns.unique(0)
         model.groups = _files.read_groups(
             options["groups"], species, **values_of(SPELLING, options)
         )
-    coordinates = options["coordinates"] or model.get_params().get("coordinates", ())
+    placed = options["coordinates"] if not options["grid"] else options["coordinates"] and AXES
+    coordinates = placed or model.get_params().get("coordinates", ())
     built_in = [key.removesuffix("s") for key in ("seasons", "units", "state") if key in settings]
     aliases = _files.find_aliases(survey.X, formulas, coordinates, built_in)
     X = _files.with_aliases(survey.X, aliases)
+    if each:
+        return _each_species.run(model, X, survey, Path(file).name, level, options)
     X = (
         _rasters.with_layers(X, rasters, filter(None, formulas.values()), coordinates)
         if rasters
@@ -142,68 +161,21 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
             page = render(results, test, Path(file).name, name, survey.notes, cells, coordinates)
             with open_whole(report) as stream:
                 stream.write(page)
+        if options["trend"] and isinstance(results, SeasonResults):
+            write_csv(_each_species.trend_table(results), options["trend"], index=False)
         if sites is not None:
             sheet, spelling = options["predict_sheet"], values_of(SPELLING, options)
             own = as_written(predict, sites, sheet, **spelling)
             write_csv(_files.prediction_table(own, predictions), output, index=False)
     if rasters:
         tell(f"Wrote the map to {output}.")
+    if options["trend"]:
+        tell(f"Wrote the trend to {options['trend']}.")
     if report is not None:
         tell(f"Wrote the report to {report}.")
     if sites is not None:
         tell(f"Wrote {len(sites):,} predictions to {output}.")
     click.echo(text)
-
-
-def _read(
-    file: str, options: dict[str, Any], seed: int | None, several: bool, seasonal: bool
-) -> "Survey":
-    """Read the survey, and check that its species and seasons suit the model.
-
-    `several` means that the model takes several species, and `seasonal` several seasons or units.
-    """
-    from occusk._cli._files import read_any
-    from occusk._runtime import held_warnings, warn
-
-    reading = values_of(READING + SPELLING, options)
-    reading["covariates"] = list(reading["covariates"]) or None
-    one_season = reading["season"] is not None or reading["stack_seasons"]
-    if seasonal and (one_season or reading["seasons"] is False):
-        raise ValueError(f"--family {options['family']} needs the seasons side by side.")
-    if seasonal and reading["seasons"] is None:
-        reading["seasons"] = True
-    if not (seasonal or one_season or reading["seasons"] in (None, False)):
-        raise ValueError("--seasons needs --family dynamic, --season or --stack-seasons.")
-    if several and (reading["species"] or Path(file).suffix.lower() not in (".inp", ".pao")):
-        chosen = [part.strip() for part in (reading["species"] or "all").split(",")]
-        reading["species"] = "all" if chosen == ["all"] else chosen
-    observation = (options["observation"] or "").lower()
-    if options["family"] in ("false-positive", "multi-state") or observation == "misclassified":
-        # Their y holds codes, which must not be added up.
-        reading["repeats"] = reading["repeats"] or "max"
-    counts = observation not in ("", "detections", "misclassified")
-    with held_warnings(foreign=False) as caught:
-        survey = read_any(file, reading, values_of(CAMERAS, options), seed or 0, counts=counts)
-    # Drop the reader's advice to use a column as weights if --sample-weight already names it.
-    taken = f"sample_weight=X[{options['sample_weight']!r}]".lower()
-    for category, text in caught:
-        if taken not in text.lower():
-            warn(text, category)
-    by_species = "species" in survey.y.columns.names
-    if several and (not by_species or len(survey.y.columns.unique(0)) == 1):
-        raise ValueError(
-            "Only one species was read. For one species use --model bayesian, or leave out "
-            "--family."
-        )
-    if not several and by_species:
-        first = survey.y.columns[0][0]
-        raise ValueError(
-            f"This model takes one species at a time, as in species={first!r}. To fit them all, "
-            "use --model community or --family cooccurrence."
-        )
-    for note in survey.notes:
-        tell(note)
-    return survey
 
 
 def _sites(path: str, file: str, survey: "Survey", options: dict[str, Any]) -> "pd.DataFrame":

@@ -6,7 +6,7 @@ import shlex
 import click
 
 from occusk._cli._models import FAMILIES, MODELS
-from occusk._cli._options import CAMERAS, ESTIMATOR, READING, SPELLING
+from occusk._cli._options import CAMERAS, ESTIMATOR, OCCURRENCES, READING, SPELLING
 from occusk._cli._plan import plan
 
 _WARNINGS = "occusk.warnings"
@@ -14,6 +14,7 @@ _OPTIONS = [
     str(option.name) for option in (*READING, *CAMERAS, *SPELLING, *ESTIMATOR, *plan.params)
 ]
 _OPTIONS += ["occupancy", "detection", "sample_weight", "family"]
+_OPTIONS += [str(option.name) for option in OCCURRENCES]
 _OPTIONS += ["min_detected", "n_splits", "n_repeats", "spatial"]
 _VALUE = r"""True|False|-?\d+(?:\.\d+)?|'[^']*'|"[^"]*"|\[[^\]]*\]"""
 #: Matches an argument's name: before "=", with an underscore in it, or after a verb such as "Set".
@@ -52,6 +53,7 @@ _ADVICE = {
     r"Pass counts=True": "Pass --observation counts",
     r"Use from_camera_records with": "Pass",
     r" To leave such cells blank, .*": " Make those cells nodata in the raster.",
+    r", or use MultiSeason": ", or use --family multi-season",
     r"^built_in names": "--estimator names",
     r"See `error_folds`": "See the report",
     r"add columns of NaN": "add empty columns",

@@ -41,6 +41,7 @@ MODELS = {
 FAMILIES = {
     "single-season": "SingleSeason",
     "dynamic": "Dynamic",
+    "multi-season": "MultiSeason",
     "royle-nichols": "RoyleNichols",
     "false-positive": "FalsePositive",
     "multi-state": "MultiState",
@@ -56,6 +57,7 @@ OBSERVATIONS = {"detections": "Detections", "misclassified": "Misclassified", "c
 def load_object(path: str, option: str) -> Any:
     """Return what `module:name` or `file.py:name` names. The current folder is searched too."""
     module, _, name = path.rpartition(":")
+    file = Path(module) if module.endswith(".py") else None
     folder = Path(module).parent if module.endswith(".py") else Path()
     module = Path(module).stem if module.endswith(".py") else module
     sys.path.insert(0, str(folder.resolve()))
@@ -67,6 +69,10 @@ def load_object(path: str, option: str) -> Any:
         ) from None
     finally:
         sys.path.append(sys.path.pop(0))
+    if file and Path(getattr(found, "__file__", None) or "").resolve() != file.resolve():
+        raise ValueError(
+            f"{option} cannot import {file}, as another module is called {module}. Rename it."
+        )
     if name not in dir(found):
         raise ValueError(f"{option} found no {name} in {found.__file__}.")
     return getattr(found, name)

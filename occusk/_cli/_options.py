@@ -133,6 +133,7 @@ OUTPUT = [
     *_group(
         "Output",
         ("report", "OUT.html", _NEW_FILE, "Write a report, with the fit test and figures."),
+        ("trend", "OUT.csv", _NEW_FILE, "Write the yearly index and its change, over seasons."),
         ("n-resamples", "N", click.IntRange(min=0), "Simulations in the fit test; 0 skips it."),
         ("bootstrap", "N", click.IntRange(min=2), "Get intervals from this many resamples."),
         ("predict-sheet", "NAME", str, "The sheet of SITES, in a workbook."),
@@ -190,6 +191,15 @@ CAMERAS = _group(
     ("unclassified", "RULE", str, "ignore or not-surveyed, for records that nobody classified."),
     ("utc-offset", "HOURS", float, "Of the local clock, if only some times have a zone."),
 )
+
+OCCURRENCES = [
+    Option("Occurrences", "--occurrences", is_flag=True, help="FILE holds opportunistic records."),
+    *_group(
+        "Occurrences",
+        ("grid", "SIZE", float, "Make sites of square cells: metres, for longitude and latitude."),
+        ("first-month", "N", int, "The month in which a season begins. Default: 1."),
+    ),
+]
 
 #: These apply to the file of --predict too.
 SPELLING = [

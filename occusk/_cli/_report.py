@@ -66,10 +66,16 @@ def _effects(results: Results) -> list[Picture]:
             caption = f"{target.capitalize()}{f' of {label}' * bool(label)} against {name}."
             pictures.append(picture(caption, draw, X, name))
         for term in [term for term in formula.random if not term.field]:
-            group = ":".join(term.groups)
+            group = term.text if term.series else ":".join(term.groups)
             show = partial(plot.plot_random_effects, process=process)
             pictures.append(
-                picture(f"The effect of each {group}.", show, results.model, group, height=5)
+                picture(
+                    f"The effects of {group}." if term.series else f"The effect of each {group}.",
+                    show,
+                    results.model,
+                    group,
+                    height=5,
+                )
             )
         if len(names) > _MOST_EFFECTS:
             more = len(names) - _MOST_EFFECTS
@@ -128,6 +134,8 @@ def _maps(results: Results, cells: pd.DataFrame, coordinates: Sequence[str]) -> 
         return []
     table = results.intervals(cells)
     mapped = "First season's occupancy" if isinstance(results, SeasonResults) else "Occupancy"
+    if results.fit.encoder.structure.chain.is_memoryless:
+        mapped, table = "Last season's occupancy", table.xs(table.index[-1][-1], level=-1)
     if isinstance(results, CommunityResults):
         mapped, table = "Number of species", table.iloc[:, :2].set_axis(["estimate", "se"], axis=1)
     if isinstance(results, SpeciesResults):

@@ -40,6 +40,7 @@ _REFERENCES = {
 #: Descriptions of models, keyed by a process unique to the family, or by the estimator's name.
 _MODELS = {
     "colonization": "a dynamic occupancy model (MacKenzie et al. 2003)",
+    "independent seasons": "a multi-season occupancy model without colonisation or extinction",
     "abundance": "a model of abundance-induced heterogeneity (Royle and Nichols 2003)",
     "counted animals": "an N-mixture model, with a Poisson number of animals per site (Royle 2004)",
     "certainty": "an occupancy model with certain and uncertain detections (Miller et al. 2011)",
@@ -80,8 +81,12 @@ def priors(results: Results) -> dict[str, str]:
     formulas = results.fit.encoder.layout.formulas.values()
     if any(f.bases or any(not t.field for t in f.random) for f in formulas):
         found["standard deviations"] = (
-            f"half-t on 3 degrees of freedom with scale {given['sd_prior']}"
+            "as given in sd_prior, and otherwise half-t on 3 degrees of freedom with scale 1.5"
+            if isinstance(given["sd_prior"], dict)
+            else f"half-t on 3 degrees of freedom with scale {given['sd_prior']}"
         )
+    if any(t.series and t.series.kind == "ar1" for f in formulas for t in f.random):
+        found["autocorrelations"] = "uniform from -1 to 1"
     if any(t.field for f in formulas for t in f.random):
         usual = "of penalised complexity (Fuglstad et al. 2019), with a mean sd of 1"
         found["fields"] = "as given in field_prior" if given["field_prior"] else usual
@@ -131,6 +136,8 @@ def methods(results: Results, test: FitTest) -> tuple[str, list[str]]:
     if "abundance" in keys and structure.chain.density is not None:
         keys = {"counted animals"}
     usual = "a single-season occupancy model (MacKenzie et al. 2002)"
+    if structure.chain.is_memoryless:
+        keys = {"independent seasons"}
     model = next((text for key, text in _MODELS.items() if key in keys), usual)
     sentences = [
         f"We fitted {model} to {fit.n_visits:,} visits at {fit.n_sites:,} sites "

@@ -155,7 +155,7 @@ class Results:
             tables[
                 f"Spread between {'places' if self.fit.coordinates else 'groups'} (95% limits)"
             ] = {
-                f"{process} {term} {'of' if group.startswith('gp(') else 'by'} {group}": [
+                f"{process} {term} {'of' if group.endswith(')') else 'by'} {group}": [
                     row.estimate,
                     np.nan,
                     row.lower,
@@ -197,6 +197,7 @@ class Results:
         first = structure.members.get(process, structure.processes)[0]
         symbol = "psi" if process == "occupancy" else structure.symbols[first].partition("[")[0]
         label, unit = process + f" ({symbol})" * (symbol != process), structure.level(first)
+        unit = "site and season" if unit == "step" and structure.n_seasons > 1 else unit
         if unit == "site" and structure.n_seasons > 1:
             label = f"first season's {label}"
         # A last axis of species, pairs or states gives each its own rows.

@@ -15,8 +15,8 @@ import pandas as pd
 
 from occusk._arguments import listing
 from occusk._encoding.evaluation import Spec, two_level_factors, warn_if_unlike_r
-from occusk._encoding.formula import Factor, Formula
 from occusk._encoding.table import Column, is_factor, is_missing
+from occusk._encoding.terms import Factor, Formula
 from occusk._numerics.core.problem import BLOCK_SIZE
 from occusk._numerics.core.threads import in_blocks
 from occusk._runtime import warn

@@ -18,7 +18,6 @@ from occusk._arguments import check_choice, listing
 from occusk._encoding.design import BasisLearner, Columns, Design, complete, select
 from occusk._encoding.extras import Extras
 from occusk._encoding.features import FeatureTable, with_gaps
-from occusk._encoding.formula import Formula
 from occusk._encoding.histories import (
     as_one_table,
     check_same_sites,
@@ -28,6 +27,7 @@ from occusk._encoding.layout import Layout
 from occusk._encoding.ranges import Ranges, any_outside, learn_ranges
 from occusk._encoding.structure import Structure
 from occusk._encoding.table import Column, Table
+from occusk._encoding.terms import Formula
 from occusk._encoding.usable import (
     Variables,
     describe_gaps,
@@ -89,7 +89,7 @@ class Encoded:
     visits: BoolArray
     #: In training, whether weights that are taken as frequencies cannot be counts of sites.
     odd_frequencies: bool = False
-    #: (n_rows, n_seasons): where every earlier change has its covariates. None if all have them.
+    #: (n_rows, n_seasons): where occupancy has its covariates. None if it has them everywhere.
     projectable: BoolArray | None = None
 
     def rows(self, process: str) -> BoolArray:
@@ -192,7 +192,7 @@ class Encoder:
         table = self.layout.table(X, self.owner)
         shape = len(table), *map(len, self.layout.axes(process))
         design, size = self.designs[process], math.prod(shape)
-        unused = design.formula.only_groups if groups != "known" else set()
+        unused = design.formula.optional_groups if groups != "known" else set()
         columns = self.layout.variables(process, table, self.layout.n_visits, unused)
         columns = design.recode(columns, np.ones(size, dtype=bool))
         known = complete(design.formula.required(columns), size)
@@ -208,6 +208,8 @@ class Encoder:
         for term in (
             self.extras[process].random if groups == "known" and not quiet and known.any() else ()
         ):
+            if all(self.layout.uses_built_in(name, process) for name in term.spec.groups):
+                continue  # New sites and later seasons are no slip of spelling.
             if unseen := term.codes(select(columns, known), new=False)[1]:
                 warn(
                     f"{term.name!r} has the groups {listing(map(repr, unseen))}, which the fit "
@@ -388,6 +390,11 @@ def encode_training(
         raise ValueError(
             "No visit is left to fit: each lacks a covariate that the model uses, or has no weight."
             + describe_gaps(layout, made, variables)
+        )
+    if layout.sites is not None and not np.isin(by_row, (0, 1)).all():
+        raise ValueError(
+            "A weighted site stands for several, and each would need its own effect of 'site'. "
+            "Repeat the rows in place of whole weights. A trend can still be weighted."
         )
     if sampling := weights == "sampling" and sample_weight is not None:
         by_row = by_row / by_row[sites].mean()

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.formula import Factor, Formula, parse_expression, variable_nodes
+from occusk._encoding.formula import parse_expression, variable_nodes
 from occusk._encoding.table import Column
+from occusk._encoding.terms import Factor, Formula
 from occusk._runtime import warn
 from occusk._typing import FloatArray
 from occusk.exceptions import DataWarning

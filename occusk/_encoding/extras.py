@@ -7,9 +7,10 @@ from scipy import sparse
 
 from occusk._encoding.design import Columns, Design, select
 from occusk._encoding.field import FieldTerm
-from occusk._encoding.formula import Formula
 from occusk._encoding.groups import RandomTerm
+from occusk._encoding.series import SeriesTerm
 from occusk._encoding.table import Column, is_factor
+from occusk._encoding.terms import Formula, Random
 from occusk._numerics.core.problem import Extra
 from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray
@@ -53,10 +54,7 @@ class Extras:
         return cls(
             process,
             offsets,
-            tuple(
-                (FieldTerm if s.field else RandomTerm).learn(process, s, used, weights)
-                for s in specs
-            ),
+            tuple(_kind_of(s).learn(process, s, used, weights) for s in specs),
         )
 
     def _offset(self, columns: Columns, rows: BoolArray) -> FloatArray:
@@ -75,7 +73,8 @@ class Extras:
         """Return the offset and the sparse random-effects matrix of the chosen rows.
 
         If `groups` is "known", rows use the fitted effects of their groups. If it is "typical",
-        random effects are left out. Otherwise every group is treated as new.
+        random effects are left out. Otherwise every group is treated as new. Effects of the seasons
+        alone are always the fitted ones.
         """
         offset, random = None, None
         if self.offsets is not None:
@@ -85,11 +84,20 @@ class Extras:
                     f"The offset of {self.process} is not finite in {n_bad} rows, as after the log "
                     "of zero. Make those values NaN."
                 )
-        if self.random and groups != "typical":
+        if any(groups != "typical" or term.spec.is_seasonal for term in self.random):
             used, n_rows = select(columns, rows), int(np.count_nonzero(rows))
-            parts = [term.build(used, n_rows, new=groups != "known") for term in self.random]
+            parts = [
+                term.build(used, n_rows, new=groups != "known" and not term.spec.is_seasonal)
+                if groups != "typical" or term.spec.is_seasonal
+                else sparse.csr_array((n_rows, term.width))
+                for term in self.random
+            ]
             random = sparse.hstack(parts, format="csr")
         return Extra(offset, random)
+
+
+def _kind_of(spec: Random) -> type[RandomTerm]:
+    return FieldTerm if spec.field else SeriesTerm if spec.series else RandomTerm
 
 
 def _refuse_text(name: str, column: Column) -> None:

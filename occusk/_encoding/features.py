@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from occusk._encoding.design import Columns, Design, Levels, check_levels, complete, select
-from occusk._encoding.formula import Factor, Formula
 from occusk._encoding.table import Column, is_factor, is_missing
+from occusk._encoding.terms import Factor, Formula
 from occusk._typing import BoolArray, FloatArray
 
 

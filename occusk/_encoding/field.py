@@ -13,9 +13,9 @@ import pandas as pd
 from scipy import sparse
 
 from occusk._encoding.design import Columns, Design
-from occusk._encoding.formula import FieldOptions, Random
 from occusk._encoding.groups import N_NEW, RandomTerm, warn_of_origin
 from occusk._encoding.neighbors import as_points
+from occusk._encoding.terms import FieldOptions, Random
 from occusk._numerics.field.knots import SMOOTHNESS, Knots
 from occusk._numerics.field.prior import DefaultPrior
 from occusk._numerics.field.vecchia import Vecchia
@@ -75,6 +75,10 @@ class FieldTerm(RandomTerm):
     @property
     def name(self) -> str:
         return self.spec.text
+
+    @property
+    def component_names(self) -> list[str]:
+        return ["sd", "range"]
 
     @property
     def smoothness(self) -> float:

@@ -1,27 +1,26 @@
-"""Parse a formula or a list of columns into terms, and find the variables that they use.
-
-A term is a product of factors, as `a:log(b)` is of `a` and `log(b)`. Here a `Factor` need not be
-categorical. Smooths, offsets, random terms and fields (Gaussian processes, written gp(east, north))
-are kept apart from the ordinary terms.
-"""
+"""Parse the text of a formula into its terms, and find the variables that they use."""
 
 import ast
-import keyword
 import re
-import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from occusk._arguments import check_choice, whole_number
+from occusk._encoding.terms import (
+    CODING_CALLS,
+    Factor,
+    FieldOptions,
+    Formula,
+    Random,
+    SeriesOptions,
+    is_plain_name,
+)
 from occusk._numerics.field.knots import SMOOTHNESS
 
 _QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
 _NAME = r"[^\W\d][\w.]*"
-#: Calls that make their first argument categorical. Other arguments are contrasts and levels.
-_CODING_CALLS = ("C", "factor", "relevel")
-_CODED = re.compile(rf"(?:(?:{'|'.join(_CODING_CALLS)})\(\s*)+(`[^`]*`|\w+)\s*[,)]")
 _FROM_R = {"^": "**", "as.factor": "factor", "TRUE": "True", "FALSE": "False", "pi": "np.pi"}
 #: Contrasts as R names them inside C(), without "contr.".
 _SHORT_CONTRASTS = re.compile(r"(\bC\([^(),]+,\s*)(sum|helmert|poly|treatment|SAS)(?=\s*\))")
@@ -33,10 +32,9 @@ _SPELLINGS = {
     "interaction": "Write a:b.",
     "as.numeric": "Make the column numeric in X first.",
 }
-#: The widest design matrix allowed. It is dense, and fitting time grows as its width cubed.
-MOST_COLUMNS = 2000
 #: A random intercept re(g). With a fixed weight, as in re(g, lam=1), it is a penalised basis.
 _RANDOM_CALL = re.compile(r"re\s*\(\s*([^\W\d]\w*|`[^`]*`)\s*(?:,\s*lam\s*=\s*None\s*)?\)")
+_SERIES_CALL = re.compile(r"(?:ar1|rw)\s*(\(.*)", re.DOTALL)
 #: Calls that build a penalised basis of their own.
 BASIS_CALLS = ("s", "te", "re")
 #: Calls whose value in one row depends on the others only through a state kept from training.
@@ -46,123 +44,6 @@ _ROW_WISE = {"I", "Q", "C", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs
 }
 
 
-class Factor(NamedTuple):
-    """One part of a term: a plain column, or an expression to evaluate."""
-
-    text: str
-    is_column: bool
-    variables: tuple[str, ...]
-    #: Whether its value in one row is known not to depend on the other rows.
-    row_wise: bool = True
-
-    def written(self) -> str:
-        return f"`{self.text}`" if self.is_column and not _is_plain(self.text) else self.text
-
-    @property
-    def coded(self) -> str | None:
-        """The variable that this makes categorical, as C(x) does, or else None."""
-        return self.variables[0] if not self.is_column and _CODED.match(self.text) else None
-
-
-Term = tuple[Factor, ...]
-
-
-class FieldOptions(NamedTuple):
-    """The text and the options of a term gp(east, north, …), except for `by`."""
-
-    text: str
-    covariance: str = "matern32"
-    #: Whether the coordinates are degrees. None if the user has not said.
-    lonlat: bool | None = None
-    #: The largest number of knots.
-    k: int = 10_000
-
-
-class Random(NamedTuple):
-    """A random term such as (1 + x | g), or a field, whose `groups` are its coordinates."""
-
-    effects: "Formula"
-    #: The columns whose combinations are the groups.
-    groups: tuple[str, ...]
-    correlated: bool
-    field: FieldOptions | None = None
-    #: Whether it was written re(g), which is another spelling of (1 | g).
-    is_call: bool = False
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return *self.effects.variables, *self.groups
-
-    @property
-    def text(self) -> str:
-        if self.field:
-            return self.field.text
-        terms = [":".join(map(Factor.written, term)) for term in self.effects.terms]
-        groups = ":".join(name if _is_plain(name) else f"`{name}`" for name in self.groups)
-        if self.is_call:
-            return f"re({groups})"
-        effects = " + ".join([str(int(self.effects.intercept)), *terms])
-        return f"({effects} {'|' if self.correlated else '||'} {groups})"
-
-
-@dataclass(frozen=True)
-class Formula:
-    """A parsed formula: the right-hand side of one linear predictor."""
-
-    intercept: bool
-    terms: tuple[Term, ...]
-    #: Penalised terms such as s(x), which build their own columns without formulaic.
-    bases: tuple[Factor, ...] = ()
-    #: The variables that hold true and false.
-    booleans: frozenset[str] = frozenset()
-    #: The offsets, each stored with offset(…) rewritten as I(…).
-    offsets: tuple[Factor, ...] = ()
-    random: tuple[Random, ...] = ()
-    #: Whether its terms are the features of a learner that accepts missing values and factors.
-    is_table: bool = False
-    #: For a table: the variables that the fit saw missing, and so has learnt to do without. It is
-    #: None, which stands for all of them, until the rows of the fit are known.
-    optional: frozenset[str] | None = None
-    #: The most columns that the estimator can fit.
-    most_columns: int = MOST_COLUMNS
-
-    def required(self, columns: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the columns in which a missing value makes a row unusable."""
-        if not self.is_table:
-            return dict(columns)
-        optional = set(columns if self.optional is None else self.optional)
-        optional -= {name for factor in self.offsets for name in factor.variables}
-        return {name: column for name, column in columns.items() if name not in optional}
-
-    @classmethod
-    def of_columns(cls, names: Sequence[str]) -> "Formula":
-        """Return the sum of these columns. Nothing is parsed, so any name is safe."""
-        return cls(True, tuple((Factor(name, True, (name,)),) for name in dict.fromkeys(names)))
-
-    @property
-    def factors(self) -> list[Factor]:
-        return [factor for term in self.terms for factor in term]
-
-    @property
-    def variables(self) -> list[str]:
-        parts: list[Factor | Random] = [*self.factors, *self.bases, *self.offsets, *self.random]
-        return list(dict.fromkeys(name for part in parts for name in part.variables))
-
-    @property
-    def only_groups(self) -> set[str]:
-        """The variables that do nothing but name groups."""
-        bare = tuple(term._replace(groups=()) for term in self.random)
-        return set(self.variables) - set(replace(self, random=bare).variables)
-
-    @property
-    def added(self) -> list[str]:
-        """The offsets and random terms, as they are written."""
-        return [
-            *(f"offset{f.text[1:]}" for f in self.offsets),
-            *(term.text for term in self.random),
-        ]
-
-
 def parse(text: str, columns: Sequence[str], process: str) -> Formula:
     """Parse a formula. A column's name is taken whole, even one like `tree.cover` or `class`."""
     if text in columns and not re.fullmatch(r"\d+", text):
@@ -170,7 +51,7 @@ def parse(text: str, columns: Sequence[str], process: str) -> Formula:
 
     def rewrite(match: re.Match[str]) -> str:
         word = match[0]
-        if word[0] in "`\"'" or (_is_plain(word) and word not in _FROM_R):
+        if word[0] in "`\"'" or (is_plain_name(word) and word not in _FROM_R):
             return word
         known = any(re.fullmatch(rf"{re.escape(word)}([_.]?\d+){{0,2}}", name) for name in columns)
         return f"`{word}`" if known else _FROM_R.get(word, word)
@@ -184,12 +65,6 @@ def parse(text: str, columns: Sequence[str], process: str) -> Formula:
         raise ValueError(f"Cannot read the {process} formula {text!r}. {reason}") from None
 
 
-def _is_plain(name: str) -> bool:
-    """Say whether Python would read this as a variable of that very name."""
-    same = unicodedata.normalize("NFKC", name) == name
-    return same and name.isidentifier() and not keyword.iskeyword(name)
-
-
 def _hide_names(text: str) -> tuple[str, dict[str, str]]:
     """Replace each back-ticked name by a placeholder. Also return the names by placeholder."""
     keys: dict[str, str] = {}
@@ -198,7 +73,7 @@ def _hide_names(text: str) -> tuple[str, dict[str, str]]:
         if match[0][0] != "`":
             return match[0]
         name = match[0][1:-1]
-        if _is_plain(name) and name in re.findall(_NAME, re.sub(_QUOTED, " ", text)):
+        if is_plain_name(name) and name in re.findall(_NAME, re.sub(_QUOTED, " ", text)):
             return name  # With and without back-ticks it is one variable.
         return keys.setdefault(name, f"_quoted_{len(keys)}_")
 
@@ -216,6 +91,8 @@ def _parse(text: str) -> Formula:
             offsets += _parse(f"I{part[6:].strip()}").factors
         elif sign != "-" and re.match(r"gp\s*\(", part) and _is_enclosed(part[2:].strip()):
             random.append(_read_field(part))
+        elif sign != "-" and (call := _SERIES_CALL.match(part)) and _is_enclosed(call[1]):
+            random.append(_read_series(part))
         elif sign != "-" and (group := _RANDOM_CALL.fullmatch(part)):
             random += [term._replace(is_call=True) for term in _read_random(f"1 | {group[1]}")]
         elif sign != "-" and _is_enclosed(part) and re.search(r"\|", _mask_nested(part[1:-1])):
@@ -318,6 +195,19 @@ def _read_field(text: str) -> Random:
     return Random(_parse(f"0 + {slope}"), names, False, options)
 
 
+def _read_series(text: str) -> Random:
+    """Parse a term ar1(season) or rw(season), with any by=."""
+    call: Any = parse_expression(text)
+    kind, names = call.func.id, [*call.args, *(each.value for each in call.keywords)]
+    variables = [getattr(each, "id", "") for each in names]
+    options = [each.arg for each in call.keywords]
+    if len(call.args) != 1 or options not in ([], ["by"]) or len({*variables} - {""}) < len(names):
+        raise ValueError(f"Write a series as {kind}(season), or {kind}(season, by=region).")
+    series = SeriesOptions(write_expression(call), kind, variables[0])
+    groups = tuple(variables[1:])
+    return Random(Formula(False, ()), groups, False, series=series, is_seasonal=not groups)
+
+
 def _refuse_lookalikes(text: str) -> None:
     """Refuse what would parse, but not as the user means it."""
     outside = re.sub(_QUOTED, "name", text)
@@ -328,6 +218,8 @@ def _refuse_lookalikes(text: str) -> None:
         raise ValueError("An offset must be added alone, as in 'x + offset(log(area))'.")
     if re.search(r"(?<![\w.])gp\s*\(", outside):
         raise ValueError("A field must be added alone, as in 'x + gp(east, north, by=x)'.")
+    if re.search(r"(?<![\w.])(ar1|rw)\s*\(", outside):
+        raise ValueError("A series must be added alone, as in 'x + ar1(season, by=region)'.")
     while (shorter := re.sub(r"\{[^{}]*\}", "name", _without_calls(outside))) != outside:
         outside = shorter
     if "~" in outside:
@@ -396,7 +288,7 @@ def parse_expression(text: str) -> ast.expr:
 def write_expression(tree: ast.expr) -> str:
     """Return the text that `parse_expression` reads as this tree. The tree is modified."""
     for node in variable_nodes(tree):
-        node.id = node.id if _is_plain(node.id) else f"`{node.id}`"
+        node.id = node.id if is_plain_name(node.id) else f"`{node.id}`"
     return ast.unparse(tree)
 
 
@@ -425,7 +317,7 @@ def variable_nodes(node: ast.AST) -> Iterator[ast.Name]:
         return
     elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         children.remove(node.func)
-        if node.func.id in _CODING_CALLS:
+        if node.func.id in CODING_CALLS:
             children = children[:1]
     for child in children:
         yield from variable_nodes(child)

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import check_keys, listing
-from occusk._encoding.layout import OCCASION, Layout, stem_columns
-from occusk._encoding.seasons import SEASON, UNIT
+from occusk._encoding.layout import Layout
+from occusk._encoding.seasons import SEASON, TIME, UNIT
+from occusk._encoding.stems import OCCASION, stem_columns
 from occusk._encoding.table import Column, Table, is_factor, is_missing, stack
 from occusk._typing import BoolArray, TableLike
 
@@ -20,12 +21,14 @@ from occusk._typing import BoolArray, TableLike
 def held_at(built_in: dict[str, Column], at: dict[str, Any], varying: str) -> BoolArray:
     """Mark the visits or seasons where each built-in factor but `varying` has its chosen value.
 
-    The chosen value is that in `at`, or else the factor's first.
+    The chosen value is that in `at`, or else the factor's first. `time` follows `season`, unless it
+    is chosen itself.
     """
     check_keys("The choice of values", at, built_in)
     shown = np.ones(max(map(len, built_in.values()), default=1), dtype=bool)
     for name, column in built_in.items():
-        if name != varying:
+        follows = name == TIME or (name == SEASON and TIME in (varying, *at))
+        if name != varying and (name in at or not follows):
             shown &= np.asarray(column) == at.get(name, column[0])
     if not shown.any():
         asked = " and ".join(f"{name} {at[name]!r} of {len(set(built_in[name]))}" for name in at)
@@ -62,10 +65,8 @@ class Grid:
                     self.by_season[stem] = max(columns, self.by_season.get(stem, []), key=len)
 
     def is_built_in(self, name: str) -> bool:
-        return name in (OCCASION, SEASON, UNIT, "state") and name not in (
-            *self.table.names,
-            *self.groups,
-        )
+        known = OCCASION, SEASON, UNIT, "state", *[TIME] * (self.n_seasons > 1)
+        return name in known and name not in (*self.table.names, *self.groups)
 
     def columns(self, name: str) -> list[str]:
         names = self.table.names

@@ -5,13 +5,14 @@ any slopes). Blocks for `N_NEW` unseen groups follow those of the fitted groups.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from occusk._encoding.design import Columns, Design
-from occusk._encoding.formula import Random
+from occusk._encoding.terms import Random
 from occusk._numerics.mixed.terms import Groups, NormalTerm
 from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray
@@ -23,7 +24,7 @@ N_NEW = 256
 _FAR = 3.0
 
 
-def _labels(columns: Columns, names: tuple[str, ...]) -> tuple[IntArray, pd.Index]:
+def group_labels(columns: Columns, names: tuple[str, ...]) -> tuple[IntArray, pd.Index]:
     """Return the group of each row, and the groups in order."""
     parts = [pd.Categorical(columns[name]).remove_unused_categories() for name in names]
     shown = [_whole(part.categories) for part in parts]
@@ -73,13 +74,30 @@ class RandomTerm:
 
     @property
     def width(self) -> int:
-        return (len(self.levels) + N_NEW) * len(self.sizes)
+        return (len(self.levels) + self.n_new) * len(self.sizes)
+
+    @property
+    def n_new(self) -> int:
+        """The number of blocks for groups that the fit never saw."""
+        return N_NEW
+
+    @property
+    def component_names(self) -> list[str]:
+        """The names of the term's parameters: each sd, and then each correlation."""
+        names = list(self.effects.names)
+        pairs = zip(*np.tril_indices(len(names) * self.spec.correlated, -1), strict=True)
+        return names + [f"cor({names[j]}, {names[i]})" for i, j in pairs]
+
+    def reported(self, indices: IntArray) -> tuple[list[tuple[Any, Any]], IntArray]:
+        """Return the (term, level) of each effect to report, and its entry of `indices`."""
+        labels = [(name, level) for name in self.effects.names for level in self.levels]
+        return labels, indices.T.ravel()
 
     @classmethod
     def learn(
         cls, process: str, spec: Random, columns: Columns, weights: FloatArray
     ) -> "RandomTerm":
-        codes, levels = _labels(columns, spec.groups)
+        codes, levels = group_labels(columns, spec.groups)
         every, start = np.ones(len(codes), dtype=bool), f"Cannot fit {spec.text} in {process}."
         if len(levels) == 1:
             raise ValueError(
@@ -115,7 +133,7 @@ class RandomTerm:
 
     def codes(self, columns: Columns, *, new: bool) -> tuple[IntArray, list[object]]:
         """Return each row's group code, and the labels of unseen groups, whose codes come last."""
-        codes, labels = _labels(columns, self.spec.groups)
+        codes, labels = group_labels(columns, self.spec.groups)
         numeric = [pd.api.types.is_numeric_dtype(each) for each in (self.levels, labels)]
         if not new and numeric[0] != numeric[1]:
             raise ValueError(
@@ -125,14 +143,14 @@ class RandomTerm:
             )
         known = np.full(len(labels), -1) if new else self.levels.get_indexer(labels)
         unseen = known < 0
-        known[unseen] = len(self.levels) + np.arange(unseen.sum()) % N_NEW
+        known[unseen] = len(self.levels) + np.arange(unseen.sum()) % self.n_new
         return known[codes], labels[unseen].tolist()
 
     def loadings(self, columns: Columns, *, new: bool = False) -> sparse.csr_array:
         """Return the 0/1 matrix that marks each row's group."""
         codes = self.codes(columns, new=new)[0]
         parts = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
-        return sparse.csr_array(parts, (len(codes), len(self.levels) + N_NEW))
+        return sparse.csr_array(parts, (len(codes), len(self.levels) + self.n_new))
 
     def build(self, columns: Columns, n_rows: int, *, new: bool) -> sparse.csr_array:
         """Return the random-effects matrix, (n_rows, width). If `new`, no group is known."""

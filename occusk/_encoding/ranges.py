@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from occusk._encoding.design import Columns
-from occusk._encoding.formula import Formula
 from occusk._encoding.table import is_factor
+from occusk._encoding.terms import Formula
 from occusk._typing import BoolArray
 
 Ranges = dict[str, tuple[float, float]]
@@ -19,7 +19,7 @@ def learn_ranges(formula: Formula, columns: Columns, rows: BoolArray) -> Ranges:
 
     It leaves out offsets, numeric codes of levels, groups and coordinates.
     """
-    bare = tuple(term._replace(groups=()) for term in formula.random)
+    bare = tuple(term.without_groups for term in formula.random)
     plain = replace(formula, offsets=(), random=bare) if formula.offsets or bare else formula
     names, every = plain.variables, rows.all()
     coded = {f.coded for f in formula.factors} | {

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +12,12 @@ import pandas as pd
 
 from occusk._arguments import listing
 from occusk._encoding.labels import across_century
-from occusk._typing import IntArray
+from occusk._typing import FloatArray, IntArray
 
 #: The names of the two kinds of division, as used in formulas and in the levels of y's columns.
 SEASON, UNIT = "season", "unit"
+#: Two more variables that are built into every family with seasons.
+SITE, TIME = "site", "time"
 #: A name such as y2_3: a prefix, a season and a visit.
 TWO_NUMBERS = re.compile(r"(.*?)[_.]?(\d+)[_.](\d+)")
 
@@ -36,6 +38,16 @@ class Seasons(NamedTuple):
     def of_visit(self) -> IntArray:
         """The season of each column of y, from 0."""
         return np.arange(len(self.sizes)).repeat(self.sizes)
+
+    @property
+    def times(self) -> FloatArray:
+        """Each season's time since the first: by the labels if they are numbers, or else 0, 1, …"""
+        labels = list(self.labels)
+        if all(isinstance(label, Integral) for label in labels):
+            labels = across_century(labels)
+        if not all(isinstance(label, Real) for label in labels):
+            return np.arange(float(len(labels)))
+        return np.array([label - labels[0] for label in labels], dtype=float)
 
     def split(self, cells: Any, fill: Any) -> Any:
         """Turn (n_sites, n_visits) into a row for each (site, season), as long as the longest."""

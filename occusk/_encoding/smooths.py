@@ -16,14 +16,9 @@ import pandas as pd
 from occusk._arguments import check_count, listing, positive_number
 from occusk._encoding import splines
 from occusk._encoding.design import Columns, Design
-from occusk._encoding.formula import (
-    Factor,
-    Formula,
-    parse,
-    parse_expression,
-    write_expression,
-)
+from occusk._encoding.formula import parse, parse_expression, write_expression
 from occusk._encoding.table import Column, is_factor
+from occusk._encoding.terms import Factor, Formula
 from occusk._typing import FloatArray, IntArray
 
 _OPTIONS = {"s": ("k", "lam", "cyclic", "by"), "te": ("k", "lam", "cyclic", "by"), "re": ("lam",)}

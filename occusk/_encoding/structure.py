@@ -71,6 +71,8 @@ class Structure:
     identifiability_warnings: tuple[Diagnosis, ...] = ()
     #: Whether "occupancy" means that of the last season, and not of the first.
     projected: bool = False
+    #: The position of the one season for which processes of steps or changes are predicted, if any.
+    chosen_season: int | None = None
 
     @cached_property
     def processes(self) -> tuple[str, ...]:
@@ -144,6 +146,7 @@ class Structure:
     def width(self, process: str) -> int:
         """Return how many values a process has per site, or per visit if that is its level."""
         sizes = {"site": 1, "step": self.n_steps, "change": self.n_steps - 1}
+        sizes = sizes if self.chosen_season is None else dict.fromkeys(sizes, 1)
         return sizes.get(self.level(process), self.chain.copies(self.processes.index(process)))
 
     def argument(self, name: str) -> str | None:

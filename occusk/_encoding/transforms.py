@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from occusk._arguments import listing
-from occusk._encoding.formula import MOST_COLUMNS
+from occusk._encoding.terms import MOST_COLUMNS
 from occusk._typing import FloatArray
 
 WEIGHTS = "_weights"

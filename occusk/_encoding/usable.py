@@ -46,10 +46,10 @@ def narrow(
     """Unmark, in place, the sites and visits that need a design row that is not `known`.
 
     A change after a site's last visit cannot affect the likelihood, so its covariates are required
-    only if `every_season`.
+    only if `every_season`. The same holds for a season without visits.
     """
     level, width = structure.level(process), structure.width(process)
-    if level == "step":
+    if level == "step" and not (every_season and structure.chain.is_open):
         visits &= known.reshape(-1, width)[:, structure.seasons.of_visit]
         sites &= known.any()
         return
@@ -78,8 +78,14 @@ def filled(
 
 
 def projectable(layout: Layout, variables: Variables, n_rows: int) -> BoolArray | None:
-    """Mark the (site, season) pairs that have the covariates of every change before them."""
+    """Mark the (site, season) pairs that have the covariates on which their occupancy depends."""
     structure = layout.structure
+    if structure.chain.is_memoryless:
+        first = structure.processes[0]
+        own = complete(
+            layout.formulas[first].required(variables[first]), n_rows * structure.n_steps
+        )
+        return None if own.all() else own.reshape(n_rows, -1)
     size = n_rows * (structure.n_steps - 1)
     known = [
         complete(layout.formulas[p].required(v), size)
@@ -133,6 +139,7 @@ def usable(
 def describe_gaps(layout: Layout, made: BoolArray, variables: Variables) -> str:
     """Return sentences that say how often each covariate is missing, for a message."""
     units = {"site": "sites", "step": "units", "change": "changes of season", "visit": "visits"}
+    units["step"] = "seasons of sites" if layout.structure.chain.is_open else "units"
     gaps: dict[str, str] = {}
     for process, columns in variables.items():
         rows = used_rows(layout.structure, process, per_site(made) > 0, made)

@@ -4,8 +4,9 @@ import ast
 from dataclasses import replace
 
 from occusk._encoding.design import Columns
-from occusk._encoding.formula import Factor, Formula, parse_expression
+from occusk._encoding.formula import parse_expression
 from occusk._encoding.table import is_factor
+from occusk._encoding.terms import Factor, Formula
 from occusk._runtime import warn
 from occusk.exceptions import DataWarning
 
@@ -29,6 +30,14 @@ def with_mean_effects(formula: Formula, columns: Columns, process: str) -> Formu
     present = [{v for factor in term for v in factor.variables} for term in formula.terms]
     present += [{name} for basis in formula.bases if not _by(basis) for name in basis.variables]
     present += [set(t.groups) for t in formula.random if t.effects.intercept and not t.field]
+    for term in formula.random:
+        if term.series and term.series.kind == "rw" and set(term.groups) not in [set(), *present]:
+            warn(
+                f"In the {process} formula, every walk of {term.text} starts from zero, so the "
+                f"groups cannot differ in the first season. Add {term.groups[0]}, or "
+                f"(1 | {term.groups[0]}).",
+                DataWarning,
+            )
     for factor in multipliers:
         if set(factor.variables) in present:
             continue

@@ -114,7 +114,7 @@ def _warn_of_stacked_seasons(encoded: Encoded) -> None:
         warn(
             f"X has {len(sites):,} rows for {sites.nunique():,} sites, one for each season, but "
             "the model takes them as independent, so a trend's error may be far too small. Add "
-            "(1 | site) + (1 | season) to the occupancy formula.",
+            "(1 | site) + (1 | season) to the occupancy formula, or use MultiSeason.",
             DataWarning,
         )
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.field import FieldTerm
 from occusk._fit.mixed import placed_terms
@@ -84,14 +83,19 @@ def prior_quantiles(given: Any, model: Mixed) -> dict[int, FloatArray]:
     }
 
 
+def positive_quantiles(distribution: Any, what: str) -> FloatArray:
+    """Return the quantiles of a user's prior at `SCORES`, and refuse one that can be negative."""
+    values = distribution.ppf(ndtr(SCORES))
+    if not ((values >= 0).all() and np.isfinite(values).all() and values[0] < values[-1]):
+        raise ValueError(f"{what} must be of positive numbers.")
+    return np.asarray(np.maximum(values, 1e-100))
+
+
 def _quantiles(given: Mapping[str, Any], field: GaussianProcess) -> FloatArray:
     """Return one field's prior quantiles of its sd and log-range: the user's, or the defaults."""
     found = field.prior.quantiles()
     for key, distribution in given.items():
-        values = distribution.ppf(ndtr(SCORES))
-        if not ((values >= 0).all() and np.isfinite(values).all() and values[0] < values[-1]):
-            raise ValueError(f"The field_prior of {listing([key])} must be of positive numbers.")
-        values = np.maximum(values, 1e-100)
+        values = positive_quantiles(distribution, f"The field_prior of {key}")
         if key in ("sd", "variance"):
             found[0] = (values if key == "sd" else np.sqrt(values)) / field.units
         else:

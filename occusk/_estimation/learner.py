@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linprog
 from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 from sklearn.dummy import DummyClassifier
@@ -18,8 +19,8 @@ from sklearn.utils.validation import has_fit_parameter
 
 from occusk._encoding.design import Columns, Design
 from occusk._encoding.features import FeatureTable
-from occusk._encoding.formula import Formula
 from occusk._encoding.table import is_factor
+from occusk._encoding.terms import Formula
 from occusk._estimation.pygam_classifier import Gam, adapted
 from occusk._estimation.scale import Scale
 from occusk._numerics.core.links import LOGIT
@@ -350,11 +351,26 @@ class Learner:
         values = np.concatenate([intercept, self.fitted.coef_[0]])
         return values if self.scale is None else self.scale @ values
 
+    def _is_finite(self, n_rows: int) -> bool:
+        """Say whether this is a logistic regression whose classes no direction separates.
+
+        Its probabilities may still be tiny, as far from the peak of a quadratic.
+        """
+        assert self.last_training is not None
+        matrix, labels, weights = self.last_training
+        if not self.is_linear or len(labels) != n_rows:
+            return False
+        used = weights > 1e-3 * weights.max()
+        axes, sizes, _ = np.linalg.svd(matrix[used], full_matrices=False)
+        margins = axes[:, sizes > 1e-9 * sizes[0]] * np.where(labels[used], 1.0, -1.0)[:, None]
+        found = linprog(-margins.sum(axis=0), -margins, np.zeros(len(margins)), bounds=(-1, 1))
+        return bool(found.success and found.fun > -1e-6)
+
     def report(self, matrix: FloatArray, *, quiet: bool) -> bool:
         """Pass on the warnings of the fit, and say whether it is at the boundary."""
         process, values = self.design.process, self.probability(matrix)
         certain = np.count_nonzero(np.minimum(values, 1 - values) < _NEAR)
-        at_boundary = bool(certain > _BOUNDARY_SHARE * len(values))
+        at_boundary = certain > _BOUNDARY_SHARE * len(values) and not self._is_finite(len(values))
         if at_boundary and not quiet:
             unit = "sites" if process == "occupancy" else "visits"
             warn(
@@ -366,7 +382,7 @@ class Learner:
         for category, text in () if at_boundary else self.caught:
             warn(f"From the {process} classifier: {text}", category)
         self._warn_if_biased()
-        return at_boundary
+        return bool(at_boundary)
 
     def _warn_if_biased(self) -> None:
         """Catch any way of favouring a class that `_check` does not know by name."""

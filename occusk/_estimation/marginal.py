@@ -91,7 +91,7 @@ def fit_marginal(
     """
     refuse_confounded(encoded)
     additive, terms, norms = scaled_model(encoded)
-    model, first = Mixed(additive.scaled.problem, terms), starting_coefficients(additive)
+    model, first = Mixed(additive.scaled.problem.stacked, terms), starting_coefficients(additive)
     with counting("Marginal likelihoods") as tick:
         model, theta, shifts = choose_integration(_with_copies(model), first, method, tick)
         wider = _integrated(model, first) if integrate or model.fields else model

@@ -15,12 +15,15 @@ from scipy import sparse
 from occusk._arguments import listing, positive_number
 from occusk._display import Summary
 from occusk._encoding.encoder import Encoded, Encoder
+from occusk._encoding.series import SeriesTerm
 from occusk._estimation.diagnosis import refuse_aliased
+from occusk._estimation.fields import positive_quantiles
 from occusk._estimation.smooths import penalized_terms, roughness_of
 from occusk._fit import INTERVAL_COLUMNS
 from occusk._fit.base import RandomTables
 from occusk._fit.mixed import PlacedTerm, placed_terms
 from occusk._numerics.mixed.terms import (
+    SD_PRIOR,
     Mixed,
     NormalTerm,
     PenalizedCoefficients,
@@ -32,8 +35,6 @@ from occusk._numerics.optimize.search import search
 from occusk._typing import FloatArray
 
 _Z = 1.959964
-#: The default scale of the half-t prior of an sd.
-SD_PRIOR = 1.5
 
 
 def group_terms(encoder: Encoder) -> list[NormalTerm]:
@@ -82,6 +83,12 @@ def starting_coefficients(additive: Additive) -> FloatArray:
     return np.asarray(search(scaled, "auto", penalty).coefficients[0])
 
 
+def _group_codes(encoded: Encoded, placed: PlacedTerm) -> Any:
+    if not placed.term.spec.groups:
+        return 0
+    return placed.term.codes(encoded.variables(placed.process), new=False)[0]
+
+
 def refuse_confounded(encoded: Encoded) -> None:
     """Refuse a random term that has one row in each group, or that repeats the fixed terms."""
     problem, encoder = encoded.problem, encoded.encoder
@@ -91,6 +98,7 @@ def refuse_confounded(encoded: Encoded) -> None:
         plain = problem.designs[k][:, ~roughness_of(encoder).penalized[problem.slices[k]]]
         if (
             len(term.levels) == len(plain)
+            and not term.spec.series
             and problem.weights.max() <= 1
             and problem.n_datasets == 1
             and encoder.links[placed.process].name != "log"
@@ -99,9 +107,16 @@ def refuse_confounded(encoded: Encoded) -> None:
                 f"{start} {term.name!r} has {len(term.levels)} distinct values in {len(plain)} "
                 "rows. A variance between groups needs several groups, some of several rows."
             )
-        if term.spec.effects.intercept and len(term.levels) <= plain.shape[1]:
-            codes = term.codes(encoded.variables(placed.process), new=False)[0]
-            groups = np.eye(len(term.levels))[codes]
+        if isinstance(term, SeriesTerm):
+            codes = term.positions(encoded.variables(placed.process))
+            codes += len(term.points) * _group_codes(encoded, placed)
+        elif term.spec.effects.intercept and len(term.levels) <= plain.shape[1]:
+            codes = _group_codes(encoded, placed)
+        else:
+            continue
+        distinct, codes = np.unique(codes, return_inverse=True)
+        if len(distinct) <= plain.shape[1]:
+            groups = np.eye(len(distinct))[codes]
             if np.allclose(plain @ np.linalg.lstsq(plain, groups)[0], groups, atol=1e-8):
                 raise ValueError(
                     f"{start} The other terms already give each group its own level, so nothing is "
@@ -111,13 +126,11 @@ def refuse_confounded(encoded: Encoded) -> None:
 
 def component_names(encoder: Encoder) -> list[tuple[str, str, str]]:
     """Return the (process, group, term) of each sd and then each correlation, term by term."""
-    names = []
-    for placed in placed_terms(encoder):
-        own = ["sd", "range"] if placed.term.spec.field else list(placed.term.effects.names)
-        pairs = zip(*np.tril_indices(len(own) * placed.term.spec.correlated, -1), strict=True)
-        own += [f"cor({own[j]}, {own[i]})" for i, j in pairs]
-        names += [(placed.process, placed.term.name, name) for name in own]
-    return names
+    return [
+        (each.process, each.term.name, name)
+        for each in placed_terms(encoder)
+        for name in each.term.component_names
+    ]
 
 
 def components(model: Mixed, parameters: FloatArray, *, centred: bool = False) -> FloatArray:
@@ -153,9 +166,11 @@ def tables(encoder: Encoder, by_component: FloatArray, by_effect: FloatArray) ->
 
     `by_component` holds an estimate and two limits, and `by_effect` holds `INTERVAL_COLUMNS`.
     """
-    placed = placed_terms(encoder)
-    labels = [label for each in placed for label in _effect_labels(each)]
-    known = np.concatenate([each.known.T.ravel() for each in placed])
+    labels, known = list[Any](), list[int]()
+    for process, term, indices, _ in placed_terms(encoder):
+        own, places = term.reported(indices)
+        labels += [(process, term.name, *label) for label in own]
+        known += places.tolist()
     return random_tables(component_names(encoder), by_component, labels, by_effect[known])
 
 
@@ -176,20 +191,17 @@ def _in_order(labels: list[Any], names: list[str]) -> pd.MultiIndex:
     return pd.MultiIndex(levels, codes, names=names)
 
 
-def _effect_labels(placed: PlacedTerm) -> list[tuple[Any, ...]]:
-    term = placed.term
-    return [
-        (placed.process, term.name, n, level) for n in term.effects.names for level in term.levels
-    ]
-
-
 def wald(estimate: FloatArray, se: FloatArray) -> FloatArray:
     """Return the estimates, their standard errors and their 95% Wald limits, as columns."""
     return np.column_stack([estimate, se, estimate - _Z * se, estimate + _Z * se])
 
 
-def sd_scales(given: Any, encoder: Encoder, model: Mixed) -> FloatArray:
-    """Return the scale of each parameter's prior, from a number or a dict by group or smooth."""
+def sd_priors(given: Any, encoder: Encoder, model: Mixed) -> tuple[FloatArray, dict[int, Any]]:
+    """Read `sd_prior`, which is one prior or a dict of them by group, series or smooth.
+
+    Return the scale of each parameter's half-t prior, and by index the quantiles of any sd that has
+    another distribution.
+    """
     names = [placed.term.name for placed in placed_terms(encoder)]
     names += [t.label for _, t, _ in penalized_terms(encoder) if any(w != 0 for w in t.fixed)]
     by_name = dict(given) if isinstance(given, Mapping) else dict.fromkeys(names, given)
@@ -197,5 +209,28 @@ def sd_scales(given: Any, encoder: Encoder, model: Mixed) -> FloatArray:
         raise ValueError("sd_prior is for groups and smooths. Give a field's prior in field_prior.")
     if unknown := by_name.keys() - set(names):
         raise ValueError(f"sd_prior names {listing(unknown)}, but the terms are {listing(names)}.")
-    scales = [positive_number("sd_prior", by_name.get(name, SD_PRIOR)) for name in names]
-    return np.repeat(scales, [own.stop - own.start for own in model.parameters]).astype(float)
+    scales, quantiles = np.full(len(model.first_parameters()), SD_PRIOR), dict[int, Any]()
+    for name, term, own in zip(names, model.terms, model.parameters, strict=True):
+        prior = by_name.get(name, SD_PRIOR)
+        if not isinstance(prior, Mapping):
+            scales[own] = positive_number("sd_prior", prior)
+            continue
+        distribution = prior.get("sd", prior.get("variance"))
+        if len(prior) > 1 or not hasattr(distribution, "ppf"):
+            raise ValueError(
+                f"The sd_prior of {name} must be a number, or map 'sd' or 'variance' to a "
+                "distribution of scipy.stats, as in {'variance': invgamma(2, scale=1)}."
+            )
+        sds = positive_quantiles(distribution, f"The sd_prior of {name}")
+        sds = np.sqrt(sds) if "variance" in prior else sds
+        units = term.sd_limits(np.ones((term.n_sds, 1)))
+        quantiles |= dict(enumerate(sds / units, own.start))
+    return scales, quantiles
+
+
+def community_scales(given: Any, encoder: Encoder, model: Mixed) -> FloatArray:
+    """Return the scales of `sd_priors`, and refuse what a community's sampler cannot draw."""
+    scales, quantiles = sd_priors(given, encoder, model)
+    if quantiles or any(each.term.spec.series for each in placed_terms(encoder)):
+        raise ValueError("A community takes no ar1 or rw, and only numbers as its sd_prior.")
+    return scales

@@ -16,7 +16,7 @@ from occusk._estimation.random_terms import (
     group_roots,
     refuse_confounded,
     scaled_model,
-    sd_scales,
+    sd_priors,
     starting_coefficients,
     tables,
 )
@@ -69,13 +69,13 @@ def sample_terms(
     encoded, encoder = scale.encoded, scale.encoded.encoder
     refuse_confounded(encoded)
     additive, terms, _ = scaled_model(encoded)
-    model = Mixed(additive.scaled.problem, terms)
-    scales = sd_scales(sd_prior, encoder, model)
+    model = Mixed(additive.scaled.problem.stacked, terms)
+    scales, quantiles = sd_priors(sd_prior, encoder, model)
     posterior = MixedPosterior(
         model,
         _plain_prior(scale, prior, additive, model),
         scales,
-        prior_quantiles(field_prior, model),
+        quantiles | prior_quantiles(field_prior, model),
     )
     start = starting_coefficients(additive)[model.plain]
     thin, (sampling, fresh) = (
@@ -121,8 +121,9 @@ def random_term_arguments(
     for placed, root in zip(placed_terms(encoder), roots, strict=True):
         effects[:, placed.new] = rng.standard_normal((len(root), *placed.new.shape)) @ root.mT
     labels = [(f"{p} {'cor' if t.startswith('cor(') else 'sd'}", f"{t} | {g}") for p, g, t in names]
-    for *_, j in model.fields:
-        labels[j : j + 2] = [(f"{p} {t}", g) for p, g, t in names[j : j + 2]]
+    for placed, own in zip(placed_terms(encoder), model.parameters, strict=False):
+        if placed.term.spec.field or placed.term.spec.series:
+            labels[own] = [(f"{p} {t}", g) for p, g, t in names[own]]
     by_component = describe(values.reshape(-1, len(names)), 0.95)[:, [0, 2, 3]]
     return {
         "extra": dict(zip(labels, np.moveaxis(values, 2, 0), strict=True)),

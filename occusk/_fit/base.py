@@ -21,7 +21,7 @@ from occusk._arguments import check_choice, check_level
 from occusk._encoding.encoder import Encoded, Encoder, Rows, scatter
 from occusk._encoding.extrapolation import check_ranges
 from occusk._encoding.fingerprint import Fingerprint
-from occusk._encoding.projection import fitted_seasons, is_all, through_season
+from occusk._encoding.projection import fitted_seasons, in_season, is_all
 from occusk._fit.derived import (
     Derived,
     check_others,
@@ -30,7 +30,7 @@ from occusk._fit.derived import (
     log_odds_by_season,
 )
 from occusk._numerics.core.links import LOGIT, Link
-from occusk._numerics.core.problem import Predictors, Problem
+from occusk._numerics.core.problem import Extra, Predictors, Problem
 from occusk._runtime import progress
 from occusk._typing import FloatArray, IntArray, TableLike
 
@@ -43,6 +43,8 @@ _SITES_AT_ONCE, _DRAWN_AT_ONCE = 20_000, 500
 Folds = tuple[IntArray, IntArray]
 #: Takes linear predictors with a leading axis of draws, and gives a row of values for each draw.
 Statistic = Callable[[Predictors], FloatArray]
+#: Takes a process's design, extras and name, and gives its linear predictor under some draws.
+Predictor = Callable[[FloatArray, Extra, str], FloatArray]
 
 
 def normal_quantile(level: float) -> float:
@@ -170,6 +172,13 @@ class Fit(ABC):
             return self.derive(encoded, statistic).estimate
         return np.asarray(statistic([each[None] for each in self.predictors(encoded)])[0])
 
+    def draw_predictor(self, n_draws: int, rng: np.random.Generator) -> Predictor:
+        """Return the linear predictors under joint draws of all that the fit estimated."""
+        raise ValueError(
+            f"This {self.encoder.owner} has no uncertainty of its own to draw from. Use "
+            "occusk.inference.bootstrap with a statistic."
+        )
+
     def errors_for_limits(self, se: FloatArray) -> FloatArray:
         """Return the standard errors to use in intervals and tests. A subclass may widen them."""
         return se
@@ -208,32 +217,39 @@ class Fit(ABC):
         return fit
 
     def in_season(self, season: Any, target: str = "occupancy") -> Self:
-        """Return the fit whose occupancy is that of one season."""
-        if season is None:
-            return self
-        if target != "occupancy":
-            raise ValueError(
-                f"season= is for occupancy. The predictions of {target} cover every season."
-            )
+        """Return the fit that predicts a target in one season."""
+        return (
+            self if season is None else self.with_encoder(in_season(self.encoder, season, target))
+        )
+
+    def with_encoder(self, encoder: Encoder) -> Self:
         fit = copy(self)
-        fit.encoder = through_season(self.encoder, season)
+        fit.encoder = encoder
         return fit
+
+    def at_one_site(self) -> Self:
+        """Return the fit that takes all rows as the same new site, if it has effects of `site`."""
+        if (layout := self.encoder.layout).sites is None:
+            return self
+        layout = replace(layout, sites=replace(layout.sites, as_one=True))
+        return self.with_encoder(replace(self.encoder, layout=layout))
 
     def predict_season(self, X: TableLike, season: Any) -> FloatArray:
         """Return occupancy in one season, or in "all" along a last axis."""
-        if not is_all(season):
+        if not is_all(season) or self.encoder.structure.chain.is_memoryless:
             return self.in_season(season).predict(X, "occupancy")
         return np.stack([self.predict_season(X, s) for s in fitted_seasons(self.encoder)], axis=-1)
 
     def season_interval(self, X: TableLike, target: str, level: float, season: Any) -> pd.DataFrame:
         """Return `predict_interval` for one season, or for "all" with a row for each."""
-        if not is_all(season):
+        is_projected = target == "occupancy" and not self.encoder.structure.chain.is_memoryless
+        if not (is_all(season) and is_projected):
             return self.in_season(season, target).predict_interval(X, target, level)
         tables = [self.season_interval(X, target, level, s) for s in fitted_seasons(self.encoder)]
         index = self.index(tables[0].index, self.encoder.structure.season_axis)
         return pd.DataFrame(np.stack(tables, axis=1).reshape(-1, 4), index, INTERVAL_COLUMNS)
 
-    def _resolve_target(self, target: str) -> tuple[Self, tuple[str, ...] | None]:
+    def resolve_target(self, target: str) -> tuple[Self, tuple[str, ...] | None]:
         """Return the fit and the processes that predict a target, or None for derived occupancy."""
         structure = self.encoder.structure
         target = structure.resolve(target)
@@ -244,7 +260,7 @@ class Fit(ABC):
         fit = self
         if target == "occupancy" and structure.occupancy_link:
             links = self.encoder.links | {structure.processes[0]: structure.occupancy_link}
-            (fit := copy(self)).encoder = replace(self.encoder, links=links)
+            fit = self.with_encoder(replace(self.encoder, links=links))
         return fit, targets.get(target, (target,))
 
     def rows(self, X: TableLike, process: str) -> Rows:
@@ -255,7 +271,7 @@ class Fit(ABC):
 
     def predict(self, X: TableLike, target: str) -> FloatArray:
         """Return a target, such as "occupancy", at each row of X, or NaN without covariates."""
-        fit, processes = self._resolve_target(target)
+        fit, processes = self.resolve_target(target)
         if processes is None:
             joint = self._derived_occupancy(X)
             check_ranges(self.encoder, X, target)
@@ -266,10 +282,10 @@ class Fit(ABC):
         found = [r.scatter(fit.probability(r, p)) for r, p in zip(rows, processes, strict=True)]
         return np.stack(found, axis=-1) if target in self.encoder.structure.sets else found[0]
 
-    def _log_odds(self, problem: Problem, predictors: Predictors) -> FloatArray:
+    def log_odds(self, problem: Problem, predictors: Predictors) -> FloatArray:
         return log_odds(self.encoder.structure, self.others, problem, predictors)
 
-    def _in_parts(self, X: TableLike) -> tuple[Encoded, list[Encoded]]:
+    def in_parts(self, X: TableLike) -> tuple[Encoded, list[Encoded]]:
         """Encode sites without data, and split them into parts of bounded size."""
         encoded = self.encoder.encode_sites(X, groups=self.groups, quiet=False)
         sites = np.arange(encoded.problem.n_sites)
@@ -283,11 +299,11 @@ class Fit(ABC):
         """Return the occupancy of a later season, or of each of several species that interact."""
         averaged = self.groups == "averaged"
         fit = replace(self, groups="new") if averaged else self
-        encoded, parts = fit._in_parts(X)
+        encoded, parts = fit.in_parts(X)
 
         def of_part(part: Encoded) -> FloatArray:
             return fit.expect(
-                part, lambda at: expit(fit._log_odds(part.problem, at)), averaged=averaged
+                part, lambda at: expit(fit.log_odds(part.problem, at)), averaged=averaged
             )
 
         return scatter(np.concatenate([*map(of_part, parts)]), encoded.sites)
@@ -299,8 +315,8 @@ class Fit(ABC):
                 "Species that interact, and later seasons, have no interval averaged over groups. "
                 "Use 'new'."
             )
-        encoded, parts = self._in_parts(X)
-        found = [self.derive(part, partial(self._log_odds, part.problem)) for part in parts]
+        encoded, parts = self.in_parts(X)
+        found = [self.derive(part, partial(self.log_odds, part.problem)) for part in parts]
         table = scatter(np.concatenate([from_log_odds(f, level) for f in found]), encoded.sites)
         if self.encoder.has_groups:
             table[..., 0] = self._derived_occupancy(X)
@@ -331,7 +347,7 @@ class Fit(ABC):
 
     def predict_interval(self, X: TableLike, target: str, level: float) -> pd.DataFrame:
         """Return a table of a target's estimate, standard error and limits at the rows of X."""
-        fit, processes = self._resolve_target(target)
+        fit, processes = self.resolve_target(target)
         check_level(level)
         table, layout = self.encoder.layout.table(X, self.encoder.owner), self.encoder.layout
         axes = *(layout.axes(processes[0]) if processes else ()), layout.structure.sets.get(target)
@@ -371,7 +387,7 @@ class Fit(ABC):
         return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS, copy=False)
 
     def link_of(self, target: str) -> Link:
-        fit, processes = self._resolve_target(target)
+        fit, processes = self.resolve_target(target)
         return LOGIT if processes is None else fit.encoder.links[processes[0]]
 
     def differences(self, X: TableLike, target: str, rows: IntArray, scale: Link | None) -> Derived:
@@ -384,19 +400,18 @@ class Fit(ABC):
             chances = self.predict(X, target).ravel()[rows]
             pair = chances if scale else self.link_of(target).predictor(chances)
             return Derived(pair[:1] - pair[1:], np.full(1, np.nan))
-        processes = self._resolve_target(target)[1]
+        processes = self.resolve_target(target)[1]
         projected = self.encoder.structure.projected
-        encoded = self.encoder.encode_sites(
-            X, visited=not projected, groups=self.groups, quiet=False
-        )
-        if not (encoded.sites if projected else encoded.visits).all():
+        hidden = projected or (target == "occupancy" and self.encoder.structure.chain.is_memoryless)
+        encoded = self.encoder.encode_sites(X, visited=not hidden, groups=self.groups, quiet=False)
+        if not (encoded.sites if hidden else encoded.visits).all():
             raise ValueError("A formula cannot be computed at those values, or one is missing.")
 
         def statistic(predictors: Predictors) -> FloatArray:
             if projected:
                 values = log_odds_by_season(encoded.problem, predictors)[:, None]
             elif processes is None:
-                values = self._log_odds(encoded.problem, predictors).mT
+                values = self.log_odds(encoded.problem, predictors).mT
             else:
                 parts = [predictors[self.encoder.processes.index(each)] for each in processes]
                 values = np.hstack([part.reshape(len(part), -1, part.shape[-1]) for part in parts])

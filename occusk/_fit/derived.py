@@ -23,6 +23,37 @@ class Derived(NamedTuple):
     se: FloatArray
     #: A row for each draw, if the fit has draws.
     draws: FloatArray | None = None
+    #: Roots R of the covariance Rᵀ R, which are linear in the statistic. `se` is from the largest.
+    roots: tuple[FloatArray, ...] = ()
+
+    @classmethod
+    def of(cls, estimate: FloatArray, *roots: FloatArray) -> "Derived":
+        """Return an estimate with the errors that these roots give, or NaN if there is none."""
+        errors = [np.linalg.norm(root, axis=0) for root in roots] or [estimate * np.nan]
+        return cls(estimate, np.max(errors, axis=0), None, roots)
+
+    @classmethod
+    def of_draws(cls, draws: FloatArray) -> "Derived":
+        return cls(draws.mean(axis=0), draws.std(axis=0, ddof=1), draws)
+
+    def plus(self, other: "Derived") -> "Derived":
+        """Return the sum of two statistics that `derive` gave for one fit."""
+        if self.draws is not None and other.draws is not None:
+            return self.of_draws(self.draws + other.draws)
+        return self.of(self.estimate + other.estimate, *map(np.add, self.roots, other.roots))
+
+    def times(self, matrix: FloatArray) -> "Derived":
+        """Return linear combinations of the last axis."""
+        if self.draws is not None:
+            return self.of_draws(self.draws @ matrix)
+        return self.of(self.estimate @ matrix, *(root @ matrix for root in self.roots))
+
+    def log(self) -> "Derived":
+        """Return the logarithm: of each draw, or by the delta method."""
+        if self.draws is not None:
+            return self.of_draws(np.log(np.maximum(self.draws, 1e-300)))
+        estimate = np.maximum(self.estimate, 1e-100)
+        return self.of(np.log(estimate), *(root / estimate for root in self.roots))
 
 
 def check_others(structure: Structure, others: Any) -> None:

@@ -8,13 +8,14 @@ last in every prediction.
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from occusk._encoding.encoder import Encoded, Rows
-from occusk._fit.base import Fit, Statistic, count_occupied
+from occusk._fit.base import Fit, Predictor, Statistic, count_occupied
 from occusk._fit.derived import Derived
 from occusk._numerics import kernel
 from occusk._numerics.core.problem import Extra, Predictors, Problem
@@ -233,7 +234,10 @@ class DrawsFit(Fit):
     def derive(self, encoded: Encoded, statistic: Statistic) -> Derived:
         runs = self.runs(encoded.problem, np.arange(len(self.kept)))
         draws = np.concatenate([statistic(self.predictor_draws(encoded.problem, r)) for r in runs])
-        return Derived(draws.mean(axis=0), draws.std(axis=0, ddof=1), draws)
+        return Derived.of_draws(draws)
+
+    def draw_predictor(self, n_draws: int, rng: np.random.Generator) -> Predictor:
+        return partial(self.whole_predictor, chosen=self.pick(n_draws, rng))
 
     def simulate(self, encoded: Encoded, n: int, rng: np.random.Generator) -> FloatArray:
         predictors = self.predictor_draws(encoded.problem, self.pick(n, rng))

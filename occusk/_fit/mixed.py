@@ -1,7 +1,7 @@
 """Fits with random effects: by marginal likelihood, or as posterior draws.
 
 The effects of all the terms make one vector, ordered by process (such as occupancy or detection).
-Within a term they are ordered by group, and end with those of `N_NEW` groups that the fit never
+Within a term they are ordered by group, and end with those of some groups that the fit never
 saw. A root of a covariance matrix is any R for which R Rᵀ is that matrix.
 """
 
@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse, special
 
 from occusk._encoding.encoder import Encoded, Encoder, Rows
-from occusk._encoding.groups import N_NEW, RandomTerm
-from occusk._fit.base import Statistic, count_occupied, normal_quantile
+from occusk._encoding.groups import RandomTerm
+from occusk._fit.base import Fit, Predictor, Statistic, count_occupied, normal_quantile
 from occusk._fit.derived import Derived
 from occusk._fit.draws import DrawsFit
 from occusk._fit.point import PointFit
@@ -50,7 +50,7 @@ def placed_terms(encoder: Encoder) -> list[PlacedTerm]:
     found = []
     for (name, term), own in zip(terms, runs([term.width for _, term in terms]), strict=True):
         places = np.arange(own.start, own.stop).reshape(-1, len(term.sizes))
-        found.append(PlacedTerm(name, term, places[:-N_NEW], places[-N_NEW:]))
+        found.append(PlacedTerm(name, term, *np.split(places, [len(term.levels)])))
     return found
 
 
@@ -63,10 +63,22 @@ def _spread(encoder: Encoder, roots: list[FloatArray], extra: Extra, process: st
     """Return the sd between new groups of each row's predictor, under each draw of the roots."""
     variance, first = np.zeros((1, 1)), _effects_of(encoder, process).start
     for placed, root in zip(placed_terms(encoder), roots, strict=True):
-        if placed.process == process:
+        if placed.process == process and not placed.term.spec.is_seasonal:
             values = np.array([extra.random[:, own - first].sum(axis=1) for own in placed.new.T])
             variance = variance + ((root.mT @ values) ** 2).sum(axis=1)
     return np.sqrt(variance)
+
+
+def _applied(fit: Fit, extra: Extra, process: str) -> Any:
+    """Return the design of the random effects that enter a predictor, or None if none does.
+
+    Effects that are averaged over do not enter it. Those of the seasons alone are never averaged.
+    """
+    if extra.random is None or fit.groups != "averaged":
+        return extra.random
+    terms = fit.encoder.extras[process].random
+    kept = np.repeat([float(term.spec.is_seasonal) for term in terms], [t.width for t in terms])
+    return sparse.csr_array(extra.random @ sparse.diags_array(kept)) if kept.any() else None
 
 
 def _average_over_groups(link: Link, predictor: FloatArray, spread: FloatArray) -> FloatArray:
@@ -124,7 +136,8 @@ class MixedFit(PointFit):
             return found
         other = copy(self.widened)
         other.encoder, other.groups, other.others = self.encoder, self.groups, self.others
-        return found._replace(se=np.maximum(found.se, getattr(other, method)(*arguments).se))
+        wider = getattr(other, method)(*arguments)
+        return found._replace(se=np.maximum(found.se, wider.se), roots=found.roots + wider.roots)
 
     def _between_group_root(self, *, known: bool) -> Any:
         """Return a root of the prior covariance of new groups' effects, and if `known` of all."""
@@ -152,9 +165,9 @@ class MixedFit(PointFit):
         found = sparse.csr_array(rows.design) @ sparse.eye_array(
             own.stop - own.start, size, k=own.start
         )
-        if rows.extra.random is not None and self.groups != "averaged":
+        if (random := _applied(self, rows.extra, process)) is not None:
             first = len(self.coefficients) + _effects_of(self.encoder, process).start
-            found += rows.extra.random @ sparse.eye_array(rows.extra.random.shape[1], size, k=first)
+            found += random @ sparse.eye_array(random.shape[1], size, k=first)
         return sparse.csr_array(found)
 
     def _inverse_link(self, rows: Rows, process: str) -> Callable[[FloatArray], FloatArray]:
@@ -235,13 +248,15 @@ class MixedFit(PointFit):
         The draws include the error in the variance parameters only if `whole`.
         """
         roots = [self._independent_root, self.dense_root, *[self.shared_root] * whole]
-        size = 2 * max(1, _CELLS_AT_ONCE // (2 * max(problem.n_rows, len(self.shared_root))))
+        # The draws do not depend on the problem, so that results for parts of a map can be added.
+        size = 2 * max(1, _CELLS_AT_ONCE // len(self.shared_root))
+        step = max(1, _CELLS_AT_ONCE // max(problem.n_rows, len(self.shared_root)))
         for first in range(0, n, size):
             half = (min(size, n - first) + 1) // 2
             noise = sum(root @ _stratified(root.shape[1], half, rng) for root in roots)
-            yield self._predictors(
-                problem, self._estimates + np.hstack([noise, -noise]).T[: n - first]
-            )
+            draws = self._estimates + np.hstack([noise, -noise]).T[: n - first]
+            for start in range(0, len(draws), step):
+                yield self._predictors(problem, draws[start : start + step])
 
     def _seeded_runs(self, problem: Problem, *, whole: bool = False) -> Iterator[Predictors]:
         return self._runs(problem, _N_DRAWS, np.random.default_rng(0), whole=whole)
@@ -258,7 +273,8 @@ class MixedFit(PointFit):
 
     def derive(self, encoded: Encoded, statistic: Statistic) -> Derived:
         draws = np.concatenate([*map(statistic, self._seeded_runs(encoded.problem, whole=True))])
-        found = Derived(draws.mean(axis=0), draws.std(axis=0))
+        mean = draws.mean(axis=0)
+        found = Derived.of(mean, (draws - mean) / np.sqrt(len(draws)))
         return self._with_wider_errors(found, "derive", encoded, statistic)
 
     def linearize(self, encoded: Encoded, statistic: Statistic) -> Derived:
@@ -285,6 +301,20 @@ class MixedFit(PointFit):
         se = np.linalg.norm(above - below, axis=0) / 2e-5
         found = Derived(statistic([each[None] for each in here])[0], se)
         return self._with_wider_errors(found, "linearize", encoded, statistic)
+
+    def draw_predictor(self, n_draws: int, rng: np.random.Generator) -> Predictor:
+        fit, size = self.widened or self, len(self.coefficients)
+        roots = fit._independent_root, fit.dense_root, fit.shared_root
+        noise = sum(root @ rng.standard_normal((root.shape[1], n_draws)) for root in roots)
+        draws = self._estimates[:, None] + noise
+
+        def predictor(design: FloatArray, extra: Extra, process: str) -> FloatArray:
+            found = design @ draws[self.encoder.positions(process)]
+            if extra.random is not None:
+                found += extra.random @ draws[size:][_effects_of(self.encoder, process)]
+            return extra.shifted(found.T)
+
+        return predictor
 
     def draw_occupied(
         self, encoded: Encoded, sites: IntArray, n_draws: int, rng: np.random.Generator
@@ -324,6 +354,9 @@ class PenalizedMixedFit(MixedFit):
         estimate = self.expect(encoded, statistic, averaged=False)
         return Derived(estimate, np.full(estimate.shape, np.nan))
 
+    def draw_predictor(self, n_draws: int, rng: np.random.Generator) -> Predictor:
+        return Fit.draw_predictor(self, n_draws, rng)
+
     def draw_occupied(
         self, encoded: Encoded, sites: IntArray, n_draws: int, rng: np.random.Generator
     ) -> FloatArray:
@@ -347,13 +380,13 @@ class MixedDrawsFit(DrawsFit):
         self, predictor: FloatArray, extra: Extra, process: str, chosen: IntArray | slice
     ) -> FloatArray:
         """Add the offset, and the effects under these draws, to (n_chosen, ..., n_rows)."""
-        if extra.random is not None and self.groups != "averaged":
-            used = np.unique(extra.random.indices)
+        if (random := _applied(self, extra, process)) is not None:
+            used = np.unique(random.indices)
             own = np.ix_(
                 np.arange(len(self.kept))[chosen], used + _effects_of(self.encoder, process).start
             )
             predictor = predictor + _with_species_axis(
-                predictor, self.random_effects[own] @ extra.random[:, used].T
+                predictor, self.random_effects[own] @ random[:, used].T
             )
         return extra.shifted(predictor)
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from occusk._encoding.encoder import Encoded, Rows
-from occusk._fit.base import Fit, Folds, Statistic, count_occupied, normal_quantile
+from occusk._fit.base import Fit, Folds, Predictor, Statistic, count_occupied, normal_quantile
 from occusk._fit.derived import Derived
 from occusk._numerics.core.intervals import normal_intervals
 from occusk._numerics.core.problem import BLOCK_SIZE, Predictors, Problem
@@ -164,13 +164,23 @@ class PointFit(Fit):
         estimate = at(self.coefficients)
         if self.covariance_root is None:
             return Derived(estimate, np.full(estimate.shape, np.nan))
-        variance, linear = np.zeros(estimate.shape), encoded.problem.with_extras(())
+        slopes, linear = [], encoded.problem.with_extras(())
         for axis in self.covariance_root.T:
             reach = max(np.abs(part).max(initial=0.0) for part in linear.predictors(axis))
             step = 1e-4 / max(reach, 1.0)
             change = at(self.coefficients + step * axis) - at(self.coefficients - step * axis)
-            variance += (change / (2 * step)) ** 2
-        return Derived(estimate, np.sqrt(variance))
+            slopes.append(change / (2 * step))
+        return Derived.of(estimate, np.array(slopes))
+
+    def draw_predictor(self, n_draws: int, rng: np.random.Generator) -> Predictor:
+        if self.covariance_root is None or not self.is_linear:
+            return super().draw_predictor(n_draws, rng)
+        normal = rng.standard_normal((n_draws, self.covariance_root.shape[1]))
+        draws, positions = (
+            self.coefficients + normal @ self.covariance_root.T,
+            self.encoder.positions,
+        )
+        return lambda design, extra, process: extra.shifted(draws[:, positions(process)] @ design.T)
 
     def simulate(self, encoded: Encoded, n: int, rng: np.random.Generator) -> FloatArray:
         return encoded.problem.simulate(self.coefficients, rng, n).astype(float)

@@ -8,8 +8,9 @@ import pandas as pd
 from sklearn.base import clone
 
 from occusk._arguments import check_keys
-from occusk._encoding.formula import Factor, parse
-from occusk._encoding.layout import stem_columns
+from occusk._encoding.formula import parse
+from occusk._encoding.stems import stem_columns
+from occusk._encoding.terms import Factor
 from occusk._fit import traits_of
 from occusk.datasets._fetch import NamedSurvey
 from occusk.models._boosted import BoostedOccupancy
@@ -88,6 +89,10 @@ def for_survey(name: str, entrant: Any, survey: NamedSurvey) -> Any:
             f"{name!r} must be a scikit-learn estimator, or a function from a survey to one, not "
             f"{type(entrant).__name__}."
         )
+    try:
+        entrant = clone(entrant)
+    except Exception as error:  # It is the user's code, which can raise anything.
+        raise ValueError(f"scikit-learn cannot clone {name!r}: {error}") from error
     if traits_of(entrant).community:
         raise ValueError(
             f"{name!r} fits a community, but the benchmark gives each species its own folds. Use "
@@ -98,4 +103,4 @@ def for_survey(name: str, entrant: Any, survey: NamedSurvey) -> Any:
         for key, value in entrant.get_params().items()
         if (process := key.rpartition("__")[2]) in ("occupancy", "detection") and value is None
     }
-    return clone(entrant).set_params(**blank)
+    return entrant.set_params(**blank)

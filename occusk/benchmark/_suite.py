@@ -187,7 +187,9 @@ def run_benchmark(
 def _with_coordinates(surveys: list[NamedSurvey]) -> list[NamedSurvey]:
     kept = [survey for survey in surveys if survey.coordinates]
     if not kept:
-        raise ValueError("Spatial folds need the places of the sites. Pass coordinates=.")
+        raise ValueError(
+            "No survey has coordinates, which spatial folds need. Pass coordinates= if X has them."
+        )
     if others := [survey.name for survey in surveys if not survey.coordinates]:
         warn(f"Spatial folds leave out {listing(others)}, for lack of coordinates.", DataWarning)
     return kept
@@ -206,9 +208,10 @@ def _run_survey(
     groups = None if sites is None else dict.fromkeys(batch, sites)
     with held_warnings(foreign=False) as caught:
         table = compare_estimators(models, batch, groups=groups, **options)
-    of_fits = tuple(table["warning"][table["warning"] != ""])
+    fits = tuple(f"In {name} on " for name in models)
     for category, text in caught:
-        if category is FitFailedWarning or (category is DataWarning and not text.endswith(of_fits)):
+        is_of_fit = text.startswith(fits)  # The table holds these.
+        if category is FitFailedWarning or (category is DataWarning and not is_of_fit):
             warn(text, category)
     own = table["dataset"].map(names)
     table.insert(1, "survey", survey.name)

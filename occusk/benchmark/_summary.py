@@ -6,6 +6,7 @@ import pandas as pd
 from occusk._arguments import check_choice
 from occusk._display import Summary
 from occusk.comparison import rank_estimators
+from occusk.comparison._across import check_names, comparable_scores
 
 #: The classes of rarity, by the least number of sites with a detection.
 _RARITY = {"under 30 sites": 0, "30 to 99 sites": 30, "100 or more sites": 100}
@@ -16,7 +17,7 @@ def _by_estimator(table: pd.DataFrame) -> pd.DataFrame:
     summary = pd.DataFrame(
         {
             "n_species": own.size(),
-            "gain": own["log_likelihood_diff"].median(),
+            "gain": own["gain"].median(),
             "calibration": own["calibration_error"].mean(),
             "n_failed": own["n_failed"].sum(),
             "n_warned": own["n_warned"].sum(),
@@ -35,7 +36,7 @@ def summarize_benchmark(table: pd.DataFrame, by: str | None = None) -> pd.DataFr
     Parameters
     ----------
     table : DataFrame
-        From `run_benchmark`, or its CSV file.
+        From `run_benchmark`. Tables of several runs with the same folds may be joined.
     by : {"rarity", "survey"} or None
         "rarity" has three classes: under 30, 30 to 99, and 100 or more sites with a detection.
 
@@ -43,13 +44,18 @@ def summarize_benchmark(table: pd.DataFrame, by: str | None = None) -> pd.DataFr
     -------
     DataFrame
         `mean_rank`, `wins` and `p_value` are those of `rank_estimators` for the log-likelihood,
-        with each species taken as independent. `gain` is the median difference from the baseline
-        in the log-likelihood of a site, and `calibration` the mean `calibration_error`. `n_failed`
-        and `n_warned` count folds, and `fit_time` is the median of the seconds for a fit.
+        with each species taken as independent. `gain` is the median difference from the table's
+        first estimator in the log-likelihood of a site, and `calibration` is the mean
+        `calibration_error`. `n_failed` and `n_warned` count folds, and `fit_time` is the median of
+        the seconds for a fit.
     """
     check_choice("by", by, (None, "rarity", "survey"))
     if not (isinstance(table, pd.DataFrame) and {"survey", "n_detected"} <= set(table.columns)):
         raise ValueError("This needs the table of run_benchmark. For others, use rank_estimators.")
+    check_names(table)
+    table = table.reset_index(drop=True).assign(gain=comparable_scores(table, "log_likelihood"))
+    baseline = table[table["estimator"] == table["estimator"].iloc[0]].set_index("dataset")["gain"]
+    table["gain"] -= table["dataset"].map(baseline[~baseline.index.duplicated()])
     if by is None:
         return Summary.of(_by_estimator(table))
     rarity = pd.cut(

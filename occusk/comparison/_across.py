@@ -38,14 +38,39 @@ class Standings(NamedTuple):
         return float(studentized_range.isf(alpha, k, np.inf) * np.sqrt(k * (k + 1) / (12 * n)))
 
 
-def _check_table(table: Any, metric: str, groups: str | None) -> None:
+def check_names(table: Any) -> None:
+    """Refuse anything but a table of `compare_estimators` in which every row has its names."""
     if not isinstance(table, pd.DataFrame) or not {"dataset", "estimator"} <= set(table.columns):
         raise ValueError("This needs the table of compare_estimators, with its columns.")
+    if table[["dataset", "estimator"]].isna().any(axis=None):
+        raise ValueError(
+            "Some rows name no data set or estimator. pandas.read_csv takes a name such as 'null' "
+            "for a missing value, unless it is given keep_default_na=False and na_values=['']."
+        )
+
+
+def comparable_scores(table: pd.DataFrame, metric: str) -> pd.Series:
+    """Return the scores. One from only some folds is the baseline's plus the paired difference."""
+    scores = table[metric].reset_index(drop=True)
+    if not {"baseline", "n_failed", f"{metric}_diff"} <= set(table.columns):
+        return scores
+    rows = pd.MultiIndex.from_frame(table[["dataset", "estimator"]])
+    if rows.has_duplicates:
+        return scores
+    of_baseline = scores.set_axis(rows).reindex(
+        pd.MultiIndex.from_frame(table[["dataset", "baseline"]])
+    )
+    paired = of_baseline.to_numpy() + table[f"{metric}_diff"].to_numpy()
+    return scores.mask((table["n_failed"].to_numpy() > 0) & np.isfinite(paired), paired)
+
+
+def _check_table(table: Any, metric: str, groups: str | None) -> None:
+    check_names(table)
     others = ("_diff", "_diff_se")
     scores = [n for n in table.select_dtypes("floating") if not str(n).endswith(others)]
     scores = [name for name in scores if not str(name).startswith("n_")]
     if metric not in scores:
-        raise ValueError(f"metric must be one of {listing(map(repr, scores))}, not {metric!r}.")
+        raise ValueError(f"metric must be a column of scores ({listing(scores)}), not {metric!r}.")
     if groups is not None and not (
         isinstance(groups, str) and groups in table and table[groups].notna().all()
     ):
@@ -79,7 +104,8 @@ def standings(table: pd.DataFrame, metric: str, groups: str | None) -> Standings
         cells[rows, columns] = values
         return pd.DataFrame(cells, columns=pd.Index(list(estimators), name="estimator"))
 
-    scores = spread(table[metric] * (-1 if metric in LOWER_IS_BETTER else 1)).round(_DECIMALS)
+    scores = spread(comparable_scores(table, metric)).round(_DECIMALS)
+    scores *= -1 if metric in LOWER_IS_BETTER else 1
     n_failed, scored = spread(table.get("n_failed", 0)), scores.notna().any(axis=1)
     if not scored.any():
         raise ValueError(f"No estimator has a {metric} on any data set.")

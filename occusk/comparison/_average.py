@@ -132,9 +132,11 @@ class ModelAverage:
         states = max((part.columns for part in parts), key=len)
         return sum(part.reindex(columns=states, fill_value=0.0) for part in parts)
 
-    def trend(self, X: TableLike, y: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def trend(
+        self, X: TableLike, y: Any = None, level: float = 0.95, *, season: Any = None
+    ) -> pd.DataFrame:
         """Return the table of `occusk.inference.trend`, combined as in `predict_interval`."""
-        tables = [trend(model, X, y, level) for _, model in self._members()]
+        tables = [trend(model, X, y, level, season=season) for _, model in self._members()]
         return self._combine_tables(tables, level)
 
     def _combine_tables(

@@ -13,8 +13,8 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from occusk._arguments import listing
-from occusk._encoding.formula import Formula, Term
 from occusk._encoding.histories import like_histories
+from occusk._encoding.terms import Formula, Term
 from occusk._encoding.usable import made_visits
 from occusk._fit import (
     Fittable,

@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import Any
 
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import ClassifierMixin, clone
 from sklearn.exceptions import FitFailedWarning
 
 from occusk._arguments import listing
@@ -161,6 +161,8 @@ def _by_name(estimators: Any, seed: int) -> dict[Any, Any]:
         name = type(final_estimator(estimator)).__name__ if names is None else names[position]
         seen[name] += 1
         model = clone(estimator)
+        if isinstance(final_estimator(model), ClassifierMixin):
+            raise ValueError(f"{name} is a classifier. Wrap it in NaiveOccupancy or EMOccupancy.")
         unseeded = [
             key
             for key, value in model.get_params().items()

@@ -12,11 +12,14 @@ from sklearn.utils import _safe_indexing
 from occusk._encoding.histories import fold_rows, read_histories
 from occusk._fit import Model, final_estimator, final_step, find_fit, fit_of
 from occusk._fit.detected import chance_of_detection
-from occusk._runtime import Caught, held_warnings
+from occusk._runtime import Caught, held_warnings, warn
 from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
+from occusk.exceptions import DataWarning
 from occusk.inference._resampling import fit_clone
 
 METRICS = ("log_likelihood", "brier", "auc", "psi_rmse")
+#: A site's score is called an outlier only if it is below minus this.
+_LARGE_LOSS = 30.0
 #: What is kept of each held-out site: its log-likelihood, whether it had a detection, the
 #: probability of that, ψ, and the sum of its records as the model read them.
 SITE_VALUES = ("log_likelihood", "detected", "chance", "psi", "total")
@@ -70,10 +73,26 @@ def fit_folds(
                 seconds = time.perf_counter() - start
                 scores = {name: float(each(model, *check[:2])) for name, each in scorers.items()}
                 result = HeldOut([], "", seconds, *_test(model, *check[:2]), scores)
+                _warn_of_scores(result)
             except Exception as error:  # A classifier may raise anything.
                 result = HeldOut([], f"{type(error).__name__}: {error}")
         results.append(result._replace(caught=caught))
     return results
+
+
+def _warn_of_scores(result: HeldOut) -> None:
+    """Warn of a scorer without a value, and of a score that one site decides."""
+    if blank := [name for name, value in result.scores.items() if np.isnan(value)]:
+        warn(f"The scorer {blank[0]} gave NaN in a fold, so it has no mean.", DataWarning)
+    losses = -np.nan_to_num(result.values[:, 0], neginf=-1e300)
+    worst = losses.max(axis=0)
+    if ((worst > _LARGE_LOSS) & (worst > 10 * np.quantile(losses, 0.95, axis=0))).any():
+        warn(
+            f"One held-out site has a log-likelihood of {-worst.max():.3g}, so a few sites may "
+            "decide the score. The fit was all but certain of something else there, as happens at "
+            "extreme covariates. Compare the Brier score too.",
+            DataWarning,
+        )
 
 
 def _rows(rows: Any, *tables: Any) -> list[Any]:
@@ -116,8 +135,7 @@ def _test_foreign(estimator: Model, X: TableLike, y: Any) -> tuple[BoolArray, Fl
     """Score any estimator of one season that has `predict` for ψ and `predict_detection` for p."""
     if not isinstance(estimator, _PredictsBoth):
         raise ValueError(
-            f"{type(estimator).__name__} needs predict(X) for ψ and predict_detection(X) for p. "
-            "Wrap a plain classifier in NaiveOccupancy or EMOccupancy."
+            f"{type(estimator).__name__} needs predict(X) for ψ and predict_detection(X) for p."
         )
     histories = read_histories(y)
     psi = np.asarray(estimator.predict(X), dtype=float)

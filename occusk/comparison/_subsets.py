@@ -9,8 +9,8 @@ from sklearn.base import clone
 
 from occusk._arguments import check_count, listing
 from occusk._display import Summary
-from occusk._encoding.formula import Formula, Term
 from occusk._encoding.structure import Structure
+from occusk._encoding.terms import Formula, Term
 from occusk._fit import (
     Model,
     final_prefix,

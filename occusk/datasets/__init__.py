@@ -15,6 +15,7 @@ from occusk.datasets._files import example_file
 from occusk.datasets._frogs import load_frogs
 from occusk.datasets._grouped import make_grouped_survey
 from occusk.datasets._hutchinson import make_hutchinson
+from occusk.datasets._multi_season import make_multi_season_survey
 from occusk.datasets._points import make_point_survey
 from occusk.datasets._spatial import make_autologistic_survey, make_patches, make_spatial_survey
 from occusk.datasets._survey import make_survey
@@ -34,6 +35,7 @@ __all__ = [
     "make_grouped_survey",
     "make_hutchinson",
     "make_multi_scale_survey",
+    "make_multi_season_survey",
     "make_multi_state_survey",
     "make_patches",
     "make_point_survey",

@@ -4,6 +4,7 @@ from occusk.families._cooccurrence import Cooccurrence
 from occusk.families._dynamic import Dynamic
 from occusk.families._false_positive import FalsePositive
 from occusk.families._multi_scale import MultiScale
+from occusk.families._multi_season import MultiSeason
 from occusk.families._multi_state import MultiState
 from occusk.families._royle_nichols import RoyleNichols
 from occusk.families._single import SingleSeason
@@ -13,6 +14,7 @@ __all__ = [
     "Dynamic",
     "FalsePositive",
     "MultiScale",
+    "MultiSeason",
     "MultiState",
     "RoyleNichols",
     "SingleSeason",

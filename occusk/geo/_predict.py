@@ -15,7 +15,7 @@ from joblib import effective_n_jobs
 
 from occusk._arguments import check_choice, check_level
 from occusk._encoding.extrapolation import outside, warn_of_extrapolation
-from occusk._encoding.projection import fitted_seasons, is_all
+from occusk._encoding.sites import ELSEWHERE
 from occusk._fit import INTERVAL_COLUMNS, Model, final_step, fit_and_data, fit_of, input_names
 from occusk._parallel import run_tasks
 from occusk._runtime import Caught, held_warnings, import_extra, progress, warn
@@ -59,9 +59,10 @@ def predict_raster(
         As for `extract`, but all on one grid. A model without covariates takes the first as a mask.
     output : path
     target, level
-        As for `predict_interval`. The target must have one value at a site.
+        As for `predict_interval`. The target must not be a process of visits.
     season : label, "all" or None
-        As for `predict`. With "all", each season has four bands, such as "2021 estimate". A season
+        As for `predict`. With "all", each season has four bands, such as "2021 estimate". So it has
+        by default for a target that `predict` gives by season, such as "extinction". A season
         covariate is one layer for all the seasons, or a layer for each of its columns.
     at : dict or None
         Covariates to hold at one value over the whole map.
@@ -83,10 +84,10 @@ def predict_raster(
     members = list(model.models.values()) if isinstance(model, ModelAverage) else [model]
     fits = list(map(fit_of, members))
     structure = fits[0].encoder.structure
-    last = fitted_seasons(fits[0].encoder)[-1] if is_all(season) else season
-    fits = [fit.in_season(last, target) for fit in fits]
-    by_site = [name for name, own in structure.members.items() if structure.level(own[0]) == "site"]
-    check_choice("target", target, dict.fromkeys(["occupancy", *by_site]))
+    levels = ("site", "step", "change") if structure.n_seasons > 1 else ("site",)
+    hidden = [name for name, own in structure.members.items() if structure.level(own[0]) in levels]
+    check_choice("target", target, dict.fromkeys(["occupancy", *hidden]))
+    fits = [fit.in_season(season, target) for fit in fits]
     with open_layers(rasters) as layers, ExitStack() as stack:
         if Path(output).expanduser().resolve() in {
             Path(v.file.name).resolve() for v in layers.values()
@@ -102,7 +103,7 @@ def predict_raster(
         bar = stack.enter_context(progress(grid.height, "Rows", verbose))
         n_places, n_outside, names = 0, 0, dict[str, None]()
         checksums = {}
-        task = partial(_predict, model, members, target, level, season, last)
+        task = partial(_predict, model, members, target, level, season)
         for window, found in _results(source, task, n_jobs):
             bands = found.bands | ({"extrapolated": found.outside} if flag_extrapolation else {})
             file = file or stack.enter_context(_create(draft, grid, list(bands)))
@@ -156,7 +157,6 @@ def _predict(
     target: str,
     level: float,
     season: Any,
-    last_season: Any,
     frame: pd.DataFrame,
     size: int,
 ) -> _Found:
@@ -164,6 +164,7 @@ def _predict(
     flags, names, cells = np.zeros(size, dtype=bool), list[str](), frame.index.to_numpy()
     if not len(frame):
         return _Found({}, flags, [], [])
+    frame = frame.rename_axis(ELSEWHERE)
     with held_warnings(foreign=False) as caught:
         last, X = (model, frame) if isinstance(model, ModelAverage) else final_step(model, frame)
         try:
@@ -176,7 +177,7 @@ def _predict(
                 "categories=, as in {'cover': {1: 'forest', 2: 'field', 3: None}}."
             ) from error
         for fit, X in (fit_and_data(member, frame) for member in members):
-            for name, beyond in outside(fit.in_season(last_season).encoder, X, target).items():
+            for name, beyond in outside(fit.in_season(season, target).encoder, X, target).items():
                 flags[cells[beyond]], names = True, names + [name] * bool(beyond.any())
     species = [f"{name} " for name in table.index.unique(-1)] if table.index.nlevels > 1 else [""]
     labels = [name + column for name in species for column in INTERVAL_COLUMNS]

@@ -44,13 +44,11 @@ class Source:
         """Match each covariate that `target` needs to a layer, a constant or a coordinate."""
         needed = list[str]()
         for fit in fits:
-            formulas = map(
-                fit.encoder.layout.formulas.__getitem__, fit.encoder.structure.processes_for(target)
-            )
-            layout = fit.encoder.layout
-            for name in (name for formula in formulas for name in formula.variables):
+            layout, processes = fit.encoder.layout, fit.encoder.structure.processes_for(target)
+            for process, name in ((p, n) for p in processes for n in layout.formulas[p].variables):
                 if name in layout.visit_columns and name not in at and not find_layer(name, layers):
-                    needed += layout.visit_columns[name][: layout.structure.n_seasons - 1]
+                    seasons = layout.seasons_of(process, layout.n_visits)
+                    needed += [layout.visit_columns[name][season] for season in seasons]
                 elif name in layout.names or name in layout.visit_columns:
                     needed.append(name)
             needed += fit.coordinates or ()

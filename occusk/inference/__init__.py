@@ -1,7 +1,9 @@
 """Intervals and checks for fitted models."""
 
 from occusk.inference._bootstrap import BootstrapResult, bootstrap
+from occusk.inference._change import change, indicator
 from occusk.inference._contrast import contrast, pairwise_contrasts
+from occusk.inference._draws import draws
 from occusk.inference._effort import cumulative_detection, visits_needed
 from occusk.inference._goodness import GoodnessOfFit, goodness_of_fit
 from occusk.inference._moran import MoransI, morans_i
@@ -21,10 +23,13 @@ __all__ = [
     "PosteriorCheck",
     "abundance",
     "bootstrap",
+    "change",
     "conditional_occupancy",
     "contrast",
     "cumulative_detection",
+    "draws",
     "goodness_of_fit",
+    "indicator",
     "likelihood_ratio_test",
     "morans_i",
     "occupied_sites",

@@ -10,7 +10,8 @@ import pandas as pd
 from occusk._arguments import check_choice, listing
 from occusk._display import Summary
 from occusk._encoding.grid import Grid, held_at
-from occusk._encoding.seasons import SEASON
+from occusk._encoding.projection import through_season
+from occusk._encoding.seasons import SEASON, SITE
 from occusk._encoding.table import Table
 from occusk._fit import (
     INTERVAL_COLUMNS,
@@ -73,7 +74,8 @@ def contrast(
         raise ValueError("a and b must each map covariates to values, as in {'elev': 900}.")
     if target == "occupancy" and _has_seasons(fit) and SEASON in (*a, *b):
         seasons = [each.get(SEASON, fit.encoder.structure.seasons.labels[0]) for each in (a, b)]
-        fit = max(map(fit.in_season, seasons), key=_n_projected)
+        encoders = (through_season(fit.encoder, season) for season in seasons)
+        fit = max(map(fit.with_encoder, encoders), key=_n_projected)
     link, (first, left_out) = (
         fit.link_of(target),
         _difference(model, fit, a, b, target, scale, X, 0),
@@ -149,7 +151,9 @@ def _has_seasons(fit: Fit) -> bool:
 
 
 def _n_projected(fit: Fit) -> int:
-    return fit.encoder.structure.n_seasons if fit.encoder.structure.projected else 1
+    """Return the number of seasons for which the fit gives occupancy."""
+    structure = fit.encoder.structure
+    return structure.n_seasons if structure.projected or structure.chain.is_memoryless else 1
 
 
 def _refuse_no_effect(fit: Fit, a: Mapping[str, Any], b: Mapping[str, Any], target: str) -> None:
@@ -199,6 +203,8 @@ def _difference(
         usual = dict.fromkeys(design.formula.variables, 1.0 + end)
         usual |= {name: span[end] for name, span in encoder.ranges[process].items()}
         filler |= usual | {name: each.fitted[-end] for name, each in design.levels.items()}
+    if layout.sites is not None:
+        del filler[SITE]
     placing = [
         name for name in fit.coordinates or () if name not in filler and target == "occupancy"
     ]
@@ -208,12 +214,12 @@ def _difference(
             f"The model has no covariate {listing(map(repr, unknown))}. It has "
             f"{listing(filler) or 'none'}."
         )
-    groups = {name for process in behind for name in layout.formulas[process].only_groups}
+    groups = {name for process in behind for name in layout.formulas[process].optional_groups}
     wanted = [
         n
         for p in (behind if fit.is_linear else encoder.processes)
         for n in layout.formulas[p].variables
-        if n not in built_in
+        if n not in built_in and not (n == SITE and layout.sites)
     ]
     typical = {}
     if X is not None:
@@ -250,7 +256,7 @@ def _difference(
         for n in dict.fromkeys(wanted + placing)
         if (known or n not in groups) and not (n in a and n in b)
     ]
-    fit = fit.for_groups("known" if known or not encoder.has_groups else "typical")
+    fit = fit.at_one_site().for_groups("known" if known or not encoder.has_groups else "typical")
     found = fit.differences(
         frame, target, np.array(places), fit.link_of(target) if scale == "probability" else None
     )

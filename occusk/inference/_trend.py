@@ -6,22 +6,37 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from occusk._arguments import check_level
-from occusk._encoding.encoder import Encoded
-from occusk._encoding.histories import check_same_sites, read_weights
-from occusk._fit import INTERVAL_COLUMNS, Fit, Model, fit_and_data, normal_quantile, require_weights
+from occusk._encoding.histories import read_weights
+from occusk._encoding.projection import is_all
+from occusk._fit import (
+    INTERVAL_COLUMNS,
+    Model,
+    fit_of,
+)
+from occusk._fit.derived import Derived
 from occusk._fit.draws import describe
-from occusk._numerics.core.problem import Predictors
+from occusk._numerics.core.problem import Predictors, Problem
 from occusk._numerics.latent.problem import ChainProblem
-from occusk._runtime import warn
 from occusk._typing import FloatArray, TableLike
-from occusk.exceptions import DataWarning
+from occusk.inference._shares import (
+    check_usable,
+    from_logarithm,
+    mean_over_sites,
+    occupancy_by_site,
+    seasonal_fit,
+)
 
 _TINY = 1e-300
 
 
 def trend(
-    model: Model, X: TableLike, y: Any = None, level: float = 0.95, *, sample_weight: Any = None
+    model: Model,
+    X: TableLike,
+    y: Any = None,
+    level: float = 0.95,
+    *,
+    sample_weight: Any = None,
+    season: Any = None,
 ) -> pd.DataFrame:
     """Return the share of these sites that is occupied in each season.
 
@@ -38,6 +53,8 @@ def trend(
     level : float
     sample_weight : array of shape (n_sites,) or None
         Frequency or sampling weights, whichever kind the model was fitted with.
+    season : label or None
+        The last season of the table. A later one than the model's last gives forecasts.
 
     Returns
     -------
@@ -54,28 +71,30 @@ def trend(
     >>> trend(model, X)["estimate"].round(1).tolist()
     [0.6, 0.5, 0.5, 0.5]
     """
-    fit, encoded, weights = _prepare(model, X, y, sample_weight, level)
-    problem, share = encoded.problem, weights / weights.sum()
+    if season is not None and y is not None:
+        raise ValueError("season= is for the share that the model expects. Leave out y.")
+    fit, X = seasonal_fit(model, X, sample_weight, level, season)
     seasons = fit.encoder.structure.seasons.names
-
-    def by_site(values: FloatArray) -> FloatArray:
-        return values.reshape(len(values), problem.n_sites, -1)
-
     if y is None:
-        expected = fit.derive(encoded, lambda at: share @ by_site(problem.occupied(at)))
-        if expected.draws is not None:
-            return pd.DataFrame(describe(expected.draws, level), seasons, INTERVAL_COLUMNS)
-        return pd.DataFrame(_share_interval(*expected[:2], level), seasons, INTERVAL_COLUMNS)
+        table = _share_table(mean_over_sites(fit, X, sample_weight), level)
+        last = len(seasons) if season is None or is_all(season) else seasons.get_loc(season) + 1
+        found = pd.DataFrame(table, seasons, INTERVAL_COLUMNS).iloc[:last]
+        found.attrs["n_fitted"] = fit_of(model).encoder.structure.n_seasons
+        return found
 
+    encoded = fit.encoder.encode(X, y, every_season=True)
+    check_usable(weights := read_weights(sample_weight, len(encoded.sites)), encoded.sites)
+    problem, weights = encoded.problem, weights[encoded.sites]
+    share = weights / weights.sum()
     detected = encoded.known_present[encoded.sites]
     squares = share**2 if fit.encoder.sampling else share / weights.sum()
 
     def moments(predictors: Predictors) -> FloatArray:
-        present = np.where(detected, 1.0, by_site(problem.presence(predictors)))
+        present = np.where(detected, 1.0, problem.presence(predictors).reshape(-1, *detected.shape))
         return np.stack([share @ present, squares @ (present * (1 - present))], axis=1)
 
     # The states are uncertain even where the coefficients are known.
-    (estimate, variance), (se, _), _ = fit.derive(encoded, moments)
+    (estimate, variance), (se, _) = fit.derive(encoded, moments)[:2]
     se = np.sqrt(se**2 + np.maximum(variance, 0))
     table = _share_interval(estimate, se, level, share @ detected)
     if not (fit.encoder.sampling or (weights % 1).any()):  # The share is of whole sites.
@@ -112,25 +131,21 @@ def turnover(
     >>> turnover(model, X).loc["growth", "estimate"].round(1).to_dict()
     {1: 0.8, 2: 0.9, 3: 1.0}
     """
-    fit, encoded, weights = _prepare(model, X, None, sample_weight, level)
-    problem, share = encoded.problem, weights / weights.sum()
-    assert isinstance(problem, ChainProblem)
-
-    def rates(predictors: Predictors) -> FloatArray:
-        shape = len(predictors[0]), problem.n_sites, -1
-        psi = problem.occupied(predictors).reshape(shape)
-        gain, loss = problem.colonization_and_extinction(predictors).reshape(2, *shape)
-        mean, new = np.maximum(share @ psi, _TINY), share @ ((1 - psi[..., :-1]) * gain)
-        settled = share @ (gain / np.maximum(gain + loss, _TINY))
-        return np.stack([mean[:, 1:] / mean[:, :-1], new / mean[:, 1:], settled], axis=1)
-
-    estimate, se, draws = fit.derive(encoded, rates)
-    if draws is not None:
-        table = describe(draws, level)
-    else:
-        margin = np.exp(np.minimum(normal_quantile(level) * se[0] / estimate[0], 700))
-        growth = np.column_stack([estimate[0], se[0], estimate[0] / margin, estimate[0] * margin])
-        table = np.concatenate([growth[None], _share_interval(estimate[1:], se[1:], level)])
+    fit, X = seasonal_fit(model, X, sample_weight, level)
+    if fit.encoder.structure.chain.is_memoryless:
+        raise ValueError(
+            "This model has no colonisation or extinction, and so no turnover. For the growth of "
+            "occupancy use occusk.inference.change."
+        )
+    means, n = mean_over_sites(fit, X, sample_weight, _flows), fit.encoder.structure.n_seasons
+    psi, new, settled = np.split(np.eye(3 * n - 2), [n, 2 * n - 1], axis=1)
+    growth, renewal = (means.log().times(each) for each in (np.diff(psi), new - psi[:, 1:]))
+    turned = from_logarithm(renewal, level)
+    if means.draws is None:
+        turned = _share_interval(turned[:, 0], turned[:, 1], level)
+    table = np.stack(
+        [from_logarithm(growth, level), turned, _share_table(means.times(settled), level)]
+    )
     seasons = fit.encoder.structure.seasons.names[:-1]
     quantities = pd.Index(["growth", "turnover", "equilibrium"], name="quantity")
     # Levels in their own order keep the index sorted, as pandas wants for slices.
@@ -139,32 +154,19 @@ def turnover(
     return pd.DataFrame(table.reshape(-1, 4), index, INTERVAL_COLUMNS)
 
 
-def _prepare(
-    model: Model, X: TableLike, y: Any, sample_weight: Any, level: float
-) -> tuple[Fit, Encoded, FloatArray]:
-    """Return the fit, the sites with the covariates of every season, and their weights."""
-    check_level(level)
-    check_same_sites(X=X, sample_weight=sample_weight)
-    fit, X = fit_and_data(model, X)
-    if fit.encoder.structure.n_seasons == 1:
-        raise ValueError(
-            "This model is of one season, and so has no trend. Give family= a model of several "
-            "from occusk.families."
-        )
-    require_weights(model, sample_weight)
-    encoded = (
-        fit.encoder.encode_sites(X) if y is None else fit.encoder.encode(X, y, every_season=True)
-    )
-    weights = read_weights(sample_weight, len(encoded.sites))
-    if not weights[encoded.sites].any():
-        raise ValueError("No site has all the covariates of occupancy and of its changes.")
-    if lost := np.count_nonzero(weights[~encoded.sites]):
-        warn(
-            f"Left out {lost} of {len(weights)} sites, which lack a covariate of occupancy or of "
-            "one of its changes. The shares are of the others.",
-            DataWarning,
-        )
-    return fit, encoded, weights[encoded.sites]
+def _flows(problem: Problem, predictors: Predictors) -> FloatArray:
+    """Return, side by side, each site's ψ, chance of being newly occupied, and equilibrium."""
+    assert isinstance(problem, ChainProblem)
+    psi = occupancy_by_site(problem, predictors)
+    gain, loss = problem.colonization_and_extinction(predictors).reshape(2, *psi.shape[:2], -1)
+    settled = gain / np.maximum(gain + loss, _TINY)
+    return np.concatenate([psi, (1 - psi[..., :-1]) * gain, settled], axis=-1)
+
+
+def _share_table(found: Derived, level: float) -> FloatArray:
+    if found.draws is not None:
+        return describe(found.draws, level)
+    return _share_interval(found.estimate, found.se, level)
 
 
 def _share_interval(

@@ -109,13 +109,10 @@ def curves(
     if by in at:
         values = np.atleast_1d(at[by])
     elif grid.is_built_in(by):
-        values = (
-            layouts[0]
-            .built_in(
-                layouts[0].structure.members[layouts[0].structure.detection][0], layouts[0].n_visits
-            )[by]
-            .categories
-        )
+        values = layouts[0].built_in(
+            layouts[0].structure.members[layouts[0].structure.detection][0], layouts[0].n_visits
+        )[by]
+        values = pd.Categorical(values).categories
     else:
         values, discrete = _values(by, observed := grid.observed(by), layouts)
         values = values if discrete else np.unique(np.quantile(observed, _QUANTILES))
@@ -187,14 +184,17 @@ def _curve(
         rows = grid.rows(at | {name: values}, len(values))
     estimator, rows = (model, rows) if isinstance(model, ModelAverage) else final_step(model, rows)
     drawn = layouts[0].formulas.values()
-    groups = {name for formula in drawn for term in formula.random for name in term.groups}
+    terms = (term for formula in drawn for term in formula.random if not term.is_seasonal)
+    groups = {name for term in terms for name in term.groups}
     if isinstance(estimator, ModelAverage):
         if given is not None:
             raise ValueError("given= is for one model, and not an average.")
         curve = estimator.predict_interval(rows, target, level, season=season)
     else:
-        fit = fit_of(estimator).for_groups(
-            "known" if groups & {name, *at} or not groups else "typical"
+        fit = (
+            fit_of(estimator)
+            .at_one_site()
+            .for_groups("known" if groups & {name, *at} or not groups else "typical")
         )
         community = fit.encoder.structure.community
         if species == "mean" and community is not None and species not in community:

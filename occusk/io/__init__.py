@@ -3,7 +3,15 @@
 from occusk.io._camera import from_camera_records
 from occusk.io._ebird import from_ebird
 from occusk.io._long import from_long
+from occusk.io._occurrences import from_occurrences
 from occusk.io._read import read_survey
 from occusk.io._survey import Survey
 
-__all__ = ["Survey", "from_camera_records", "from_ebird", "from_long", "read_survey"]
+__all__ = [
+    "Survey",
+    "from_camera_records",
+    "from_ebird",
+    "from_long",
+    "from_occurrences",
+    "read_survey",
+]

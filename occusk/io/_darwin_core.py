@@ -108,7 +108,7 @@ def _with_inherited(events: FileTable, parents: Any, reading: Reading) -> FileTa
     return events.with_columns(columns)
 
 
-def _presence(occurrences: FileTable, reading: Reading) -> Any:
+def presence(occurrences: FileTable, reading: Reading) -> Any:
     """Say which occurrences are detections. One without a status is, unless its quantity is 0."""
     written = _column(occurrences, "occurrenceStatus", reading)
     status = pd.Series([fold(cell.rpartition("/")[2]) for cell in written])  # It may be a URL.
@@ -173,7 +173,7 @@ def event_table(
     names = _column(occurrences, _require(occurrences, "scientificName"), reading)
     names = under_their_species(names, species, reading)
     check_spelling(found := sorted(set(names) - {""}), "scientificName", reading)
-    chosen, present = choose_species(species, found)[0], _presence(occurrences, reading)
+    chosen, present = choose_species(species, found)[0], presence(occurrences, reading)
     check_cells(len(events), len(chosen), "Events × species", "Choose some with species=.")
     columns, partly_listed = {}, []
     for name in chosen:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import check_flag
-from occusk._encoding.layout import stem_columns
 from occusk._encoding.seasons import SEASON, Seasons, season_sizes
+from occusk._encoding.stems import stem_columns
 from occusk._typing import FloatArray, IntArray
 from occusk.io._keys import combined
 from occusk.io._limits import check_cells

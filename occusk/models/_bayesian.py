@@ -10,7 +10,6 @@ from occusk._encoding.smooths import learn_term
 from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.fields import coordinates_of
 from occusk._estimation.priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
-from occusk._estimation.random_terms import SD_PRIOR
 from occusk._estimation.sampled_terms import sample_terms
 from occusk._estimation.scale import Scale
 from occusk._estimation.smooths import penalized_terms
@@ -24,6 +23,7 @@ from occusk._numerics.mcmc.diagnostics import Diagnostics, diagnose
 from occusk._numerics.mcmc.driver import Sampler
 from occusk._numerics.mcmc.jump import Joint
 from occusk._numerics.mcmc.posterior import NormalPrior, Posterior
+from occusk._numerics.mixed.terms import SD_PRIOR
 from occusk._numerics.single.gibbs import gibbs_chain
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, Seed, TableLike

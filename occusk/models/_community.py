@@ -20,7 +20,7 @@ from occusk._estimation.priors import (
     normal_prior,
     term_lists,
 )
-from occusk._estimation.random_terms import SD_PRIOR, group_terms, refuse_confounded, sd_scales
+from occusk._estimation.random_terms import community_scales, group_terms, refuse_confounded
 from occusk._estimation.sampled_terms import random_term_arguments
 from occusk._estimation.scale import Scale
 from occusk._fit import Traits
@@ -37,7 +37,7 @@ from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.diagnostics import diagnose
 from occusk._numerics.mcmc.jump import Joint
 from occusk._numerics.mcmc.running import total_and_error
-from occusk._numerics.mixed.terms import Mixed
+from occusk._numerics.mixed.terms import SD_PRIOR, Mixed
 from occusk._numerics.optimize.standardization import on_scale
 from occusk._runtime import as_generator, warn
 from occusk._typing import FloatArray, Seed, TableLike
@@ -237,7 +237,7 @@ class CommunityOccupancy(PosteriorEstimator):
         with one_thread():
             chain = CommunitySampler.of(scale.problem, hierarchy, self.sampler, self.n_warmup)
         mixed = Mixed(encoded.problem, group_terms(encoded.encoder))
-        scales = sd_scales(self.sd_prior, encoded.encoder, mixed)
+        scales = community_scales(self.sd_prior, encoded.encoder, mixed)
         if mixed.terms:
             refuse_confounded(encoded)
             chain = replace(chain, shared=SharedTerms(mixed.terms, scales))

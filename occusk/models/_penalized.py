@@ -8,7 +8,7 @@ import numpy as np
 
 from occusk._arguments import check_choice, check_count, check_flag, positive_number, proportion
 from occusk._encoding.encoder import Encoded, Encoder
-from occusk._encoding.formula import Formula
+from occusk._encoding.terms import Formula
 from occusk._estimation.diagnosis import refuse_aliased, warn_of_family, warn_of_search
 from occusk._estimation.paths import MOST_FOR_NEWTON, PenaltyPath
 from occusk._estimation.scale import Scale

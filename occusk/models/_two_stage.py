@@ -9,20 +9,25 @@ import pandas as pd
 from occusk._arguments import check_choice, listing
 from occusk._encoding.design import Basis, Columns
 from occusk._encoding.encoder import Encoded
-from occusk._encoding.formula import Factor, Formula
 from occusk._encoding.smooths import learn_term
+from occusk._encoding.terms import Factor, Formula
 from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.smooths import roughness_of
 from occusk._estimation.weights import checked_root
 from occusk._fit import PointFit
 from occusk._fit.ratio import RatioFit, clip
+from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.additive import Additive, AdditiveFit
 from occusk._numerics.single import two_stage
+from occusk._numerics.single.ever_detected import PatternModel
 from occusk._runtime import warn
 from occusk._typing import FloatArray, TableLike
-from occusk.exceptions import BoundaryWarning
+from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 from occusk.families._base import Family
 from occusk.models._base.additive import AdditiveEstimator, refit_each
+
+#: Warn if the first stage fits whole histories worse than a constant, by this much log-likelihood.
+_WORSE_THAN_CONSTANT = 10.0
 
 
 def _learn_smooth(term: Factor, columns: Columns, weights: FloatArray, formula: Formula) -> Basis:
@@ -176,6 +181,8 @@ class TwoStageOccupancy(AdditiveEstimator):
                 )
             return
         self._warn_of_fit(encoded, fit)
+        if self.first_stage == "partial" and not self._fitted.at_boundary:
+            _warn_of_first_visits(encoded.problem, self._fitted.predictors(encoded)[1])
         if offset_failed:
             warn(
                 "The offset iteration has no fixed point: more sites have a detection than the "
@@ -202,3 +209,20 @@ class TwoStageOccupancy(AdditiveEstimator):
         if two_stage.aliased_in_first_stage(problem, model.roughness, self.first_stage):
             return None
         return self._solve(model).fit
+
+
+def _warn_of_first_visits(problem: Problem, predictor: FloatArray) -> None:
+    """Warn if detection, as learnt from later visits, fits whole histories very badly."""
+    histories, visits, link = problem.histories, problem.visits, problem.links[1]
+    pattern = visits.sum_by_site(link.log_probability(predictor, histories.sign))
+    log_missed = visits.sum_by_site(link.log_probabilities(predictor)[1])
+    given_any = pattern - np.log(np.maximum(-np.expm1(log_missed), 1e-300))
+    constant = PatternModel.of(problem, None).log_probability(histories)
+    weights = problem.weights * histories.detected
+    if weights @ (constant - given_any) > _WORSE_THAN_CONSTANT + 0.05 * weights.sum():
+        warn(
+            "The partial first stage learns detection only from visits after a first detection, "
+            "and its estimates fit the earlier visits far worse than a constant does. That happens "
+            "with a covariate such as the date. Use first_stage='conditional', or fewer terms.",
+            IdentifiabilityWarning,
+        )

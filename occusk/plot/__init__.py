@@ -16,7 +16,7 @@ from occusk.plot._posterior import plot_density, plot_trace
 from occusk.plot._random import plot_random_effects
 from occusk.plot._ranks import plot_critical_difference
 from occusk.plot._residuals import plot_residuals
-from occusk.plot._trend import plot_trend
+from occusk.plot._trend import plot_indicator, plot_trend
 
 __all__ = [
     "plot_calibration",
@@ -29,6 +29,7 @@ __all__ = [
     "plot_field",
     "plot_goodness_of_fit",
     "plot_histories",
+    "plot_indicator",
     "plot_map",
     "plot_penalty_path",
     "plot_plans",

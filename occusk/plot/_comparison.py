@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from occusk._arguments import check_choice, check_level
 from occusk._typing import FloatArray
+from occusk.comparison._across import check_names
 from occusk.plot._style import GREY, PALETTE, axes, literal
 
 if TYPE_CHECKING:
@@ -75,6 +76,11 @@ def plot_comparison(
     if not {"dataset", "estimator", "baseline", difference, error} <= set(table.columns):
         need = ", given the truth" * (metric == "psi_rmse")
         raise ValueError(f"The table has no {difference}. Pass that of compare_estimators{need}.")
+    check_names(table)
+    if table["baseline"].astype(str).nunique() > 1:
+        raise ValueError(
+            "The rows have different baselines. Compare again with the same baseline=."
+        )
     table = table[table["estimator"] != table["baseline"]]
     if table[difference].isna().all():
         raise ValueError("Nothing to plot: that needs scores of the baseline and one other.")
@@ -102,8 +108,11 @@ def plot_comparison(
             handles += ax.plot(shown[own], heights[own], "o", color=color)
         if len(datasets) > 1:
             place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-            labels = [literal(name) for name in datasets]
-            ax.legend(handles, labels, ncols=4, frameon=False, fontsize="small", **place)
+            surveys = {str(name).rpartition(": ")[0] for name in datasets}
+            prefix = f"{surveys.pop()}: " if len(surveys) == 1 else ""
+            labels = [literal(str(name).removeprefix(prefix)) for name in datasets]
+            n_columns = int(np.clip(50 // (6 + max(map(len, labels))), 1, 4))
+            ax.legend(handles, labels, ncols=n_columns, frameon=False, fontsize="small", **place)
     for end, marker in (-limit, "<"), (limit, ">"):
         if (own := beyond & (values * end > 0)).any():
             ax.plot(np.full(own.sum(), end), heights[own], marker, color=PALETTE[1])

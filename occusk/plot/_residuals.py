@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from occusk._arguments import check_choice
-from occusk._encoding.layout import stem_columns
+from occusk._encoding.stems import stem_columns
 from occusk._encoding.table import Column, Table, is_factor, is_missing, stack
 from occusk._fit import (
     Model,

@@ -206,6 +206,11 @@ class Problem(ABC):
         """Return a problem of the same likelihood, with identical sites as one if that helps."""
         return self
 
+    @property
+    def stacked(self) -> "Problem":
+        """A problem of the same likelihood, in which independent seasons are sites of their own."""
+        return self
+
     def log_likelihood_of_draws(self, coefficients: FloatArray) -> FloatArray:
         """Return `log_likelihood` of one data set, when it is wanted at very many points."""
         return self.log_likelihood(coefficients)

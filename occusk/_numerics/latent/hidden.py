@@ -29,6 +29,8 @@ class Hidden(ABC):
     n_codes, least_proof = 2, 1
     #: Whether an empty site can become occupied, or an occupied one empty.
     is_open = False
+    #: Whether the state at each step is independent of the states before it.
+    is_memoryless = False
     #: The distribution of a record, if it is not a product of events.
     density: Density | None = None
     #: The approximate working memory for a row of the designs, relative to the simplest model.

@@ -75,6 +75,8 @@ class HiddenChain(Hidden):
         gains = [chance for row in self.transition[:1] for chance in row[1:]]
         moves = gains + [row[0] for row in self.transition[1:]]
         vars(self)["is_open"] = any(chance.possible for chance in moves)
+        rows = [list(row) for row in self.transition]
+        vars(self)["is_memoryless"] = bool(rows) and all(row == [*self.initial] for row in rows)
         if self.density is None:
             shown = [code for code, chance in enumerate(self.emission[0]) if chance.possible]
             vars(self).update(n_codes=len(self.emission[0]), least_proof=max(shown) + 1)

@@ -15,13 +15,14 @@ from numpy.typing import NDArray
 
 from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.directions import directions
-from occusk._numerics.core.histories import is_detection
+from occusk._numerics.core.histories import Histories, Visits, is_detection
 from occusk._numerics.core.ordering import OrderPenalty
 from occusk._numerics.core.problem import (
     BLOCK_SIZE,
     Extra,
     Mixture,
     Predictors,
+    Problem,
     design_rows,
 )
 from occusk._numerics.latent.abundance import Abundance, AbundanceEvaluation
@@ -32,8 +33,10 @@ from occusk._numerics.latent.density_engine import (
 from occusk._numerics.latent.engine import ChainEvaluation
 from occusk._numerics.latent.evaluation import Evaluation, draw_index
 from occusk._numerics.latent.hidden import Hidden
+from occusk._numerics.latent.pieces import HiddenChain
 from occusk._numerics.latent.species import InteractingSpecies, SpeciesEvaluation
 from occusk._numerics.latent.survey import ChainSurvey
+from occusk._numerics.single.problem import SingleProblem
 from occusk._typing import FloatArray, IntArray
 
 #: A block has at least this many sites, so that long chains do not spend their time on calls.
@@ -85,6 +88,25 @@ class ChainProblem(ChainSurvey):
         )
 
     @property
+    def stacked(self) -> Problem:
+        return self._seasons_as_sites if self.chain.is_memoryless else self
+
+    @cached_property
+    def _seasons_as_sites(self) -> Problem:
+        """The problem of one season whose sites are the (site, season) pairs that have a visit."""
+        assert isinstance(self.chain, HiddenChain)
+        rows = np.flatnonzero(self.counts)
+        visits, n_hidden = Visits(self.counts.ravel()[rows]), self.n_hidden
+        designs = *(design_rows(d, rows) for d in self.designs[:n_hidden]), *self.designs[n_hidden:]
+        extras = *(each.take(rows) for each in self.extras[:n_hidden]), *self.extras[n_hidden:]
+        histories = Histories.of(visits, self.histories.values, self.chain.no_detection)
+        parts = designs, self.links, histories, self.weights[..., rows // self.n_steps], extras
+        if self.chain.density is None and len(self.links) == 2 and self.links[0] is self.links[1]:
+            return SingleProblem(*parts)
+        chain = replace(self.chain, transition=())
+        return ChainProblem(*parts, chain=chain, counts=visits.counts[:, None])
+
+    @property
     def blocks(self) -> list[Self]:
         return self._split or [self]
 
@@ -112,6 +134,8 @@ class ChainProblem(ChainSurvey):
     def log_likelihood(
         self, coefficients: FloatArray, datasets: IntArray | None = None
     ) -> FloatArray:
+        if self.chain.is_memoryless:
+            return self.stacked.log_likelihood(coefficients, datasets)
         datasets = np.arange(len(coefficients)) if datasets is None else datasets
         total = np.zeros(len(coefficients))
         for members, at, weights in self._runs(coefficients, datasets):
@@ -125,6 +149,8 @@ class ChainProblem(ChainSurvey):
     def derivatives(
         self, coefficients: FloatArray, datasets: IntArray | None = None
     ) -> Derivatives:
+        if self.chain.is_memoryless:
+            return self.stacked.derivatives(coefficients, datasets)
         n, size = coefficients.shape
         datasets = np.arange(n) if datasets is None else datasets
         total = Derivatives(np.zeros(n), np.zeros((n, size)), np.zeros((n, size, size)))
@@ -156,6 +182,8 @@ class ChainProblem(ChainSurvey):
         return _shaped(at.log_likelihood, predictors), slopes, curvatures
 
     def occupied(self, predictors: Predictors) -> FloatArray:
+        if self.chain.is_memoryless:
+            return self.links[0].inverse(predictors[0])
         at = self._at(predictors)
         return _shaped(at.occupancy(at.projection()), predictors)
 

@@ -31,7 +31,7 @@ class IntegrationChoice(NamedTuple):
     """The model with its method of integration set, and what the pilot fit found."""
 
     model: Mixed
-    #: The maximum under Laplace's method, if it was found and that method is kept.
+    #: The maximum under Laplace's method, if it was found and is a good start for the model.
     theta: FloatArray | None = None
     #: For each term whose error is too large but which keeps Laplace's method, by place: the shift
     #: of the estimates in standard errors.
@@ -97,6 +97,11 @@ def choose_integration(
         return is_alone or bool(size < (_MEDIUM_GROUP if large else _SMALL_GROUP))
 
     place = next(filter(is_worthwhile, poor), None)
+    if place is not None and len(model.terms) > 1 and not model.fields:
+        # Start from the pilot's estimates, but not from an sd of zero, which is a stationary point.
+        parameters = theta[pilot.split :]
+        parameters[:] = np.where(np.abs(parameters) < 0.05, model.first_parameters(), parameters)
+        return IntegrationChoice(replace(model, by_quadrature=place), theta)
     if model.fields or place is not None:
         return IntegrationChoice(replace(model, by_quadrature=place))
     return IntegrationChoice(model, theta, {k: errors[k][1] for k in poor})

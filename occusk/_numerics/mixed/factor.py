@@ -6,7 +6,6 @@ approximation needs selected entries of the inverse. This form gives them direct
 sparse factorisation would not.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -82,29 +81,27 @@ class InverseRoot:
         inner = (inner - self._coupling @ outer).reshape(by_block)
         return np.append(np.einsum("gij,gj->gi", self._blocks, inner), outer)
 
-    def invert(self, rows: Any, width: int) -> tuple[FloatArray, Callable[[Any], float]]:
-        """Return the diagonal blocks of rows · inverse · rowsᵀ, (n_rows / width, width, width).
+    def covariances(self, rows: Any, root: Any, width: int) -> FloatArray:
+        """Return the diagonal blocks of A · inverse · Aᵀ for A = rows · root, each `width` wide.
 
         Each set of `width` consecutive rows may involve only one block of the matrix, and the
-        border. Also return a function that gives the log-determinant for another `matrix` of this
-        structure.
+        border.
         """
         local = np.zeros((rows.shape[0], self.size))
-        near = (rows[:, : self.split] @ self.root).tocoo()
+        near = (rows @ (root[:, : self.split] @ self.root)).tocoo()
         local[near.row, near.col % self.size] = near.data
         parts = local.reshape(-1, width, self.size)
         found: FloatArray = parts @ parts.mT if self.size > 1 else parts * parts.mT
         if len(self._corner):
-            border = self.border()
+            border = root @ self.border()
             step = max(1, _CELLS_AT_ONCE // (width * len(self._corner)))
             for first in range(0, len(found), step):
                 far = rows[first * width : (first + step) * width] @ border
                 far = far.reshape(-1, width, len(self._corner))
-                found[first : first + step] += far @ far.mT
-        return (
-            found,
-            lambda near: InverseRoot(near, self.split // self.size, self.size).log_determinant,
-        )
+                found[first : first + step] += (
+                    far @ far.mT if width > 1 else np.vecdot(far, far)[..., None]
+                )
+        return found
 
 
 def inverse_cholesky(matrix: FloatArray) -> tuple[FloatArray, float]:

@@ -6,9 +6,8 @@ model's vector of all coefficients and effects. A row is one element of the line
 slope is a first derivative of the log-likelihood with respect to a row.
 
 Given the effects, the likelihood is a product over units. A unit is a site or, if one term is
-integrated by quadrature, a group of that term. Rows of a unit that depend on the effects in the
-same way share a slot, so a unit's information is a small (n_slots, n_slots) matrix. A family gives
-only slopes, and one central difference of them gives a column of every unit's information at once.
+integrated by quadrature, a group of that term. A family gives only slopes, and their differences
+give each unit's information (see `slots`).
 """
 
 from abc import ABC, abstractmethod
@@ -25,6 +24,7 @@ from scipy.sparse.csgraph import connected_components
 from occusk._numerics.mixed.factor import InverseRoot
 from occusk._numerics.mixed.multifrontal import SparseFactor
 from occusk._numerics.mixed.quadrature import Quadrature
+from occusk._numerics.mixed.slots import Slots
 from occusk._numerics.mixed.terms import Mixed, block_matrix
 from occusk._typing import FloatArray, IntArray
 
@@ -86,36 +86,12 @@ class Integration(ABC, Generic[N]):
         self.matrix.eliminate_zeros()
         self.transposed = self.matrix.T
         self.units = self.quadrature.group_of_row if self.quadrature else model.site_of_row
-        self._find_slots()
+        self.slots = self._find_slots()
         self._find_order()
         self._last = np.zeros(self.size)
 
-    def _find_slots(self) -> None:
-        """Assign rows to slots, and build the sparse matrices that map between them.
-
-        `summing` adds rows into slots, `spreading` copies slots to rows, and `by_slot` is the
-        design matrix of the effects with one row for each slot of each unit.
-        """
-        # A random projection serves as a hash of each row.
-        key = self.matrix @ np.random.default_rng(0).uniform(1, 2, self.width)
-        rows = np.flatnonzero(np.diff(self.matrix.indptr))
-        rows = rows[np.lexsort((key[rows], self.units[rows]))]
-        starts = np.diff(self.units[rows], prepend=-1) != 0
-        new = starts | (np.diff(key[rows], prepend=np.nan) != 0)
-        count = np.cumsum(new) - 1
-        slots = count - np.maximum.accumulate(np.where(starts, count, 0))
-        self.n_slots = int(slots.max(initial=-1)) + 1
-        cells = self.units[rows] * self.n_slots + slots
-        shape = (int(self.units.max()) + 1) * self.n_slots, len(key)
-        if shape[0] * self.n_slots > _MOST_CELLS:
-            raise ValueError(
-                f"Some site or small group has {self.n_slots:,} visits that differ in their random "
-                "or smooth terms, which is too many. Merge visits, or use fewer such terms."
-            )
-        self.summing = sparse.csr_array((np.ones(len(rows)), (cells, rows)), shape)
-        self.spreading = self.summing.T.tocsr()
-        first = sparse.csr_array((np.ones(new.sum()), (cells[new], rows[new])), shape)
-        self.by_slot = first @ self.matrix
+    def _find_slots(self) -> Slots:
+        return Slots.of(self.matrix, self.units)
 
     def _find_order(self) -> None:
         """Order the effects so that their information is block-diagonal with a dense border.
@@ -209,14 +185,9 @@ class Integration(ABC, Generic[N]):
 
     def _curvatures(self, predictor: FloatArray, parameters: FloatArray) -> FloatArray:
         """Return each unit's information, (n_units, n_slots, n_slots)."""
-        n_units, columns = self.summing.shape[0] // self.n_slots, []
-        for slot in STEP * np.eye(self.n_slots):
-            above, below = self._around(
-                predictor, self.spreading @ np.tile(slot, n_units), parameters
-            )
-            columns.append((self.summing @ (below - above)).reshape(n_units, -1) / (2 * STEP))
-        blocks = np.stack(columns, axis=2)
-        return np.asarray((blocks + blocks.mT) / 2)
+        return self.slots.curvatures(
+            lambda move: np.subtract(*self._around(predictor, move, parameters)), STEP
+        )
 
     def _predictor(self, theta: FloatArray, root: Any, effects: FloatArray) -> FloatArray:
         moved = self.fixed @ theta[: self.split] + self.matrix @ (root @ effects)

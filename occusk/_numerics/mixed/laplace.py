@@ -2,7 +2,7 @@
 
 `theta` holds the coefficients that belong to no term, and then the terms' parameters. `root` maps
 standardised effects to actual ones. A unit is a site or group that is independent given the
-effects, and its slots are its distinct rows in their design matrix (see `integration`).
+effects, and its slots are its distinct rows in their design matrix (see `slots`).
 
 The gradient of the log-determinant needs third derivatives of the log-likelihood. They come from
 second differences of its slopes, the first derivatives in the linear predictors.
@@ -11,16 +11,18 @@ second differences of its slopes, the first derivatives in the linear predictors
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from occusk._numerics.mixed.factor import InverseRoot, block_diagonal, eigen
+from occusk._numerics.mixed.factor import InverseRoot, eigen
 from occusk._numerics.mixed.integration import STEP, Integration, Normal
+from occusk._numerics.mixed.nested import WIDE_STEP, Nested
+from occusk._numerics.mixed.slots import Slots
 from occusk._typing import FloatArray
 
-_WIDE_STEP, _MOST_STEPS = 3e-3, 60
+_MOST_STEPS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,33 +33,27 @@ class _Mode(Normal):
     information: Any
 
 
-class _ThirdOrder(NamedTuple):
-    """The third-derivative terms of the gradient."""
-
-    #: Moves of the predictors by one posterior sd, along each principal axis of every unit.
-    directions: list[FloatArray]
-    #: The slope of minus half the log-determinant in each predictor.
-    third: FloatArray
-    #: The change in the effects that `third` implies. To first order it is their mean minus mode.
-    adjoint: FloatArray
-    #: A function from the standardised information to the posterior precision's log-determinant.
-    log_determinant: Callable[[Any], float]
-
-
 class Laplace(Integration[_Mode]):
-    """Integration over the effects by a normal approximation at their posterior mode."""
+    """Integration over the effects by a normal approximation at their posterior mode.
+
+    Where a term is integrated by quadrature, the approximation is of the remaining effects.
+    """
 
     hessian_step = 3e-3
 
     @cached_property
-    def _by_effect(self) -> Any:
-        return self.by_slot.T.tocsr()
+    def _nested(self) -> Nested | None:
+        """The derivatives for any effects that lie outside a term under quadrature."""
+        if self.quadrature is None or not self.slots.width:
+            return None
+        return Nested(self.quadrature, self.slots, Slots.of(self.matrix, self.model.site_of_row))
 
     def _information(self, predictor: FloatArray, parameters: FloatArray) -> Any:
-        if not self.n_slots:
+        if not self.slots.width:
             return sparse.csr_array((self.width, self.width))
-        blocks = block_diagonal(self._curvatures(predictor, parameters))
-        return self._by_effect @ (blocks @ self.by_slot)
+        if self._nested:
+            return self._nested.information(predictor, parameters)
+        return self.slots.information(self._curvatures(predictor, parameters))
 
     def posterior(self, theta: FloatArray, *, rough: bool = False) -> _Mode:
         """Find the mode of the effects by Newton's method, starting from the previous mode."""
@@ -91,27 +87,36 @@ class Laplace(Integration[_Mode]):
         self._last, value = effects, value - factor.log_determinant / 2
         return _Mode(value, effects, predictor, slopes, root, factor, converged, information)
 
-    def _third_order(self, parameters: FloatArray, at: _Mode) -> _ThirdOrder:
-        directions = []
-        # A placeholder: without effects, the log-determinant is constant.
-        log_determinant: Callable[[Any], float] = np.size
-        if self.n_slots:
-            covariances, log_determinant = at.factor.invert(self.by_slot @ at.root, self.n_slots)
-            values, axes = eigen(covariances)
-            axes = axes * np.sqrt(np.maximum(values, 0))[:, None]
-            directions = [self.spreading @ axes[..., j].ravel() for j in range(self.n_slots)]
+    def _third_order(
+        self, parameters: FloatArray, at: _Mode
+    ) -> tuple[FloatArray, Callable[[FloatArray], float]]:
+        """Return the slope of minus half the log-determinant in each predictor.
+
+        Also return a function of the parameters that changes as that quantity does, for changes in
+        the parameters of a term under quadrature.
+        """
         third = np.zeros(len(at.slopes))
+        if not self.slots.width:
+            return third, lambda _: 0.0
+        assert isinstance(at.factor, InverseRoot)
+        slots = self._nested.by_site if self._nested else self.slots
+        # Move the predictors by one posterior sd, along each principal axis of every site.
+        values, axes = eigen(at.factor.covariances(slots.design, at.root, slots.width))
+        axes = axes * np.sqrt(np.maximum(values, 0))[:, None]
+        directions = [slots.spreading @ axes[..., j].ravel() for j in range(slots.width)]
+        if self._nested:
+            by_group = at.factor.covariances(self.slots.design, at.root, self.slots.width)
+            return self._nested.third_order(at.predictor, parameters, directions, by_group)
         for move in directions:
-            third += sum(self._around(at.predictor, _WIDE_STEP * move, parameters)) - 2 * at.slopes
-        third /= 2 * _WIDE_STEP**2
-        adjoint = at.factor.solve(at.root.T @ (self.transposed @ third))
-        return _ThirdOrder(directions, third, adjoint, log_determinant)
+            third += sum(self._around(at.predictor, WIDE_STEP * move, parameters)) - 2 * at.slopes
+        return third / (2 * WIDE_STEP**2), lambda _: 0.0
 
     def gradient(self, theta: FloatArray, at: _Mode) -> FloatArray:
         """Return the gradient in `theta` of the approximate marginal log-likelihood."""
         parameters = theta[self.split :]
-        directions, third, adjoint, log_determinant = self._third_order(parameters, at)
+        third, of_determinant = self._third_order(parameters, at)
         # The mode moves with theta, and that changes the determinant too.
+        adjoint = at.factor.solve(at.root.T @ (self.transposed @ third))
         shift, total = self.matrix @ (at.root @ adjoint), at.slopes + third
         if size := np.abs(shift).max() / STEP:
             total += np.subtract(*self._around(at.predictor, shift / size, parameters)) * size / 2
@@ -120,14 +125,12 @@ class Laplace(Integration[_Mode]):
         def through_root(moved: FloatArray) -> float:
             root = self.root(moved)
             change = of_total @ (root @ at.effects) + of_slopes @ (root @ adjoint)
-            return float(change - log_determinant(root.T @ (at.information @ root)) / 2)
+            factor = InverseRoot(root.T @ (at.information @ root), *self.blocks)
+            return float(change - factor.log_determinant / 2)
 
         def through_quadrature(moved: FloatArray) -> float:
             value, slopes = self.slopes(at.predictor, moved)
-            for move in directions:
-                above, below = self._around(at.predictor, _WIDE_STEP * move, moved)
-                value += float(move @ (above - below)) / (4 * _WIDE_STEP)
-            return float(value + shift @ slopes)
+            return float(value + shift @ slopes + of_determinant(moved))
 
         by_parameter = self._by_parameter(parameters, through_root, through_quadrature, STEP / 10)
         return np.append(self.fixed.T @ total, by_parameter)

@@ -17,13 +17,20 @@ from occusk._numerics.mixed.few_groups import widened_parameters
 from occusk._numerics.mixed.integration import Integration, Normal
 from occusk._numerics.mixed.laplace import Laplace
 from occusk._numerics.mixed.propagation import Propagation, PropagationSweep
-from occusk._numerics.mixed.terms import LARGEST_SD, Mixed, block_matrix
+from occusk._numerics.mixed.series_errors import (
+    average_over_series,
+    averaged_series,
+    with_loose_series,
+)
+from occusk._numerics.mixed.terms import LARGEST_SD, Mixed, Series, block_matrix
 from occusk._typing import FloatArray
 
 #: A fit has converged if a Newton step would raise the log-likelihood by less than this.
 _TOLERANCE = 1e-3
 #: The 97.5% normal quantile. At the ends of a 95% interval it equals √(2 × drop in log-likelihood).
 _Z_95 = 1.959964
+#: The sd of the angle of a correlation that is uniform from -1 to 1.
+_WIDEST_ANGLE = 0.68
 
 
 class Marginal(NamedTuple):
@@ -51,7 +58,7 @@ class Marginal(NamedTuple):
     converged: bool
     #: The smallest eigenvalue in the blocks of the effects' posterior precision; the prior gives 1.
     least_curvature: float
-    #: The marginal fit at larger sds, so that intervals allow for few groups; None if not needed.
+    #: The marginal fit at larger sds, so that intervals allow for few groups or seasons, or None.
     widened: "Marginal | None" = None
 
 
@@ -109,7 +116,7 @@ def without_priors(model: Mixed, found: Marginal, tick: Callable[[int], object])
 def rough_errors(model: Mixed) -> FloatArray:
     """Return rough standard errors of theta, which are used to scale the optimisation."""
     widths = [own.stop - own.start for own in model.parameters]
-    by_parameter = np.repeat([len(term.indices) ** -0.5 for term in model.terms], widths)
+    by_parameter = np.repeat([term.n_replicates**-0.5 for term in model.terms], widths)
     for _, field, j in model.fields:
         by_parameter[j : j + 2] = len(field.indices) ** -0.25
     return np.append([3 * model.problem.weights.sum() ** -0.5] * len(model.plain), by_parameter)
@@ -209,20 +216,33 @@ def _describe(
         bool(converged),
         at.factor.least,
     )
-    larger = widened_parameters(model, found.averaged, limits)
-    if larger is None:
-        return found
-    theta = np.append(theta[: integral.split], larger)
+    return found._replace(widened=_widened(integral, theta, found, scale))
+
+
+def _widened(
+    integral: Integration[Any], theta: FloatArray, found: Marginal, scale: FloatArray
+) -> Marginal | None:
+    """Return the fit with errors that allow for few groups or seasons, if there are few."""
+    model = integral.model
+    larger = widened_parameters(model, found.averaged, found.limits)
+    if larger is None and not averaged_series(model):
+        return None
+    larger = found.averaged if larger is None else larger
+    theta = np.append(theta[: integral.split], loose := with_loose_series(model, larger))
     at = integral.posterior(theta)
     if rule := integral.quadrature:
-        rule.adapt(at.predictor, larger)
+        rule.adapt(at.predictor, loose)
         at = integral.posterior(theta)
     root, moves = _theta_root(integral, theta, at, scale, integral.split)
-    roots = moves @ root, at.root @ at.factor.border(), _sparse_root(integral, larger, at)
-    by_name: dict[str, Any] = dict(
-        zip(("shared_root", "dense_root", "sparse_root"), roots, strict=True)
-    )
-    return found._replace(widened=found._replace(averaged=larger, **by_name))
+    shared, dense = moves @ root, at.root @ at.factor.border()
+    if averaged_series(model):
+        # One Newton step moves the coefficients to their maximum at these parameters.
+        gradient = integral.gradient(theta, at)[: integral.split]
+        mean = integral.estimates(theta, at) + shared @ (gradient @ root)
+        mean, whole = average_over_series(model, loose, mean, np.hstack([shared, dense]))
+        shared, dense = np.column_stack([whole, mean - found.estimates]), dense[:, :0]
+    inner = _sparse_root(integral, loose, at)
+    return found._replace(averaged=larger, shared_root=shared, dense_root=dense, sparse_root=inner)
 
 
 def _theta_root(
@@ -235,7 +255,12 @@ def _theta_root(
             there = integral.posterior(theta + sign * step)
             curvature[j] -= sign * (scale * integral.gradient(theta + sign * step, there))[:n]
             moves[:, j] += sign * integral.estimates(theta + sign * step, there) / (2 * step[j])
-    values, axes = np.linalg.eigh((curvature + curvature.T) / (4 * integral.hessian_step))
+    curvature = (curvature + curvature.T) / (4 * integral.hessian_step)
+    for term, own in zip(integral.model.terms, integral.model.parameters, strict=True):
+        # At an sd of zero the data say nothing of an autocorrelation, but its range is bounded.
+        if isinstance(term, Series) and term.n_angles and (j := integral.split + own.stop - 1) < n:
+            curvature[j, j] = max(curvature[j, j], scale[j] ** 2 / _WIDEST_ANGLE**2)
+    values, axes = np.linalg.eigh(curvature)
     return scale[:n, None] * axes / np.sqrt(np.maximum(np.abs(values), 1e-10)), moves
 
 

@@ -92,7 +92,7 @@ class MixedPath(Path):
 
     def _typical_curvatures(self) -> FloatArray:
         widths = [own.stop - own.start for own in self.model.parameters]
-        of_terms = np.repeat([float(len(term.indices)) for term in self.model.terms], widths)
+        of_terms = np.repeat([float(term.n_replicates) for term in self.model.terms], widths)
         return np.append(super()._typical_curvatures(), of_terms)
 
     def _fit_without_slopes(self) -> FloatArray:

@@ -30,7 +30,8 @@ from scipy import sparse, special
 from occusk._numerics.mixed.factor import block_diagonal, eigen
 from occusk._numerics.mixed.integration import STEP, Integration, Normal
 from occusk._numerics.mixed.multifrontal import Dissection, SparseFactor
-from occusk._numerics.mixed.terms import Mixed
+from occusk._numerics.mixed.slots import Slots
+from occusk._numerics.mixed.terms import Mixed, Series
 from occusk._typing import FloatArray
 
 #: Added to each variance, since a unit's rows may be collinear.
@@ -130,19 +131,17 @@ class Propagation(Integration[PropagationSweep]):
         self._priors = dict[Any, Any]()
         self._before: PropagationSweep | None = None
 
-    def _find_slots(self) -> None:
+    def _find_slots(self) -> Slots:
         """Assign the slots, and reorder them so that each unit starts with one for each field."""
-        super()._find_slots()
-        n_units = self.summing.shape[0] // self.n_slots
-        is_first = np.zeros((n_units, self.n_slots), dtype=bool)
+        slots = super()._find_slots()
+        units = np.arange(slots.n_units)
+        is_first = np.zeros((slots.n_units, slots.width), dtype=bool)
         for _, field, _ in self.model.fields:
-            touched = abs(self.by_slot[:, field.indices.ravel()]).sum(axis=1) > 0
-            is_first[np.arange(n_units), touched.reshape(is_first.shape).argmax(axis=1)] = True
-        order = np.argsort(~is_first, axis=1, kind="stable")
-        order = (order + self.n_slots * np.arange(n_units)[:, None]).ravel()
-        self.summing, self.by_slot = self.summing[order], self.by_slot[order]
-        self.spreading = self.summing.T.tocsr()
+            touched = abs(slots.design[:, field.indices.ravel()]).sum(axis=1) > 0
+            is_first[units, touched.reshape(is_first.shape).argmax(axis=1)] = True
         self._n_wide = is_first.sum(axis=1).max()
+        order = np.argsort(~is_first, axis=1, kind="stable") + slots.width * units[:, None]
+        return slots.reordered(order.ravel())
 
     def _dissect(self) -> Dissection:
         """Return the elimination order of the effects, by nested dissection of their locations.
@@ -166,8 +165,10 @@ class Propagation(Integration[PropagationSweep]):
             links = sparse.csr_array((np.ones(len(sets)), sets, edges), (len(own), self.size))
             pattern += links.T @ links
         points = np.where(points[:, 3:] > 0, points, pattern @ points)
-        shrunk = [v for k, v in self.positions.items() if not self.model.terms[k].is_random]
-        last = np.concatenate([np.empty((0, 1), np.intp), *shrunk]).ravel()
+        # Coefficients and series concern every place, so they are eliminated last.
+        terms = {k: self.model.terms[k] for k in self.positions}
+        shared = [k for k, term in terms.items() if not term.is_random or isinstance(term, Series)]
+        last = np.concatenate([np.empty(0, np.intp), *(self.positions[k].ravel() for k in shared)])
         return Dissection(pattern.tocsr(), points[:, :3] / np.maximum(points[:, 3:], 1), last)
 
     def penalty(self, parameters: FloatArray) -> float:
@@ -194,10 +195,10 @@ class Propagation(Integration[PropagationSweep]):
         """Return the expected log-likelihood, its slopes, and its curvature along the axes."""
         centre, at_centre = self._by_unit(predictor, parameters)
         value, total, slope_moments = centre.sum(), at_centre.copy(), np.empty_like(axes)
-        for j in range(self.n_slots):
+        for j in range(self.slots.width):
             wide = j < self._n_wide
             nodes = _nodes(np.abs(axes[..., j]).max()) if wide else np.array([-1.0, 1.0])
-            moves = np.multiply.outer(nodes, self.spreading @ axes[..., j].ravel())
+            moves = np.multiply.outer(nodes, self.slots.spreading @ axes[..., j].ravel())
             values, slopes = self._by_unit(np.add(moves, predictor, out=moves), parameters)
             if wide:
                 expected, weights = _match_moments(nodes, values - centre)
@@ -206,7 +207,7 @@ class Propagation(Integration[PropagationSweep]):
                 expected, slopes = values.mean(axis=0) - centre, slopes / 2
             value += expected.sum()
             total += slopes.sum(axis=0) - at_centre
-            slope_moments[..., j] = -(self.summing @ (nodes @ slopes)).reshape(len(axes), -1)
+            slope_moments[..., j] = -(self.slots.summing @ (nodes @ slopes)).reshape(len(axes), -1)
         lower = np.tril(axes.mT @ slope_moments)
         return *self.model.with_order_penalty(predictor, value, total), lower + np.tril(
             lower, -1
@@ -220,9 +221,9 @@ class Propagation(Integration[PropagationSweep]):
 
         Raise LinAlgError if the posterior precision is not positive definite.
         """
-        effects, size = state[: self.size], self.n_slots
+        effects, size = state[: self.size], self.slots.width
         curvatures: FloatArray = state[self.size :].reshape(-1, size, size)
-        parameters, rows = theta[self.split :], self.by_slot @ root
+        parameters, rows = theta[self.split :], self.slots.design @ root
         prior = self._prior(parameters)
         information = rows.T @ (block_diagonal(curvatures) @ rows)
         factor = SparseFactor(information + prior.excess, self._dissection)
@@ -299,7 +300,7 @@ class Propagation(Integration[PropagationSweep]):
         return here
 
     def gradient(self, theta: FloatArray, at: PropagationSweep) -> FloatArray:
-        information = self.by_slot.T @ (block_diagonal(at.curvatures) @ self.by_slot)
+        information = self.slots.information(at.curvatures)
         of_slopes = self.matrix.T @ at.slopes
 
         def through_root(moved: FloatArray) -> float:

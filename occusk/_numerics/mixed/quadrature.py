@@ -18,6 +18,10 @@ from occusk._typing import FloatArray, IntArray
 #: spacing. Many nodes still cover the tails when closer together, and resolve a steep likelihood
 #: better.
 _NODES = {1: (31, 0.7), 2: (13, 1.0)}
+#: With many groups the sds are well determined, so a smaller rule stays accurate as they vary.
+_MANY_GROUPS, _FEWER_NODES = 200, (5, 7, 9, 13, 19)
+#: The accepted norm of the groups' errors in log-likelihood. Their sum may be ten times as large.
+_TOLERANCE = 0.005
 
 
 def group_of_each_site(model: Mixed, term: NormalTerm) -> IntArray | None:
@@ -56,47 +60,75 @@ class Quadrature:
         self.members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
         self.members.resize(n_groups, len(groups))
         self.group_of_row = groups[model.site_of_row]
-        n_nodes, self._spread = _NODES[size]
-        points, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
-        self._points = np.array(list(product(points, repeat=size)))
-        log_weights = np.log(list(product(weights / weights.sum(), repeat=size))).sum(axis=1)
-        self._log_weights = log_weights + (self._points**2).sum(axis=1) / 2
         self._place_nodes(np.zeros((n_groups, size)), np.tile(np.eye(size), (n_groups, 1, 1)))
 
-    def _place_nodes(self, centres: FloatArray, roots: FloatArray) -> None:
+    def _place_nodes(self, centres: FloatArray, roots: FloatArray, rule: Any = None) -> None:
+        """Place a rule, (n_nodes, spread), at these means and covariance roots."""
+        size = centres.shape[1]
+        n_nodes, spread = rule or (_NODES[size][0], 1.0)
+        points, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
+        points = np.array(list(product(points, repeat=size)))
+        log_weights = np.log(list(product(weights / weights.sum(), repeat=size))).sum(axis=1)
+        log_weights += (points**2).sum(axis=1) / 2
         #: (n_nodes, n_groups, n_effects), in standard units.
-        self.nodes = centres + np.einsum("gij,kj->kgi", roots, self._points)
-        volume = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-        self.log_weights = self._log_weights[:, None] + volume - (self.nodes**2).sum(axis=2) / 2
+        self.nodes = centres + np.einsum("gij,kj->kgi", spread * roots, points)
+        volume = np.log(spread * np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        self.log_weights = log_weights[:, None] + volume - (self.nodes**2).sum(axis=2) / 2
+        self._shifts: dict[bytes, FloatArray] = {}
 
     def root(self, parameters: FloatArray) -> FloatArray:
         return np.asarray(self.term.roots(parameters[self.model.parameters[self.place]])[0])
 
-    def _at_nodes(self, predictor: FloatArray, parameters: FloatArray) -> tuple[Any, Any, Any]:
+    def by_site(self, predictor: FloatArray, parameters: FloatArray) -> tuple[Any, FloatArray]:
+        """Return each site's log-likelihood and each row's slope, at each node."""
+        root = self.root(parameters)
+        if (key := root.tobytes()) not in self._shifts:
+            effects = (self.nodes @ root.T).reshape(len(self.nodes), -1)
+            self._shifts = {key: np.ascontiguousarray((self.columns @ effects.T).T)}
+        return self.model.slopes(self._shifts[key] + predictor)
+
+    def sum_by_group(self, values: FloatArray) -> FloatArray:
+        """Sum (n_nodes, n_rows) to (n_nodes, n_groups)."""
+        return np.array(
+            [np.bincount(self.group_of_row, row, len(self.term.indices)) for row in values]
+        )
+
+    def at_nodes(self, predictor: FloatArray, parameters: FloatArray) -> tuple[Any, Any, Any]:
         """Return each group's log-likelihood, and each node's posterior weights and slopes."""
-        effects = (self.nodes @ self.root(parameters).T).reshape(len(self.nodes), -1)
-        shifted = np.ascontiguousarray((self.columns @ effects.T).T)
-        by_site, slopes = self.model.slopes(np.add(shifted, predictor, out=shifted))
+        by_site, slopes = self.by_site(predictor, parameters)
         terms = (self.members @ by_site.T).T + self.log_weights
         total = special.logsumexp(terms, axis=0)
         return total, np.exp(terms - total), slopes
 
     def by_group(self, predictor: FloatArray, parameters: FloatArray) -> tuple[Any, FloatArray]:
         """Return each group's log-likelihood, and its derivative in each row's predictor."""
-        total, shares, slopes = self._at_nodes(predictor, parameters)
-        return total, np.einsum("kr,kr->r", shares[:, self.group_of_row], slopes)
+        total, shares, slopes = self.at_nodes(predictor, parameters)
+        return total, np.einsum("kr,kr->r", shares.take(self.group_of_row, axis=1), slopes)
 
     def moments(
         self, predictor: FloatArray, parameters: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Return each group's posterior mean, and a root of its covariance, in standard units."""
-        shares = self._at_nodes(predictor, parameters)[1]
+        shares = self.at_nodes(predictor, parameters)[1]
         mean = np.einsum("kg,kgi->gi", shares, self.nodes)
         covariance = np.einsum("kg,kgi,kgj->gij", shares, self.nodes - mean, self.nodes - mean)
         return mean, np.linalg.cholesky(covariance + 1e-3 * np.eye(mean.shape[1]))
 
     def adapt(self, predictor: FloatArray, parameters: FloatArray) -> None:
-        """Centre and scale each group's nodes to match its posterior."""
+        """Centre and scale each group's nodes to match its posterior.
+
+        Beside other terms each node costs more. With many groups, the smallest rule that agrees
+        with the full one is then used.
+        """
         for _ in range(3):
             mean, roots = self.moments(predictor, parameters)
-            self._place_nodes(mean, self._spread * roots)
+            self._place_nodes(mean, roots, full := _NODES[self.term.n_sds])
+        if len(self.model.terms) == 1 or len(mean) < _MANY_GROUPS or self.model.fields:
+            return
+        exact = self.at_nodes(predictor, parameters)[0]
+        for n_nodes in (n for n in _FEWER_NODES if n < full[0]):
+            self._place_nodes(mean, roots, (n_nodes, 1.0))
+            errors = self.at_nodes(predictor, parameters)[0] - exact
+            if max(np.linalg.norm(errors), abs(errors.sum()) / 10) < _TOLERANCE:
+                return
+        self._place_nodes(mean, roots, full)

@@ -26,11 +26,9 @@ from occusk._numerics.field.vecchia import VecchiaFactor
 from occusk._numerics.mcmc.driver import Iteration
 from occusk._numerics.mcmc.nuts import Nuts
 from occusk._numerics.mcmc.posterior import NormalPrior
-from occusk._numerics.mixed.terms import Mixed
+from occusk._numerics.mixed.terms import SD_DEGREES_OF_FREEDOM, Mixed, Series
 from occusk._typing import FloatArray
 
-#: The degrees of freedom of the half-t prior of each sd.
-_DEGREES_OF_FREEDOM = 3
 #: The step of complex-step differentiation.
 _TINY = 1e-20
 
@@ -58,8 +56,7 @@ class MixedPosterior:
         """For each angle, the power of its sine under a flat prior on correlations; else zero."""
         found: list[Any] = []
         for term, own in zip(self.model.terms, self.model.parameters, strict=True):
-            columns = np.tril_indices(term.n_sds, -1)[1][: term.n_angles]
-            found += [0] * (own.stop - own.start - len(columns)) + list(term.n_sds - 1 - columns)
+            found += [0] * (own.stop - own.start - term.n_angles) + term.angle_powers
         return np.array(found, dtype=float)
 
     @cached_property
@@ -84,9 +81,9 @@ class MixedPosterior:
         if len(self.quantiles) == len(self.scales):
             return free * free * -0.5
         found = (
-            -(_DEGREES_OF_FREEDOM + 1)
+            -(SD_DEGREES_OF_FREEDOM + 1)
             / 2
-            * np.log(1 + (parameters / self.scales) ** 2 / _DEGREES_OF_FREEDOM)
+            * np.log(1 + (parameters / self.scales) ** 2 / SD_DEGREES_OF_FREEDOM)
         )
         if self._has_angles:
             angle = np.where(self._powers > 0, parameters, 1.0)
@@ -181,7 +178,7 @@ class MixedPosterior:
         model, found = self.model, []
         fixed = model.matrix[:, model.plain]
         for k, term in enumerate(model.terms):
-            for j in range(term.n_sds) if term.is_random else ():
+            for j in range(term.n_sds) if term.is_random and not isinstance(term, Series) else ():
                 column = model.matrix[:, term.indices[:, j]].sum(axis=1)
                 change = lsqr(fixed, column, atol=1e-14, btol=1e-14)[0]
                 if np.allclose(fixed @ change, column, rtol=1e-9, atol=1e-9):
@@ -214,7 +211,7 @@ class MixedPosterior:
             for _ in range((1 if k in fields else 4) * (own.stop - own.start)):
                 trial = position[last].copy()
                 trial[rng.integers(own.start, own.stop)] += rng.normal(
-                    0, 1.7 / len(term.indices) ** 0.5
+                    0, 1.7 / term.n_replicates**0.5
                 )
                 density, moved = self._centred(k, values, trial)
                 if density > current - rng.standard_exponential():

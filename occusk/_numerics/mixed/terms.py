@@ -1,4 +1,4 @@
-"""Normal terms (random effects, smooths and spatial fields), and the mixed model that holds them.
+"""Normal terms (random effects, series, smooths and fields), and the mixed model that holds them.
 
 All the coefficients and then all the random effects make one vector. A term gives some of its
 entries the values L v, with v standard normal. L, the term's root, depends on the term's
@@ -27,6 +27,8 @@ from occusk._typing import FloatArray, IntArray
 LARGEST_SD = 15.0
 #: Where the search for an sd starts.
 FIRST_SD = 0.7
+#: The default prior of an sd is a half-t distribution, with this scale and degrees of freedom.
+SD_PRIOR, SD_DEGREES_OF_FREEDOM = 1.5, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,16 @@ class NormalTerm(ABC):
     @property
     def n_angles(self) -> int:
         return 0
+
+    @property
+    def n_replicates(self) -> int:
+        """About how many independent values inform each parameter."""
+        return len(self.indices)
+
+    @property
+    def angle_powers(self) -> list[int]:
+        """For each angle, the power of its sine that makes the prior of correlations flat."""
+        return []
 
     @abstractmethod
     def roots(self, parameters: Any) -> Any:
@@ -88,6 +100,10 @@ class Groups(NormalTerm):
     def n_angles(self) -> int:
         return self.correlated * self.n_sds * (self.n_sds - 1) // 2
 
+    @property
+    def angle_powers(self) -> list[int]:
+        return list(self.n_sds - 1 - np.tril_indices(self.n_sds, -1)[1][: self.n_angles])
+
     def roots(self, parameters: Any) -> Any:
         size = self.n_sds
         sds = (parameters[..., :size] * self.units)[..., None, :, None]
@@ -110,6 +126,57 @@ class Groups(NormalTerm):
 
     def sd_limits(self, limits: FloatArray) -> FloatArray:
         return limits * self.units[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Series(NormalTerm):
+    """A time series for each group, with a column for each time.
+
+    A random walk has one parameter, the sd of a step. A stationary autoregression has the sd of an
+    effect, and an angle whose cosine is the correlation between consecutive effects.
+    """
+
+    is_walk: bool
+
+    @property
+    def n_sds(self) -> int:
+        return 1
+
+    @property
+    def n_angles(self) -> int:
+        return int(not self.is_walk)
+
+    @property
+    def n_replicates(self) -> int:
+        return self.indices.size
+
+    @property
+    def angle_powers(self) -> list[int]:
+        return [1] * self.n_angles
+
+    @cached_property
+    def _lags(self) -> IntArray:
+        """Row minus column in the lower triangle, and above it the number of times."""
+        times = np.arange(self.indices.shape[1])
+        return np.where(times[:, None] < times, len(times), times[:, None] - times)
+
+    def roots(self, parameters: Any) -> Any:
+        size, sd = len(self._lags), parameters[..., :1]
+        by_lag = np.zeros((*parameters.shape[:-1], size + 1), parameters.dtype)
+        by_lag[..., :1], by_lag[..., 1:size] = (
+            sd,
+            1 if self.is_walk else np.cos(parameters[..., 1:]),
+        )
+        root = np.cumprod(by_lag, axis=-1)[..., self._lags]
+        if not self.is_walk:
+            root[..., 1:] *= np.sin(parameters[..., 1:, None])
+        return root[..., None, :, :]
+
+    def first_parameters(self, sd: float) -> list[float]:
+        return [sd / 3] if self.is_walk else [sd, 1.3]
+
+    def components(self, parameters: FloatArray, *, centred: bool) -> list[FloatArray]:
+        return [np.abs(parameters[..., :1]), np.cos(parameters[..., 1:])]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from occusk._arguments import check_flag, check_level, positive_number
 from occusk._display import Description, Summary
 from occusk._encoding.encoder import Encoded, encode_training, scatter
-from occusk._encoding.formula import MOST_COLUMNS
 from occusk._encoding.removal import stop_at_detection
+from occusk._encoding.terms import MOST_COLUMNS
+from occusk._estimation.dependence import warn_of_dependence
 from occusk._estimation.diagnosis import warn_of_family, warn_of_seasons
 from occusk._estimation.fields import coordinates_of
 from occusk._estimation.importances import column_covariances, importances
@@ -153,6 +154,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if fit.covariance_root is not None:
             warn_of_family(encoded, fit)
         warn_of_seasons(encoded)
+        warn_of_dependence(encoded, fit)
         if encoded.odd_frequencies:
             warn_of_frequencies(fit.n_sites, encoded.problem, hasattr(self, "weights"))
 
@@ -224,8 +226,9 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             spread between groups in its interval; or the mean over groups. Only the first needs
             the column of groups.
         season : label, "all" or None
-            Over several seasons: which one, by default the first. A later label than the last is a
-            forecast. X then needs the covariates of each change before that season.
+            Over several seasons: which one. A later label than the last is a forecast. Where there
+            are changes between seasons, occupancy is by default that of the first, X needs the
+            covariates of each earlier change, and a change has the season that it starts from.
 
         Returns
         -------
