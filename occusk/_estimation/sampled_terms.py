@@ -28,6 +28,7 @@ from occusk._numerics.mcmc.driver import Schedule
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.mixed.sampler import MixedPosterior, mixed_chain
 from occusk._numerics.mixed.terms import Mixed
+from occusk._numerics.mixed.transport import suits_transport, transport_chain
 from occusk._numerics.optimize.additive import Additive
 from occusk._runtime import spawn
 from occusk._typing import FloatArray, Seed
@@ -83,7 +84,9 @@ def sample_terms(
         spawn(random_state, 2),
     )
     sampler, schedule = (
-        partial(mixed_chain, posterior, start, n_warmup),
+        partial(
+            transport_chain if suits_transport(model) else mixed_chain, posterior, start, n_warmup
+        ),
         Schedule(n_warmup, n_draws, thin),
     )
     chains = run_chains(sampler, schedule, n_chains, random_state=sampling, **options)

@@ -32,13 +32,20 @@ class Passed(NamedTuple):
     score_variance: FloatArray
 
 
+def _has_few_scores(problem: ChainSurvey) -> bool:
+    """Say whether the kernel suits the Hessian. NumPy is faster if the designs factor well."""
+    if (size := problem.n_coefficients) <= _MOST_SCORES // 2:
+        return True
+    return size <= _MOST_SCORES and size < 3 * sum(len(each.values) for each in problem.factored)
+
+
 def suits(problem: ChainSurvey, chain: HiddenChain, order: int) -> bool:
     """Say whether the kernel can evaluate this chain to this order."""
     return (
         all(link.is_compiled for link in problem.links)
         and max(len(chain.states), chain.n_codes) <= _MOST_STATES
         and problem.n_hidden + len(chain.visible) <= _MOST_EVENTS
-        and (order < 2 or problem.n_coefficients <= _MOST_SCORES)
+        and (order < 2 or _has_few_scores(problem))
         and problem.visits.edges[-1] > 0
     )
 

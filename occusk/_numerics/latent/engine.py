@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.links import Outcome
 from occusk._numerics.core.problem import Mixture
+from occusk._numerics.core.stacks import runs
 from occusk._numerics.latent import compiled
 from occusk._numerics.latent.evaluation import Evaluation, draw_index, moments
 from occusk._numerics.latent.pieces import Chance, Factor, HiddenChain
@@ -197,42 +198,62 @@ class ChainEvaluation(Evaluation):
     def curvatures(self) -> list[FloatArray]:
         return found.curvatures if (found := self._compiled(2)) else self._expected("curvature")[0]
 
+    def _local_scores(self) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """Yield each step's part of the complete-data score, in the values of the factored designs.
+
+        It is (before, after, n_members, n_values, n_sites), by the states before the step and in
+        it. With it comes the matrix from those values to the coefficients.
+        """
+        problem, n_states, factored = self.problem, len(self.chain.states), self.problem.factored
+        places, shown = runs([len(each.values) for each in factored]), []
+        for k, rows, states, outcome in self.visit_terms:
+            score = problem.steps.sum_by_site(outcome.slope[:, None] * factored[k].values[:, rows])
+            shown.append((states, places[k], self.by_step(score, problem.n_steps)))
+        hidden = [
+            self.by_step(each.values, n) for each, n in zip(factored, problem.widths, strict=False)
+        ]
+        for step in range(problem.n_steps):
+            shape = n_states if step else 1, n_states, self.shape[0], places[-1].stop, self.shape[1]
+            scores, loadings = np.zeros(shape), np.zeros((problem.n_coefficients, shape[3]))
+            for states, own, score in shown:
+                for state in states:
+                    scores[:, state, :, own] += score[step]
+            for k in range(problem.n_hidden, len(factored)):
+                loadings[problem.slices[k], places[k]] = factored[k].loadings[step]
+            first = ((0, state, chance) for state, chance in enumerate(self.chain.initial))
+            for before, after, chance in self._changes() if step else first:
+                for factor in chance.factors:
+                    k = factor[0]
+                    at = step and step - 1 + self._of_changes(k).start
+                    slope = self._hidden[factor].slope[at]
+                    scores[before, after, :, places[k]] += slope[:, None] * hidden[k][at]
+                    loadings[problem.slices[k], places[k]] = factored[k].loadings[at]
+            yield scores, loadings
+
     def _score_variance(self, weights: FloatArray) -> FloatArray:
         """Return the weighted sum over sites of the posterior variance of the complete-data score.
 
-        `so_far` is the expected score up to a step, given the state there. By the law of total
-        variance, each step adds the variance about that expectation.
+        Each step adds the variance of its own part, and its covariance with the earlier parts. For
+        that, `so_far` is their expected sum given the latest state, less its mean.
         """
-        problem, (states, changes, earlier) = self.problem, self.backward
-        n_steps, slices, shown = problem.n_steps, problem.slices, []
-        for k, rows, own, outcome in self.visit_terms:
-            score = problem.steps.sum_by_site(outcome.slope[:, None] * problem.designs[k][rows].T)
-            shown.append((own, slices[k], self.by_step(score, n_steps)))
-
-        def score_of(factor: Factor, step: int) -> FloatArray:
-            slope: FloatArray = self._hidden[factor].slope[step]
-            return np.asarray(slope[:, None] * problem.by_step[factor[0]][step])
-
-        so_far = np.zeros((len(states[0]), self.shape[0], problem.n_coefficients, self.shape[1]))
-        for state, chance in enumerate(self.chain.initial):
-            for factor in chance.factors:
-                so_far[state, :, slices[factor[0]]] += score_of(factor, 0)
-
-        total: Any = 0.0
-        for step in range(n_steps):
-            for own, columns, score in shown:
-                for state in own:
-                    so_far[state, :, columns] += score[step]
-            if step == n_steps - 1:
-                break
-            paths = so_far[:, None].repeat(len(so_far), axis=1)
-            for before, after, chance in self._changes():
-                for factor in chance.factors:
-                    own_step = step + self._of_changes(factor[0]).start
-                    paths[before, after, :, slices[factor[0]]] += score_of(factor, own_step)
-            so_far, variance = moments(paths, earlier[step], changes[step] * weights)
-            total += variance.sum(axis=0)
-        return np.asarray(total + moments(so_far, states[-1], states[-1] * weights)[1])
+        (states, changes, earlier), size = self.backward, self.problem.n_coefficients
+        half, so_far = np.zeros((self.shape[0], size, size)), np.empty(0)
+        for step, (scores, loadings) in enumerate(self._local_scores()):
+            chances = changes[step - 1] if step else states[:1]
+            pairs = chances.reshape(-1, *self.shape)
+            variance = moments(
+                scores.reshape(len(pairs), *scores.shape[2:]), pairs, pairs * weights
+            )[1]
+            part = loadings @ variance / 2
+            if step:
+                weighted = (scores * (chances * weights)[..., None, :]).sum(axis=1)
+                part += (so_far @ weighted.mT).sum(axis=0)
+            half += part @ loadings.T
+            if step + 1 < len(states):
+                given = earlier[step - 1] if step else np.ones(chances.shape)
+                own = loadings @ (scores * given[..., None, :]).sum(axis=0)
+                so_far = own + np.einsum("bamn,bmpn->ampn", given, so_far) if step else own
+        return np.asarray(half + half.mT)
 
     def derivatives(self, weights: FloatArray) -> Derivatives:
         if found := self._compiled(2, weights):

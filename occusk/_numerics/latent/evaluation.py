@@ -23,6 +23,8 @@ from occusk._numerics.latent.survey import ChainSurvey
 from occusk._typing import FloatArray, IntArray
 
 _TINY = 1e-300
+#: Beyond this many columns, a design of several steps may be quicker to use in its factored form.
+_WIDE = 12
 
 
 class Evaluation(ABC):
@@ -112,7 +114,12 @@ class Evaluation(ABC):
         """Add Xᵀ diag(weights × curvature) X to one process's block of the information."""
         own, owner = self.problem.slices[process], self.problem.rows_by_site[process]
         by_row = curvature * (weights if owner is None else owner.spread(weights))
-        information[:, own, own] += weighted_gram(self.problem.designs[process], by_row)
+        design = self.problem.designs[process]
+        is_wide = self.problem.n_steps > 1 and design.shape[1] > _WIDE
+        if is_wide and 4 * len(self.problem.factored[process].values) < design.shape[1]:
+            information[:, own, own] += self.problem.factored[process].gram(by_row)
+        else:
+            information[:, own, own] += weighted_gram(design, by_row)
 
     # The recursions.
 

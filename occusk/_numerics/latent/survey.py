@@ -6,7 +6,7 @@ process has a row for each site, step or change between steps, and the others ha
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,49 @@ from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.stacks import runs
 from occusk._numerics.latent.hidden import Hidden
 from occusk._typing import FloatArray, IntArray
+
+#: A design with at most this many columns is not worth factoring.
+_NARROW = 6
+
+
+class FactoredDesign(NamedTuple):
+    """A design in which each row is `loadings[step] @ values[:, row]`, for the row's step.
+
+    Within one step, the columns of a factor of seasons are constant. So a design that has a column
+    for each season needs only a few values in a row, however many seasons there are.
+    """
+
+    #: (rank, n_rows), (n_steps, n_columns, rank), and (n_rows,).
+    values: FloatArray
+    loadings: FloatArray
+    step: IntArray
+
+    @classmethod
+    def of(cls, design: FloatArray, step: IntArray, n_steps: int) -> "FactoredDesign":
+        width = design.shape[1]
+        if width <= _NARROW or n_steps == 1 or not np.isfinite(design).all():
+            return cls(design.T, np.broadcast_to(np.eye(width), (n_steps, width, width)), step)
+        scale = np.abs(design).max(axis=0, initial=0.0) + 1e-300
+        values, loadings, largest = np.zeros(design.T.shape), np.zeros((n_steps, width, width)), 1
+        for t in np.unique(step):
+            rows = design[step == t] / scale
+            _, sizes, axes = np.linalg.svd(np.linalg.qr(rows, mode="r"), full_matrices=False)
+            axes = axes[sizes > 1e-11 * sizes[0]]
+            values[: len(axes), step == t], loadings[t, :, : len(axes)] = (
+                axes @ rows.T,
+                (axes * scale).T,
+            )
+            largest = max(largest, len(axes))
+        return cls(values[:largest].copy(), loadings[..., :largest].copy(), step)
+
+    def gram(self, weights: FloatArray) -> FloatArray:
+        """Return designᵀ · diag(w) · design for each row w of `weights`."""
+        n_steps, width, rank = self.loadings.shape
+        pairs = (self.values[:, None] * self.values).reshape(rank * rank, -1)
+        sums = [np.bincount(self.step, w * pair, n_steps) for w in weights for pair in pairs]
+        by_step = np.reshape(sums, (len(weights), rank, rank, n_steps))
+        left = np.einsum("tpr,mrst->mpts", self.loadings, by_step).reshape(len(weights), width, -1)
+        return np.asarray(left @ self.loadings.mT.reshape(-1, width))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,14 +97,14 @@ class ChainSurvey(Problem):
         return Visits(self.counts.ravel()) if self.n_steps > 1 else self.visits
 
     @cached_property
-    def by_step(self) -> list[FloatArray]:
-        """The design of each hidden process, as (n_values, n_columns, n_sites)."""
-        return [
-            np.ascontiguousarray(
-                design.reshape(self.n_sites, n, design.shape[1]).transpose(1, 2, 0)
-            )
-            for design, n in zip(self.designs, self.widths, strict=False)
-        ]
+    def factored(self) -> list[FactoredDesign]:
+        """Each design, factored step by step."""
+        of_visits = self.steps.site % self.n_steps
+        steps = [np.tile(np.arange(n), self.n_sites) for n in self.widths]
+        copies = map(self.chain.copies, range(self.n_hidden, len(self.designs)))
+        steps += [of_visits.repeat(n) for n in copies]
+        sizes = [*self.widths, *[self.n_steps] * (len(steps) - self.n_hidden)]
+        return list(map(FactoredDesign.of, self.designs, steps, sizes))
 
     @cached_property
     def row_slices(self) -> list[slice]:

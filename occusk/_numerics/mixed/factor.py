@@ -60,7 +60,7 @@ class InverseRoot:
         if width:
             self._coupling = self.root.T @ matrix[: self.split, self.split :]
             schur = matrix[self.split :, self.split :] - self._coupling.T @ self._coupling
-            self._corner, log_determinant = _inverse_root(schur.toarray() + np.eye(width))
+            self._corner, log_determinant = inverse_root(schur.toarray() + np.eye(width))
             self.log_determinant += log_determinant
 
     @cached_property
@@ -110,7 +110,7 @@ def inverse_cholesky(matrix: FloatArray) -> tuple[FloatArray, float]:
     return linalg.lapack.dtrtri(lower, lower=True)[0].T, 2 * np.log(lower.diagonal()).sum()
 
 
-def _inverse_root(matrix: FloatArray) -> tuple[FloatArray, float]:
+def inverse_root(matrix: FloatArray) -> tuple[FloatArray, float]:
     """Return `inverse_cholesky`, making the eigenvalues positive if the factorisation fails."""
     try:
         return inverse_cholesky(matrix)

@@ -42,7 +42,7 @@ class MixedPosterior:
     prior: NormalPrior
     #: (n_parameters,): the scale of each sd's half-t prior. Other entries are ignored.
     scales: FloatArray
-    #: The prior quantiles of each parameter of a field, by its index among the parameters.
+    #: By its index, the prior quantiles of each parameter of a field or with a user's prior.
     quantiles: dict[int, FloatArray] = field(default_factory=dict)
 
     @cached_property
@@ -76,7 +76,7 @@ class MixedPosterior:
     def _has_angles(self) -> bool:
         return bool(self._powers.any())
 
-    def _log_prior(self, free: Any, parameters: Any) -> Any:
+    def log_prior(self, free: Any, parameters: Any) -> Any:
         """Return each parameter's log prior density on the free scale, Jacobian included."""
         if len(self.quantiles) == len(self.scales):
             return free * free * -0.5
@@ -133,6 +133,13 @@ class MixedPosterior:
         pairs = zip(self.model.terms, self.model.parameters, strict=True)
         return [term.roots(parameters[..., own]) for term, own in pairs]
 
+    def log_likelihood(self, values: FloatArray) -> tuple[float, FloatArray]:
+        """Return the log-likelihood of all the coefficients and effects, and its gradient."""
+        predictor = self.model.offset + self.model.matrix @ values
+        by_site, slopes = self.model.slopes(predictor)
+        value, slopes = self.model.with_order_penalty(predictor, by_site.sum(), slopes)
+        return value, self._transposed @ slopes
+
     def log_density_and_gradient(self, position: FloatArray) -> tuple[float, FloatArray]:
         model, plain, last = self.model, self.parts[0], self.parts[-1]
         # Complex-step differentiation gives the derivatives in the parameters to machine precision.
@@ -142,11 +149,11 @@ class MixedPosterior:
         roots = [each[-1].real for each in moved]
         fields = self.regressions(parameters[-1].real)
         correlated = self.correlated(position, fields)
-        predictor = model.offset + model.matrix @ self._scaled(correlated, roots)
-        by_site, slopes = model.slopes(predictor)
-        value, slopes = model.with_order_penalty(predictor, by_site.sum(), slopes)
-        by_value, gradient = self._transposed @ slopes, -position
-        log_prior = self._log_prior(free, parameters).sum(axis=1)
+        (value, by_value), gradient = (
+            self.log_likelihood(self._scaled(correlated, roots)),
+            -position,
+        )
+        log_prior = self.log_prior(free, parameters).sum(axis=1)
         gradient[last] = log_prior[:-1].imag / _TINY
         for k, (term, root, each) in enumerate(zip(model.terms, roots, moved, strict=True)):
             own, by_effect = self.parts[k + 1], by_value[term.indices][..., None]
@@ -228,7 +235,7 @@ class MixedPosterior:
         volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum() * len(term.indices) / len(root)
         if (regressions := term.regressions(parameters[self.model.parameters[k]])) is not None:
             effects, volume = regressions.whiten(effects), volume + regressions.log_sds.sum()
-        return self._log_prior(free, parameters).sum() - volume - effects @ effects / 2, effects
+        return self.log_prior(free, parameters).sum() - volume - effects @ effects / 2, effects
 
 
 def mixed_chain(
@@ -237,21 +244,16 @@ def mixed_chain(
     """Sample the coefficients, effects and parameters, from near these plain coefficients."""
     position = rng.uniform(-0.5, 0.5, posterior.parts[-1].stop)
     position[: len(start)] += start
-    kernel, size = Nuts(n_warmup, target_acceptance=0.9), posterior.model.problem.n_coefficients
-
-    def effects() -> dict[str, Any]:
-        return {"effects": values[size:].astype(np.float32)}
-
+    kernel = Nuts(n_warmup, target_acceptance=0.9)
     while True:
         point = kernel.step(posterior.log_density_and_gradient, position, rng)
         position = posterior.interweave(point.position, rng)
-        values, parameters = (
-            posterior.values(position),
-            posterior.bounded(position[posterior.parts[-1]]),
-        )
-        kept = {
-            "coefficients": values[:size],
-            "parameters": parameters,
-            "diverged": kernel.diverged,
-        }
-        yield Iteration(kept, effects)
+        parameters = posterior.bounded(position[posterior.parts[-1]])
+        yield as_iteration(posterior.model, posterior.values(position), parameters, kernel.diverged)
+
+
+def as_iteration(model: Mixed, values: FloatArray, parameters: Any, diverged: bool) -> Iteration:
+    """Return what a chain keeps of one draw of all the coefficients and effects."""
+    size = model.problem.n_coefficients
+    kept = {"coefficients": values[:size], "parameters": parameters, "diverged": diverged}
+    return Iteration(kept, lambda: {"effects": values[size:].astype(np.float32)})
