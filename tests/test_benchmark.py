@@ -90,3 +90,10 @@ def test_the_command_writes_a_table_and_a_report_and_resumes(tmp_path, monkeypat
     np.testing.assert_allclose(tables[0]["log_likelihood"][:2], expected["log_likelihood"])
     assert "elve" in tables[0].loc[2, "error_fold2"]
     assert "typo, 2 of its folds" in (tmp_path / "benchmark.html").read_text(encoding="utf-8")
+
+
+def test_joined_runs_share_one_baseline():
+    null = {"null": OccupancyMLE("1", "1")}
+    parts = run_benchmark(built_in=["mle"], **OWN), run_benchmark(null, built_in=[], **OWN)
+    joined, together = pd.concat(parts), run_benchmark(null, built_in=["mle"], **OWN)
+    pd.testing.assert_series_equal(*(summarize_benchmark(t)["gain"] for t in (joined, together)))

@@ -12,7 +12,7 @@ from occusk._cli import main
 from occusk.comparison import average_models
 from occusk.datasets import make_cooccurrence_survey, make_dynamic_survey, make_point_survey
 from occusk.exceptions import DataWarning
-from occusk.families import Cooccurrence
+from occusk.families import Cooccurrence, MultiSeason
 from occusk.geo import _predict, extract, predict_raster
 from occusk.preprocessing import VisitScaler
 
@@ -310,3 +310,19 @@ def test_trees_leave_nodata_blank_and_give_no_limits():
         estimate.ravel(), np.where(blank.ravel(), np.nan, trees.predict(CELLS)), atol=1e-6
     )
     assert np.isnan(others).all()
+
+
+def test_maps_of_changes_and_of_seasons_with_site_effects():
+    sites, y, truth = make_dynamic_survey(200, 3, return_truth=True, random_state=0)
+    dynamic = OccupancyMLE("elev", "1", family=truth.family).fit(sites, y)
+    layer, cells = write("elev.tif", ELEV), CELLS[["elev"]]
+    with rasterio.open(
+        predict_raster(dynamic, layer, "a.tif", target="colonization", season=2)
+    ) as file:
+        expected = dynamic.predict(cells, target="colonization")[:, 1]
+        assert_allclose(file.read(1).ravel(), expected, atol=1e-6)
+    # The cells have the row numbers of the sites, and no covariate tells them apart.
+    model = OccupancyMLE("season + (1 | site)", "1", family=MultiSeason(3)).fit(None, y)
+    with rasterio.open(predict_raster(model, layer, "b.tif")) as file:
+        assert file.descriptions[4] == "2 estimate"
+        assert_allclose(file.read(5), model.predict(None, groups="typical")[0, 1], atol=1e-6)

@@ -149,6 +149,13 @@ def of_term(term):
     return Survey(kind(term, "wind"), X, 1.0 * y)
 
 
+def of_series(term):
+    effects = {"site_sd": 1.0, "season_sd": 0.8}
+    X, y = datasets.make_multi_season_survey(N_SITES // 2, 6, random_state=1, **effects)
+    model = occusk.OccupancyMLE(f"elev + {term}", "wind", family=families.MultiSeason(6))
+    return Survey(model, *labelled(X, y, 6))
+
+
 def terms():
     """Every call that learns from the data, and the terms that have a syntax of their own."""
     learning = [n for n, f in CONTEXT.items() if hasattr(f, "__is_stateful_transform__")]
@@ -172,6 +179,7 @@ TAKE_OFFSETS = [
 ]
 CASES = {name: (of_estimator, name) for name in occusk.__all__}
 CASES |= {name: (of_family, name) for name in FAMILIES} | {t: (of_term, t) for t in terms()}
+CASES |= {t: (of_series, t) for t in ("time + ar1(season)", "rw(season, by=habitat) + habitat")}
 OFFSETS = {f"{name} with an offset": (with_offset, name) for name in TAKE_OFFSETS}
 
 

@@ -12,6 +12,7 @@ from tests.observations.models import Binomial
 SURVEYS = {
     "SingleSeason": (families.SingleSeason(), datasets.make_survey),
     "Dynamic": (families.Dynamic(seasons=5), datasets.make_dynamic_survey),
+    "MultiSeason": (families.MultiSeason(seasons=5), datasets.make_multi_season_survey),
     "RoyleNichols": (families.RoyleNichols(), datasets.make_abundance_survey),
     "FalsePositive": (families.FalsePositive(), datasets.make_false_positive_survey),
     "MultiState": (families.MultiState(), datasets.make_multi_state_survey),

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from occusk.io import Survey
 
 #: The default occupancy formula of a family without colonisation and extinction.
-_YEARLY_INDEX = "rw(season) + (1 | site)"
+_YEARLY_INDEX = "time + ar1(season) + (1 | site)"
 
 
 @click.command(

@@ -100,6 +100,14 @@ def _stratified(n_rows: int, n: int, rng: np.random.Generator) -> FloatArray:
     return np.asarray(signs * rng.permuted(np.tile(quantiles, (n_rows, 1)), axis=1))
 
 
+def _uncorrelated(noise: FloatArray) -> FloatArray:
+    """Return the nearest noise whose rows are exactly uncorrelated, if it has enough columns."""
+    if not 1 < len(noise) <= noise.shape[1]:
+        return noise
+    left, _, right = np.linalg.svd(noise, full_matrices=False)
+    return np.asarray(left @ right * np.sqrt(noise.shape[1]))
+
+
 @dataclass(eq=False, kw_only=True)
 class MixedFit(PointFit):
     """A point estimate with random effects.
@@ -247,13 +255,17 @@ class MixedFit(PointFit):
 
         The draws include the error in the variance parameters only if `whole`.
         """
-        roots = [self._independent_root, self.dense_root, *[self.shared_root] * whole]
+        own, dense = (
+            self._independent_root,
+            np.hstack([self.dense_root, *[self.shared_root] * whole]),
+        )
         # The draws do not depend on the problem, so that results for parts of a map can be added.
         size = 2 * max(1, _CELLS_AT_ONCE // len(self.shared_root))
         step = max(1, _CELLS_AT_ONCE // max(problem.n_rows, len(self.shared_root)))
         for first in range(0, n, size):
             half = (min(size, n - first) + 1) // 2
-            noise = sum(root @ _stratified(root.shape[1], half, rng) for root in roots)
+            noise = own @ _stratified(own.shape[1], half, rng)
+            noise += dense @ _uncorrelated(_stratified(dense.shape[1], half, rng))
             draws = self._estimates + np.hstack([noise, -noise]).T[: n - first]
             for start in range(0, len(draws), step):
                 yield self._predictors(problem, draws[start : start + step])

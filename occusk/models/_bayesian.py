@@ -66,7 +66,9 @@ class BayesianOccupancy(PosteriorEstimator):
     sd_prior : float or dict
         The scale of the half-t prior, on 3 degrees of freedom, of each sd of a random term, and of
         each smooth's penalised part. For a slope, it assumes a covariate of root mean square one. A
-        dict has keys such as "observer" or "s(elev)". Correlations have a flat prior.
+        dict has keys such as "observer", "ar1(season)" or "s(elev)". In place of a scale, a value
+        may map "sd" or "variance" to a frozen distribution of `scipy.stats`. Correlations have a
+        flat prior.
     field_prior : dict or None
         For terms `gp(east, north)`: from "sd" or "variance", and from "range" or "decay", to a
         frozen distribution of `scipy.stats`. By default both have penalised-complexity priors: the
@@ -128,7 +130,7 @@ class BayesianOccupancy(PosteriorEstimator):
         link: str | dict[str, str] = "logit",
         prior_mean: PriorLike = 0,
         prior_variance: PriorLike = DEFAULT_VARIANCE,
-        sd_prior: float | dict[str, float] = SD_PRIOR,
+        sd_prior: float | dict[str, Any] = SD_PRIOR,
         field_prior: dict[str, Any] | None = None,
         n_draws: int = 1000,
         n_warmup: int = 500,

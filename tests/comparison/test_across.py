@@ -83,3 +83,11 @@ def test_a_data_set_without_scores_is_left_out_with_a_warning():
 def test_an_uneven_table_is_refused(table, message):
     with pytest.raises(ValueError, match=message):
         rank_estimators(table)
+
+
+def test_scores_from_different_folds_are_ranked_by_their_paired_differences():
+    table = pd.DataFrame(
+        {"dataset": 1, "estimator": [*"abc"], "baseline": "a", "n_failed": [0, 1, 1]}
+    )
+    table = table.assign(log_likelihood=[-2.0, -1.0, -3.0], log_likelihood_diff=[0.0, 0.0, 0.5])
+    assert rank_estimators(table)["median_diff"].to_dict() == {"a": 0, "c": 0.5, "b": 0}

@@ -102,3 +102,11 @@ def test_a_damaged_store_is_named(tmp_path):
     (tmp_path / "folds.sqlite").write_text("This is no database. " * 20)
     with pytest.raises(ValueError, match="Delete that file"):
         compare_estimators(MODELS, X, y, memory=tmp_path)
+
+
+def test_a_variable_that_is_named_in_a_string_counts_as_code():
+    def of(limit):
+        exec("def f(X): return X.query('elev > @LIMIT')", names := {"LIMIT": limit})
+        return digest(names["f"])
+
+    assert of(0) == of(0) != of(1)

@@ -9,6 +9,7 @@ from occusk import OccupancyMLE, datasets
 MAKERS = {
     "SingleSeason": datasets.make_survey,
     "Dynamic": datasets.make_dynamic_survey,
+    "MultiSeason": datasets.make_multi_season_survey,
     "RoyleNichols": datasets.make_abundance_survey,
     "FalsePositive": datasets.make_false_positive_survey,
     "MultiState": datasets.make_multi_state_survey,
@@ -21,7 +22,7 @@ MAKERS = {
 def _case(name):
     X, y, truth = MAKERS[name](400, return_truth=True, random_state=1)
     x = "forest" if name == "RoyleNichols" else "elev"
-    formula = "elev + forest" if name == "SingleSeason" else x
+    formula = {"SingleSeason": "elev + forest", "MultiSeason": "elev + time"}.get(name, x)
     model = OccupancyMLE(formula, "wind", family=truth.get("family")).fit(X, y)
     return Bunch(name=name, X=X, y=y, truth=truth, x=x, model=model)
 

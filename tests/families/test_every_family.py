@@ -17,6 +17,7 @@ from occusk._numerics.latent.problem import ChainProblem
 FAMILIES = {
     "SingleSeason": (families.SingleSeason(), [0, 1]),
     "Dynamic": (families.Dynamic([2, 3, 2], "elev", "snow"), [0, 1]),
+    "MultiSeason": (families.MultiSeason([2, 3, 2]), [0, 1]),
     "RoyleNichols": (families.RoyleNichols(), [0, 1]),
     "FalsePositive": (families.FalsePositive("elev", "wind"), [0, 1, 2]),
     "NoneCertain": (families.FalsePositive("elev"), [0, 1]),

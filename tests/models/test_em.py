@@ -353,3 +353,13 @@ def test_trees_are_fitted_alike_in_any_units():
     np.testing.assert_allclose(
         model.fit(X, y).predict(X), model.fit(tiny, y).predict(tiny), atol=1e-6
     )
+
+
+def test_a_narrow_niche_is_no_boundary_unless_it_separates_the_sites():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"elev": rng.uniform(-3, 3, 400)})
+    y = (rng.logistic(size=400) < 1 - 4 * X["elev"] ** 2).to_numpy()[:, None].repeat(2, axis=1)
+    model = NaiveOccupancy("elev + I(elev^2)")
+    assert (model.fit(X, y).predict(X) < 1e-4).mean() > 0.3
+    with pytest.warns(BoundaryWarning):
+        model.fit(X, (X[["elev", "elev"]].abs() < 1).to_numpy())

@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 from occusk import OccupancyMLE, TwoStageOccupancy
 from occusk.datasets import load_frogs, make_survey
-from occusk.exceptions import BoundaryWarning
+from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 from occusk.inference import occupied_sites
 
 FORMULAS = "elev + forest", "wind"
@@ -270,3 +270,14 @@ def test_an_unknown_choice_is_refused(argument):
 def test_random_intercepts_are_refused(survey):
     with pytest.raises(ValueError, match="takes no random term"):
         TwoStageOccupancy("re(elev)").fit(*survey)
+
+
+def test_a_partial_first_stage_that_misleads_on_first_visits_warns():
+    """Detection peaks late in the season, but the first visit is as good as the best."""
+    rng = np.random.default_rng(0)
+    days = np.array([-3.0, 0, 1]) + rng.normal(0, 0.2, (400, 3))
+    y = (rng.random((400, 1)) < 0.6) & (rng.random((400, 3)) < [0.7, 0.15, 0.7])
+    X = pd.DataFrame(days, columns=["day1", "day2", "day3"])
+    with pytest.warns(IdentifiabilityWarning, match="far worse than a constant"):
+        TwoStageOccupancy("1", "day").fit(X, y)
+    TwoStageOccupancy("1", "day", first_stage="conditional").fit(X, y)

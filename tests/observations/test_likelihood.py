@@ -14,7 +14,14 @@ from scipy.special import expit, logsumexp
 from occusk import OccupancyMLE
 from occusk.datasets import make_count_survey, make_false_positive_survey, make_survey
 from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
-from occusk.families import Dynamic, FalsePositive, MultiScale, RoyleNichols, SingleSeason
+from occusk.families import (
+    Dynamic,
+    FalsePositive,
+    MultiScale,
+    MultiSeason,
+    RoyleNichols,
+    SingleSeason,
+)
 from occusk.observations import Counts, Detections, Misclassified, Observation
 from tests.observations.models import Binomial, Loudness, Waiting
 
@@ -49,6 +56,7 @@ OBSERVATIONS = {
 FAMILIES = {
     "SingleSeason": (SingleSeason, [0.2]),
     "Dynamic": (lambda **given: Dynamic(N_STEPS, **given), [0.2, -1.0, -0.7]),
+    "MultiSeason": (lambda **given: MultiSeason(N_STEPS, **given), [0.2]),
     "MultiScale": (lambda **given: MultiScale(N_STEPS, **given), [0.5, 0.4]),
     "RoyleNichols": (RoyleNichols, [0.1]),
 }
@@ -62,6 +70,9 @@ def paths(family, first, *others):
         yield from (((n,) * N_STEPS, stats.poisson.pmf(n, np.exp(first))) for n in range(45))
     elif family == "SingleSeason":
         yield from [((0,) * N_STEPS, 1 - psi), ((1,) * N_STEPS, psi)]
+    elif family == "MultiSeason":
+        for path in itertools.product([0, 1], repeat=N_STEPS):
+            yield path, np.prod([stats.bernoulli.pmf(state, psi) for state in path], axis=0)
     for path in itertools.product([0, 1], repeat=N_STEPS) if rates else ():
         if family == "MultiScale":
             given = np.prod(stats.bernoulli.pmf(path, rates[0]))

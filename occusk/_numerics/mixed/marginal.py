@@ -186,7 +186,7 @@ def _describe(
         for j in range(own.start, own.start + term.n_sds) if term.is_random else ():
             limits[j] = _limits(integral, theta, at, root, integral.split + j)
 
-    border, inner = at.factor.border(), _sparse_root(integral, parameters, at)
+    border, (dense, inner) = at.factor.border(), _effect_roots(integral, parameters, at)
     edf, value = np.ones(size), at.value - integral.penalty(parameters)
     shrunk = [k for k in integral.places if not model.terms[k].is_random]
     if shrunk:  # Penalised coefficients are not random effects, so undo their integration.
@@ -195,13 +195,14 @@ def _describe(
         value += (at.effects[rows] @ at.effects[rows] - np.linalg.slogdet(covariance)[1]) / 2
         columns = np.concatenate([model.terms[k].indices.ravel() for k in shrunk])
         edf[columns] = np.clip(1 - covariance.diagonal(), 0, 1)
-    averaged, wide = theta.copy(), at
+    averaged = theta.copy()
     if isinstance(integral, Propagation) and isinstance(at, PropagationSweep):
         for k, (*_, j) in enumerate(model.fields):
             averaged[integral.split + j], mean, sd = average(integral, theta, at, root, k)
             ends = mean - _Z_95 * sd, mean + _Z_95 * sd, parameters[j + 1]
             limits[j + 1] = min(ends), max(ends)
-        border = (wide := integral.posterior(averaged, rough=True)).factor.border()
+        wide = integral.posterior(averaged, rough=True)
+        dense = _effect_roots(integral, averaged[integral.split :], wide)[0]
     found = Marginal(
         parameters,
         averaged[integral.split :],
@@ -209,7 +210,7 @@ def _describe(
         limits,
         integral.estimates(theta, at),
         moves @ root,
-        wide.root @ border,
+        dense,
         inner,
         value,
         edf,
@@ -234,14 +235,13 @@ def _widened(
         rule.adapt(at.predictor, loose)
         at = integral.posterior(theta)
     root, moves = _theta_root(integral, theta, at, scale, integral.split)
-    shared, dense = moves @ root, at.root @ at.factor.border()
+    shared, (dense, inner) = moves @ root, _effect_roots(integral, loose, at)
     if averaged_series(model):
         # One Newton step moves the coefficients to their maximum at these parameters.
         gradient = integral.gradient(theta, at)[: integral.split]
         mean = integral.estimates(theta, at) + shared @ (gradient @ root)
         mean, whole = average_over_series(model, loose, mean, np.hstack([shared, dense]))
         shared, dense = np.column_stack([whole, mean - found.estimates]), dense[:, :0]
-    inner = _sparse_root(integral, loose, at)
     return found._replace(averaged=larger, shared_root=shared, dense_root=dense, sparse_root=inner)
 
 
@@ -264,14 +264,18 @@ def _theta_root(
     return scale[:n, None] * axes / np.sqrt(np.maximum(np.abs(values), 1e-10)), moves
 
 
-def _sparse_root(integral: Integration[Any], parameters: FloatArray, at: Normal) -> Any:
-    """Return the sparse part of the root of the effects' covariance given theta."""
-    inner = at.root[:, : at.factor.split] @ at.factor.root
+def _effect_roots(
+    integral: Integration[Any], parameters: FloatArray, at: Normal
+) -> tuple[FloatArray, Any]:
+    """Return the dense and the sparse part of the root of the effects' covariance given theta."""
+    dense, inner = at.root @ at.factor.border(), at.root[:, : at.factor.split] @ at.factor.root
     if rule := integral.quadrature:
+        # The effects integrated by quadrature follow the others, and also vary on their own.
+        follow = rule.sensitivities(at.predictor, parameters) @ integral.matrix
         blocks = rule.root(parameters) @ rule.moments(at.predictor, parameters)[1]
         own_root = block_matrix(blocks, rule.term.indices, rule.term.indices, (integral.width,) * 2)
-        inner = sparse.hstack([inner, own_root])
-    return sparse.csr_array(inner)
+        dense, inner = dense + follow @ dense, sparse.hstack([inner + follow @ inner, own_root])
+    return dense, sparse.csr_array(inner)
 
 
 def _limits(

@@ -114,6 +114,18 @@ class Quadrature:
         covariance = np.einsum("kg,kgi,kgj->gij", shares, self.nodes - mean, self.nodes - mean)
         return mean, np.linalg.cholesky(covariance + 1e-3 * np.eye(mean.shape[1]))
 
+    def sensitivities(self, predictor: FloatArray, parameters: FloatArray) -> Any:
+        """Return the sparse Jacobian of all the effects' means in the predictors.
+
+        Only this term's rows are filled. Each entry is the covariance of an effect and a slope.
+        """
+        _, shares, slopes = self.at_nodes(predictor, parameters)
+        effects = self.nodes @ self.root(parameters).T
+        weighted = shares[..., None] * (effects - np.einsum("kg,kgi->gi", shares, effects))
+        values = np.einsum("kri,kr->ri", weighted[:, self.group_of_row], slopes)
+        places = self.term.indices[self.group_of_row].ravel(), np.indices(values.shape)[0].ravel()
+        return sparse.csr_array((values.ravel(), places), self.model.matrix.shape[::-1])
+
     def adapt(self, predictor: FloatArray, parameters: FloatArray) -> None:
         """Centre and scale each group's nodes to match its posterior.
 
