@@ -59,7 +59,10 @@ class Survey:
     def answer(self):
         """Return ψ and the log-likelihood of each site, by its label."""
         model = clone(self.model).fit(self.X, self.y, self.weights)
-        psi = np.sort(model.predict(self.X).reshape(len(self.X), -1), axis=1)
+        psi = model.predict(self.X).reshape(len(self.X), -1)
+        if isinstance(model.get_params().get("family"), families.MultiSeason):
+            psi = psi[:, self.y.notna().to_numpy().reshape(*psi.shape, -1).any(axis=(0, 2))]
+        psi = np.sort(psi, axis=1)
         scores = model.score_sites(self.X, self.y).reshape(len(self.X), -1).sum(axis=1)
         found = pd.DataFrame(np.column_stack([psi, scores / 4]), self.X.index)
         return found[~found.index.duplicated()]

@@ -134,7 +134,7 @@ def survey(family, name, n_sites):
 
 @pytest.mark.parametrize(("family", "name"), PAIRS)
 def test_the_fit_agrees_with_enumeration_and_recovers_the_truth(family, name):
-    model, X, y, truth = survey(family, name, 300 if family == "RoyleNichols" else 1000)
+    model, X, y, truth = survey(family, name, 300 if family in ("RoyleNichols", "MultiSeason") else 1000)
     model.fit(X, y)
     assert (np.abs(model.params_ - truth) < 3.3 * model.standard_errors_).all()
     assert model.standard_errors_.max() < 0.3
@@ -177,6 +177,7 @@ class OwnDetections(Detections):
         return super().log_probability(y, state, detection)
 
 
+@pytest.mark.filterwarnings("ignore:The seasons of a site are more alike")
 @pytest.mark.parametrize("make", [make for make, _ in FAMILIES.values()], ids=list(FAMILIES))
 def test_the_fast_code_of_detections_is_the_general_code(make):
     X, y = make_survey(150, 6, missed=0.1, random_state=0)
