@@ -1,6 +1,8 @@
 """The command `occusk fit`, which reads a survey, fits a model and writes the results."""
 
 import json
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -125,6 +127,11 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     placed = options["coordinates"] if not options["grid"] else options["coordinates"] and AXES
     coordinates = placed or model.get_params().get("coordinates", ())
     built_in = [key.removesuffix("s") for key in ("seasons", "units", "state") if key in settings]
+    if options["family"] == "multi-season" and not re.search(r"\btime\b", formulas["detection"]):
+        built_in += ["time", "site"]
+        if len(hiding := survey.X.filter(regex=r"^time[\d_.]*$").columns):
+            tell("The file's `time` is not used. In a formula, `time` counts the seasons.")
+            survey = replace(survey, X=survey.X.drop(columns=hiding))
     aliases = _files.find_aliases(survey.X, formulas, coordinates, built_in)
     X = _files.with_aliases(survey.X, aliases)
     if each:
@@ -196,6 +203,10 @@ def _predict(results: "Results", cells: "pd.DataFrame", path: str) -> "pd.DataFr
         predictions = results.predictions(cells)
     except ValueError as error:
         raise ValueError(f"Cannot predict for {path}. {error}") from error
+    layout = results.fit.encoder.layout
+    if layout.sites is not None:
+        n_known = layout.sites.count_in(layout.table(cells, "The model"))
+        tell(f"{n_known:,} rows of {path} have the id of a surveyed site, and get its effect.")
     if blank := predictions.iloc[:, 0].isna().sum():
         warn(
             f"{blank:,} of the {len(cells):,} sites in {path} lack a covariate, so their "

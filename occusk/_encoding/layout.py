@@ -129,6 +129,8 @@ class Layout:
                     elif name not in _built_in(structure, process):
                         refuse_occasion(name, process, structure)
                         table.require([name], f"The {process} formula")
+                if name == TIME and process == first and structure.chain.is_memoryless:
+                    _check_time(stems.get(TIME), table, structure)
                 if name in stems:
                     table.require(stems[name], f"The visit covariate {name!r}")
                     check_width(name, stems[name], n_visits, structure, process)
@@ -155,8 +157,9 @@ class Layout:
         layout._check(labels)
         if any(layout.uses_built_in(SITE, process) for process in formulas):
             of_stems = {column for columns in stems.values() for column in columns}
-            used = sorted(layout.used_columns, key=of_stems.__contains__)
-            layout = replace(layout, sites=FittedSites.of(table, used))
+            used = set(layout.used_columns)
+            names = sorted(table.names, key=lambda name: (name in of_stems, name not in used))
+            layout = replace(layout, sites=FittedSites.of(table, names))
         return layout
 
     def uses_built_in(self, name: str, process: str) -> bool:
@@ -326,6 +329,15 @@ def _with_seasonal_terms(formula: Formula, structure: Structure) -> Formula:
         for term in formula.random
     )
     return replace(formula, random=tuple(random)) if formula.random else formula
+
+
+def _check_time(columns: list[str] | None, table: Table, structure: Structure) -> None:
+    """Object to a covariate, such as the time of day, that would be taken for the trend."""
+    remedy = "takes the place of the built-in `time`. For a trend over the seasons, rename it."
+    if columns and len(columns) > structure.n_seasons:
+        raise ValueError(f"The visit covariate 'time' {remedy}")
+    if not columns and table.has(TIME):
+        warn(f"The site covariate 'time' {remedy}", DataWarning)
 
 
 def _is_factor(structure: Structure, name: str) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import listing
-from occusk._encoding.labels import across_century
+from occusk._encoding.labels import across_century, numbers_in
 from occusk._typing import FloatArray, IntArray
 
 #: The names of the two kinds of division, as used in formulas and in the levels of y's columns.
@@ -41,13 +41,15 @@ class Seasons(NamedTuple):
 
     @property
     def times(self) -> FloatArray:
-        """Each season's time since the first: by the labels if they are numbers, or else 0, 1, …"""
-        labels = list(self.labels)
-        if all(isinstance(label, Integral) for label in labels):
-            labels = across_century(labels)
-        if not all(isinstance(label, Real) for label in labels):
-            return np.arange(float(len(labels)))
-        return np.array([label - labels[0] for label in labels], dtype=float)
+        """Each season's time since the first, by the numbers in the labels or else as 0, 1, …"""
+        values = list(self.labels)
+        if all(isinstance(label, Integral) for label in values):
+            values = across_century(values)
+        elif not all(isinstance(label, Real) for label in values):
+            values = [numbers[0] for numbers in numbers_in(values) or ()]  # As in "2019/20".
+            if not values or (np.diff(values) <= 0).any():
+                values = [*range(len(self.labels))]
+        return np.array([value - values[0] for value in values], dtype=float)
 
     def split(self, cells: Any, fill: Any) -> Any:
         """Turn (n_sites, n_visits) into a row for each (site, season), as long as the longest."""
@@ -88,8 +90,13 @@ def seasons_in_names(columns: Sequence[Any], what: str) -> Seasons | None:
     return Seasons(tuple(labels), tuple(size for _, size in runs))
 
 
-def read_seasons(given: Any, y: Any, n_visits: int, kind: str = SEASON) -> Seasons:
-    """Return the seasons of y, from `given` (their number or sizes) or else from its labels."""
+def read_seasons(
+    given: Any, y: Any, n_visits: int, kind: str = SEASON, *, as_named: bool = False
+) -> Seasons:
+    """Return the seasons of y, from `given` (their number or sizes) or else from its labels.
+
+    With `given`, names such as y2019_1 label the seasons only if `as_named`.
+    """
     shown = None
     if has_seasons(y) or (isinstance(y, pd.DataFrame) and y.columns.nlevels == 1):
         shown = seasons_in_names(list(y.columns), "y")
@@ -111,7 +118,7 @@ def read_seasons(given: Any, y: Any, n_visits: int, kind: str = SEASON) -> Seaso
             f"{kind}s={given!r} makes {kind}s of {sizes} visits, but the names of y's columns show "
             f"{list(shown.sizes)}. Correct one or the other."
         )
-    named = shown is not None and (given is None or has_seasons(y))
+    named = shown is not None and (as_named or given is None or has_seasons(y))
     labels = shown.labels if shown and named else tuple(range(1, len(sizes) + 1))
     return Seasons(labels, tuple(sizes), kind)
 

@@ -33,15 +33,14 @@ def _grid(spec: Random, column: Any) -> tuple[pd.Index, pd.Index]:
     labels = (factor if spec.series.is_built_in else factor.remove_unused_categories()).categories
     if len(np.unique(factor.codes)) < _FEWEST_SEASONS:
         raise ValueError(f"{spec.text} needs {_FEWEST_SEASONS} or more times. Leave the term out.")
-    if not pd.api.types.is_numeric_dtype(labels):
-        if spec.series.is_built_in:
-            return labels, labels[:0]
+    if is_numeric := pd.api.types.is_numeric_dtype(labels):
+        if (labels % 1).any():
+            raise ValueError(
+                f"{spec.text} needs whole numbers, such as years, not {listing(labels, 3)}."
+            )
+        labels = (labels if spec.series.is_built_in else labels.sort_values()).astype(np.int64)
+    elif not spec.series.is_built_in:
         raise ValueError(f"{spec.text} needs numbers, such as years, to put the times in order.")
-    if (labels % 1).any():
-        raise ValueError(
-            f"{spec.text} needs whole numbers, such as years, not {listing(labels, 3)}."
-        )
-    labels = (labels if spec.series.is_built_in else labels.sort_values()).astype(np.int64)
     times = np.array(Seasons(tuple(labels), ()).times if spec.series.is_built_in else labels, int)
     step = np.gcd.reduce(np.diff(times))
     places = (times - times[0]) // step
@@ -50,6 +49,10 @@ def _grid(spec: Random, column: Any) -> tuple[pd.Index, pd.Index]:
             f"{spec.text} would have {places[-1] + 1:,} points, {step} apart, and the limit is "
             f"{_MOST_POINTS}. Number the seasons more coarsely, or use a smooth s(…)."
         )
+    if not is_numeric:
+        named = dict(zip(places, labels, strict=True))
+        points = [named.get(k, f"({k} after {labels[0]})") for k in range(places[-1] + 1)]
+        return pd.Index(points, dtype=object, tupleize_cols=False), labels[:0].astype(object)
     grid = labels[0] + step * np.arange(places[-1] + 1)
     grid[places] = labels  # Years of two digits may start again from zero.
     return pd.Index(grid), pd.Index(labels[-1] + step * np.arange(1, N_AHEAD + 1))

@@ -21,7 +21,10 @@ _MOST_COMPARED = 20
 
 
 def _checksums(table: Table, name: str) -> IntArray:
-    column = table.column(name)
+    try:
+        column = table.column(name)
+    except ValueError:  # No formula could use this column, so it is not compared.
+        return np.zeros(len(table), dtype=np.intp)
     values = np.asarray(column, dtype=object) if is_factor(column) else column.astype(np.float32)
     return np.asarray(pd.util.hash_array(values)).view(np.intp)
 
@@ -65,17 +68,28 @@ class FittedSites:
         is_named = index.name is not None and index.name == self.index_name
         if is_named or not pd.api.types.is_integer_dtype(index.dtype):
             return np.asarray(found)
-        differs = np.zeros(len(table), dtype=bool)
-        for name in filter(table.has, self.checksums):
-            differs |= _checksums(table, name) != self.checksums[name][found]
-        if len(table) == len(self.keys) and (found >= 0).all() and differs.any():
+        names = list(filter(table.has, self.checksums))
+        if not names:
+            return np.asarray(found)
+        # Each column has its own multiplier, so that the sum stands for the whole row.
+        ours = np.sum([(2 * k + 1) * self.checksums[n] for k, n in enumerate(names)], axis=0)
+        theirs = np.sum([(2 * k + 1) * _checksums(table, n) for k, n in enumerate(names)], axis=0)
+        differs = theirs != ours[found]
+        is_altered = len(table) == len(self.keys) and (found >= 0).all()
+        is_renumbered = np.isin(theirs, ours).all() and len(set(ours)) > len(ours) / 2
+        if differs.any() and (is_altered or is_renumbered):
             warn(
-                f"{differs.sum():,} rows have the row number of a site of the fit, but other "
-                "covariates, so they are taken as new sites without its effect. To mark them as "
-                "the same sites, name the index, as with X.rename_axis('id'), in the fit too.",
+                f"{differs.sum():,} rows have other covariates than the fit's site of their row "
+                "number, so they are taken as new sites without its effect. To mark rows as the "
+                "same sites, keep their labels in a named index, as with X.rename_axis('id'), in "
+                "the fit too.",
                 DataWarning,
             )
         return np.where(differs, -1, found)
+
+    def count_in(self, table: Table) -> int:
+        """Return how many rows of a table are sites of the fit."""
+        return int(np.count_nonzero(self._positions(table) >= 0))
 
     def column(self, table: Table) -> pd.Categorical:
         """Return the site of each row. New sites have labels that the fit never saw."""

@@ -171,6 +171,7 @@ def check_width(
     if n not in (n_steps, other):
         others = {"visit": f"the {n_visits} visits", "change": f"the first {other}"}
         rest = f", or for each of {others[level]}" if level in others else ""
+        rest = rest or f" ({listing(structure.seasons.labels, 12)})"
         raise ValueError(
             f"{stem!r} has {n} columns ({listing(columns)}), but in {process} it needs one for "
             f"each of the {n_steps} {kind}s{rest}."

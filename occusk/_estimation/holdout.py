@@ -18,7 +18,8 @@ def site_identities(problem: Problem) -> IntArray:
         return np.asarray(pd.util.hash_pandas_object(table, index=False).to_numpy())
 
     def by_site(*of_visits: FloatArray) -> IntArray:
-        return hashes(problem.occupancy) + np.add.reduceat(hashes(*of_visits), edges[:-1])
+        of_sites = problem.occupancy.reshape(problem.n_sites, -1)
+        return hashes(of_sites) + np.add.reduceat(hashes(*of_visits), edges[:-1])
 
     edges = problem.visits.edges
     covariates = problem.detection[:: len(problem.detection) // edges[-1]]

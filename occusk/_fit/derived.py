@@ -3,7 +3,7 @@
 In shapes, `n` is the number of sets of predictors, such as posterior draws.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from occusk._encoding.structure import Structure
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._typing import FloatArray
 
+_TINY = 1e-100
+
 
 class Derived(NamedTuple):
     """A statistic of the predictors, with its uncertainty."""
@@ -23,37 +25,55 @@ class Derived(NamedTuple):
     se: FloatArray
     #: A row for each draw, if the fit has draws.
     draws: FloatArray | None = None
-    #: Roots R of the covariance Rᵀ R, which are linear in the statistic. `se` is from the largest.
-    roots: tuple[FloatArray, ...] = ()
+    #: A root R of the covariance Rᵀ R, if the errors are by the delta method.
+    root: FloatArray | None = None
+    #: Sets of draws from normal approximations of the fit. The first gives the estimate, and the
+    #: widest gives `se`. They are too few for quantiles.
+    simulated: tuple[FloatArray, ...] = ()
 
     @classmethod
-    def of(cls, estimate: FloatArray, *roots: FloatArray) -> "Derived":
-        """Return an estimate with the errors that these roots give, or NaN if there is none."""
-        errors = [np.linalg.norm(root, axis=0) for root in roots] or [estimate * np.nan]
-        return cls(estimate, np.max(errors, axis=0), None, roots)
+    def of(cls, estimate: FloatArray, root: FloatArray | None = None) -> "Derived":
+        """Return an estimate with the errors that this root gives, or NaN if there is none."""
+        se = estimate * np.nan if root is None else np.linalg.norm(root, axis=0)
+        return cls(estimate, se, root=root)
 
     @classmethod
     def of_draws(cls, draws: FloatArray) -> "Derived":
         return cls(draws.mean(axis=0), draws.std(axis=0, ddof=1), draws)
 
+    @classmethod
+    def of_simulated(cls, *sets: FloatArray) -> "Derived":
+        se = np.max([each.std(axis=0) for each in sets], axis=0)
+        return cls(sets[0].mean(axis=0), se, simulated=sets)
+
+    def _mapped(
+        self, function: Callable[[FloatArray], FloatArray], on_root: Callable[[FloatArray], Any]
+    ) -> "Derived":
+        """Apply a function to each draw, or else to the estimate and its derivative to the root."""
+        if self.draws is not None:
+            return self.of_draws(function(self.draws))
+        if self.simulated:
+            return self.of_simulated(*map(function, self.simulated))
+        return self.of(function(self.estimate), None if self.root is None else on_root(self.root))
+
     def plus(self, other: "Derived") -> "Derived":
         """Return the sum of two statistics that `derive` gave for one fit."""
         if self.draws is not None and other.draws is not None:
             return self.of_draws(self.draws + other.draws)
-        return self.of(self.estimate + other.estimate, *map(np.add, self.roots, other.roots))
+        if self.simulated:
+            return self.of_simulated(*map(np.add, self.simulated, other.simulated))
+        root = None if self.root is None or other.root is None else self.root + other.root
+        return self.of(self.estimate + other.estimate, root)
 
     def times(self, matrix: FloatArray) -> "Derived":
         """Return linear combinations of the last axis."""
-        if self.draws is not None:
-            return self.of_draws(self.draws @ matrix)
-        return self.of(self.estimate @ matrix, *(root @ matrix for root in self.roots))
+        return self._mapped(lambda values: values @ matrix, lambda root: root @ matrix)
 
     def log(self) -> "Derived":
-        """Return the logarithm: of each draw, or by the delta method."""
-        if self.draws is not None:
-            return self.of_draws(np.log(np.maximum(self.draws, 1e-300)))
-        estimate = np.maximum(self.estimate, 1e-100)
-        return self.of(np.log(estimate), *(root / estimate for root in self.roots))
+        return self._mapped(
+            lambda values: np.log(np.maximum(values, _TINY)),
+            lambda root: root / np.maximum(self.estimate, _TINY),
+        )
 
 
 def check_others(structure: Structure, others: Any) -> None:

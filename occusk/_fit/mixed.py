@@ -145,7 +145,8 @@ class MixedFit(PointFit):
         other = copy(self.widened)
         other.encoder, other.groups, other.others = self.encoder, self.groups, self.others
         wider = getattr(other, method)(*arguments)
-        return found._replace(se=np.maximum(found.se, wider.se), roots=found.roots + wider.roots)
+        sets = found.simulated + wider.simulated
+        return found._replace(se=np.maximum(found.se, wider.se), simulated=sets)
 
     def _between_group_root(self, *, known: bool) -> Any:
         """Return a root of the prior covariance of new groups' effects, and if `known` of all."""
@@ -285,9 +286,7 @@ class MixedFit(PointFit):
 
     def derive(self, encoded: Encoded, statistic: Statistic) -> Derived:
         draws = np.concatenate([*map(statistic, self._seeded_runs(encoded.problem, whole=True))])
-        mean = draws.mean(axis=0)
-        found = Derived.of(mean, (draws - mean) / np.sqrt(len(draws)))
-        return self._with_wider_errors(found, "derive", encoded, statistic)
+        return self._with_wider_errors(Derived.of_simulated(draws), "derive", encoded, statistic)
 
     def linearize(self, encoded: Encoded, statistic: Statistic) -> Derived:
         """Return a statistic at the estimates, with its standard error by the delta method."""

@@ -172,7 +172,7 @@ class SpatialFit(DrawsFit):
             found.design[rows], found.extra.take(rows), target, slice(None)
         )
         draws = -np.diff(scale.inverse(values) if scale else values)
-        return Derived(draws.mean(axis=0), draws.std(axis=0, ddof=1), draws)
+        return Derived.of_draws(draws)
 
     def predictor(self, design: FloatArray, process: str, chosen: IntArray | slice) -> FloatArray:
         if process != "occupancy":

@@ -53,6 +53,6 @@ class MultiSeason(ObservedFamily):
         self.observation = observation
 
     def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
-        seasons = read_seasons(self.seasons, y, cells.shape[1])
+        seasons = read_seasons(self.seasons, y, cells.shape[1], as_named=True)
         chain = _STATES.observed_by(observation, cells)
         return self._join(observation, cells, _STATES.symbols, chain, seasons)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv
+from scipy.special import betaincinv, logit
 
 from occusk._encoding.histories import read_weights
 from occusk._encoding.projection import is_all
@@ -13,7 +13,7 @@ from occusk._fit import (
     Model,
     fit_of,
 )
-from occusk._fit.derived import Derived
+from occusk._fit.derived import Derived, from_log_odds
 from occusk._fit.draws import describe
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._numerics.latent.problem import ChainProblem
@@ -166,7 +166,12 @@ def _flows(problem: Problem, predictors: Predictors) -> FloatArray:
 def _share_table(found: Derived, level: float) -> FloatArray:
     if found.draws is not None:
         return describe(found.draws, level)
-    return _share_interval(found.estimate, found.se, level)
+    if not found.simulated:
+        return _share_interval(found.estimate, found.se, level)
+    odds = Derived.of_simulated(*logit(np.clip(found.simulated, 1e-100, 1 - 1e-16)))
+    lower, upper = from_log_odds(odds, level)[:, 2:].T
+    limits = np.minimum(lower, found.estimate), np.maximum(upper, found.estimate)
+    return np.stack([found.estimate, found.se, *limits], axis=-1)
 
 
 def _share_interval(

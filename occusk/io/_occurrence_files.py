@@ -12,17 +12,21 @@ import pandas as pd
 from occusk._arguments import positive_number
 from occusk._typing import FloatArray, IntArray
 from occusk.io import _dates, _names
+from occusk.io._darwin_core import presence
 from occusk.io._files import read_bytes
 from occusk.io._load import load_table, text_table
 from occusk.io._packages import Package
 from occusk.io._survey import Reading
 from occusk.io._table import FileTable, is_missing
-from occusk.io._values import Covariates, check_spelling, coded_ids, site_index
+from occusk.io._values import Covariates, check_spelling, coded_ids, detection_values, site_index
 
 _METRES_PER_DEGREE = 111_195
 _LONGITUDE = ("decimallongitude", "longitude", "lon", "long", "lng")
 _LATITUDE = ("decimallatitude", "latitude", "lat")
 _EAST, _NORTH = ("east", "easting", "x"), ("north", "northing", "y")
+#: Columns in which a zero or a "no" marks an absence, besides those of Darwin Core.
+_AMOUNTS = [name for name in _names.DETECTION if name not in ("y", "occurrencestatus")]
+_AMOUNTS += ["abundance", "number", "quantity", "individuals"]
 #: The columns of a GBIF download that are read, besides any that the user names.
 _FROM_GBIF = {"species", "eventDate", "decimalLongitude", "decimalLatitude", "occurrenceStatus"}
 _FROM_GBIF |= {"coordinateUncertaintyInMeters", "individualCount", "organismQuantity"}
@@ -74,6 +78,11 @@ def record_days(table: FileTable, date: Any, reading: Reading) -> FloatArray:
     known = ("eventdate", *_names.DATE, "observedon", "observationdate")
     if date is None and all(parts) and table.pick(None, known, "date") is None:
         values = {_names.fold(name): _numbers(table, str(name), reading) for name in parts}
+        if (odd := (values["year"] < 1700) | (values["year"] > 2200)).any():
+            raise ValueError(
+                f"The year on {table.where(int(odd.argmax()))} is {values['year'][odd][0]:g}. "
+                "Write years with four digits, from 1700 on."
+            )
         days = pd.to_datetime(pd.DataFrame(values), errors="coerce") - pd.Timestamp(0)
         return np.asarray(days / pd.Timedelta(days=1), dtype=float)
     name = table.require(date, known, "date", "the dates")
@@ -86,6 +95,17 @@ def record_days(table: FileTable, date: Any, reading: Reading) -> FloatArray:
     if np.isnan(clock).all():
         raise ValueError(f"{name!r} holds no whole dates such as 2021-05-30, but {cells[0]!r}.")
     return np.asarray(clock // _dates.DAY)[codes]
+
+
+def record_presence(table: FileTable, reading: Reading) -> Any:
+    """Say which records are detections: those that no status, count or 0/1 column denies."""
+    found = presence(table, reading)
+    for name in _names.usual(table.columns, _AMOUNTS):
+        codes, cells = table.coded(name)
+        if (zero := (detection_values(cells, name, reading) == 0)[codes]).any():
+            reading.note(f"{zero.sum():,} records are absences, by the column {name!r}.")
+            found = found & ~zero
+    return found
 
 
 class Places(NamedTuple):

@@ -11,9 +11,14 @@ from occusk._encoding.seasons import SEASON
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed
 from occusk.io import _names
-from occusk.io._darwin_core import presence
 from occusk.io._limits import check_cells
-from occusk.io._occurrence_files import grid_places, named_places, record_days, records_table
+from occusk.io._occurrence_files import (
+    grid_places,
+    named_places,
+    record_days,
+    record_presence,
+    records_table,
+)
 from occusk.io._survey import Reading, Survey
 from occusk.io._table import is_missing
 from occusk.io._taxa import under_their_species
@@ -198,7 +203,7 @@ def from_occurrences(
     visits = pd.DataFrame(
         {"site": distinct[:, 0], "year": year, "day": day, "list_length": lengths}
     )
-    present = presence(table, reading)[usable]
+    present = record_presence(table, reading)[usable]
     found = {
         name if several else None: np.bincount(visit, present & (names == name)[codes], n) > 0
         for name in chosen

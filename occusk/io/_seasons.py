@@ -167,12 +167,6 @@ def with_seasons(
         return _rows_of(survey, seasons, [_position(choice.season, seasons.labels)])
     if choice.stack:
         return _rows_of(survey, seasons, range(len(seasons.sizes)), stacked=True)
-    labels = seasons.labels
-    if all(isinstance(label, Integral) for label in labels) and len(set(np.diff(labels))) > 1:
-        reading.doubt(
-            f"The seasons {listed(labels, 20)} are not evenly spaced, but each step counts as one "
-            "change. Add a visit with no result in each season that was missed."
-        )
     pairs = [(s, k + 1) for s, size in zip(*seasons[:2], strict=True) for k in range(size)]
     keys = pairs if species is None else [(name, *pair) for name in species for pair in pairs]
     names = ["species"] * (species is not None) + [SEASON, "visit"]

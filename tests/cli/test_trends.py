@@ -1,5 +1,6 @@
 import json
 import shlex
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     site, year, visit = np.indices((60, 5, 3)).reshape(3, -1)
     visits = pd.DataFrame({"site": site, "year": 2010 + year, "visit": visit + 1})
+    visits["time"] = 5 + (site + visit) % 4  # The time of day must not hide the built-in `time`.
     parts = [
         visits.assign(species=k, detected=y.ravel()) for k, y in (Y | {"never": 0 * Y["a"]}).items()
     ]
@@ -38,7 +40,8 @@ def run(line):
 
 
 def fitted(name, formula):
-    return OccupancyMLE(formula, "1", family=MultiSeason(5)).fit(None, Y[name])
+    with warnings.catch_warnings(action="ignore"):
+        return OccupancyMLE(formula, "1", family=MultiSeason(5)).fit(None, Y[name])
 
 
 def test_one_species_gets_its_index_its_change_and_predictions(tmp_path):

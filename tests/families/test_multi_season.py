@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit, logit, softmax
 
-from occusk import BayesianOccupancy, OccupancyGAM, OccupancyMLE
+from occusk import BayesianOccupancy, BoostedOccupancy, OccupancyGAM, OccupancyMLE
 from occusk._estimation.random_terms import scaled_model
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.mixed import series_errors, transport
@@ -168,7 +168,10 @@ def test_only_the_sites_of_the_fit_get_their_effects(model):
     assert np.abs(known - model.predict(X, groups="typical")).max() > 0.1
     assert_allclose(model.predict(X[::-3]), known[::-3])
     elsewhere = X[5:9].reset_index(drop=True)
-    assert_allclose(model.predict(elsewhere), model.predict(elsewhere, groups="typical"))
+    with pytest.warns(DataWarning, match="taken as new sites"):
+        assert_allclose(model.predict(elsewhere), model.predict(elsewhere, groups="typical"))
+    bare = OccupancyMLE("time + (1 | site)", "1", family=MultiSeason(8)).fit(X, Y)
+    assert np.ptp(bare.predict(elsewhere.assign(elev=0.0)), axis=0).max() == 0
     with pytest.warns(DataWarning, match="taken as new sites"):
         model.predict(X.assign(elev=X["elev"] + 0.1))
     with pytest.raises(ValueError, match="Repeat the rows"):
@@ -182,16 +185,43 @@ def test_a_named_index_keeps_a_site_under_other_covariates():
     assert_allclose(moved, 0.1 * fitted.params_["occupancy", "elev"])
 
 
-def test_a_skipped_year_counts_whether_or_not_it_has_columns():
+def test_a_skipped_year_counts_however_the_seasons_are_labelled():
     years = [2001, 2002, 2003, 2004, 2006, 2007, 2008, 2009]
     short = with_years(Y, years)
     padded = short.reindex(columns=with_years(np.zeros((1, 27)), range(2001, 2010)).columns)
-    fits = [
-        OccupancyMLE(FULL, "1", family=MultiSeason(), integration="laplace").fit(X[["elev"]], y)
-        for y in (short, padded)
-    ]
-    assert_allclose(fits[0].params_, fits[1].params_, atol=1e-3)
-    assert_allclose(*(change(each, X) for each in fits), rtol=1e-2)
+    named = short.set_axis([f"y{year}_{visit}" for year, visit in short], axis=1)
+    winters = with_years(Y, [f"{year}/{year - 1999:02}" for year in years])
+    first, *others = (
+        OccupancyMLE(FULL, "1", family=MultiSeason(n), integration="laplace").fit(X[["elev"]], y)
+        for y, n in [(short, None), (padded, None), (named, 8), (winters, None)]
+    )
+    for other in others:
+        assert_allclose(other.params_, first.params_, atol=1e-3)
+        assert_allclose(change(other, X), change(first, X), rtol=1e-2)
+
+
+def test_the_limits_of_a_species_that_vanishes_are_those_of_its_draws():
+    y = np.where(np.arange(24) < 18, Y, 0 * Y)
+    fitted = OccupancyMLE("rw(season) + (1 | site)", "1", family=MultiSeason(8)).fit(X, y)
+    index = draws(fitted, X, random_state=0).mean(axis=1)
+    upper = np.quantile([index[:, -1], index[:, -1] / index[:, 0]], 0.975, axis=1)
+    found = trend(fitted, X).loc[8, "upper"], change(fitted, X).loc["ratio", "upper"]
+    assert_allclose(np.log(found), np.log(upper), atol=0.6)
+    assert found[1] < 0.7
+
+
+def test_a_time_of_day_does_not_pass_for_the_trend():
+    plain = OccupancyMLE("time", "1", family=MultiSeason(8))
+    with pytest.warns(DataWarning, match="place of the built-in"):
+        plain.fit(X.assign(time=X["elev"]), Y)
+    with pytest.raises(ValueError, match="place of the built-in"):
+        plain.fit(X.rename(columns=lambda name: name.replace("wind", "time")), Y)
+
+
+def test_trees_follow_a_trend():
+    sites, y, truth = make_multi_season_survey(300, 5, return_truth=True, random_state=0)
+    trees = BoostedOccupancy("elev + time", "wind", family=truth.family, random_state=0)
+    assert np.abs(trees.fit(sites, y).predict(sites) - truth.psi).mean() < 0.08
 
 
 def test_the_missing_terms_of_the_obvious_formula_are_named():

@@ -104,3 +104,11 @@ def test_one_busy_site_does_not_make_the_table_vast():
 def test_records_that_would_mislead_are_refused(records, options, message):
     with pytest.raises(ValueError, match=message):
         from_occurrences(records, species="wren", **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "values"), [("Count", [0, 0, 2, 1, 3]), ("present", ["no", "no", "yes", "", "yes"])]
+)
+def test_a_zero_is_an_absence(name, values):
+    y = from_occurrences(RECORDS.assign(**{name: values}), species="wren").y
+    np.testing.assert_array_equal(y, [[0, 0, NAN, NAN], [NAN, NAN, NAN, 1]])

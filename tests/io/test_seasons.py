@@ -227,8 +227,6 @@ def test_species_and_seasons_together():
 
 def test_what_may_be_wrong_about_the_seasons_is_said():
     rows = Years([2, 2, 2], 2021, 4, 0).long().drop(columns="date")
-    with pytest.warns(DataWarning, match="not evenly spaced"):
-        from_long(rows.replace({"year": {2023: 2025}}), seasons=True)
     named = rows.replace({"year": {2021: "wet", 2022: "dry", 2023: "cold"}})
     with pytest.warns(DataWarning, match="in the order wet, dry, cold"):
         from_long(named, seasons=True)

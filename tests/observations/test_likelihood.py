@@ -134,7 +134,9 @@ def survey(family, name, n_sites):
 
 @pytest.mark.parametrize(("family", "name"), PAIRS)
 def test_the_fit_agrees_with_enumeration_and_recovers_the_truth(family, name):
-    model, X, y, truth = survey(family, name, 300 if family in ("RoyleNichols", "MultiSeason") else 1000)
+    model, X, y, truth = survey(
+        family, name, 300 if family in ("RoyleNichols", "MultiSeason") else 1000
+    )
     model.fit(X, y)
     assert (np.abs(model.params_ - truth) < 3.3 * model.standard_errors_).all()
     assert model.standard_errors_.max() < 0.3
