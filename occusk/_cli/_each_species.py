@@ -64,7 +64,7 @@ def _tables(found: dict[str, SeasonResults], index: pd.DataFrame | None) -> list
     first = next(iter(found.values()))
     heads = ["estimate", "se", f"lower {first.percent}", f"upper {first.percent}"]
     start, end = first.trend.index[[0, -1]]
-    titles = {"ratio": f"Ratio of {end} to {start}", "growth": "Mean ratio per season"}
+    titles = {"ratio": f"Ratio of {end} to {start}", "growth": "The same ratio per season"}
     parts = {t: {n: r.change.loc[key] for n, r in found.items()} for key, t in titles.items()}
     parts |= {} if index is None else {"Indicator": dict(index.iterrows())}
     return [

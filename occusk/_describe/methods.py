@@ -167,6 +167,11 @@ def methods(results: Results, test: FitTest) -> tuple[str, list[str]]:
             "The term gp is a Matérn Gaussian process, approximated by nearest neighbours "
             "(Vecchia 1988)."
         )
+    if structure.chain.is_memoryless:
+        sentences.append(
+            "The index is the mean probability of occupancy over the surveyed sites, averaged over "
+            "the uncertainty of any site and season effects."
+        )
     sentences += [f"The prior of the {name} was {text}." for name, text in priors(results).items()]
     if fit.encoder.sampling:
         sentences.append("Sites had sampling weights, and errors are sandwich estimates.")

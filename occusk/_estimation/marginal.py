@@ -33,7 +33,7 @@ from occusk._numerics.mixed.choice import LARGE_SHIFT, choose_integration
 from occusk._numerics.mixed.marginal import Marginal, maximize_marginal, without_priors
 from occusk._numerics.mixed.terms import LARGEST_SD, Groups, Mixed, PenalizedCoefficients
 from occusk._runtime import counting, warn
-from occusk._typing import FloatArray
+from occusk._typing import BoolArray, FloatArray
 from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 
 INTEGRATIONS = ("auto", "laplace", "quadrature")
@@ -121,7 +121,7 @@ def fit_marginal(
         coefficients=back @ found.estimates[:size],
         log_likelihood=found.log_likelihood,
         converged=found.converged and not unbounded.any(),
-        at_boundary=bool(unbounded.any()),
+        at_boundary=bool(unbounded.any() or _vast_sds(model, found)[:n_components].any()),
         penalized=integrate,
         random_effects=found.estimates[size:],
         moved_roots=group_roots(model, found.averaged + ROOT_STEP * found.parameter_root.T),
@@ -192,6 +192,13 @@ def _limits_at_origin(
     return np.array([max(min(lower, estimate - margin), 0.0), max(upper, estimate + margin)])
 
 
+def _vast_sds(model: Mixed, found: Marginal) -> BoolArray:
+    """Mark the parameters that are sds too large to be taken as finite."""
+    vast = ~np.isnan(found.limits[:, 0]) & (np.abs(found.parameters) > 0.5 * LARGEST_SD)
+    vast[[j + 1 for *_, j in model.fields]] = False
+    return np.asarray(vast)
+
+
 def _warn_of_marginal(encoded: Encoded, model: Mixed, found: Marginal, unbounded: Any) -> None:
     """Warn of estimates at a boundary, and of a search that did not converge."""
     names = np.array(
@@ -201,10 +208,10 @@ def _warn_of_marginal(encoded: Encoded, model: Mixed, found: Marginal, unbounded
         ]
     )
     is_sd, sizes = ~np.isnan(found.limits[: len(names), 0]), np.abs(found.parameters[: len(names)])
-    zero, vast = is_sd & (sizes < _ZERO_SD), is_sd & (sizes > 0.5 * LARGEST_SD)
+    zero, vast = is_sd & (sizes < _ZERO_SD), _vast_sds(model, found)[: len(names)]
     perfect = ~is_sd & (np.abs(components(model, found.parameters, centred=True)) > 0.999)
     ranges = [j + 1 for *_, j in model.fields]
-    zero[ranges] = vast[ranges] = False
+    zero[ranges] = False
     warn_of_ranges(encoded.encoder, model, found.parameters)
     if len(unbounded) or vast.any():
         warn(

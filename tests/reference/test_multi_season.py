@@ -9,6 +9,7 @@ from scipy.stats import invgamma
 from occusk import BayesianOccupancy, OccupancyMLE
 from occusk.families import MultiSeason
 from occusk.inference import trend
+from occusk.io import read_survey
 
 
 @pytest.fixture
@@ -50,3 +51,19 @@ def test_the_posterior_is_that_of_spoccupancy(load):
     index, expected = trend(model, X), case["mean_occupancy_by_season"]
     assert (np.abs(index["estimate"] - expected["mean"]) < 3 * error * index["se"]).all()
     assert_allclose(index["se"], expected["sd"], rtol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:A variance is at its boundary")
+@pytest.mark.parametrize(
+    ("species", "sd", "without_seasons", "share"),
+    [("BAWW", 1.66, -1223.44, 0.11), ("BLPW", 4.68, -1154.39, 0.133)],
+)
+def test_season_effects_do_not_inflate_the_sd_of_sites(
+    reference_dir, species, sd, without_seasons, share
+):
+    """The sd and likelihood are by a fine grid without season effects, the share by sampling."""
+    X, y = read_survey(reference_dir / "data/raw/r/hbefTrends.rda", seasons=True, species=species)
+    model = OccupancyMLE("time + (1 | season) + (1 | site)", "1", family=MultiSeason()).fit(X, y)
+    assert model.variance_components_["estimate"].max() == pytest.approx(sd, rel=0.05)
+    assert -0.05 < model.log_likelihood_ - without_seasons < 3
+    assert trend(model, X)["estimate"].iloc[0] == pytest.approx(share, abs=0.015)

@@ -15,7 +15,7 @@ from occusk._numerics.mixed.integration import Integration, Normal
 from occusk._numerics.mixed.laplace import Laplace
 from occusk._numerics.mixed.marginal import maximize_from, rough_errors
 from occusk._numerics.mixed.quadrature import allowing_quadrature
-from occusk._numerics.mixed.terms import FIRST_SD, GaussianProcess, Mixed
+from occusk._numerics.mixed.terms import FIRST_SD, LARGEST_SD, GaussianProcess, Mixed
 from occusk._typing import FloatArray
 
 #: The largest accepted error in the log-likelihood, and shift of an estimate in standard errors.
@@ -64,7 +64,8 @@ def _laplace_error(
         at = integral.posterior(theta)
         results.append(np.append(at.value, rough_errors(alone) * integral.gradient(theta, at)))
     difference = np.abs(results[0] - results[1])
-    return float(difference[0]), float(difference[1:].max())
+    # The standard errors grow with a large sd, and with them the shift that a gradient causes.
+    return float(difference[0]), float(difference[1:].max() * max(1.0, np.abs(sds).max() / 2))
 
 
 def choose_integration(
@@ -98,9 +99,12 @@ def choose_integration(
 
     place = next(filter(is_worthwhile, poor), None)
     if place is not None and len(model.terms) > 1 and not model.fields:
-        # Start from the pilot's estimates, but not from an sd of zero, which is a stationary point.
-        parameters = theta[pilot.split :]
-        parameters[:] = np.where(np.abs(parameters) < 0.05, model.first_parameters(), parameters)
+        # Start from the pilot's estimates, but not from an sd of zero, which is a stationary point,
+        # nor from a vast one, where the likelihood is flat.
+        sizes = np.abs(parameters := theta[pilot.split :])
+        if (vast := sizes > LARGEST_SD / 2).any():
+            theta[: pilot.split] = coefficients[model.plain]
+        parameters[:] = np.where((sizes < 0.05) | vast, model.first_parameters(), parameters)
         return IntegrationChoice(replace(model, by_quadrature=place), theta)
     if model.fields or place is not None:
         return IntegrationChoice(replace(model, by_quadrature=place))

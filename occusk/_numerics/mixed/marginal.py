@@ -84,7 +84,24 @@ def maximize_marginal(
         tried = ((trial, integral.posterior(trial, rough=True)) for trial in trials)
         theta, at = max(tried, key=lambda pair: pair[1].value)
         integral.restart(at)
-    return _describe(integral, *maximize_from(integral, theta, scale), scale)
+    theta, at = maximize_from(integral, theta, scale)
+    if (better := _off_zero(integral, theta, at)) is not None:
+        theta, at = maximize_from(integral, better, scale)
+    return _describe(integral, theta, at, scale)
+
+
+def _off_zero(integral: Integration[Any], theta: FloatArray, at: Normal) -> FloatArray | None:
+    """Return a better theta, if a series' sd is zero only because of its autocorrelation."""
+    trials = []
+    for term, own in zip(integral.model.terms, integral.model.parameters, strict=True):
+        j = integral.split + own.start
+        if isinstance(term, Series) and term.n_angles and abs(theta[j]) < 0.02:
+            for correlation in -0.9, -0.5, 0.0, 0.5:
+                trials.append(theta.copy())
+                trials[-1][j : j + 2] = 0.1, np.arccos(correlation)
+    values = [integral.posterior(trial).value for trial in trials]
+    integral.restart(at)
+    return trials[np.argmax(values)] if max(values, default=-np.inf) > at.value else None
 
 
 def without_priors(model: Mixed, found: Marginal, tick: Callable[[int], object]) -> Marginal:
@@ -126,7 +143,8 @@ def _bounds(integral: Integration[Any], theta: FloatArray) -> FloatArray:
     """Return bounds on theta for one optimisation run, (n_theta, 2).
 
     A field's parameters stay near their current values, because expectation propagation converges
-    slowly after a long step.
+    slowly after a long step. So do the sds of a term that has few nodes, since a search would
+    otherwise follow the error of the quadrature.
     """
     bounds: FloatArray = LARGEST_SD * np.tile([-1.0, 1.0], (len(theta), 1))
     bounds[: integral.split] *= 4
@@ -135,6 +153,12 @@ def _bounds(integral: Integration[Any], theta: FloatArray) -> FloatArray:
         near = np.copysign(1, sd) * np.array([abs(sd) / 4 - 0.1, 2 * abs(sd) + 1])
         bounds[j] = np.sort(near).clip(*bounds[j])
         bounds[j + 1] = np.clip([log_range - 1.5, log_range + 1.5], *field.prior.bounds)
+    if (rule := integral.quadrature) and rule.is_reduced:
+        first = integral.split + integral.model.parameters[rule.place].start
+        for j in range(first, first + rule.term.n_sds):
+            bounds[j] = bounds[j].clip(
+                theta[j] - (room := 0.2 + abs(theta[j]) / 3), theta[j] + room
+            )
     return bounds
 
 
@@ -153,7 +177,7 @@ def maximize_from(
         at = integral.posterior(scaled * scale)
         return -at.value, -scale * integral.gradient(scaled * scale, at)
 
-    for _ in range(6 if integral.quadrature or integral.model.fields else 1):
+    for n_runs in range(10 if integral.quadrature or integral.model.fields else 1):
         before = integral.posterior(theta)
         if integral.quadrature:
             integral.quadrature.adapt(before.predictor, theta[integral.split :])
@@ -162,7 +186,8 @@ def maximize_from(
             found = optimize.minimize(loss, theta / scale, jac=True, bounds=bounds, options=options)
             theta = found.x * scale
         at = integral.posterior(theta)
-        if abs(at.value - before.value) < 1e-2:
+        is_unbounded = np.abs(theta[integral.split :]).max(initial=0) > 0.98 * LARGEST_SD
+        if abs(at.value - before.value) < 1e-2 or (is_unbounded and n_runs):
             break
     return theta, at
 

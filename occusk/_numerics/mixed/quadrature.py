@@ -76,6 +76,11 @@ class Quadrature:
         self.log_weights = log_weights[:, None] + volume - (self.nodes**2).sum(axis=2) / 2
         self._shifts: dict[bytes, FloatArray] = {}
 
+    @property
+    def is_reduced(self) -> bool:
+        """Whether the rule has fewer nodes than the full one."""
+        return bool(len(self.nodes) < _NODES[self.term.n_sds][0] ** self.term.n_sds)
+
     def root(self, parameters: FloatArray) -> FloatArray:
         return np.asarray(self.term.roots(parameters[self.model.parameters[self.place]])[0])
 
