@@ -111,7 +111,9 @@ def run(
             trends = partial(plot.plot_trend, level=level)
             content = {
                 "source": source,
-                "settings": {p.capitalize(): getattr(model, p) for p in ("occupancy", "detection")},
+                "settings": {
+                    p.capitalize(): model.get_params()[p] for p in ("occupancy", "detection")
+                },
                 "notes": [in_options(note) for note in survey.notes],
                 "warnings": list(warnings_shown())[n_shown:],
                 "tables": tables,

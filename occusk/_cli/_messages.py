@@ -54,6 +54,7 @@ _ADVICE = {
     r"Use from_camera_records with": "Pass",
     r" To leave such cells blank, .*": " Make those cells nodata in the raster.",
     r", or use MultiSeason": ", or use --family multi-season",
+    r" To mark rows as the same sites, .*": " To mark them as the same, give both files ids.",
     r"^built_in names": "--estimator names",
     r"See `error_folds`": "See the report",
     r"add columns of NaN": "add empty columns",

@@ -20,9 +20,10 @@ _SIGNIFICANCE, _CRITICAL_Z = 0.01, 3.0
 def _season_dispersion(slopes: FloatArray, weights: FloatArray, n_fitted: int) -> float | None:
     """Return the ratio of the seasons' variance to that expected, if it is significantly large."""
     surveyed = slopes != 0
-    means = slopes.sum(axis=1) / np.maximum(surveyed.sum(axis=1), 1)
+    means = slopes.sum(axis=1) / (counts := np.maximum(surveyed.sum(axis=1), 1))
     # Lasting differences between sites cancel in a comparison of seasons, as far as sites overlap.
-    variances = weights @ (slopes - 0.5 * means[:, None] * surveyed) ** 2
+    # So half of a site's mean is taken out, and the divisor restores the variance of a pure error.
+    variances = weights / (1 - 0.75 / counts) @ (slopes - 0.5 * means[:, None] * surveyed) ** 2
     used = variances > 0
     if (freedom := np.count_nonzero(used) - n_fitted) < 1:
         return None

@@ -175,7 +175,7 @@ def grid_places(table: FileTable, size: Any, coordinates: Any, reading: Reading)
         if vague.any():
             reading.doubt(
                 f"Left out {vague.sum():,} records whose {name} exceeds a cell of {size:g} m. To "
-                "use them, pass a larger grid=."
+                "use them, pass grid= a larger size."
             )
     else:
         vague = np.zeros(len(east), dtype=bool)

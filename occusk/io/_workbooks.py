@@ -68,11 +68,11 @@ def _other_grids(data: bytes, source: str) -> Iterator[tuple[str, TextRows]]:
     """Read .xls, .xlsb or .ods."""
     from python_calamine import CalamineWorkbook
 
-    with warnings.catch_warnings():  # Merged cells are not used, whatever the default is.
-        warnings.filterwarnings("ignore", "The default load_merged_cells")
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     for title in book.sheet_names:
-        sheet, name = book.get_sheet_by_name(title), f"sheet {title!r} of {source}"
+        with warnings.catch_warnings():  # Merged cells are not used, whatever the default is.
+            warnings.filterwarnings("ignore", "The default load_merged_cells")
+            sheet, name = book.get_sheet_by_name(title), f"sheet {title!r} of {source}"
         n_rows, n_columns = (last + 1 for last in sheet.end or (0, 0))
         _limits.check_cells(n_rows, n_columns, f"The rows and columns of {name}", "Split it.")
         rows = (list(map(as_text, row)) for row in sheet.to_python(skip_empty_area=False))

@@ -14,6 +14,7 @@ from occusk import comparison, inference, inspection, metrics, plot
 from occusk.model_selection import StratifiedSiteKFold
 from occusk.preprocessing import VisitScaler
 
+WRONG_MODELS = pytest.mark.filterwarnings("ignore:.*The seasons (differ|of a site are more alike)")
 METHODS = {
     "OccupancyMLE": {},
     "PenalizedOccupancy": {"alpha": 0.1, "standardize": True},
@@ -86,6 +87,7 @@ def test_counts_of_occupied_sites(case):
     assert np.all(np.abs(found["estimate"] - case.truth.occupied.sum(axis=0)) < 3.5 * found["se"])
 
 
+@WRONG_MODELS
 def test_checks_pass_the_true_model_and_fail_copied_visits(case):
     X, y, model = case.X, case.y, case.model
     assert inference.goodness_of_fit(model, X, y, n_resamples=19, random_state=0).c_hat < 2
@@ -109,6 +111,7 @@ def test_the_tools_of_a_posterior(case):
     assert 0.02 < check.p_value < 0.98
 
 
+@WRONG_MODELS
 def test_comparisons_choose_the_true_model(case):
     X, y, model = case.X, case.y, case.model
     without, folds = clone(model).set_params(detection="1"), StratifiedSiteKFold(3)
