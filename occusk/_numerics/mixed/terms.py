@@ -12,6 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy import sparse
 
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.stacks import runs
+from occusk._numerics.core.threads import in_threads
 from occusk._numerics.field.prior import DefaultPrior
 from occusk._numerics.field.vecchia import Vecchia, VecchiaFactor
 from occusk._typing import FloatArray, IntArray
@@ -303,11 +305,17 @@ class Mixed:
         """
         values = np.empty((*predictor.shape[:-1], self.problem.n_sites))
         slopes = np.empty_like(predictor)
-        for block, sites, places, weights in self._blocks:
-            by_site, found = block.site_slopes([predictor[..., rows] for rows in places])
-            values[..., sites] = by_site * block.weights
+
+        def fill(task: tuple[Any, tuple[Problem, slice, list[slice], list[FloatArray]]]) -> None:
+            k, (block, sites, places, weights) = task
+            by_site, found = block.site_slopes([predictor[k][..., rows] for rows in places])
+            np.multiply(by_site, block.weights, out=values[k][..., sites])
             for rows, slope, weight in zip(places, found, weights, strict=True):
-                np.multiply(slope, weight, out=slopes[..., rows])
+                np.multiply(slope, weight, out=slopes[k][..., rows])
+
+        # A large survey takes one predictor at a time, so that the work stays in the cache.
+        leading = np.ndindex(predictor.shape[:-1]) if len(self._blocks) > 1 else [...]
+        in_threads(fill, list(product(leading, self._blocks)))
         return values, slopes
 
     def with_order_penalty(
