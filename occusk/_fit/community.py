@@ -19,8 +19,10 @@ from occusk._fit.base import INTERVAL_COLUMNS
 from occusk._fit.mixed import MixedDrawsFit
 from occusk._numerics.community.chain import Draws
 from occusk._numerics.community.richness import count_species, count_unseen, describe_counts
+from occusk._numerics.community.survey import CommunitySurvey
 from occusk._numerics.core.histories import Histories
 from occusk._numerics.core.problem import Extra, Problem
+from occusk._numerics.mixed.terms import Mixed
 from occusk._numerics.single.likelihood import presence
 from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
 
@@ -181,3 +183,12 @@ def _mask_unrecorded(histories: Histories, detection: FloatArray) -> FloatArray:
     if histories.recorded is not None:
         np.copyto(detection, _UNDETECTABLE, where=~histories.recorded)
     return detection
+
+
+def log_likelihood_at(encoded: Encoded, species: FloatArray, effects: FloatArray) -> float:
+    """Return the log-likelihood at these coefficients of the species, and shared effects."""
+    problem, mixed = encoded.problem, Mixed(encoded.problem, [])
+    if len(effects):
+        offset = mixed.offset + mixed.matrix[:, problem.n_coefficients :] @ effects
+        problem = problem.with_extras([*map(Extra, np.split(offset, [problem.n_sites]))])
+    return float(CommunitySurvey.of(problem).log_likelihood(species).sum())

@@ -24,14 +24,14 @@ from occusk._estimation.random_terms import community_scales, group_terms, refus
 from occusk._estimation.sampled_terms import random_term_arguments
 from occusk._estimation.scale import Scale
 from occusk._fit import Traits
-from occusk._fit.community import CommunityFit
+from occusk._fit.community import CommunityFit, log_likelihood_at
 from occusk._numerics.community.approximate import refit_community
 from occusk._numerics.community.chain import CommunitySampler, Draws
 from occusk._numerics.community.hierarchy import Hierarchy
 from occusk._numerics.community.joint import community_joint
 from occusk._numerics.community.shared import SharedTerms
 from occusk._numerics.community.survey import CommunitySurvey
-from occusk._numerics.core.problem import Extra, Problem
+from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.threads import one_thread
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.diagnostics import diagnose
@@ -312,7 +312,7 @@ class CommunityOccupancy(PosteriorEstimator):
             draws.mean,
             divergent=draws.diverged > 0 if self.sampler == "auto" else None,
             extra=extra,
-            log_likelihood=_log_likelihood(encoded, estimates, draws.effects.mean(axis=(0, 1))),
+            log_likelihood=log_likelihood_at(encoded, estimates, draws.effects.mean(axis=(0, 1))),
             community=draws,
             n_unseen=int(self.n_unseen),
             **fields,
@@ -447,11 +447,3 @@ def _joint(
         )
     survey = CommunitySurvey.of(on_scale(problem, to_original)).binomial()
     return community_joint(survey, hierarchy, draws, *names, rng)
-
-
-def _log_likelihood(encoded: Encoded, species: FloatArray, effects: FloatArray) -> float:
-    problem, mixed = encoded.problem, Mixed(encoded.problem, [])
-    if len(effects):
-        offset = mixed.offset + mixed.matrix[:, problem.n_coefficients :] @ effects
-        problem = problem.with_extras([*map(Extra, np.split(offset, [problem.n_sites]))])
-    return float(CommunitySurvey.of(problem).log_likelihood(species).sum())
