@@ -1,6 +1,7 @@
 """Warn if a model takes the seasons of sites as independent, and the data show that they are not.
 
-Both checks are score tests. They use the slope of the log-likelihood in each occupancy predictor.
+The checks for missing terms are score tests, which use the slope of the log-likelihood in each
+occupancy predictor. Fitted season effects are checked for autocorrelation.
 """
 
 import numpy as np
@@ -9,12 +10,15 @@ from scipy.stats import chi2
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.seasons import SEASON, SITE
 from occusk._fit import Fit
+from occusk._fit.mixed import MixedFit, placed_terms
 from occusk._runtime import warn
 from occusk._typing import FloatArray
 from occusk.exceptions import IdentifiabilityWarning
 
 #: The level of the test between seasons, and the critical z-score of the test within sites.
 _SIGNIFICANCE, _CRITICAL_Z = 0.01, 3.0
+#: The critical z-score of the autocorrelation of season effects.
+_CRITICAL_RUN_Z = 1.645
 
 
 def _season_dispersion(slopes: FloatArray, weights: FloatArray, n_fitted: int) -> float | None:
@@ -37,12 +41,34 @@ def _site_z_score(slopes: FloatArray, weights: FloatArray) -> float:
     return float(weights @ products / max(np.sqrt(weights @ products**2), 1e-300))
 
 
+def _warn_of_autocorrelation(fit: MixedFit, process: str) -> None:
+    """Warn if the independent effects of (1 | season) come in runs."""
+    own = [p for p in placed_terms(fit.encoder) if p.process == process]
+    seasonal = [p for p in own if p.term.spec.is_seasonal]
+    if not seasonal or any(p.term.spec.series for p in own):
+        return
+    effects = fit.random_effects[seasonal[0].known[:, 0]]
+    if (total := effects @ effects) < 1e-4:
+        return
+    correlation, n = effects[1:] @ effects[:-1] / total, len(effects)
+    # About a fitted line, independent effects have a correlation of -2 / n on average.
+    if (correlation + 2 / n) * np.sqrt(n) > _CRITICAL_RUN_Z:
+        warn(
+            f"The effects of consecutive seasons have a correlation of {correlation:.2f}, but "
+            "(1 | season) takes them as independent. The error of a trend is therefore too small. "
+            "Use ar1(season) in its place.",
+            IdentifiabilityWarning,
+        )
+
+
 def warn_of_dependence(encoded: Encoded, fit: Fit) -> None:
     """Warn of variation between seasons or between sites that the occupancy formula lacks."""
     structure, problem = encoded.encoder.structure, encoded.problem
     if not structure.chain.is_memoryless or fit.covariance_root is None or fit.at_boundary:
         return
     formula = encoded.encoder.layout.formulas[structure.processes[0]]
+    if isinstance(fit, MixedFit):
+        _warn_of_autocorrelation(fit, structure.processes[0])
     has_seasons = SEASON in formula.variables or any(term.series for term in formula.random)
     has_sites = SITE in formula.variables or any(
         term.groups and not term.is_seasonal for term in formula.random

@@ -231,6 +231,12 @@ def test_the_missing_terms_of_the_obvious_formula_are_named():
     assert ["ar1(season)" in str(each.message) for each in caught] == [True, False]
 
 
+def test_independent_season_effects_that_come_in_runs_are_named():
+    survey = make_multi_season_survey(100, 30, season_sd=0.7, autocorrelation=0.8, random_state=1)
+    with pytest.warns(IdentifiabilityWarning, match="takes them as independent"):
+        OccupancyMLE("elev + time + (1 | season)", "wind", family=MultiSeason(30)).fit(*survey)
+
+
 def test_each_region_has_its_own_series():
     parts = [
         make_multi_season_survey(100, 6, occupancy={"time": slope}, detection={}, random_state=k)[1]
