@@ -68,6 +68,8 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     from occusk._describe.seasons import SeasonResults
     from occusk._encoding.geometry import AXES, crs_of
     from occusk._fit import traits_of
+    from occusk._runtime import warn
+    from occusk.exceptions import DataWarning
     from occusk.geo import predict_raster
     from occusk.io._site_table import as_written
     from occusk.io._write import all_or_none, open_whole, write_csv
@@ -130,7 +132,13 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     if options["family"] == "multi-season" and not re.search(r"\btime\b", formulas["detection"]):
         built_in += ["time", "site"]
         if len(hiding := survey.X.filter(regex=r"^time[\d_.]*$").columns):
-            tell("The file's `time` is not used. In a formula, `time` counts the seasons.")
+            text = "The file's `time` is not used. In a formula, `time` counts the seasons."
+            if source is not ParameterSource.DEFAULT and re.search(
+                r"\btime\b", formulas["occupancy"]
+            ):
+                warn(f"{text} To use the file's, rename it.", DataWarning)
+            else:
+                tell(text)
             survey = replace(survey, X=survey.X.drop(columns=hiding))
     aliases = _files.find_aliases(survey.X, formulas, coordinates, built_in)
     X = _files.with_aliases(survey.X, aliases)

@@ -51,6 +51,15 @@ class Seasons(NamedTuple):
                 values = [*range(len(self.labels))]
         return np.array([value - values[0] for value in values], dtype=float)
 
+    @property
+    def hides_a_gap(self) -> bool:
+        """Whether the labels skip a year that `times` cannot count, as with two seasons a year."""
+        found = [re.search(r"(?<!\d)(19|20)\d\d(?!\d)", str(label)) for label in self.labels]
+        years = np.diff([int(match[0]) for match in found if match])
+        return bool(
+            all(found) and np.ptp(np.diff(self.times)) == 0 and 0 in years and years.max() > 1
+        )
+
     def split(self, cells: Any, fill: Any) -> Any:
         """Turn (n_sites, n_visits) into a row for each (site, season), as long as the longest."""
         if len(self.sizes) == 1:

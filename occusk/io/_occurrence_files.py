@@ -26,7 +26,7 @@ _LATITUDE = ("decimallatitude", "latitude", "lat")
 _EAST, _NORTH = ("east", "easting", "x"), ("north", "northing", "y")
 #: Columns in which a zero or a "no" marks an absence, besides those of Darwin Core.
 _AMOUNTS = [name for name in _names.DETECTION if name not in ("y", "occurrencestatus")]
-_AMOUNTS += ["abundance", "number", "quantity", "individuals"]
+_AMOUNTS += ["abundance", "number", "quantity", "individuals", "n"]
 #: The columns of a GBIF download that are read, besides any that the user names.
 _FROM_GBIF = {"species", "eventDate", "decimalLongitude", "decimalLatitude", "occurrenceStatus"}
 _FROM_GBIF |= {"coordinateUncertaintyInMeters", "individualCount", "organismQuantity"}
@@ -100,9 +100,12 @@ def record_days(table: FileTable, date: Any, reading: Reading) -> FloatArray:
 def record_presence(table: FileTable, reading: Reading) -> Any:
     """Say which records are detections: those that no status, count or 0/1 column denies."""
     found = presence(table, reading)
-    for name in _names.usual(table.columns, _AMOUNTS):
+    for name in _names.usual(table.columns, [*_AMOUNTS, "status"]):
         codes, cells = table.coded(name)
-        if (zero := (detection_values(cells, name, reading) == 0)[codes]).any():
+        denies = detection_values(cells, name, reading) == 0
+        if _names.fold(name) == "status":  # A 0 or a "no" there may mean only "not verified".
+            denies = np.array([_names.fold(cell) == "absent" for cell in cells])
+        if (zero := denies[codes]).any():
             reading.note(f"{zero.sum():,} records are absences, by the column {name!r}.")
             found = found & ~zero
     return found

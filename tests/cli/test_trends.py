@@ -64,6 +64,7 @@ def test_all_species_are_fitted_past_one_that_fails(tmp_path):
     table = pd.read_csv("t.csv")
     assert_allclose(table[table["quantity"] == "indicator"][expected.columns], expected)
     assert list(json.loads(result.stdout)["species"]) == ["a", "b"]
+    assert "`time` is not used" in json.loads(result.stdout)["warnings"][0]
     assert "leaves out never" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 

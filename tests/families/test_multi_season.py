@@ -200,6 +200,13 @@ def test_a_skipped_year_counts_however_the_seasons_are_labelled():
         assert_allclose(change(other, X), change(first, X), rtol=1e-2)
 
 
+def test_a_gap_that_cannot_be_counted_is_named():
+    labels = [f"{part} {year}" for year in (2005, 2006, 2009, 2010) for part in ("May", "July")]
+    model = OccupancyMLE("time + (1 | site) + (1 | season)", "1", family=MultiSeason())
+    with pytest.warns(DataWarning, match="skip a year"):
+        model.set_params(integration="laplace").fit(X[["elev"]], with_years(Y, labels))
+
+
 def test_the_limits_of_a_species_that_vanishes_are_those_of_its_draws():
     y = np.where(np.arange(24) < 18, Y, 0 * Y)
     fitted = OccupancyMLE("rw(season) + (1 | site)", "1", family=MultiSeason(8)).fit(X, y)

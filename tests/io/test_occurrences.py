@@ -107,7 +107,13 @@ def test_records_that_would_mislead_are_refused(records, options, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "values"), [("Count", [0, 0, 2, 1, 3]), ("present", ["no", "no", "yes", "", "yes"])]
+    ("name", "values"),
+    [
+        ("Count", [0, 0, 2, 1, 3]),
+        ("n", [0, 0, 2, 1, 3]),
+        ("present", ["no", "no", "yes", "", "yes"]),
+        ("status", ["Absent", "absent", "present", "0", "0"]),
+    ],
 )
 def test_a_zero_is_an_absence(name, values):
     y = from_occurrences(RECORDS.assign(**{name: values}), species="wren").y
