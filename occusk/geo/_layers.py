@@ -136,4 +136,4 @@ def labelled(name: str, values: FloatArray, categories: Categories) -> Any:
             f"{name!r}."
         )
     merged = pd.Categorical(list(labels.values()))
-    return pd.Categorical.from_codes(np.append(merged.codes, -1)[codes], merged.categories)
+    return pd.Categorical.from_codes(np.concatenate([merged.codes, [-1]])[codes], merged.categories)

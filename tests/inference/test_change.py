@@ -1,3 +1,4 @@
+import gc
 import tracemalloc
 
 import matplotlib.pyplot as plt
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from occusk import OccupancyMLE, PenalizedOccupancy
+from occusk._encoding.encoder import Encoder
 from occusk.datasets import make_dynamic_survey, make_multi_season_survey
 from occusk.families import Dynamic, MultiSeason
 from occusk.inference import _shares, change, draws, indicator, trend, turnover
@@ -51,7 +53,14 @@ def test_the_memory_of_a_trend_does_not_grow_with_the_region(monkeypatch):
     model = OccupancyMLE("elev", "1", family=Dynamic(4, "season", "season"))
     model.fit(*make_dynamic_survey(300, 4, random_state=0))
     monkeypatch.setattr(_shares, "_ROWS_AT_ONCE", 4000)
-    peaks = []
+    encode, peaks = Encoder.encode_sites, []
+
+    def without_garbage(*arguments, **options):
+        # formulaic leaves reference cycles, which Python would free at a time of its own choosing.
+        gc.collect()
+        return encode(*arguments, **options)
+
+    monkeypatch.setattr(Encoder, "encode_sites", without_garbage)
     for n_cells in 2000, 10_000:
         region = pd.DataFrame({"elev": np.linspace(-2, 2, n_cells)})
         tracemalloc.start()

@@ -94,7 +94,7 @@ def test_decimal_commas_and_thousands(save, monkeypatch):
 
 @pytest.mark.parametrize("zone", ["", "Z", "+02:00"])
 def test_many_timestamps_are_read_as_few_are(zone):
-    times = np.datetime64("2024-02-27T00:00:00") + 997 * np.arange(N)
+    times = np.datetime64("2024-02-27T00:00:00") + np.timedelta64(997, "s") * np.arange(N)
     cells = np.array([f"{time}{zone}" for time in times], dtype=object)
     many, few = (_dates.parse_dates(part, bool) for part in (cells, cells[:900]))
     for name, values in vars(few).items():
