@@ -87,7 +87,7 @@ def _community(results: CommunityResults) -> list[Picture]:
     model, level = results.model, results.level
     richness = partial(plot.plot_richness, model, level=level)
     pictures = [picture("The number of species at each site.", richness, *results.surveyed)]
-    if model.n_unseen:
+    if results.n_unseen:
         pictures.append(picture("The number of species in the community.", richness))
     for process, formula in results.fit.encoder.layout.formulas.items():
         draw = partial(_effect, results, process, "mean", results.surveyed[0])
@@ -174,7 +174,7 @@ def _fields(results: Results) -> list[Picture]:
 
 def _posterior(results: Results) -> dict[str, Any] | None:
     """Return the priors, diagnostics and trace plots of a Bayesian fit, or None for any other."""
-    if not isinstance(fit := results.fit, DrawsFit):
+    if not (isinstance(fit := results.fit, DrawsFit) and fit.is_posterior):
         return None
     facts, traces = {f"Prior of the {name}": text for name, text in priors(results).items()}, []
     if not fit.encoder.sampling:

@@ -7,18 +7,18 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from occusk import inference
 from occusk._describe.results import COLUMNS, Results, Rows, records
-from occusk._encoding.species import read_species
+from occusk._encoding.histories import like_histories
+from occusk._encoding.species import species_labels
 from occusk._fit import Estimator
 from occusk._fit.draws import describe
 
 
-class Community(Estimator, Protocol):
-    """The attributes and methods that `CommunityOccupancy` adds to an estimator."""
+class FittedCommunity(Estimator, Protocol):
+    """The attributes and methods that a community adds to an estimator."""
 
     species_: pd.Index
-    groups_: pd.Series | None
-    n_unseen: int
 
     def species_summary(self, level: float) -> pd.DataFrame: ...
     def group_summary(self, level: float) -> pd.DataFrame: ...
@@ -31,7 +31,11 @@ def _rows(table: pd.DataFrame) -> Rows:
 
 @dataclass(frozen=True, eq=False)
 class CommunityResults(Results):
-    model: Community
+    model: FittedCommunity
+
+    @property
+    def n_unseen(self) -> int:
+        return int(self.model.get_params().get("n_unseen", 0))
 
     @cached_property
     def surveyed(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -39,7 +43,7 @@ class CommunityResults(Results):
 
     @cached_property
     def by_level(self) -> dict[str, pd.DataFrame]:
-        model, grouped = self.model, self.model.groups_ is not None
+        model, grouped = self.model, self.model.get_params().get("groups") is not None
         groups = {"group": model.group_summary(self.level)} if grouped else {}
         return groups | {"species": model.species_summary(self.level)}
 
@@ -55,7 +59,8 @@ class CommunityResults(Results):
     @property
     def histories(self) -> Any:
         """(n_sites, n_visits): whether any species was detected."""
-        return read_species(self.y).pooled
+        found = self.fit.encoder.structure.detections(self.fit.encoder.structure.read(self.y))
+        return like_histories(np.fmax.reduce(found, axis=2), species_labels(self.y))
 
     def intervals(self, X: pd.DataFrame, process: str = "occupancy") -> pd.DataFrame:
         """Return each site's richness, and then each species' ψ."""
@@ -65,18 +70,23 @@ class CommunityResults(Results):
         return pd.concat([richness.add_prefix("richness_"), psi], axis=1)
 
     def headline(self) -> str:
-        model = self.model
-        r_hat = self.diagnosed["r_hat"].max()
+        fit = self.fit
+        if fit.is_posterior:
+            last = f"R-hat at most {self.diagnosed['r_hat'].max():.3f}"
+        else:
+            last = f"AIC {fit.criteria['aic']:.2f}"
         return (
-            f"{len(model.species_)} species, {self.fit.n_sites} sites, {self.fit.n_visits} visits. "
-            f"Log-likelihood {self.fit.log_likelihood:.5f}, R-hat at most {r_hat:.3f}."
+            f"{len(self.model.species_)} species, {fit.n_sites} sites, {fit.n_visits} visits. "
+            f"Log-likelihood {fit.log_likelihood:.5f}, {last}."
         )
 
     def tables(self) -> dict[str, Rows]:
         """Return the community's coefficients, the groups' and species', and richness."""
-        scale, summary = f"({self.fit.link_of('occupancy').name} scale)", self.summary
+        links = " and ".join(dict.fromkeys(link.name for link in self.fit.encoder.links.values()))
+        scale, summary = f"({links} scale)", self.summary
         total = summary.index.get_level_values(0) == "richness"
         tables = {f"Community means, and spreads {scale}": _rows(summary[~total])}
+        tables = tables if self.fit.is_posterior else self.coefficients()
         if "group" in self.by_level:
             tables[f"By group {scale}"] = _rows(self.by_level["group"])
         tables |= self._by_species()
@@ -88,28 +98,35 @@ class CommunityResults(Results):
 
     def _by_species(self) -> dict[str, Rows]:
         """Return each species' mean ψ over the surveyed sites, and mean p over their visits."""
-        encoded = self.fit.encode(*self.surveyed)
-        detected = encoded.y == 1
+        encoded, structure = self.fit.encode(*self.surveyed), self.fit.encoder.structure
+        problem, detected = encoded.problem, structure.detections(encoded.y) == 1
+        k = problem.n_hidden
 
-        def means(predictors: Any) -> Any:
-            pairs = zip(encoded.problem.links, predictors, strict=True)
-            return np.stack([link.inverse(each).mean(axis=-1) for link, each in pairs], axis=1)
+        def means(at: Any) -> Any:
+            both = problem.occupied(at), problem.links[k].inverse(at[k])
+            return np.stack([each.mean(axis=-1) for each in both], axis=1)
 
         psi, p = describe(np.asarray(self.fit.derive(encoded, means).draws), self.level).tolist()
-        names, sites, visits = (
-            self.model.species_,
-            detected.any(axis=1).sum(axis=0),
-            detected.sum(axis=(0, 1)),
-        )
-        return {
+        names, sites = self.model.species_, detected.any(axis=1).sum(axis=0)
+        visits, symbol = detected.sum(axis=(0, 1)), structure.symbols[structure.processes[k]]
+        tables = {
             "Mean occupancy (psi) by species": {
                 f"{n}, detected at {k} sites": row
                 for n, k, row in zip(names, sites, psi, strict=True)
             },
-            "Mean detection (p) by species": {
+            f"Mean detection ({symbol}) by species": {
                 f"{n}, {k} detections": row for n, k, row in zip(names, visits, p, strict=True)
             },
         }
+        if structure.n_seasons > 1:
+            options: Any = {"level": self.level, "sample_weight": 1}
+            change = inference.change(self.model, self.surveyed[0], **options)
+            index = inference.indicator(self.model, self.surveyed[0], **options)
+            first, last = index.index[[0, -1]]
+            ratios = change.xs("ratio", level="quantity")
+            for title, table in (f"Ratio of {last} to {first}", ratios), ("Indicator", index):
+                tables[title] = {str(label): row.tolist() for label, row in table.iterrows()}
+        return tables
 
     def remarks(self) -> list[str]:
         means = self.richness.mean()
@@ -117,7 +134,7 @@ class CommunityResults(Results):
             f"On average {means.detected:.1f} species were detected at a site, of an estimated "
             f"{means.estimate:.1f}."
         )
-        if not self.model.n_unseen:
+        if self.model.get_params().get("n_unseen") == 0:
             remark += " Species detected nowhere are not counted: to estimate them, set n_unseen."
         return [remark]
 

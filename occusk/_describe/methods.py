@@ -67,7 +67,7 @@ _METHODS = {
 def priors(results: Results) -> dict[str, str]:
     """Return a description of each prior of a Bayesian fit, keyed by the parameters it is on."""
     given: dict[str, Any] = results.model.get_params()
-    if not isinstance(results.fit, DrawsFit):
+    if not results.fit.is_posterior:
         return {}
     of = "standardised coefficients" if given.get("standardize") else "coefficients"
     of = (
@@ -115,7 +115,7 @@ def _method(results: Results) -> str:
     fit, given = results.fit, results.model.get_params()
     if fit.encoder.owner in _METHODS:
         return _METHODS[fit.encoder.owner]
-    if isinstance(fit, DrawsFit):
+    if fit.is_posterior:
         return (
             f"by Markov chain Monte Carlo ({given['n_chains']} chains of {given['n_draws']} draws "
             f"after warm-up; largest R-hat {results.diagnosed['r_hat'].max():.3f})"

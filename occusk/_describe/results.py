@@ -147,7 +147,11 @@ class Results:
             for name in basis.names
         }
         shown = self.summary[COLUMNS].iterrows()
-        hidden.update(set(self.summary.index) - set(encoder.terms) if self.fit.random else ())
+        hidden.update(
+            set(self.summary.index) - set((self.fit.reported or encoder).terms)
+            if self.fit.random
+            else ()
+        )
         coefficients = {" ".join(key): row.tolist() for key, row in shown if key not in hidden}
         scale = " and ".join(dict.fromkeys(link.name for link in encoder.links.values()))
         tables = {f"Coefficients ({scale} scale)": coefficients}

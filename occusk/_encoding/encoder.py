@@ -41,6 +41,7 @@ from occusk._encoding.usable import (
 from occusk._encoding.varying import with_mean_effects
 from occusk._numerics.core.links import Link
 from occusk._numerics.core.problem import Extra, Problem
+from occusk._numerics.latent.batch import one_species
 from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray, SamplingWeights, TableLike
 from occusk.exceptions import DataWarning
@@ -108,12 +109,20 @@ class Encoded:
         """Reduce a mask of visits to a mask of seasons. A single season gets no axis."""
         if self.encoder.structure.n_seasons == 1:
             return np.asarray(cells.any(axis=1))
-        return np.asarray(self.encoder.structure.seasons.total(cells) > 0)
+        return np.asarray(self.encoder.structure.seasons.total(cells.swapaxes(1, -1)) > 0).swapaxes(
+            1, -1
+        )
 
     @property
     def known_present(self) -> BoolArray:
         """Where the species is known to be, even by a visit that was left out."""
         return self.by_season(self.encoder.structure.chain.proves_presence(self.y))
+
+    def of_species(self, k: int) -> "Encoded":
+        """Return the survey of one species of a community."""
+        y, problem = self.y[..., k], one_species(self.problem, k)
+        own: dict[str, Any] = {"y": y, "visits": self.visits & ~np.isnan(y), "problem": problem}
+        return replace(self, encoder=self.encoder.of_one_species, **own)
 
     def scatter_steps(self, values: FloatArray, n_steps: int) -> FloatArray:
         """Place (n_sites × n_steps, ...) values in the rows of X. A single step gets no axis."""
@@ -149,6 +158,10 @@ class Encoder:
     @property
     def processes(self) -> tuple[str, ...]:
         return self.layout.structure.processes
+
+    @property
+    def of_one_species(self) -> "Encoder":
+        return replace(self, layout=replace(self.layout, structure=self.structure.of_one_species))
 
     @cached_property
     def terms(self) -> pd.MultiIndex:

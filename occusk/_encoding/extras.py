@@ -38,7 +38,7 @@ class Extras:
                 offsets = Design.learn(process, terms, columns, rows, weights)[0]
             except ValueError as error:
                 raise ValueError(str(error).replace(" term I(", " term offset(")) from None
-        intercepts = [s.groups for s in formula.random if s.effects.intercept and not s.field]
+        intercepts = [s.name for s in formula.random if s.effects.intercept and not s.field]
         if len(set(intercepts)) < len(intercepts):
             warn(
                 f"The {process} formula gives the same groups two random intercepts, so the data "

@@ -73,10 +73,6 @@ class FieldTerm(RandomTerm):
     range: float | None = None
 
     @property
-    def name(self) -> str:
-        return self.spec.text
-
-    @property
     def component_names(self) -> list[str]:
         return ["sd", "range"]
 

@@ -16,6 +16,7 @@ from occusk._encoding.terms import (
     Random,
     SeriesOptions,
     is_plain_name,
+    texts_of,
 )
 from occusk._numerics.field.knots import SMOOTHNESS
 
@@ -85,9 +86,18 @@ def _parse(text: str) -> Formula:
     """Split off the offsets and random terms, and parse the rest, by formulaic if need be."""
     if not text.strip():
         raise ValueError("It is empty: write '1' for an intercept alone.")
-    rest, offsets, random = "", [], list[Random]()
+    rest, offsets, random = "", list[Factor](), list[Random]()
+    shared: set[frozenset[str]] = set()
     for sign, part in _summands(text):
-        if sign != "-" and re.match(r"offset\s*\(", part) and _is_enclosed(part[6:].strip()):
+        if sign != "-" and re.match(r"shared\s*\(", part) and _is_enclosed(part[6:].strip()):
+            for inner in _shared_parts(part[6:].strip()):
+                own = _parse(inner)
+                random += [term._replace(scope="shared") for term in own.random]
+                offsets += own.offsets
+                if not own.added:
+                    terms = [*own.terms, *((basis,) for basis in own.bases)] or [()]
+                    rest, shared = f"{rest} + {inner}", shared | {*map(texts_of, terms)}
+        elif sign != "-" and re.match(r"offset\s*\(", part) and _is_enclosed(part[6:].strip()):
             offsets += _parse(f"I{part[6:].strip()}").factors
         elif sign != "-" and re.match(r"gp\s*\(", part) and _is_enclosed(part[2:].strip()):
             random.append(_read_field(part))
@@ -99,11 +109,13 @@ def _parse(text: str) -> Formula:
             random += _read_random(part[1:-1])
         else:
             rest += f" {sign} {part}"
-    if offsets or random:
+    if offsets or random or shared:
         formula = _parse(rest.strip().removeprefix("+") or "1")
         if len({term._replace(is_call=False).text for term in random}) < len(random):
             raise ValueError("It has one random term twice.")
-        return replace(formula, offsets=tuple(offsets), random=tuple(random))
+        return replace(
+            formula, offsets=tuple(offsets), random=tuple(random), shared=frozenset(shared)
+        )
     _refuse_lookalikes(text)
     simple = [part.strip() for part in text.split("+")]
     if all(part == "1" or part.isidentifier() for part in simple):
@@ -150,6 +162,16 @@ def _summands(text: str) -> Iterator[tuple[str, str]]:
     """Yield the sign and the text of each part of the outermost sum."""
     for found in re.finditer(r"([-+]?)([^-+]+)", _mask_nested(text)):
         yield found[1], text[found.start(2) : found.end(2)].strip()
+
+
+def _shared_parts(enclosed: str) -> list[str]:
+    """Return the terms in the brackets of shared(…), which serve a random term as its own."""
+    if "|" in _mask_nested(enclosed[1:-1]):
+        return [enclosed]
+    parts = list(_summands(enclosed[1:-1]))
+    if not parts or any(sign == "-" or part == "0" for sign, part in parts):
+        raise ValueError("shared() takes a sum of terms, as in shared(day + (1 | observer)).")
+    return [part for _, part in parts]
 
 
 def _read_random(text: str) -> Iterator[Random]:
@@ -216,6 +238,8 @@ def _refuse_lookalikes(text: str) -> None:
             raise ValueError(f"There is no {name}(). {_SPELLINGS[name]}")
     if re.search(r"\boffset\s*\(", outside):
         raise ValueError("An offset must be added alone, as in 'x + offset(log(area))'.")
+    if re.search(r"(?<![\w.])shared\s*\(", outside):
+        raise ValueError("shared() must be added alone, as in 'x + shared(x:z)'.")
     if re.search(r"(?<![\w.])gp\s*\(", outside):
         raise ValueError("A field must be added alone, as in 'x + gp(east, north, by=x)'.")
     if re.search(r"(?<![\w.])(ar1|rw)\s*\(", outside):

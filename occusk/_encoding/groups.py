@@ -70,7 +70,7 @@ class RandomTerm:
 
     @property
     def name(self) -> str:
-        return ":".join(self.spec.groups)
+        return self.spec.name
 
     @property
     def width(self) -> int:

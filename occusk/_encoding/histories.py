@@ -219,6 +219,14 @@ def as_one_table(y: Any) -> Any:
     if not isinstance(y, Mapping):
         return y
     sites = next((index for index in map(site_index, y.values()) if index is not None), None)
+    first = next(iter(y.values()), None)
+    if isinstance(first, pd.DataFrame) and all(
+        first.columns.equals(getattr(each, "columns", None)) for each in y.values()
+    ):
+        parts = {name: each.set_axis(sites) for name, each in y.items()}
+        return pd.concat(
+            parts, axis=1, names=["species", *(n or "visit" for n in first.columns.names)]
+        )
     parts = {name: pd.DataFrame(np.asarray(each), sites) for name, each in y.items()}
     return pd.concat(parts, axis=1, names=["species", "visit"])
 
@@ -230,9 +238,11 @@ def like_histories(values: FloatArray, y: Any, species: pd.Index | None = None) 
     columns = y.columns
     if values.ndim == 3:  # Columns are (species, visit), where the array has species last.
         if species is not None:
-            visits = columns.unique(0 if columns.names[-1] == "species" else -1)
-            visits = visits if len(visits) == values.shape[1] else range(values.shape[1])
-            columns = pd.MultiIndex.from_product([species, visits])
+            level = columns.names.index("species") if "species" in columns.names else 0
+            visits = columns.droplevel(level).unique()
+            visits = visits if len(visits) == values.shape[1] else pd.RangeIndex(values.shape[1])
+            blank = dict.fromkeys(species, pd.DataFrame(columns=visits))
+            columns = pd.concat(blank, axis=1, names=[species.name]).columns
         values = values.transpose(0, 2, 1).reshape(len(values), -1)
     return pd.DataFrame(values, index=y.index, columns=columns)
 

@@ -117,12 +117,17 @@ class VisitLabels(NamedTuple):
         if not isinstance(y, pd.DataFrame) or y.columns.tolist() == [*range(y.shape[1])]:
             return None
         columns = y.columns
+        if columns.nlevels > 1 + stepped or (columns.nlevels > 1 and "species" in columns.names):
+            names = list(columns.names)  # One level holds species, or a single season.
+            columns = columns.droplevel(
+                names.index("species") if "species" in names else 0
+            ).unique()
         if columns.nlevels > 1 and stepped:
             seasons, visits = (numbers_in(columns.get_level_values(k)) for k in (0, -1))
             firsts = seasons and tuple(each[0] for each in seasons)
             return cls(tuple(columns), visits and tuple(visits), firsts)  # type: ignore[arg-type]
-        if columns.nlevels > 1:  # The other level holds species, or a single season.
-            columns = columns.unique(0 if columns.names[-1] == "species" else -1)
+        if columns.nlevels > 1:
+            columns = columns.unique(-1)
         if (numbers := numbers_in(columns.tolist())) is None:
             return cls(tuple(columns), None, None)
         if stepped and len(numbers[0]) == 2:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import listing
+from occusk._encoding.community import for_community, trait_names
 from occusk._encoding.formula import parse
 from occusk._encoding.geometry import AXES, crs_of, in_system, is_geographic
 from occusk._encoding.labels import VisitLabels
@@ -39,12 +40,22 @@ from occusk._typing import IntArray, TableLike
 from occusk.exceptions import DataWarning
 
 
-def _formula(given: Any, table: Table, process: str) -> Formula:
+def _formula(given: Any, table: Table, process: str, structure: Structure) -> Formula:
+    given, traits = "1" if given is None else given, trait_names(structure)
     if isinstance(given, str):
-        return parse(given, table.names, process)
-    if is_list(given):
-        return Formula.of_columns([table.name_of(key, process) for key in given])
-    raise ValueError(f"{process} must be a formula, a list of columns or None, not {given!r}.")
+        formula = parse(given, [*table.names, *traits] if traits else table.names, process)
+    elif is_list(given):
+        formula = Formula.of_columns(
+            [key if key in traits else table.name_of(key, process) for key in given]
+        )
+    else:
+        raise ValueError(f"{process} must be a formula, a list of columns or None, not {given!r}.")
+    return for_community(formula, structure, process, table)
+
+
+def _is_site_effect(name: str, formula: Formula) -> bool:
+    """Say whether a name is `site` as the group of a random term, which any process may have."""
+    return name == SITE and name in formula.only_groups
 
 
 def _typed(formula: Formula, table: Table, visit_columns: Mapping[str, list[str]]) -> Formula:
@@ -117,7 +128,7 @@ class Layout:
                 given[process] = other_columns(table, stems, reserved, process, structure)
             if given[process] is None and structure.name(process) == structure.detection:
                 given[process] = [s for s in declared if len(stems[s]) != structure.n_seasons - 1]
-            formula = _formula("1" if given[process] is None else given[process], table, process)
+            formula = _formula(given[process], table, process, structure)
             for name in formula.variables:
                 if name not in stems and name not in table.names:
                     if found := stem_columns(name, table.names):
@@ -126,7 +137,9 @@ class Layout:
                         structure = replace(
                             structure, chain=structure.chain_by_factor or structure.chain
                         )
-                    elif name not in _built_in(structure, process):
+                    elif name not in _built_in(structure, process) and not _is_site_effect(
+                        name, formula
+                    ):
                         refuse_occasion(name, process, structure)
                         table.require([name], f"The {process} formula")
                 if name == TIME and process == first and structure.chain.is_memoryless:
@@ -141,13 +154,14 @@ class Layout:
         for process in by_site:
             if given[process] is None and structure.name(process) not in structure.formulas:
                 given[process] = other_columns(table, stems, reserved, process, structure)
-            formula = _formula("1" if given[process] is None else given[process], table, process)
-            for name in formula.variables:
+            formula = _formula(given[process], table, process, structure)
+            needed = [name for name in formula.variables if not _is_site_effect(name, formula)]
+            for name in needed:
                 if not table.has(name):
                     columns = stems.get(name) or stem_columns(name, table.names)
                     refuse_stray_text(name, columns, table)
                     refuse_varying(name, columns, structure, process)
-            table.require(formula.variables, f"The {process} formula")
+            table.require(needed, f"The {process} formula")
             formulas[process] = _typed(formula, table, {})
         formulas = {process: formulas[process] for process in given}
         shape = table.names, table.named, len(table), n_visits
@@ -287,8 +301,11 @@ class Layout:
         names = [name for name in self.formulas[process].variables if name not in without]
         level = self.structure.level(process)
         if level == "site" or not names:
-            table.require(names, f"The {process} formula")
-            return {name: table.column(name) for name in names}
+            sites = self.sites if SITE in names and SITE not in self.names else None
+            table.require([n for n in names if n != SITE or not sites], f"The {process} formula")
+            return {
+                n: sites.column(table) if n == SITE and sites else table.column(n) for n in names
+            }
         variables, season, copies = {}, self.seasons_of(process, n_visits), self._copies(process)
         for name in names:
             if self.is_plain(name, table):

@@ -68,10 +68,6 @@ class SeriesTerm(RandomTerm):
     is_walk: bool
 
     @property
-    def name(self) -> str:
-        return self.spec.text
-
-    @property
     def n_new(self) -> int:
         return _N_NEW if self.spec.groups else 0
 

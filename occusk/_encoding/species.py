@@ -7,9 +7,15 @@ import numpy as np
 import pandas as pd
 
 from occusk._arguments import listing
-from occusk._encoding.histories import check_same_sites, read_histories, site_index
+from occusk._encoding.histories import (
+    DETECTIONS,
+    Records,
+    check_same_sites,
+    read_histories,
+    site_index,
+)
 from occusk._encoding.labels import numbers_in
-from occusk._encoding.seasons import has_seasons
+from occusk._encoding.seasons import has_seasons, seasons_in_names
 from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray, TableLike
 from occusk.exceptions import DataWarning
@@ -23,7 +29,7 @@ _FORMS = (
 class SpeciesHistories(NamedTuple):
     """The y of a community."""
 
-    #: (n_sites, n_visits, n_species) of 1, 0 and NaN.
+    #: (n_sites, n_visits, n_species) of records, with NaN where one was not looked for.
     values: FloatArray
     #: The species' names, or 0, 1, 2, … if y was an array, in which case `named` is false.
     names: pd.Index
@@ -33,7 +39,7 @@ class SpeciesHistories(NamedTuple):
 
     @property
     def pooled(self) -> Any:
-        """The histories of detecting any species. They show which visits were made."""
+        """The largest record of any species on each visit. It shows which visits were made."""
         pooled = np.fmax.reduce(self.values, axis=2)
         return pooled if self.sites is None else pd.DataFrame(pooled, self.sites, self.visits)
 
@@ -56,12 +62,13 @@ class SpeciesHistories(NamedTuple):
 
 
 def _split_frame(y: pd.DataFrame) -> dict[Any, pd.DataFrame]:
-    """Split a frame with (species, visit) columns into one frame for each species."""
-    if y.columns.names[1] == "species":
-        y = y.swaplevel(axis=1)
+    """Split a frame with (species, visit) or (species, season, visit) columns by species."""
+    if "species" in (names := list(y.columns.names))[1:]:
+        first = names.index("species")
+        y = y.reorder_levels([first, *(k for k in range(len(names)) if k != first)], axis=1)
     if y.columns.has_duplicates:
         raise ValueError(f"y has the column {y.columns[y.columns.duplicated()][0]} more than once.")
-    tables = {name: y[name] for name in y.columns.unique(0)}
+    tables = {name: y.xs(name, axis=1, level=0) for name in y.columns.unique(0)}
     visits = max((table.columns for table in tables.values()), key=len)
     for name, table in tables.items():
         if len(odd := table.columns.difference(visits, sort=False)):
@@ -89,7 +96,7 @@ def _split(y: Any, X: TableLike) -> tuple[dict[Any, Any], bool]:
     """Return each species' histories, unchecked, and whether the names are the user's."""
     if isinstance(y, Mapping):
         return _with_same_visits(dict(y)), True
-    if isinstance(y, pd.DataFrame) and y.columns.nlevels == 2 and y.shape[1] and not has_seasons(y):
+    if isinstance(y, pd.DataFrame) and y.columns.nlevels > 1 and y.shape[1] and not has_seasons(y):
         return _split_frame(y), True
     if y is None:
         raise ValueError("An occupancy model requires y to be passed, but the target y is None.")
@@ -124,13 +131,35 @@ def _without_counts(table: Any) -> tuple[Any, int]:
     return table, int(counts.sum())
 
 
-def species_names(y: Any) -> tuple[pd.Index, bool]:
+def _check_same_labels(tables: dict[Any, Any]) -> None:
+    """Refuse species whose columns are labelled with different seasons."""
+    shown = {
+        name: seasons_in_names(list(table.columns), f"y[{name!r}]")
+        for name, table in tables.items()
+        if has_seasons(table) or (isinstance(table, pd.DataFrame) and table.columns.nlevels == 1)
+    }
+    labels = {seasons: name for name, seasons in shown.items() if seasons}
+    if len(labels) > 1:
+        (one, first), (other, second), *_ = labels.items()
+        raise ValueError(
+            f"The species of y must share their seasons, but {first!r} has {listing(one.labels)} "
+            f"and {second!r} has {listing(other.labels)}. Give them the same columns, with NaN."
+        )
+
+
+def species_names(y: Any, X: TableLike = None) -> tuple[pd.Index, bool]:
     """Return the names of the species in y, and whether the user gave them."""
-    tables, named = _split(y, None)
+    tables, named = _split(y, X)
     return pd.Index(list(tables), name="species", tupleize_cols=False), named
 
 
-def read_species(y: Any, X: TableLike = None) -> SpeciesHistories:
+def species_labels(y: Any) -> Any:
+    """Return one species' histories, which show the labels of the visits."""
+    tables = list(_split(y, None)[0].values())
+    return next((each for each in tables if isinstance(each, pd.DataFrame)), tables[0])
+
+
+def read_species(y: Any, X: TableLike = None, records: Records = DETECTIONS) -> SpeciesHistories:
     """Check a community's y. `X` only serves to explain axes in the wrong order."""
     tables, named = _split(y, X)
     if not tables:
@@ -138,9 +167,9 @@ def read_species(y: Any, X: TableLike = None) -> SpeciesHistories:
     values: list[FloatArray] = []
     counted = {}
     for name, table in tables.items():
-        table, counted[name] = _without_counts(table)
+        table, counted[name] = _without_counts(table) if records == DETECTIONS else (table, 0)
         try:
-            values.append(read_histories(table))
+            values.append(read_histories(table, records))
         except ValueError as error:
             raise ValueError(f"For species {name!r}: {error}") from None
         if values[-1].shape != values[0].shape:
@@ -159,6 +188,7 @@ def read_species(y: Any, X: TableLike = None) -> SpeciesHistories:
             "visit not made.",
             DataWarning,
         )
+    _check_same_labels(tables)
     names = pd.Index(list(tables), name="species", tupleize_cols=False)
     sites = next(map(site_index, first.values()), None)
     visits = next((t.columns for t in tables.values() if isinstance(t, pd.DataFrame)), None)

@@ -9,7 +9,7 @@ its members. A target is what a user asks to predict, such as "occupancy".
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ from occusk._encoding.species import read_species
 from occusk._numerics.core.histories import Histories, Visits, is_detection
 from occusk._numerics.core.links import LINKS, Link
 from occusk._numerics.core.problem import Predictors, Problem
+from occusk._numerics.latent.batch import CommunityChain
 from occusk._numerics.latent.hidden import Hidden
 from occusk._numerics.latent.problem import ChainProblem
 from occusk._numerics.single.problem import SingleProblem
@@ -64,6 +65,10 @@ class Structure:
     species_named: bool = False
     #: Whether the species share one hidden state. If not, each is a copy of this family.
     interacting: bool = False
+    #: For a community: the traits of its species in order, and its latent factors.
+    traits: pd.DataFrame | None = None
+    n_factors: int = 0
+    factor_field: str | None = None
     #: The labels of processes that come as a set, such as "occupancy[fox]" and "occupancy[cat]".
     sets: Mapping[str, pd.Index] = field(default_factory=dict)
     #: The sets whose intercepts are effects, and so are shrunk as slopes are.
@@ -87,6 +92,10 @@ class Structure:
     def community(self) -> pd.Index | None:
         """The species, if each has its own coefficients for the same processes."""
         return None if self.interacting else self.species
+
+    @property
+    def of_one_species(self) -> "Structure":
+        return replace(self, species=None, traits=None, n_factors=0, factor_field=None)
 
     def resolve(self, target: str) -> str:
         """Return a target's name, with "detection" replaced by the family's own name for it."""
@@ -196,9 +205,11 @@ class Structure:
 
     def read(self, y: Any) -> FloatArray:
         """Validate new histories against the fit's species and seasons, and return an array."""
-        if self.species is not None:
-            return read_species(y).ordered_as(self.species, self.species_named).values
-        cells = read_histories(y, self.records)
+        if self.species is None:
+            cells = read_histories(y, self.records)
+        else:
+            found = read_species(y, records=self.records)
+            cells, y = found.ordered_as(self.species, self.species_named).values, found.pooled
         check_seasons(self.seasons, y, cells.shape[1])
         return cells
 
@@ -206,7 +217,8 @@ class Structure:
         """Turn cells of y, (..., n_visits) or with species last, into the values of `Histories`."""
         if self.species is not None:
             cells = np.swapaxes(cells, -1, -2)
-            return cells.copy() if np.isnan(cells).any() else cells == 1
+            if np.isnan(cells).any():
+                return cells.copy()
         return cells == 1 if self.records == DETECTIONS else cells.copy()
 
     def as_cells(self, values: FloatArray) -> FloatArray:
@@ -240,7 +252,8 @@ class Structure:
         if self.has_fast_path and links[0] is links[1]:
             return SingleProblem(*parts)
         counts = self.seasons.total(visits[sites]) if self.n_steps > 1 else made.counts[:, None]
-        return ChainProblem(*parts, chain=self.chain, counts=counts)
+        kind = ChainProblem if self.community is None else CommunityChain
+        return kind(*parts, chain=self.chain, counts=counts)
 
 
 def per_site(cells: BoolArray) -> Any:

@@ -46,6 +46,11 @@ class Factor(NamedTuple):
 Term = tuple[Factor, ...]
 
 
+def texts_of(term: Term) -> frozenset[str]:
+    """Return what identifies a term, whatever the order of its factors."""
+    return frozenset(factor.text for factor in term)
+
+
 class FieldOptions(NamedTuple):
     """The text and the options of a term gp(east, north, …), except for `by`."""
 
@@ -80,6 +85,9 @@ class Random(NamedTuple):
     series: SeriesOptions | None = None
     #: Whether its effects belong to seasons alone. They then apply whatever `groups=` asks for.
     is_seasonal: bool = False
+    #: In a community: whether each species has its "own" effects, all have "shared" ones, or the
+    #: effects are the values of latent "factors".
+    scope: str = "own"
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -95,7 +103,19 @@ class Random(NamedTuple):
         return self._replace(groups=(), series=None)
 
     @property
+    def name(self) -> str:
+        """The label of the term in tables and in `sd_prior`."""
+        if self.scope == "factors":
+            return "factors"
+        if self.field or self.series:
+            return self.text
+        return ("shared({})" if self.scope == "shared" else "{}").format(":".join(self.groups))
+
+    @property
     def text(self) -> str:
+        if self.scope == "shared":
+            inner = self._replace(scope="own").text
+            return f"shared{inner}" if inner.startswith("(") else f"shared({inner})"
         if special := self.field or self.series:
             return special.text
         terms = [":".join(map(Factor.written, term)) for term in self.effects.terms]
@@ -126,6 +146,10 @@ class Formula:
     optional: frozenset[str] | None = None
     #: The most columns that the estimator can fit.
     most_columns: int = MOST_COLUMNS
+    #: In a community: the terms that do not vary among species, each as the texts of its factors,
+    #: and the terms that hold a trait of the species. The latter are not among `terms`.
+    shared: frozenset[frozenset[str]] = frozenset()
+    traits: tuple[Term, ...] = ()
 
     def required(self, columns: Mapping[str, Any]) -> dict[str, Any]:
         """Return the columns in which a missing value makes a row unusable."""
@@ -165,5 +189,5 @@ class Formula:
         """The offsets and random terms, as they are written."""
         return [
             *(f"offset{f.text[1:]}" for f in self.offsets),
-            *(term.text for term in self.random),
+            *(term.text for term in self.random if term.scope != "factors"),
         ]

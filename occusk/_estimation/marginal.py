@@ -38,7 +38,7 @@ from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 
 INTEGRATIONS = ("auto", "laplace", "quadrature")
 #: On the scale of the link, a smaller sd is zero, and a larger standard error is unbounded.
-_ZERO_SD, _UNBOUNDED_SE = 0.01, 20.0
+_ZERO_SD, UNBOUNDED_SE = 0.01, 20.0
 #: The precision of a well-scaled coefficient that is integrated under a flat prior.
 _FLAT_PRECISION = 1e-4
 #: Past this standard error, the likelihood of a well-scaled coefficient is far from normal.
@@ -57,17 +57,17 @@ def _integrated(model: Mixed, coefficients: FloatArray) -> Mixed:
     plain = model.plain
     if not len(plain) or model.by_quadrature is not None:
         return model
-    if model.fields:
+    if model.fields and model.community is None:
         information = model.problem.derivatives(coefficients[None]).information[0]
         if np.linalg.eigvalsh(information[np.ix_(plain, plain)])[0] < _MAX_NORMAL_SE**-2:
             return model
     flat = PenalizedCoefficients(
         plain[:, None], np.empty((0, len(plain))), np.full(len(plain), _FLAT_PRECISION)
     )
-    return Mixed(model.problem, [*model.terms, flat])
+    return replace(model, terms=[*model.terms, flat])
 
 
-def _with_copies(model: Mixed) -> Mixed:
+def with_copies(model: Mixed) -> Mixed:
     """Repeat the sites that have whole weights, since a field's approximation is site by site."""
     weights = model.problem.weights
     if (
@@ -81,6 +81,23 @@ def _with_copies(model: Mixed) -> Mixed:
     return replace(model, problem=model.problem.take(sites).with_weights(np.ones(len(sites))))
 
 
+def solve_marginal(
+    model: Mixed, first: FloatArray, method: str, near: FloatArray | None = None, *, integrate: bool
+) -> tuple[Mixed, Marginal, dict[int, float]]:
+    """Return the model with its method of integration, its maximum, and Laplace's errors.
+
+    `first` holds starting coefficients, and `near` is any theta that is known to be near the maximum.
+    """
+    with counting("Marginal likelihoods") as tick:
+        model, theta, shifts = choose_integration(model, first, method, tick)
+        theta = near if theta is None else theta
+        wider = _integrated(model, first) if integrate or model.fields else model
+        found = maximize_marginal(wider, first, tick, theta if wider is model else None)
+        if model.fields and not integrate:
+            found = without_priors(model, found, tick)
+    return model, found, shifts or {}
+
+
 def fit_marginal(
     encoded: Encoded, method: str, *, integrate: bool
 ) -> tuple[MixedFit, FloatArray, FloatArray]:
@@ -92,12 +109,7 @@ def fit_marginal(
     refuse_confounded(encoded)
     additive, terms, norms = scaled_model(encoded)
     model, first = Mixed(additive.scaled.problem.stacked, terms), starting_coefficients(additive)
-    with counting("Marginal likelihoods") as tick:
-        model, theta, shifts = choose_integration(_with_copies(model), first, method, tick)
-        wider = _integrated(model, first) if integrate or model.fields else model
-        found = maximize_marginal(wider, first, tick, theta if wider is model else None)
-        if model.fields and not integrate:
-            found = without_priors(model, found, tick)
+    model, found, shifts = solve_marginal(with_copies(model), first, method, integrate=integrate)
     encoded = with_ranges(encoded, model, found.averaged)
 
     back, size = additive.scaled.to_original, len(encoded.encoder.terms)
@@ -113,7 +125,7 @@ def fit_marginal(
         }
 
     errors = np.linalg.norm(np.hstack([found.shared_root, found.dense_root])[:size], axis=1)
-    unbounded = errors * abs(model.matrix[:, :size]).max(axis=0).toarray().ravel() > _UNBOUNDED_SE
+    unbounded = errors * abs(model.matrix[:, :size]).max(axis=0).toarray().ravel() > UNBOUNDED_SE
     unbounded[additive.roughness.penalized] = False
     n_components = len(component_names(encoded.encoder))
     fit = MixedFit.of(
@@ -121,7 +133,7 @@ def fit_marginal(
         coefficients=back @ found.estimates[:size],
         log_likelihood=found.log_likelihood,
         converged=found.converged and not unbounded.any(),
-        at_boundary=bool(unbounded.any() or _vast_sds(model, found)[:n_components].any()),
+        at_boundary=bool(unbounded.any() or vast_sds(model, found)[:n_components].any()),
         penalized=integrate,
         random_effects=found.estimates[size:],
         moved_roots=group_roots(model, found.averaged + ROOT_STEP * found.parameter_root.T),
@@ -138,17 +150,18 @@ def fit_marginal(
     loadings = written @ sparse.eye_array(len(found.estimates), format="csr")[size:]
     effects = wald(written @ fit.random_effects, (fit.widened or fit).errors(loadings))
     effects[:, 1] = fit.errors(loadings)
-    fit.random = tables(encoded.encoder, _intervals(model, found), effects)
+    fit.random = tables(encoded.encoder, component_intervals(model, found), effects)
     fit.count_parameters((float(found.edf.sum()) if integrate else size) + n_components)
     if not warn_if_not_estimable(encoded):
-        _warn_of_marginal(encoded, model, found, np.array(term_names(encoded))[unbounded])
-        _warn_of_laplace(encoded.encoder, found, shifts or {})
+        names = np.array(term_names(encoded))[unbounded]
+        warn_of_marginal(encoded.encoder, component_names(encoded.encoder), model, found, names)
+        warn_of_laplace(encoded.encoder, found, shifts)
     weights = additive.roughness.fixed.copy()
     weights[additive.roughness.free] = norms / (found.parameters[n_components:] ** 2 + 1e-24)
     return fit, found.edf, weights
 
 
-def _intervals(model: Mixed, found: Marginal) -> FloatArray:
+def component_intervals(model: Mixed, found: Marginal) -> FloatArray:
     """Return each component with its limits: for a correlation, by Fisher's transformation."""
     estimate, z = components(model, found.parameters), normal_quantile(0.95)
     steps = (
@@ -192,27 +205,26 @@ def _limits_at_origin(
     return np.array([max(min(lower, estimate - margin), 0.0), max(upper, estimate + margin)])
 
 
-def _vast_sds(model: Mixed, found: Marginal) -> BoolArray:
+def vast_sds(model: Mixed, found: Marginal) -> BoolArray:
     """Mark the parameters that are sds too large to be taken as finite."""
     vast = ~np.isnan(found.limits[:, 0]) & (np.abs(found.parameters) > 0.5 * LARGEST_SD)
     vast[[j + 1 for *_, j in model.fields]] = False
     return np.asarray(vast)
 
 
-def _warn_of_marginal(encoded: Encoded, model: Mixed, found: Marginal, unbounded: Any) -> None:
+def warn_of_marginal(
+    encoder: Encoder, labels: list[Any], model: Mixed, found: Marginal, unbounded: Any
+) -> None:
     """Warn of estimates at a boundary, and of a search that did not converge."""
-    names = np.array(
-        [
-            f"{p} {g}" if t == "sd" else f"{p} {t} by {g}"
-            for p, g, t in component_names(encoded.encoder)
-        ]
-    )
+    names = np.array([f"{p} {g}" if t == "sd" else f"{p} {t} by {g}" for p, g, t in labels])
     is_sd, sizes = ~np.isnan(found.limits[: len(names), 0]), np.abs(found.parameters[: len(names)])
-    zero, vast = is_sd & (sizes < _ZERO_SD), _vast_sds(model, found)[: len(names)]
+    zero, vast = is_sd & (sizes < _ZERO_SD), vast_sds(model, found)[: len(names)]
     perfect = ~is_sd & (np.abs(components(model, found.parameters, centred=True)) > 0.999)
     ranges = [j + 1 for *_, j in model.fields]
     zero[ranges] = False
-    warn_of_ranges(encoded.encoder, model, found.parameters)
+    # Species that are alike in one coefficient are usual, and their intervals allow for more.
+    zero[len(component_names(encoder)) :] = False
+    warn_of_ranges(encoder, model, found.parameters)
     if len(unbounded) or vast.any():
         warn(
             "The fit is at the boundary: the data set no limit to "
@@ -236,7 +248,7 @@ def _warn_of_marginal(encoded: Encoded, model: Mixed, found: Marginal, unbounded
         )
 
 
-def _warn_of_laplace(encoder: Encoder, found: Marginal, shifts: dict[int, float]) -> None:
+def warn_of_laplace(encoder: Encoder, found: Marginal, shifts: dict[int, float]) -> None:
     """Warn of a poor Laplace approximation. `shifts` is each term's error, in standard errors."""
     if poor := [placed_terms(encoder)[k].term for k, s in shifts.items() if s > LARGE_SHIFT]:
         warn(

@@ -89,7 +89,7 @@ def _group_codes(encoded: Encoded, placed: PlacedTerm) -> Any:
     return placed.term.codes(encoded.variables(placed.process), new=False)[0]
 
 
-def refuse_confounded(encoded: Encoded) -> None:
+def refuse_confounded(encoded: Encoded, *, has_own_effects: bool = True) -> None:
     """Refuse a random term that has one row in each group, or that repeats the fixed terms."""
     problem, encoder = encoded.problem, encoded.encoder
     for placed in [each for each in placed_terms(encoder) if not each.term.spec.field]:
@@ -100,7 +100,7 @@ def refuse_confounded(encoded: Encoded) -> None:
             len(term.levels) == len(plain)
             and not term.spec.series
             and problem.weights.max() <= 1
-            and problem.n_datasets == 1
+            and (problem.n_datasets == 1 or (has_own_effects and term.spec.scope == "own"))
             and encoder.links[placed.process].name != "log"
         ):
             raise ValueError(
@@ -175,17 +175,19 @@ def tables(encoder: Encoder, by_component: FloatArray, by_effect: FloatArray) ->
 
 
 def random_tables(
-    names: list[Any], by_component: Any, labels: list[Any], by_effect: Any
+    names: list[Any], by_component: Any, labels: list[Any], by_effect: Any, *more: str
 ) -> RandomTables:
     levels = ["process", "group", "term"]
     return RandomTables(
         Summary(by_component, _in_order(names, levels), ["estimate", "lower", "upper"]),
-        Summary(by_effect, _in_order(labels, [*levels, "level"]), INTERVAL_COLUMNS),
+        Summary(by_effect, _in_order(labels, [*levels, "level", *more]), INTERVAL_COLUMNS),
     )
 
 
 def _in_order(labels: list[Any], names: list[str]) -> pd.MultiIndex:
     """Return a MultiIndex with levels in order of first use, which pandas then takes as sorted."""
+    if not labels:
+        return pd.MultiIndex.from_tuples([], names=names)
     parts = (pd.factorize(pd.Index(part, dtype=object)) for part in zip(*labels, strict=True))
     codes, levels = zip(*parts, strict=True)
     return pd.MultiIndex(levels, codes, names=names)
@@ -196,19 +198,26 @@ def wald(estimate: FloatArray, se: FloatArray) -> FloatArray:
     return np.column_stack([estimate, se, estimate - _Z * se, estimate + _Z * se])
 
 
-def sd_priors(given: Any, encoder: Encoder, model: Mixed) -> tuple[FloatArray, dict[int, Any]]:
+def prior_names(encoder: Encoder) -> list[str]:
+    """Return the key of `sd_prior` for each random term, and then for each smooth."""
+    names = [placed.term.name for placed in placed_terms(encoder)]
+    return names + [t.label for _, t, _ in penalized_terms(encoder) if any(w != 0 for w in t.fixed)]
+
+
+def sd_priors(given: Any, names: list[str], model: Mixed) -> tuple[FloatArray, dict[int, Any]]:
     """Read `sd_prior`, which is one prior or a dict of them by group, series or smooth.
 
     Return the scale of each parameter's half-t prior, and by index the quantiles of any sd that has
     another distribution.
     """
-    names = [placed.term.name for placed in placed_terms(encoder)]
-    names += [t.label for _, t, _ in penalized_terms(encoder) if any(w != 0 for w in t.fixed)]
     by_name = dict(given) if isinstance(given, Mapping) else dict.fromkeys(names, given)
     if isinstance(given, Mapping) and any(names[k] in given for k, *_ in model.fields):
         raise ValueError("sd_prior is for groups and smooths. Give a field's prior in field_prior.")
     if unknown := by_name.keys() - set(names):
-        raise ValueError(f"sd_prior names {listing(unknown)}, but the terms are {listing(names)}.")
+        raise ValueError(
+            f"sd_prior names {listing(unknown)}, but the terms are "
+            f"{listing(dict.fromkeys(filter(None, names)))}."
+        )
     scales, quantiles = np.full(len(model.first_parameters()), SD_PRIOR), dict[int, Any]()
     for name, term, own in zip(names, model.terms, model.parameters, strict=True):
         prior = by_name.get(name, SD_PRIOR)
@@ -230,7 +239,10 @@ def sd_priors(given: Any, encoder: Encoder, model: Mixed) -> tuple[FloatArray, d
 
 def community_scales(given: Any, encoder: Encoder, model: Mixed) -> FloatArray:
     """Return the scales of `sd_priors`, and refuse what a community's sampler cannot draw."""
-    scales, quantiles = sd_priors(given, encoder, model)
+    scales, quantiles = sd_priors(given, prior_names(encoder), model)
     if quantiles or any(each.term.spec.series for each in placed_terms(encoder)):
-        raise ValueError("A community takes no ar1 or rw, and only numbers as its sd_prior.")
+        raise ValueError(
+            "CommunityOccupancy takes no ar1 or rw, and only numbers as its sd_prior. Use "
+            "BayesianOccupancy with the family Community."
+        )
     return scales

@@ -14,6 +14,7 @@ from occusk._estimation.random_terms import (
     component_names,
     components,
     group_roots,
+    prior_names,
     refuse_confounded,
     scaled_model,
     sd_priors,
@@ -31,15 +32,17 @@ from occusk._numerics.mixed.terms import Mixed
 from occusk._numerics.mixed.transport import suits_transport, transport_chain
 from occusk._numerics.optimize.additive import Additive
 from occusk._runtime import spawn
-from occusk._typing import FloatArray, Seed
+from occusk._typing import FloatArray, IntArray, Seed
 
 
-def _plain_prior(scale: Scale, prior: NormalPrior, additive: Additive, model: Mixed) -> NormalPrior:
+def plain_prior(
+    scale: Scale, prior: NormalPrior, additive: Additive, plain: IntArray
+) -> NormalPrior:
     """Return the prior of the unpenalised, fixed coefficients on the solver's scale.
 
     The linear part of a smooth gets the default variance, relative to its column's mean square.
     """
-    encoded, plain = scale.encoded, model.plain
+    encoded = scale.encoded
     to_prior = np.linalg.solve(scale.to_original, additive.scaled.to_original)
     precision, mean = prior.precision.copy(), prior.mean.copy()
     for process, _, place in penalized_terms(encoded.encoder):
@@ -71,10 +74,10 @@ def sample_terms(
     refuse_confounded(encoded)
     additive, terms, _ = scaled_model(encoded)
     model = Mixed(additive.scaled.problem.stacked, terms)
-    scales, quantiles = sd_priors(sd_prior, encoder, model)
+    scales, quantiles = sd_priors(sd_prior, prior_names(encoder), model)
     posterior = MixedPosterior(
         model,
-        _plain_prior(scale, prior, additive, model),
+        plain_prior(scale, prior, additive, model.plain),
         scales,
         quantiles | prior_quantiles(field_prior, model),
     )
@@ -105,6 +108,16 @@ def sample_terms(
     )
 
 
+def summary_labels(encoder: Encoder, model: Mixed) -> list[tuple[str, str]]:
+    """Return the row of `summary` for each sd, correlation and range of the random terms."""
+    names = component_names(encoder)
+    labels = [(f"{p} {'cor' if t.startswith('cor(') else 'sd'}", f"{t} | {g}") for p, g, t in names]
+    for placed, own in zip(placed_terms(encoder), model.parameters, strict=False):
+        if placed.term.spec.field or placed.term.spec.series:
+            labels[own] = [(f"{p} {t}", g) for p, g, t in names[own]]
+    return labels
+
+
 def random_term_arguments(
     encoder: Encoder,
     model: Mixed,
@@ -123,10 +136,7 @@ def random_term_arguments(
     roots = group_roots(model, parameters[:, ::thin].reshape(len(effects), -1))
     for placed, root in zip(placed_terms(encoder), roots, strict=True):
         effects[:, placed.new] = rng.standard_normal((len(root), *placed.new.shape)) @ root.mT
-    labels = [(f"{p} {'cor' if t.startswith('cor(') else 'sd'}", f"{t} | {g}") for p, g, t in names]
-    for placed, own in zip(placed_terms(encoder), model.parameters, strict=False):
-        if placed.term.spec.field or placed.term.spec.series:
-            labels[own] = [(f"{p} {t}", g) for p, g, t in names[own]]
+    labels = summary_labels(encoder, model)
     by_component = describe(values.reshape(-1, len(names)), 0.95)[:, [0, 2, 3]]
     return {
         "extra": dict(zip(labels, np.moveaxis(values, 2, 0), strict=True)),

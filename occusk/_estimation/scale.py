@@ -62,7 +62,7 @@ def _record_origin(encoded: Encoded) -> FloatArray:
     return origin
 
 
-def _margins(design: Design) -> dict[int, list[int]]:
+def margins(design: Design) -> dict[int, list[int]]:
     """Map each column of a product or transform to those of earlier terms in its variables."""
     terms = design.term_columns
     compound = [len(term) > 1 or not term[0].is_column for term in design.formula.terms]
@@ -100,7 +100,7 @@ class Scale:
             own = kept[encoder.positions(process)].copy()
             if not self.standardize:  # A factor's level has no units to be wrong.
                 own |= [is_indicator(column) and not column.all() for column in design.T]
-            blocks.append(standard_scale(design, weights, own, _margins(encoder.designs[process])))
+            blocks.append(standard_scale(design, weights, own, margins(encoder.designs[process])))
         return block_diag(*blocks)
 
     @cached_property
@@ -199,7 +199,7 @@ class Scale:
         encoder, rounding = self.encoded.encoder, 1e-9 * self.standardize
         for process, design in encoder.designs.items():
             own = encoder.positions(process)
-            for column, earlier in _margins(design).items():
+            for column, earlier in margins(design).items():
                 if (across[own, own][earlier, column] > rounding).any():
                     return (
                         "Centre the covariates inside products and powers, as in scale(x) * "

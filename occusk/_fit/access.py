@@ -21,6 +21,7 @@ class Traits(NamedTuple):
     takes_families: bool = False
     takes_offsets: bool = True
     takes_groups: bool = False
+    takes_communities: bool = False
     bayesian: bool = False
     #: Whether its sites depend on their neighbours.
     spatial: bool = False
@@ -141,7 +142,10 @@ def input_names(model: Model) -> list[str] | None:
 
 def traits_of(model: Model) -> Traits:
     last: Any = final_estimator(model)
-    return traits_of(last.estimator) if _is_search(last) else getattr(last, "_traits", Traits())
+    if _is_search(last):
+        return traits_of(last.estimator)
+    traits, family = getattr(last, "_traits", Traits()), getattr(last, "family", None)
+    return traits._replace(community=True) if getattr(family, "_is_community", False) else traits
 
 
 def is_joint(model: Any) -> bool:

@@ -73,6 +73,12 @@ class Reported(NamedTuple):
     #: R, with R Rᵀ the covariance; None where the method gives none.
     root: FloatArray | None
 
+    @classmethod
+    def of_draws(cls, terms: pd.MultiIndex, draws: FloatArray) -> "Reported":
+        mean = draws.mean(axis=0)
+        root = np.asarray(np.linalg.qr(draws - mean, mode="r")).T / np.sqrt(max(len(draws) - 1, 1))
+        return cls(terms, mean, root)
+
 
 class RandomTables(NamedTuple):
     components: pd.DataFrame
@@ -114,6 +120,10 @@ class Fit(ABC):
     column_covariances: Sequence[Any] = ()
     #: Whether each prediction is the inverse link of the coefficients times a row of the design.
     is_linear: ClassVar[bool] = True
+    #: Whether it holds draws from a posterior.
+    is_posterior: ClassVar[bool] = False
+    #: The coefficients to report, if there are more than `coefficients`, as with traits.
+    reported: Reported | None = None
     #: How predictions treat random effects: one of `GROUPS`, set by `for_groups`.
     groups: str = "known"
     #: The presence or absence of other species that predictions condition on, set by `given`.
@@ -186,6 +196,11 @@ class Fit(ABC):
     def presence(self, encoded: Encoded) -> FloatArray:
         return self.average(encoded, "presence")
 
+    def mean_scores(self, encoded: Encoded) -> FloatArray:
+        """Return each site's term of `score`, which in a community is the mean over species."""
+        scores = self.site_scores(encoded)
+        return scores if scores.ndim == 1 else np.asarray(scores.mean(axis=1))
+
     def effects(self) -> FloatArray:
         """Return all the coefficients, with a row for each species."""
         return self.coefficients[None]
@@ -238,7 +253,7 @@ class Fit(ABC):
         """Return occupancy in one season, or in "all" along a last axis."""
         if not is_all(season) or self.encoder.structure.chain.is_memoryless:
             return self.in_season(season).predict(X, "occupancy")
-        return np.stack([self.predict_season(X, s) for s in fitted_seasons(self.encoder)], axis=-1)
+        return np.stack([self.predict_season(X, s) for s in fitted_seasons(self.encoder)], axis=1)
 
     def season_interval(self, X: TableLike, target: str, level: float, season: Any) -> pd.DataFrame:
         """Return `predict_interval` for one season, or for "all" with a row for each."""
@@ -246,8 +261,10 @@ class Fit(ABC):
         if not (is_all(season) and is_projected):
             return self.in_season(season, target).predict_interval(X, target, level)
         tables = [self.season_interval(X, target, level, s) for s in fitted_seasons(self.encoder)]
-        index = self.index(tables[0].index, self.encoder.structure.season_axis)
-        return pd.DataFrame(np.stack(tables, axis=1).reshape(-1, 4), index, INTERVAL_COLUMNS)
+        sites = self.encoder.layout.table(X, self.encoder.owner).index
+        values = np.stack([table.to_numpy().reshape(len(sites), -1) for table in tables], axis=1)
+        index = self.index(sites, self.encoder.structure.season_axis)
+        return pd.DataFrame(values.reshape(-1, 4), index, INTERVAL_COLUMNS)
 
     def resolve_target(self, target: str) -> tuple[Self, tuple[str, ...] | None]:
         """Return the fit and the processes that predict a target, or None for derived occupancy."""
@@ -318,7 +335,7 @@ class Fit(ABC):
         encoded, parts = self.in_parts(X)
         found = [self.derive(part, partial(self.log_odds, part.problem)) for part in parts]
         table = scatter(np.concatenate([from_log_odds(f, level) for f in found]), encoded.sites)
-        if self.encoder.has_groups:
+        if self.encoder.has_groups or self.encoder.structure.community is not None:
             table[..., 0] = self._derived_occupancy(X)
         return table
 
@@ -409,7 +426,8 @@ class Fit(ABC):
 
         def statistic(predictors: Predictors) -> FloatArray:
             if projected:
-                values = log_odds_by_season(encoded.problem, predictors)[:, None]
+                values = log_odds_by_season(encoded.problem, predictors)
+                values = values.reshape(len(values), -1, values.shape[-1])
             elif processes is None:
                 values = self.log_odds(encoded.problem, predictors).mT
             else:
@@ -426,6 +444,9 @@ class Fit(ABC):
 
     def mean_species(self) -> "Fit":
         raise ValueError("Only a community has a mean species.")
+
+    def of_species(self, k: int) -> "Fit":
+        raise ValueError("Only a community has a fit for each species.")
 
     def sample(self, X: TableLike, rng: np.random.Generator) -> FloatArray:
         """Simulate every visit, with NaN where a covariate is missing."""

@@ -89,9 +89,9 @@ def check_others(structure: Structure, others: Any) -> None:
 
 
 def log_odds_by_season(problem: Problem, predictors: Predictors) -> FloatArray:
-    """Return the log-odds of presence, (n, n_sites × n_seasons)."""
+    """Return the log-odds of presence, (n, [n_species,] n_sites × n_seasons)."""
     states = np.maximum(problem.states(predictors, given=False), 1e-300)
-    return np.asarray(np.log(states[:, 1:].sum(axis=1) / states[:, 0]))
+    return np.asarray(np.log(states[..., 1:, :].sum(axis=-2) / states[..., 0, :]))
 
 
 def log_odds(
@@ -106,7 +106,8 @@ def log_odds(
     or absence of any `others`.
     """
     if structure.projected:
-        return log_odds_by_season(problem, predictors)[:, problem.n_steps - 1 :: problem.n_steps]
+        last = slice(problem.n_steps - 1, None, problem.n_steps)
+        return np.moveaxis(log_odds_by_season(problem, predictors)[..., last], -1, 1)
     species, states = structure.species, problem.states(predictors, given=False)
     assert species is not None
     present = np.arange(states.shape[1]) >> np.arange(len(species))[:, None] & 1

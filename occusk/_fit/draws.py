@@ -9,13 +9,15 @@ last in every prediction.
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from occusk._arguments import check_level
+from occusk._display import Summary
 from occusk._encoding.encoder import Encoded, Rows
-from occusk._fit.base import Fit, Predictor, Statistic, count_occupied
+from occusk._fit.base import INTERVAL_COLUMNS, Fit, Predictor, Reported, Statistic, count_occupied
 from occusk._fit.derived import Derived
 from occusk._numerics import kernel
 from occusk._numerics.core.problem import Extra, Predictors, Problem
@@ -38,6 +40,7 @@ _FEWEST_ROWS = 16
 class DrawsFit(Fit):
     """Posterior draws of the coefficients, with the training data that WAIC and LOO need."""
 
+    is_posterior: ClassVar[bool] = True
     #: The training data, and the label of each of their sites.
     problem: Problem
     site_names: pd.Index
@@ -71,9 +74,9 @@ class DrawsFit(Fit):
         `extra` holds other quantities to report, each (n_chains, n_draws), by (process, term). The
         log-likelihood defaults to that at the mean coefficients.
         """
-        flat, names = draws.reshape(-1, draws.shape[2]), encoded.encoder.terms
-        mean = flat.mean(axis=0)
-        root = np.asarray(np.linalg.qr(flat - mean, mode="r")).T / np.sqrt(max(len(flat) - 1, 1))
+        names, mean, root = Reported.of_draws(
+            encoded.encoder.terms, draws.reshape(-1, draws.shape[2])
+        )
         if log_likelihood is None:
             log_likelihood = encoded.problem.log_likelihood(mean[None])[0]
         if extra:
@@ -306,3 +309,14 @@ def describe(draws: FloatArray, level: float) -> FloatArray:
         limits.append(below + place % 1 * (above - below))
     ordered -= mean[..., None]
     return np.stack([mean, np.sqrt(np.vecdot(ordered, ordered) / max(last, 1)), *limits], axis=-1)
+
+
+def summary_table(
+    names: pd.Index, draws: FloatArray, diagnostics: Diagnostics | None, level: float
+) -> pd.DataFrame:
+    """Return the posterior of each quantity, with any diagnostics of its chains."""
+    check_level(level)
+    table = Summary(describe(draws.reshape(-1, len(names)), level), names, INTERVAL_COLUMNS)
+    for column in ("mcse", "ess_bulk", "ess_tail", "r_hat") if diagnostics else ():
+        table[column] = getattr(diagnostics, column).ravel()
+    return table

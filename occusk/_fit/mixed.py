@@ -5,6 +5,7 @@ Within a term they are ordered by group, and end with those of some groups that 
 saw. A root of a covariance matrix is any R for which R Rᵀ is that matrix.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, field
@@ -54,14 +55,14 @@ def placed_terms(encoder: Encoder) -> list[PlacedTerm]:
     return found
 
 
-def _effects_of(encoder: Encoder, process: str) -> slice:
+def effects_of(encoder: Encoder, process: str) -> slice:
     widths = [sum(term.width for term in each.random) for each in encoder.extras.values()]
     return runs(widths)[encoder.processes.index(process)]
 
 
 def _spread(encoder: Encoder, roots: list[FloatArray], extra: Extra, process: str) -> FloatArray:
     """Return the sd between new groups of each row's predictor, under each draw of the roots."""
-    variance, first = np.zeros((1, 1)), _effects_of(encoder, process).start
+    variance, first = np.zeros((1, 1)), effects_of(encoder, process).start
     for placed, root in zip(placed_terms(encoder), roots, strict=True):
         if placed.process == process and not placed.term.spec.is_seasonal:
             values = np.array([extra.random[:, own - first].sum(axis=1) for own in placed.new.T])
@@ -89,6 +90,13 @@ def _average_over_groups(link: Link, predictor: FloatArray, spread: FloatArray) 
     return np.asarray(sum(terms) / _WEIGHTS.sum())
 
 
+def sd_of_inverse(inverse: Any, predictor: FloatArray, se: FloatArray) -> FloatArray:
+    """Return the sd of the inverse link of a normal predictor, too wide for the delta method."""
+    values = np.stack([inverse(predictor + z * se) for z in _NODES[10:-10]], axis=-1)
+    shares = _WEIGHTS[10:-10] / _WEIGHTS.sum()
+    return np.asarray(np.sqrt((values - (values @ shares)[..., None]) ** 2 @ shares))
+
+
 def _stratified(n_rows: int, n: int, rng: np.random.Generator) -> FloatArray:
     """Return normal noise in which each row, with its negative, holds the same 2n quantiles.
 
@@ -106,6 +114,13 @@ def _uncorrelated(noise: FloatArray) -> FloatArray:
         return noise
     left, _, right = np.linalg.svd(noise, full_matrices=False)
     return np.asarray(left @ right * np.sqrt(noise.shape[1]))
+
+
+def antithetic_noise(dense: Any, other: Any, half: int, rng: np.random.Generator) -> FloatArray:
+    """Return (2 half, size) draws of mean zero, whose covariance has these two roots."""
+    noise = other @ _stratified(other.shape[1], half, rng)
+    noise += dense @ _uncorrelated(_stratified(dense.shape[1], half, rng))
+    return np.hstack([noise, -noise]).T
 
 
 @dataclass(eq=False, kw_only=True)
@@ -175,7 +190,7 @@ class MixedFit(PointFit):
             own.stop - own.start, size, k=own.start
         )
         if (random := _applied(self, rows.extra, process)) is not None:
-            first = len(self.coefficients) + _effects_of(self.encoder, process).start
+            first = len(self.coefficients) + effects_of(self.encoder, process).start
             found += random @ sparse.eye_array(random.shape[1], size, k=first)
         return sparse.csr_array(found)
 
@@ -226,10 +241,7 @@ class MixedFit(PointFit):
             se = self._with_error_of_spread(se, loadings, rows.extra, process)
         wider = se if self.widened is None else np.maximum(se, self.widened.errors(loadings))
         margin = normal_quantile(level) * wider
-        # Errors here can be too wide for the delta method.
-        values = np.array([inverse(predictor + z * se) for z in _NODES[10:-10]])
-        shares = _WEIGHTS[10:-10] / _WEIGHTS.sum()
-        sd = np.sqrt(shares @ (values - shares @ values) ** 2)
+        sd = sd_of_inverse(inverse, predictor, se)
         return np.column_stack(
             [inverse(predictor), sd, *(inverse(predictor + m) for m in (-margin, margin))]
         )
@@ -242,7 +254,7 @@ class MixedFit(PointFit):
         ):
             if extra.random is not None:
                 found[k] += (
-                    extra.random @ draws[:, size:][:, _effects_of(self.encoder, process)].T
+                    extra.random @ draws[:, size:][:, effects_of(self.encoder, process)].T
                 ).T
         return found
 
@@ -265,9 +277,7 @@ class MixedFit(PointFit):
         step = max(1, _CELLS_AT_ONCE // max(problem.n_rows, len(self.shared_root)))
         for first in range(0, n, size):
             half = (min(size, n - first) + 1) // 2
-            noise = own @ _stratified(own.shape[1], half, rng)
-            noise += dense @ _uncorrelated(_stratified(dense.shape[1], half, rng))
-            draws = self._estimates + np.hstack([noise, -noise]).T[: n - first]
+            draws = self._estimates + antithetic_noise(dense, own, half, rng)[: n - first]
             for start in range(0, len(draws), step):
                 yield self._predictors(problem, draws[start : start + step])
 
@@ -322,7 +332,7 @@ class MixedFit(PointFit):
         def predictor(design: FloatArray, extra: Extra, process: str) -> FloatArray:
             found = design @ draws[self.encoder.positions(process)]
             if extra.random is not None:
-                found += extra.random @ draws[size:][_effects_of(self.encoder, process)]
+                found += extra.random @ draws[size:][effects_of(self.encoder, process)]
             return extra.shifted(found.T)
 
         return predictor
@@ -392,32 +402,30 @@ class MixedDrawsFit(DrawsFit):
     ) -> FloatArray:
         """Add the offset, and the effects under these draws, to (n_chosen, ..., n_rows)."""
         if (random := _applied(self, extra, process)) is not None:
-            used = np.unique(random.indices)
-            own = np.ix_(
-                np.arange(len(self.kept))[chosen], used + _effects_of(self.encoder, process).start
-            )
-            predictor = predictor + _with_species_axis(
-                predictor, self.random_effects[own] @ random[:, used].T
-            )
+            used, first = np.unique(random.indices), effects_of(self.encoder, process).start
+            values = self.effects_at(np.arange(len(self.kept))[chosen], used + first)
+            added = values.reshape(math.prod(values.shape[:-1]), len(used)) @ random[:, used].T
+            predictor = predictor + added.reshape(*values.shape[:-1], random.shape[0])
         return extra.shifted(predictor)
 
     def probabilities(self, design: FloatArray, extra: Extra, process: str) -> FloatArray:
         if extra.random is None or self.groups != "averaged":
             return super().probabilities(design, extra, process)
         predictor = self.whole_predictor(design, extra, process, slice(None))
-        spread = _with_species_axis(predictor, _spread(self.encoder, self.roots, extra, process))
+        spread = self.spread(extra, process)
         return _average_over_groups(self.encoder.links[process], predictor, spread)
 
+    def effects_at(self, draws: IntArray, columns: IntArray) -> FloatArray:
+        return self.random_effects[np.ix_(draws, columns)]
 
-def _with_species_axis(predictor: FloatArray, values: FloatArray) -> FloatArray:
-    """Give (n_draws, n_rows) any axis of species that the predictor has."""
-    return values[:, None] if predictor.ndim == 3 else values
+    def spread(self, extra: Extra, process: str) -> FloatArray:
+        return _spread(self.encoder, self.roots, extra, process)
 
 
 def effects_of_process(fit: Any, process: str) -> FloatArray:
     """Return the estimates, or the posterior means, of one process's random effects in a fit."""
-    effects = np.atleast_2d(fit.random_effects)[:, _effects_of(fit.encoder, process)]
+    effects = np.atleast_2d(fit.random_effects)[:, effects_of(fit.encoder, process)]
     known = np.zeros(fit.random_effects.shape[-1], dtype=bool)
     for placed in placed_terms(fit.encoder):
         known[placed.known] = True
-    return np.asarray(effects.mean(axis=0) * known[_effects_of(fit.encoder, process)], dtype=float)
+    return np.asarray(effects.mean(axis=0) * known[effects_of(fit.encoder, process)], dtype=float)

@@ -31,7 +31,7 @@ def _of_chain(fit: Fit, X: TableLike, encoded: Encoded, *, given: bool) -> Float
     structure = fit.encoder.structure
     size = len(structure.chain.states)
     if not size:  # The states are counts, which run up to a truncation point.
-        size = len(encoded.problem.states(fit.predictors(encoded), given=given))
+        size = encoded.problem.states(fit.predictors(encoded), given=given).shape[-2]
     found = fit.average(encoded, "states", size=size, given=given)
     if not structure.chain.states and (n_cut := np.count_nonzero(found[..., -1] > 1e-3)):
         warn(
@@ -40,9 +40,10 @@ def _of_chain(fit: Fit, X: TableLike, encoded: Encoded, *, given: bool) -> Float
             DataWarning,
         )
     values, known = encoded.scatter_steps(found, structure.n_steps), encoded.known_present
-    values[known if structure.species is None else known.any(axis=1), ..., 0] = 0.0
+    values[known.any(axis=1) if structure.interacting else known, ..., 0] = 0.0
     values /= values.sum(axis=-1, keepdims=True)
     for process in structure.processes:  # A unit may lack its covariates.
         if structure.level(process) == "step" and X is not None:
-            values.reshape(-1, size)[~fit.encoder.rows(X, process).known.ravel()] = np.nan
+            known = fit.encoder.rows(X, process).known
+            values[~known.reshape(values.shape[: known.ndim])] = np.nan
     return values

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from occusk._arguments import listing
 from occusk._encoding.histories import like_histories
-from occusk._encoding.terms import Formula, Term
+from occusk._encoding.terms import Formula, Term, texts_of
 from occusk._encoding.usable import made_visits
 from occusk._fit import (
     Fittable,
@@ -45,7 +45,12 @@ def label(model: Model) -> str:
     layout, parts = fit_of(model).encoder.layout, []
     for process, formula in layout.formulas.items():
         terms = ["0"] * (not formula.intercept) + [
-            *map(term_label, terms_of(formula)),
+            *(
+                ("shared({})" if texts_of(term) in formula.shared else "{}").format(
+                    term_label(term)
+                )
+                for term in [*terms_of(formula), *formula.traits]
+            ),
             *formula.added,
         ]
         parts.append(f"{layout.structure.symbols[process]}({' + '.join(terms) or '.'})")

@@ -106,11 +106,11 @@ def refuse_without_criterion(models: Mapping[Any, Any], criterion: str) -> None:
     for name, model in models.items():
         fit = fit_of(model)
         refuse_sampling(fit, "an information criterion")
-        if not (isinstance(fit, DrawsFit) if criterion in _BAYESIAN else fit.criteria):
+        if not (fit.is_posterior if criterion in _BAYESIAN else fit.criteria):
             lack = f"{criterion.upper()}: that needs a posterior"
             if criterion not in _BAYESIAN:
                 lack = "AIC: that needs a maximised likelihood"
-            other = "criterion='waic', or " * isinstance(fit, DrawsFit)
+            other = "criterion='waic', or " * fit.is_posterior
             raise ValueError(
                 f"{name!r} is a {fit.encoder.owner}, which has no {lack}. Compare by "
                 f"{other}the cross-validated score."
@@ -118,7 +118,7 @@ def refuse_without_criterion(models: Mapping[Any, Any], criterion: str) -> None:
 
 
 def _criteria(fit: Fit, criterion: str) -> dict[str, float]:
-    if isinstance(fit, DrawsFit):
+    if isinstance(fit, DrawsFit) and fit.is_posterior:
         found = fit.waic() if criterion == "waic" else fit.loo()
         columns = {name: getattr(found, name) for name in (f"p_{criterion}", criterion)}
         return columns | {f"{criterion}_se": found.se}

@@ -107,6 +107,10 @@ def all_subsets(
     full = fit_quietly(estimator, X, y, sample_weight)[0]
     refuse_without_criterion({label(full): full}, criterion)
     layout = fit_of(full).encoder.layout
+    if any(formula.traits or formula.shared for formula in layout.formulas.values()):
+        raise ValueError(
+            "all_subsets takes no traits or shared() coefficients. List the models for rank_models."
+        )
     choices = [_Choice(p, term) for p, own in layout.formulas.items() for term in terms_of(own)]
     kept = _kept(choices, keep, layout.structure)
     free = [choice for choice in choices if choice not in kept]

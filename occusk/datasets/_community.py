@@ -24,6 +24,8 @@ def make_community(
     spread: Any = 0.8,
     n_groups: int = 0,
     group_spread: Any = 0.8,
+    n_factors: int = 0,
+    loading_sd: float = 1.0,
     drop_undetected: bool = False,
     missed: float = 0.0,
     link: str = "logit",
@@ -44,6 +46,10 @@ def make_community(
         The number of guilds. Species are assigned to them in rotation.
     group_spread : float or list
         The standard deviation between guilds.
+    n_factors : int
+        The number of standard normal latent factors in occupancy.
+    loading_sd : float
+        The standard deviation of the species' loadings on them.
     drop_undetected : bool
         Whether to leave out of `y` the species never detected, as a real survey does.
     missed : float
@@ -60,7 +66,7 @@ def make_community(
     truth : Bunch
         Only with `return_truth`, and of all the species, detected or not: the means `params`,
         `species_params`, `groups` and `group_params` (None without guilds), and the arrays `psi`,
-        `p` and `occupied`, with species last.
+        `p` and `occupied`, with species last; and with factors, their `loadings`.
 
     Examples
     --------
@@ -70,6 +76,7 @@ def make_community(
     """
     check_count("n_species", n_species)
     check_count("n_groups", n_groups, 0)
+    check_count("n_factors", n_factors, 0)
     rng = as_generator(random_state)
     X, one, typical = make_survey(
         n_sites,
@@ -102,6 +109,10 @@ def make_community(
         columns = [term] if term in X else [f"{term}{visit + 1}" for visit in range(n_visits)]
         values = 1.0 if term == "Intercept" else X[columns].to_numpy()[..., None]
         predictors[process] += values * effects
+    if n_factors:
+        loadings = _deviations("loading_sd", loading_sd, n_species, n_factors, rng)
+        predictors["occupancy"] += rng.standard_normal((n_sites, 1, n_factors)) @ loadings.T
+        truth.loadings = pd.DataFrame(loadings, names)
     psi, truth.p = map(LINKS[link].inverse, predictors.values())
     occupied = rng.random(psi.shape) < psi
     truth.psi, truth.occupied = psi[:, 0], occupied[:, 0]

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from occusk._arguments import whole_number
-from occusk._encoding.histories import read_histories
+from occusk._encoding.histories import DETECTIONS, Records, read_histories
 from occusk._encoding.structure import Structure
 from occusk._typing import FloatArray
 
@@ -16,11 +16,15 @@ from occusk._typing import FloatArray
 class Family(BaseEstimator, ABC):  # type: ignore[misc]
     """It holds only its arguments, so that scikit-learn can clone it and search over them."""
 
-    #: Whether y holds several species.
-    _joint = False
+    #: Whether y holds several species that interact, or the separate species of a community.
+    _joint = _is_community = False
+
+    def _records(self) -> Records:
+        """Return what the cells of y may hold."""
+        return DETECTIONS
 
     def _read(self, y: Any) -> FloatArray:
-        return read_histories(y)
+        return read_histories(y, self._records())
 
     @abstractmethod
     def _structure(self, y: Any, cells: FloatArray) -> Structure:
@@ -37,7 +41,7 @@ class Family(BaseEstimator, ABC):  # type: ignore[misc]
         return np.full(size, 2.0 * ("certainty" in processes))
 
 
-def _checked(family: Any) -> Family:
+def checked(family: Any) -> Family:
     if not isinstance(family, Family):
         raise ValueError(
             f"family must be None or an instance of a class in occusk.families, not {family!r}."
@@ -46,9 +50,9 @@ def _checked(family: Any) -> Family:
 
 
 def read_survey_as(family: Family, y: Any) -> tuple[FloatArray, Structure]:
-    cells = _checked(family)._read(y)
+    cells = checked(family)._read(y)
     return cells, family._structure(y, cells)
 
 
 def blank_history(family: Family, n_visits: int, processes: Collection[str]) -> FloatArray:
-    return _checked(family)._blank(n_visits, processes)
+    return checked(family)._blank(n_visits, processes)

@@ -31,7 +31,7 @@ def _pair(given: Any, species: pd.Index) -> tuple[int, int]:
 class Cooccurrence(Family):
     """Two to eight species, with an interaction for each pair (Rota et al. 2016).
 
-    `y` is as for `CommunityOccupancy`. The estimator's `occupancy` and `detection` are each a
+    `y` is as for `Community`. The estimator's `occupancy` and `detection` are each a
     formula that gives every species its own coefficients, or a dict from species to formulas. Those
     of occupancy are log-odds where all the other species are absent. `predict` is marginal, with a
     last axis of species; see also `occusk.inference.conditional_occupancy`.
@@ -67,7 +67,7 @@ class Cooccurrence(Family):
         if not 2 <= n <= _MOST_SPECIES:
             raise ValueError(
                 f"y has {n} species, but Cooccurrence takes 2 to {_MOST_SPECIES}: each one doubles "
-                "the states. For more, use CommunityOccupancy."
+                "the states. For more, use Community."
             )
         pairs, formula = list(combinations(range(n), 2)), self.interaction
         if not np.array_equal(np.array(self.pairs, dtype=object), "all"):

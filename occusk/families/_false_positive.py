@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from occusk._encoding.histories import Records
 from occusk._encoding.structure import Structure
 from occusk._typing import FloatArray
 from occusk.families._base import Family
@@ -41,8 +42,8 @@ class FalsePositive(Family):
     def _in_full(self) -> SingleSeason:
         return SingleSeason(observation=Misclassified(self.false_positive, self.certainty))
 
-    def _read(self, y: Any) -> FloatArray:
-        return self._in_full._read(y)
+    def _records(self) -> Records:
+        return self._in_full._records()
 
     def _structure(self, y: Any, cells: FloatArray) -> Structure:
         # The formulas are this family's own parameters.

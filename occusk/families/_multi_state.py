@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from occusk._encoding.histories import Records, read_histories
+from occusk._encoding.histories import Records
 from occusk._encoding.seasons import one_season
 from occusk._encoding.structure import Error, Structure
 from occusk._numerics.core.problem import Predictors, Problem
@@ -65,8 +65,8 @@ class MultiState(Family):
         self.state = state
         self.classification = classification
 
-    def _read(self, y: Any) -> FloatArray:
-        return read_histories(y, _RECORDS)
+    def _records(self) -> Records:
+        return _RECORDS
 
     def _structure(self, y: Any, cells: FloatArray) -> Structure:
         return Structure(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from occusk._encoding.histories import read_histories
+from occusk._encoding.histories import Records
 from occusk._encoding.seasons import Seasons
 from occusk._encoding.structure import Diagnosis, Structure
 from occusk._numerics.core.links import ALL_LINKS, Link
@@ -110,10 +110,10 @@ class ObservedFamily(Family):
         """The largest `state` that the observation model is given. None depends on the data."""
         return 1
 
-    def _read(self, y: Any) -> FloatArray:
+    def _records(self) -> Records:
         if self.observation is not None:
             checked_links(self.observation)
-        return read_histories(y, records_of(self._observation, self._largest_state))
+        return records_of(self._observation, self._largest_state)
 
     def _structure(self, y: Any, cells: FloatArray) -> Structure:
         # The fit keeps its own copy, so that later changes to the argument do not reach it.

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from occusk._arguments import check_choice, check_level
 from occusk._encoding.extrapolation import outside, warn_of_extrapolation
 from occusk._encoding.sites import ELSEWHERE
 from occusk._fit import INTERVAL_COLUMNS, Model, final_step, fit_and_data, fit_of, input_names
+from occusk._fit.community import CommunityFit
+from occusk._fit.richness import richness
 from occusk._parallel import run_tasks
 from occusk._runtime import Caught, held_warnings, import_extra, progress, warn
 from occusk._typing import FloatArray
@@ -59,7 +61,8 @@ def predict_raster(
         As for `extract`, but all on one grid. A model without covariates takes the first as a mask.
     output : path
     target, level
-        As for `predict_interval`. The target must not be a process of visits.
+        As for `predict_interval`. The target must not be a process of visits. For a community it
+        may be "richness", as from `predict_richness`.
     season : label, "all" or None
         As for `predict`. With "all", each season has four bands, such as "2021 estimate". So it has
         by default for a target that `predict` gives by season, such as "extinction". A season
@@ -86,7 +89,11 @@ def predict_raster(
     structure = fits[0].encoder.structure
     levels = ("site", "step", "change") if structure.n_seasons > 1 else ("site",)
     hidden = [name for name, own in structure.members.items() if structure.level(own[0]) in levels]
-    check_choice("target", target, dict.fromkeys(["occupancy", *hidden]))
+    counts = ["richness"] * (structure.community is not None and members[0] is model)
+    check_choice("target", target, dict.fromkeys(["occupancy", *hidden, *counts]))
+    wanted, target = target, "occupancy" if target == "richness" else target
+    if wanted == "richness" and structure.n_seasons > 1 and season is None:
+        season = "all"
     fits = [fit.in_season(season, target) for fit in fits]
     with open_layers(rasters) as layers, ExitStack() as stack:
         if Path(output).expanduser().resolve() in {
@@ -103,7 +110,7 @@ def predict_raster(
         bar = stack.enter_context(progress(grid.height, "Rows", verbose))
         n_places, n_outside, names = 0, 0, dict[str, None]()
         checksums = {}
-        task = partial(_predict, model, members, target, level, season)
+        task = partial(_predict, model, members, wanted, level, season)
         for window, found in _results(source, task, n_jobs):
             bands = found.bands | ({"extrapolated": found.outside} if flag_extrapolation else {})
             file = file or stack.enter_context(_create(draft, grid, list(bands)))
@@ -168,7 +175,11 @@ def _predict(
     with held_warnings(foreign=False) as caught:
         last, X = (model, frame) if isinstance(model, ModelAverage) else final_step(model, frame)
         try:
-            table = last.predict_interval(X, target, level, season=season)
+            if target == "richness":
+                community, target = cast(CommunityFit, fit_of(members[0])), "occupancy"
+                table = richness(community, X, None, None, season, level, 0)
+            else:
+                table = last.predict_interval(X, target, level, season=season)
         except ValueError as error:
             if "never saw" not in str(error):
                 raise
@@ -179,8 +190,9 @@ def _predict(
         for fit, X in (fit_and_data(member, frame) for member in members):
             for name, beyond in outside(fit.in_season(season, target).encoder, X, target).items():
                 flags[cells[beyond]], names = True, names + [name] * bool(beyond.any())
-    species = [f"{name} " for name in table.index.unique(-1)] if table.index.nlevels > 1 else [""]
-    labels = [name + column for name in species for column in INTERVAL_COLUMNS]
+    first = table.index[: len(table) // len(cells)]
+    parts = [each[1:] for each in first] if first.nlevels > 1 else [()]
+    labels = [" ".join(map(str, [*part, column])) for part in parts for column in INTERVAL_COLUMNS]
     values = np.full((len(labels), size), np.nan)
     values[:, cells] = table.to_numpy().reshape(len(cells), -1).T
     others = [each for each in caught if "extrapolated" not in each[1]]

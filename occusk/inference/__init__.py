@@ -3,6 +3,7 @@
 from occusk.inference._bootstrap import BootstrapResult, bootstrap
 from occusk.inference._change import change, indicator
 from occusk.inference._contrast import contrast, pairwise_contrasts
+from occusk.inference._correlation import residual_correlation
 from occusk.inference._draws import draws
 from occusk.inference._effort import cumulative_detection, visits_needed
 from occusk.inference._goodness import GoodnessOfFit, goodness_of_fit
@@ -36,6 +37,7 @@ __all__ = [
     "pairwise_contrasts",
     "posterior_check",
     "profile_interval",
+    "residual_correlation",
     "residuals",
     "trend",
     "turnover",

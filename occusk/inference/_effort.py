@@ -12,6 +12,7 @@ from occusk._fit import INTERVAL_COLUMNS, Fit, Model, fit_and_data
 from occusk._fit.derived import from_log_odds
 from occusk._numerics.core.problem import Predictors
 from occusk._typing import FloatArray, IntArray, TableLike
+from occusk.inference._species import by_species, is_community
 
 _MOST_VISITS = 300
 
@@ -43,6 +44,10 @@ def cumulative_detection(
     >>> cumulative_detection(model, pd.DataFrame({"wind": [0, 1]}), [1, 5]).shape
     (4, 4)
     """
+    if is_community(model):
+        return by_species(
+            model, None, lambda one, _: cumulative_detection(one, X, n_visits, level), last=True
+        )
     counts = pd.Index([whole_number("n_visits", n, 1) for n in np.ravel(n_visits)], name="n_visits")
     fit, sites, values = _chances(model, X, counts.to_numpy(), level)
     index = fit.index(sites, counts, fit.encoder.structure.sets.get("detection"))
@@ -66,6 +71,10 @@ def visits_needed(
     2
     """
     proportion("confidence", confidence, zero=False, one=False)
+    if is_community(model):
+        return by_species(
+            model, None, lambda one, _: visits_needed(one, X, confidence, level), last=True
+        )
     fit, sites, values = _chances(model, X, np.arange(1, _MOST_VISITS + 1), level)
     values = values[..., [0, 3, 2]]
     found = (

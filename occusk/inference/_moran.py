@@ -171,6 +171,9 @@ def _family_residuals(
     """Return the residuals under any family, and a simulator that draws whole histories."""
     names, encoded = fit.encoder.structure.species, fit.encode(X, y)
     check_choice("species", species, [None] if names is None else list(names))
+    if names is not None and fit.encoder.structure.community is not None:
+        k, names = names.get_loc(species), None
+        fit, encoded = fit.of_species(k), encoded.of_species(k)
     used = np.asarray(encoded.visits.any(axis=1))
     problem = encoded.problem.take(np.flatnonzero(used[encoded.sites]))
     at = [each[None] for each in fit.predictors(replace(encoded, problem=problem))]

@@ -16,6 +16,7 @@ from occusk._fit import (
 )
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, IntArray, Seed, TableLike
+from occusk.inference._species import by_species, is_community
 
 
 def occupied_sites(
@@ -63,6 +64,15 @@ def occupied_sites(
     """
     check_level(level)
     check_count("n_draws", n_draws, 2)
+    if isinstance(model, Model) and is_community(model):
+        options: Any = {"sample_weight": sample_weight, "level": level, "n_draws": n_draws}
+
+        def of_one(one: Model, own: Any) -> pd.DataFrame:
+            found = occupied_sites(one, X, own, random_state=random_state, **options)
+            return found if found.ndim == 2 else found.to_frame().T
+
+        table = by_species(model, y, of_one)
+        return table if fit_of(model).encoder.structure.n_seasons > 1 else table.droplevel(1)
     members = (
         [(1.0, model)]
         if isinstance(model, Model)

@@ -13,14 +13,16 @@ from occusk._fit import (
     DrawsFit,
     Model,
     fit_and_data,
+    fit_of,
     refuse_sampling,
 )
 from occusk._numerics.checks.poisson_binomial import count_probabilities
 from occusk._numerics.checks.records import class_limits, expected_frequencies, observed_frequencies
 from occusk._numerics.core.problem import Mixture, Predictors, Problem
 from occusk._runtime import as_generator
-from occusk._typing import BoolArray, FloatArray, Seed, TableLike
+from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
 from occusk.inference._planned import planned_survey
+from occusk.inference._species import each_species
 
 _STATISTICS = ("frequencies", "sites", "visits", "deviance")
 
@@ -108,22 +110,46 @@ def posterior_check(
     """
     check_choice("statistic", statistic, _STATISTICS)
     check_count("n_draws", n_draws)
-    X, y, removal = planned_survey(model, X, y, removal)
-    fit, X = fit_and_data(model, X)
+    fit, rng = fit_of(model), as_generator(random_state)
     refuse_sampling(fit, "a test of fit")
     if not isinstance(fit, DrawsFit):
         raise ValueError(
             f"{fit.encoder.owner} has no posterior to check. Use BayesianOccupancy, or "
             "occusk.inference.goodness_of_fit."
         )
-    encoded = fit.encode(X, y)
+    chosen, structure = fit.pick(n_draws, rng), fit.encoder.structure
+    surveys = [(model, y)]
+    if structure.community is not None and not structure.has_fast_path:
+        surveys = (each[1:] for each in each_species(model, y))  # type: ignore[assignment]
+    found = [_discrepancies(one, X, own, statistic, removal, chosen, rng) for one, own in surveys]
+    parts = np.concatenate(found, axis=2)
+    observed, replicated, under_one = parts.sum(axis=2)
+    p_values = _share_above(replicated, observed), _share_above(under_one, observed[:1])
+    species, by_species = structure.species, None
+    if species is not None and len(species) == parts.shape[2]:
+        by_species = pd.Series(map(_share_above, parts[1].T, parts[0].T), species, name="p_value")
+    return PosteriorCheck(statistic, *p_values, observed, replicated, by_species)
+
+
+def _discrepancies(
+    model: Model,
+    X: TableLike,
+    y: Any,
+    statistic: str,
+    removal: bool | None,
+    chosen: IntArray,
+    rng: np.random.Generator,
+) -> FloatArray:
+    """Return (3, n_draws, n_species): real, simulated, and simulated under the first draw."""
+    X, y, removal = planned_survey(model, X, y, removal)
+    fit, X = fit_and_data(model, X)
+    assert isinstance(fit, DrawsFit)
+    encoded, pairs = fit.encode(X, y), []
     surveyed = np.flatnonzero(encoded.problem.visits.counts)
     if not len(surveyed):
         raise ValueError("No site has a visit with all its covariates: nothing to check.")
     problem, made = encoded.problem.take(surveyed), encoded.visits[encoded.sites][surveyed]
-    rng = as_generator(random_state)
 
-    chosen, pairs = fit.pick(n_draws, rng), []
     kind: Callable[..., _Discrepancy] = _FirstDetections if removal else _Discrepancy
     chain = fit.encoder.structure.chain
     if statistic in ("sites", "visits"):
@@ -136,17 +162,10 @@ def posterior_check(
     for block in fit.runs(problem, chosen):
         under = kind(statistic, problem, made, fit.predictor_draws(problem, block))
         pairs.append([under.of(problem.histories.values), under.of_simulated(len(block), rng)])
-    parts = np.concatenate(pairs, axis=1)
-    observed, replicated = parts.sum(axis=2)
-
     under = kind(statistic, problem, made, fit.predictor_draws(problem, chosen[:1]))
     sizes = map(len, fit.runs(problem, chosen))
-    under_one = np.concatenate([under.of_simulated(size, rng) for size in sizes]).sum(axis=1)
-    p_values = _share_above(replicated, observed), _share_above(under_one, observed[:1])
-    species, by_species = fit.encoder.structure.species, None
-    if species is not None and len(species) == parts.shape[2]:
-        by_species = pd.Series(map(_share_above, parts[1].T, parts[0].T), species, name="p_value")
-    return PosteriorCheck(statistic, *p_values, observed, replicated, by_species)
+    under_one = np.concatenate([under.of_simulated(size, rng) for size in sizes])
+    return np.array([*np.concatenate(pairs, axis=1), under_one])
 
 
 def _share_above(replicated: FloatArray, observed: FloatArray) -> float:

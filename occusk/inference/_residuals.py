@@ -16,6 +16,7 @@ from occusk._runtime import spawn
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
 from occusk.inference._fitted import at_estimate, fitted
 from occusk.inference._planned import first_detection, planned_survey
+from occusk.inference._species import by_species, is_community
 
 #: The most and the fewest surveys simulated for the sums of records, and the records to aim for.
 _MOST_SURVEYS, _FEWEST_SURVEYS, _RECORDS = 5000, 200, 10_000_000
@@ -60,6 +61,9 @@ def residuals(
     >>> residuals(OccupancyMLE().fit(X, y), X, y).count().to_dict()
     {'occupancy': 27, 'detection': 15}
     """
+    if is_community(model):
+        options: Any = {"removal": removal, "random_state": spawn(random_state, 1)[0]}
+        return by_species(model, y, lambda one, own: residuals(one, X, own, **options), last=True)
     completed = planned_survey(model, X, y, removal)
     found = by_step(model, completed.X, completed.y)
     used, seen = np.asarray(found.made.any(axis=1)), found.counts > 0

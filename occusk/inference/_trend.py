@@ -25,6 +25,7 @@ from occusk.inference._shares import (
     occupancy_by_site,
     seasonal_fit,
 )
+from occusk.inference._species import by_species, is_community
 
 _TINY = 1e-300
 
@@ -59,8 +60,9 @@ def trend(
     Returns
     -------
     DataFrame
-        `estimate, se, lower, upper` by season. A penalised fit has only the first: for the others,
-        give `bootstrap` the statistic `lambda model: trend(model, X)["estimate"]`.
+        `estimate, se, lower, upper` by season, or in a community by (species, season). A penalised
+        fit has only the first: for the others, give `bootstrap` the statistic
+        `lambda model: trend(model, X)["estimate"]`.
 
     Examples
     --------
@@ -71,6 +73,9 @@ def trend(
     >>> trend(model, X)["estimate"].round(1).tolist()
     [0.6, 0.5, 0.5, 0.5]
     """
+    if is_community(model):
+        options = {"sample_weight": sample_weight, "season": season}
+        return by_species(model, y, lambda one, own: trend(one, X, own, level, **options))
     if season is not None and y is not None:
         raise ValueError("season= is for the share that the model expects. Leave out y.")
     fit, X = seasonal_fit(model, X, sample_weight, level, season)
@@ -131,6 +136,10 @@ def turnover(
     >>> turnover(model, X).loc["growth", "estimate"].round(1).to_dict()
     {1: 0.8, 2: 0.9, 3: 1.0}
     """
+    if is_community(model):
+        return by_species(
+            model, None, lambda m, _: turnover(m, X, level, sample_weight=sample_weight)
+        )
     fit, X = seasonal_fit(model, X, sample_weight, level)
     if fit.encoder.structure.chain.is_memoryless:
         raise ValueError(

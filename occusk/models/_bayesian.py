@@ -7,6 +7,7 @@ import numpy as np
 
 from occusk._arguments import check_choice, check_keys
 from occusk._encoding.smooths import learn_term
+from occusk._estimation.community import sample_community
 from occusk._estimation.diagnosis import warn_if_not_estimable
 from occusk._estimation.fields import coordinates_of
 from occusk._estimation.priors import DEFAULT_VARIANCE, PriorLike, coefficient_prior
@@ -28,7 +29,8 @@ from occusk._numerics.single.gibbs import gibbs_chain
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, Seed, TableLike
 from occusk.families._base import Family
-from occusk.models._base.posterior import PosteriorEstimator, check_gibbs
+from occusk.models._base.community_posterior import CommunityPosteriorEstimator
+from occusk.models._base.posterior import check_gibbs
 
 _MARGINAL = ("auto", "independence", "nuts")
 #: Independence chains are tuned to about 0.5 effective draws per draw. Below this ratio they
@@ -38,7 +40,7 @@ _LEAST_EFFICIENCY = 0.15
 _Run = tuple[FloatArray, BoolArray | None, Diagnostics]
 
 
-class BayesianOccupancy(PosteriorEstimator):
+class BayesianOccupancy(CommunityPosteriorEstimator):
     """An occupancy model with normal priors, by Markov chain Monte Carlo.
 
     Predictions, scores and intervals average over the draws.
@@ -66,9 +68,9 @@ class BayesianOccupancy(PosteriorEstimator):
     sd_prior : float or dict
         The scale of the half-t prior, on 3 degrees of freedom, of each sd of a random term, and of
         each smooth's penalised part. For a slope, it assumes a covariate of root mean square one. A
-        dict has keys such as "observer", "ar1(season)" or "s(elev)". In place of a scale, a value
-        may map "sd" or "variance" to a frozen distribution of `scipy.stats`. Correlations have a
-        flat prior.
+        dict has keys such as "observer", "ar1(season)", "s(elev)" or "species". In place of a
+        scale, a value may map "sd" or "variance" to a frozen distribution of `scipy.stats`.
+        Correlations have a flat prior.
     field_prior : dict or None
         For terms `gp(east, north)`: from "sd" or "variance", and from "range" or "decay", to a
         frozen distribution of `scipy.stats`. By default both have penalised-complexity priors: the
@@ -92,6 +94,8 @@ class BayesianOccupancy(PosteriorEstimator):
         A row for each (chain, draw).
     variance_components_, random_effects_ : DataFrame
         As for `OccupancyMLE`, from the posterior.
+    species_, species_params_ : Index, DataFrame
+        Under the family `Community`: the species, and a row of coefficients for each.
     sampler_ : str
         The sampler that made the draws.
     converged_ : bool
@@ -114,7 +118,7 @@ class BayesianOccupancy(PosteriorEstimator):
     ('independence', True)
     """
 
-    _traits = Traits(takes_families=True, takes_groups=True, bayesian=True)
+    _traits = Traits(takes_families=True, takes_groups=True, takes_communities=True, bayesian=True)
 
     def __init__(
         self,
@@ -177,10 +181,12 @@ class BayesianOccupancy(PosteriorEstimator):
         if self.sampler in AUGMENTATIONS:
             check_gibbs(self.sampler, encoded)
         scale = Scale(encoded, self.standardize)
-        prior = coefficient_prior(scale, self.prior_mean, self.prior_variance)
-        warn_if_not_estimable(encoded)
         if self.field_prior and not coordinates_of(encoded.encoder):
             raise ValueError("field_prior needs a term such as gp(east, north).")
+        if encoded.encoder.structure.community is not None:
+            return self._fit_community(scale)
+        prior = coefficient_prior(scale, self.prior_mean, self.prior_variance)
+        warn_if_not_estimable(encoded)
         if encoded.encoder.has_groups or any(penalized_terms(encoded.encoder)):
             return self._fit_terms(scale, prior)
         if isinstance(self.sd_prior, dict):
@@ -207,18 +213,25 @@ class BayesianOccupancy(PosteriorEstimator):
             raise ValueError(
                 "Random and smooth terms need sampler='auto', and take no sampling weights."
             )
-        lengths = self.n_chains, self.n_warmup, self.n_draws
-        options: dict[str, Any] = {
-            "random_state": self.random_state,
-            "n_jobs": self.n_jobs,
-            "verbose": self.verbose,
-        }
-        fit, self.sampler_ = (
-            sample_terms(scale, prior, self.sd_prior, self.field_prior, *lengths, **options),
-            "nuts",
-        )
+        fit = sample_terms(scale, prior, self.sd_prior, self.field_prior, **self._chain_options)
+        self.sampler_ = "nuts"
         self._store_chains(scale.encoded, fit, "A smaller sd_prior helps where groups are few.")
         return self
+
+    def _fit_community(self, scale: Scale) -> Self:
+        if self.sampler not in ("auto", "nuts"):
+            raise ValueError(
+                "A Community needs sampler='auto'. CommunityOccupancy has the Gibbs samplers."
+            )
+        priors = self.prior_mean, self.prior_variance, self.sd_prior, self.field_prior
+        fit, self.sampler_ = sample_community(scale, priors, **self._chain_options), "nuts"
+        self._store_community(scale.encoded, fit, "")
+        return self
+
+    @property
+    def _chain_options(self) -> dict[str, Any]:
+        names = "n_chains", "n_warmup", "n_draws", "random_state", "n_jobs", "verbose"
+        return {name: getattr(self, name) for name in names}
 
     def _draw(self, posterior: Posterior) -> tuple[str, _Run]:
         """Return the name of the sampler that was used, and its chains.

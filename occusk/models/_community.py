@@ -7,11 +7,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import check_choice, check_count, check_level, listing
+from occusk._arguments import check_choice, check_count
 from occusk._encoding.encoder import Encoded
-from occusk._encoding.species import SpeciesHistories, read_guilds, read_species
-from occusk._encoding.structure import Structure
-from occusk._estimation.diagnosis import warn_if_not_estimable
+from occusk._encoding.species import read_guilds, species_names
+from occusk._estimation.community_checks import warn_of_undetected
 from occusk._estimation.hyperpriors import inclusion_prior, spread_prior
 from occusk._estimation.priors import (
     DEFAULT_VARIANCE,
@@ -24,35 +23,35 @@ from occusk._estimation.random_terms import community_scales, group_terms, refus
 from occusk._estimation.sampled_terms import random_term_arguments
 from occusk._estimation.scale import Scale
 from occusk._fit import Traits
-from occusk._fit.community import CommunityFit, log_likelihood_at
+from occusk._fit.community import CommunityFit
+from occusk._fit.draws import summary_table
 from occusk._numerics.community.approximate import refit_community
 from occusk._numerics.community.chain import CommunitySampler, Draws
 from occusk._numerics.community.hierarchy import Hierarchy
 from occusk._numerics.community.joint import community_joint
 from occusk._numerics.community.shared import SharedTerms
 from occusk._numerics.community.survey import CommunitySurvey
-from occusk._numerics.core.problem import Problem
+from occusk._numerics.core.problem import Extra, Problem
 from occusk._numerics.core.threads import one_thread
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.diagnostics import diagnose
 from occusk._numerics.mcmc.jump import Joint
-from occusk._numerics.mcmc.running import total_and_error
 from occusk._numerics.mixed.terms import SD_PRIOR, Mixed
 from occusk._numerics.optimize.standardization import on_scale
 from occusk._runtime import as_generator, warn
 from occusk._typing import FloatArray, Seed, TableLike
-from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
-from occusk.families import SingleSeason
+from occusk.exceptions import BoundaryWarning
+from occusk.families import Community
 from occusk.families._base import Family, read_survey_as
-from occusk.models._base.posterior import PosteriorEstimator, Variables, check_gibbs, summary_table
+from occusk.models._base.community import by_level
+from occusk.models._base.community_posterior import CommunityPosteriorEstimator
+from occusk.models._base.posterior import check_gibbs
 
-#: The most pointwise log-likelihoods that `to_arviz` includes unasked: 200 MB.
-_MOST_POINTWISE = 25_000_000
 #: Warn if more than 2.5% of the draws include more than 90% of the `n_unseen` species.
 _MOST_NEAR_CEILING, _NEAR_CEILING = 0.025, 0.9
 
 
-class CommunityOccupancy(PosteriorEstimator):
+class CommunityOccupancy(CommunityPosteriorEstimator):
     """The multi-species occupancy model (Dorazio and Royle 2005; Clark 2022, chapter 5).
 
     Each species has its own occupancy and detection coefficients, drawn from normal distributions
@@ -209,11 +208,11 @@ class CommunityOccupancy(PosteriorEstimator):
         check_choice("spread", self.spread, ["term", "process"])
         check_count("n_unseen", self.n_unseen, 0)
         self._check_chain_arguments()
-        histories = read_species(y, X)
-        groups, group_names = read_guilds(self.groups, histories.names)
-        encoded = self._encode(
-            X, histories.pooled, sample_weight, family=partial(self._read, histories)
-        )
+        species = species_names(y, X)[0]
+        encoded = self._encode(X, y, sample_weight, family=partial(read_survey_as, Community()))
+        groups, group_names = read_guilds(self.groups, species)
+        if any(formula.shared for formula in encoded.encoder.layout.formulas.values()):
+            raise ValueError("A shared() coefficient needs BayesianOccupancy, with Community.")
         if self.sampler in AUGMENTATIONS:
             check_gibbs(self.sampler, encoded)
         pools, pool_names = pd.MultiIndex.from_tuples(
@@ -232,14 +231,16 @@ class CommunityOccupancy(PosteriorEstimator):
         hierarchy = replace(hierarchy, mean=hierarchy.mean.shifted(scale.origin))
         chosen = chosen_terms(self.prior_mean, self.prior_variance, encoded.encoder)
         scale.check_with(partial(refit_community, scale.problem, hierarchy), "prior", chosen)
-        self._warn_of_undetected(encoded, histories.names)
+        warn_of_undetected(
+            encoded, " They count towards richness for certain." * (self.n_unseen > 0)
+        )
 
         with one_thread():
             chain = CommunitySampler.of(scale.problem, hierarchy, self.sampler, self.n_warmup)
         mixed = Mixed(encoded.problem, group_terms(encoded.encoder))
         scales = community_scales(self.sd_prior, encoded.encoder, mixed)
         if mixed.terms:
-            refuse_confounded(encoded)
+            refuse_confounded(encoded, has_own_effects=False)
             chain = replace(chain, shared=SharedTerms(mixed.terms, scales))
         chains = self._run_chains(chain, self.random_state)
         stored = {
@@ -247,7 +248,7 @@ class CommunityOccupancy(PosteriorEstimator):
         }
         draws = Draws(**stored, unseen=chains.joined("unseen"))
 
-        self.species_, self._group_names = histories.names, group_names
+        self.species_, self._group_names = species, group_names
         self.groups_ = None if groups is None else pd.Series(group_names[groups], self.species_)
         names = list(encoded.encoder.terms), list(pool_names), list(group_names)
         joint = partial(_joint, encoded.problem, scale.to_original, hierarchy, draws, names)
@@ -258,30 +259,10 @@ class CommunityOccupancy(PosteriorEstimator):
             encoded.encoder, mixed, draws.parameters, draws.effects, 1, rng
         )
         fields |= {"joint": None if mixed.terms else joint}
-        self._store_community(encoded, draws, list(pool_names), **fields)
+        self._store_draws(encoded, draws, list(pool_names), **fields)
         return self
 
-    def _read(self, histories: SpeciesHistories, pooled: Any) -> tuple[FloatArray, Structure]:
-        """Return the histories, and the single-season structure with an axis of species added."""
-        structure = read_survey_as(self.family or SingleSeason(), pooled)[1]
-        species = {"species": histories.names, "species_named": histories.named}
-        return histories.values, replace(structure, **species)
-
-    def _warn_of_undetected(self, encoded: Encoded, species: pd.Index) -> None:
-        undetected = species[~encoded.problem.histories.detected.any(axis=1)]
-        if len(undetected) < len(species):
-            warn_if_not_estimable(encoded)
-        if len(undetected):
-            counted = " They count towards richness for certain." * (self.n_unseen > 0)
-            warn(
-                f"{len(undetected)} of {len(species)} species were never detected "
-                f"({listing(undetected)}), so their occupancy is not estimable from their own data "
-                f"and rests on the community's.{counted} Drop them from y unless they are known to "
-                "live in the region.",
-                IdentifiabilityWarning,
-            )
-
-    def _store_community(
+    def _store_draws(
         self, encoded: Encoded, draws: Draws, pool_names: list[Any], **fields: Any
     ) -> None:
         n_species, terms = len(self.species_), encoded.encoder.terms
@@ -297,14 +278,12 @@ class CommunityOccupancy(PosteriorEstimator):
         if self.n_unseen:
             extra["richness", "n_species"] = n_species + draws.n_unseen
         estimates = draws.species.mean(axis=(0, 1))
-        self.species_params_ = pd.DataFrame(estimates, self.species_, terms)
         counts = np.bincount(draws.n_unseen.ravel().astype(np.intp), minlength=self.n_unseen + 1)
         totals = pd.RangeIndex(n_species, n_species + len(counts), name="n_species")
         self.richness_ = pd.Series(counts / counts.sum(), totals, name="probability")
-        self._species_diagnostics = diagnose(draws.species)
-        below = [(_labels(self.species_, terms), self._species_diagnostics)]
+        self._centres, below = draws.centres, []
         if self.groups_ is not None:
-            below.append((_labels(self._group_names, terms), diagnose(draws.centres)))
+            below.append((by_level(self._group_names, terms), diagnose(draws.centres)))
 
         remedy = "" if self.sampler == "auto" else "The default, sampler='auto', may mix better."
         fit = CommunityFit.of_draws(
@@ -312,12 +291,15 @@ class CommunityOccupancy(PosteriorEstimator):
             draws.mean,
             divergent=draws.diverged > 0 if self.sampler == "auto" else None,
             extra=extra,
-            log_likelihood=log_likelihood_at(encoded, estimates, draws.effects.mean(axis=(0, 1))),
-            community=draws,
+            log_likelihood=_log_likelihood_at(encoded, estimates, draws.effects.mean(axis=(0, 1))),
+            species_draws=draws.species,
+            species_diagnostics=diagnose(draws.species),
+            unseen=draws.unseen,
+            unseen_counts=draws.n_unseen,
             n_unseen=int(self.n_unseen),
             **fields,
         )
-        self._store_chains(encoded, fit, remedy, below)
+        self._store_community(encoded, fit, remedy, below)
         near = int(_NEAR_CEILING * self.n_unseen) + 1
         if (share := counts[near:].sum() / counts.sum()) > _MOST_NEAR_CEILING:
             warn(
@@ -328,107 +310,26 @@ class CommunityOccupancy(PosteriorEstimator):
                 BoundaryWarning,
             )
 
-    @property
-    def _community(self) -> CommunityFit:
-        assert isinstance(self._fitted, CommunityFit)
-        return self._fitted
-
-    def species_summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the table of `summary` for each species, indexed by (species, process, term)."""
-        fit = self._community
-        names = _labels(self.species_, fit.encoder.terms)
-        return summary_table(names, fit.community.species, self._species_diagnostics, level)
-
-    def species_waic(self) -> pd.DataFrame:
-        """Return each species' share of `waic()`, with its standard error over sites."""
-        terms, copies = self.waic().pointwise.T, self._community.term_weights().T
-        return pd.DataFrame(map(total_and_error, terms, copies), self.species_, ["waic", "se"])
-
     def group_summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return the table of `summary` for each group, indexed by (group, process, term)."""
         fit = self._community
         if self.groups_ is None:
             raise ValueError("The model has no groups. Fit it with groups=, or use summary().")
-        centres, names = fit.community.centres, _labels(self._group_names, fit.encoder.terms)
+        centres, names = self._centres, by_level(self._group_names, fit.encoder.terms)
         return summary_table(names, centres, diagnose(centres), level)
 
-    def predict_richness(
-        self,
-        X: TableLike,
-        y: Any = None,
-        *,
-        species: Any = None,
-        level: float = 0.95,
-        random_state: Seed = 0,
-    ) -> pd.DataFrame:
-        """Return the number of species at each site, with an interval for the actual count.
-
-        Parameters
-        ----------
-        X : frame, array or None
-        y : optional
-            The histories of these sites. With them, a species detected at a site counts there for
-            certain, and the others by their chance of having been missed. Without them the sites
-            are taken as unsurveyed, and only the occupancy columns of X are needed.
-        species : list, optional
-            The species to count, such as one guild. By default all do, unseen ones included.
-        level : float
-        random_state : int, generator or None
-
-        Returns
-        -------
-        DataFrame
-            `estimate, se, lower, upper` for each row of X, NaN where a covariate is missing; and
-            with `y`, the number `detected`.
-        """
-        check_level(level)
-        return self._community.richness(X, y, species, level, as_generator(random_state))
-
-    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
-        """Return the draws in ArviZ's container. Needs the extra `arviz`.
-
-        Parameters
-        ----------
-        log_likelihood : bool or None
-            Whether to include the log-likelihood of each species at each site under each draw, as
-            `arviz.loo` needs. That takes 8 bytes × draws × sites × species, and None includes it
-            only up to 200 MB. If a species was not looked for at some site, the other terms
-            stand along one axis, `observation`.
-        """
-        fit = self._community
-        if log_likelihood is None:
-            log_likelihood = len(fit.kept) * self.n_sites_ * len(self.species_) <= _MOST_POINTWISE
-        data = super().to_arviz(log_likelihood=log_likelihood)
-        copies = fit.term_weights()
-        if log_likelihood and not copies.all():
-            # A term without data is constant, which leave-one-out estimates cannot take.
-            weights = fit.problem.weights[fit.problem.visits.counts > 0]
-            repeats = weights.astype(np.intp) if (weights % 1 == 0).all() else 1
-            terms = data["log_likelihood"]["y"].stack(observation=("site", "species"))
-            terms = terms.isel(observation=copies.repeat(repeats, axis=0).ravel() > 0)
-            dataset = terms.reset_index("observation").to_dataset()
-            if hasattr(data, "add_groups"):  # Before ArviZ 1.
-                data.log_likelihood = dataset
-            else:
-                data["log_likelihood"] = dataset
-        return data
-
-    def _arviz_groups(self) -> tuple[dict[str, Variables], dict[str, Any]]:
-        groups, coords = super()._arviz_groups()
-        levels = {"species": (self.species_, self._community.community.species)}
-        if self.groups_ is not None:
-            levels["group"] = self._group_names, self._community.community.centres
-        for level, (names, draws) in levels.items():
-            coords[level] = names.to_numpy()
-            for process in self._fit.encoder.processes:
-                own = draws[..., self._fit.encoder.positions(process)]
-                groups["posterior"][f"{level}_{process}"] = [level, f"{process}_term"], own
-        return groups, coords
+    def _arviz_levels(self) -> dict[str, tuple[pd.Index, FloatArray]]:
+        groups = {} if self.groups_ is None else {"group": (self._group_names, self._centres)}
+        return super()._arviz_levels() | groups
 
 
-def _labels(names: pd.Index, terms: pd.Index) -> pd.MultiIndex:
-    rows = [(name, *term) for name in names for term in terms]
-    return pd.MultiIndex.from_tuples(rows, names=[names.name, "process", "term"])
+def _log_likelihood_at(encoded: Encoded, species: FloatArray, effects: FloatArray) -> float:
+    """Return the log-likelihood at these coefficients of the species, and shared effects."""
+    problem, mixed = encoded.problem, Mixed(encoded.problem, [])
+    if len(effects):
+        offset = mixed.offset + mixed.matrix[:, problem.n_coefficients :] @ effects
+        problem = problem.with_extras([*map(Extra, np.split(offset, [problem.n_sites]))])
+    return float(CommunitySurvey.of(problem).log_likelihood(species).sum())
 
 
 def _joint(

@@ -8,6 +8,7 @@ import numpy as np
 from occusk._arguments import check_choice
 from occusk._encoding.encoder import Encoder
 from occusk._encoding.smooths import PenalizedGroups, learn_term, with_penalized_groups
+from occusk._estimation.community import fit_community
 from occusk._estimation.marginal import INTEGRATIONS, fit_marginal
 from occusk._estimation.random_terms import random_tables, wald
 from occusk._estimation.re_calls import with_effects_of_calls, with_rows_of_calls
@@ -20,9 +21,10 @@ from occusk._numerics.optimize.additive import AdditiveFit, fit_full_likelihood
 from occusk._typing import TableLike
 from occusk.families._base import Family
 from occusk.models._base.additive import AdditiveEstimator, refit_each
+from occusk.models._base.community import CommunityEstimator
 
 
-class OccupancyGAM(AdditiveEstimator):
+class OccupancyGAM(CommunityEstimator, AdditiveEstimator):
     """An occupancy model with smooth terms and random intercepts, by penalised likelihood.
 
     Each term's smoothing weight maximises the Laplace approximation to the marginal likelihood.
@@ -54,6 +56,8 @@ class OccupancyGAM(AdditiveEstimator):
         Without the penalty. Terms such as (1 | g) are integrated out of it.
     aic_, aicc_, bic_ : float
         With the effective degrees of freedom as the number of parameters.
+    species_, species_params_ : Index, DataFrame
+        Under the family `Community`: the species, and a row of coefficients for each.
     n_sites_, n_visits_ : int
     converged_ : bool
         Whether the weights settled and the coefficients reached a finite maximum.
@@ -72,7 +76,7 @@ class OccupancyGAM(AdditiveEstimator):
     [1.0]
     """
 
-    _traits = Traits(takes_families=True, takes_groups=True)
+    _traits = Traits(takes_families=True, takes_groups=True, takes_communities=True)
 
     def __init__(
         self,
@@ -101,6 +105,11 @@ class OccupancyGAM(AdditiveEstimator):
         sampling = self.weights == "sampling" and sample_weight is not None
         revise = with_penalized_groups if sampling else None
         encoded = self._encode(X, y, sample_weight, learn_basis=learn_term, revise=revise)
+        if encoded.encoder.structure.community is not None:
+            community, *smoothing = fit_community(encoded, self.integration, "auto", integrate=True)
+            self._describe_smooths(encoded, community, *smoothing)
+            self._store(encoded, community, 1)
+            return self
         if encoded.encoder.has_groups:
             mixed, edf, weights = fit_marginal(encoded, self.integration, integrate=True)
             self._describe_smooths(encoded, mixed, edf, weights)

@@ -8,20 +8,21 @@ import pandas as pd
 
 from occusk._arguments import check_choice, check_count
 from occusk._encoding.encoder import Encoded
+from occusk._estimation.community import fit_community
 from occusk._estimation.diagnosis import refuse_aliased, warn_of_search
 from occusk._estimation.marginal import INTEGRATIONS, fit_marginal
 from occusk._estimation.weights import allow_for_sampling
-from occusk._fit import PointFit, Refits, Traits
+from occusk._fit import Fit, PointFit, Refits, Traits
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.threads import own_threads
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import Starts, search
 from occusk._typing import TableLike
 from occusk.families._base import Family
-from occusk.models._base.estimator import OccupancyEstimator
+from occusk.models._base.community import CommunityEstimator
 
 
-class OccupancyMLE(OccupancyEstimator):
+class OccupancyMLE(CommunityEstimator):
     """An occupancy model by maximum likelihood: by default that of MacKenzie et al. (2002).
 
     Parameters
@@ -68,6 +69,8 @@ class OccupancyMLE(OccupancyEstimator):
         With random terms: each sd or correlation, with 95% limits, by (process, group, term).
     random_effects_ : DataFrame
         `estimate, se, lower, upper` by (process, group, term, level).
+    species_, species_params_ : Index, DataFrame
+        Under the family `Community`: the species, and a row of coefficients for each.
     optima_ : DataFrame
         A row for each distinct finite maximum found, highest first: its `log_likelihood`, and its
         coefficients under the name of each process.
@@ -82,7 +85,7 @@ class OccupancyMLE(OccupancyEstimator):
     [0.557, 0.096, 0.37, 0.729]
     """
 
-    _traits = Traits(takes_families=True, takes_groups=True)
+    _traits = Traits(takes_families=True, takes_groups=True, takes_communities=True)
 
     def __init__(
         self,
@@ -123,13 +126,17 @@ class OccupancyMLE(OccupancyEstimator):
         check_choice("integration", self.integration, INTEGRATIONS)
         with own_threads(getattr(y, "size", 0)):
             encoded = self._encode(X, y, sample_weight)
-        if encoded.encoder.has_groups:
-            mixed = fit_marginal(encoded, self.integration, integrate=False)[0]
-            self._store(encoded, mixed, 1)
-            self._maxima = np.append(mixed.log_likelihood, mixed.coefficients)[None]
-            return self
-        with own_threads(encoded.y.size):
-            return self._fit_plain(encoded)
+        fit: Fit
+        if encoded.encoder.structure.community is not None:
+            fit = fit_community(encoded, self.integration, self.n_starts, integrate=False)[0]
+        elif encoded.encoder.has_groups:
+            fit = fit_marginal(encoded, self.integration, integrate=False)[0]
+        else:
+            with own_threads(encoded.y.size):
+                return self._fit_plain(encoded)
+        self._store(encoded, fit, 1)
+        self._maxima = np.append(fit.log_likelihood, self._reported().values)[None]
+        return self
 
     def _fit_plain(self, encoded: Encoded) -> Self:
         scaled = Scaled.of(encoded.problem)
@@ -149,7 +156,7 @@ class OccupancyMLE(OccupancyEstimator):
 
     @property
     def optima_(self) -> pd.DataFrame:
-        columns = self._fitted.encoder.terms.insert(0, "log_likelihood")
+        columns = self._reported().terms.insert(0, "log_likelihood")
         return pd.DataFrame(self._maxima, columns=columns)
 
 

@@ -10,6 +10,7 @@ from occusk.plot._field import plot_field
 from occusk.plot._goodness import plot_goodness_of_fit, plot_posterior_check
 from occusk.plot._histories import plot_histories
 from occusk.plot._map import plot_map
+from occusk.plot._ordination import plot_ordination
 from occusk.plot._penalty import plot_penalty_path
 from occusk.plot._planning import plot_plans
 from occusk.plot._posterior import plot_density, plot_trace
@@ -31,6 +32,7 @@ __all__ = [
     "plot_histories",
     "plot_indicator",
     "plot_map",
+    "plot_ordination",
     "plot_penalty_path",
     "plot_plans",
     "plot_posterior_check",

@@ -1,6 +1,6 @@
 """Plots of a community model: each species' coefficients, and species richness."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,22 +9,29 @@ from occusk import CommunityOccupancy
 from occusk._arguments import check_choice, check_level, listing
 from occusk._encoding.table import Table
 from occusk._fit import (
+    INTERVAL_COLUMNS,
     Model,
     final_estimator,
     final_step,
+    fit_of,
 )
+from occusk._fit.community import CommunityFit
+from occusk._fit.draws import describe
 from occusk._typing import TableLike
+from occusk.inference._species import is_community
 from occusk.plot._style import COLORS, GREY, PALETTE, axes, legend, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _community(model: Model) -> CommunityOccupancy:
-    estimator = final_estimator(model)
-    if not isinstance(estimator, CommunityOccupancy):
-        raise ValueError(f"This plot needs a CommunityOccupancy, not {type(estimator).__name__}.")
-    return estimator
+def _community(model: Model) -> Any:
+    if not is_community(model):
+        raise ValueError(
+            "This plot needs a fitted CommunityOccupancy or a model of the family Community, not "
+            f"this {type(final_estimator(model)).__name__}."
+        )
+    return final_estimator(model)
 
 
 def plot_species(
@@ -41,9 +48,9 @@ def plot_species(
 
     Parameters
     ----------
-    model : fitted CommunityOccupancy, or a pipeline or search that ends in one
+    model : fitted community, or a pipeline or search that ends in one
     term : str
-    process : {"occupancy", "detection"}, optional
+    process : str, optional
         By default, occupancy if it has the term.
     level : float
     ax : Axes, optional
@@ -63,22 +70,25 @@ def plot_species(
     >>> plot_species(model, "elev").get_xlabel()
     'Occupancy coefficient: elev'
     """
-    check_choice("process", process, (None, "occupancy", "detection"))
     estimator = _community(model)
-    table, terms = estimator.species_summary(level), estimator.params_.index
+    table, terms = estimator.species_summary(level), estimator.species_params_.columns
+    check_choice("process", process, (None, *terms.unique(0)))
     matches = [key for key in terms if key[1] == term and process in (None, key[0])]
     if not matches:
         known = listing((" ".join(key) for key in terms), 20)
         raise ValueError(f"The model has no {process or 'such'} term {term!r}. It has: {known}.")
     key = matches[0]
     table = table.xs(key, level=("process", "term"))
-    groups = estimator.groups_
+    groups = estimator.groups_ if isinstance(estimator, CommunityOccupancy) else None
     codes, names = pd.factorize(np.zeros(len(table)) if groups is None else groups)
     order = np.lexsort((-table["estimate"], codes))
     table, codes, rows = table.iloc[order], codes[order], np.arange(len(table))
 
     ax = axes(ax, (5.5, min(30, 1.5 + 0.2 * len(table))))
     mean = estimator.summary(level).loc[key]
+    if len(estimator.params_) > len(terms):  # With traits, the mean is that at their average.
+        draws = cast(CommunityFit, fit_of(model)).kept[:, terms.get_loc(key)]
+        mean = pd.Series(describe(draws, level), INTERVAL_COLUMNS)
     ax.axvspan(
         mean["lower"],
         mean["upper"],
@@ -91,7 +101,7 @@ def plot_species(
     ax.axvline(0, color="black", linewidth=0.6)
     for code, name in enumerate(names):
         own, part = rows[codes == code], table[codes == code]
-        color = COLORS[key[0]] if groups is None else PALETTE[code % len(PALETTE)]
+        color = COLORS.get(key[0], GREY) if groups is None else PALETTE[code % len(PALETTE)]
         widths = np.where((part["lower"] > 0) | (part["upper"] < 0), 2.6, 1.0)
         ax.hlines(own, part["lower"], part["upper"], color=color, linewidth=widths)
         label = None if groups is None else literal(name)
@@ -109,6 +119,7 @@ def plot_richness(
     y: Any = None,
     *,
     along: str | None = None,
+    season: Any = None,
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -116,12 +127,14 @@ def plot_richness(
 
     Parameters
     ----------
-    model : fitted CommunityOccupancy, or a pipeline or search that ends in one
+    model : fitted community, or a pipeline or search that ends in one
     X, y : optional
         Sites, as for `predict_richness`. Without them the plot is of the whole community, which
         needs a model with `n_unseen`.
     along : str, optional
         A column of X for the horizontal axis. By default the sites are ranked by richness.
+    season : label, optional
+        Over several seasons, the one to draw. By default the last.
     level : float
     ax : Axes, optional
 
@@ -146,14 +159,16 @@ def plot_richness(
     if along is not None and along not in Table.of(X).names:
         raise ValueError(f"along must name a column of the frame X, not {along!r}.")
     if X is None and y is None:
-        if len(estimator.richness_) == 1:
+        if not isinstance(estimator, CommunityOccupancy) or len(estimator.richness_) == 1:
             raise ValueError(
-                "Without n_unseen the community is just the species in y. Fit with n_unseen, or "
-                "pass X and y to plot the richness of each site."
+                "Without n_unseen the community is just the species in y. Give CommunityOccupancy "
+                "n_unseen, or pass X and y to plot the richness of each site."
             )
         return _plot_total(estimator.richness_, level, axes(ax))
 
-    table = estimator.predict_richness(final_step(model, X)[1], y, level=level)
+    seasons = fit_of(model).encoder.structure.season_axis
+    season = seasons[-1] if season is None and seasons is not None else season
+    table = estimator.predict_richness(final_step(model, X)[1], y, season=season, level=level)
     place = table["estimate"].rank(method="first") if along is None else np.asarray(X[along])
     ax, color = axes(ax), COLORS["occupancy"]
     many, label = len(table) > 100, f"Estimated, with {100 * level:g}% interval"

@@ -1,6 +1,6 @@
 """Map the estimated spatial field of a `gp` term."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from occusk._fit import Model, fit_and_data
 from occusk._fit.mixed import placed_terms
 from occusk._typing import TableLike
 from occusk.plot._map import plot_map
+from occusk.plot._random import effects_for
 from occusk.plot._style import literal
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def plot_field(
     term: str | None = None,
     *,
     process: str | None = None,
+    species: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Map the estimated field of a term gp(east, north), on the scale of the link, around sites.
@@ -34,6 +36,8 @@ def plot_field(
         The sites, which are drawn as dots.
     term, process : str or None
         Which field, as `variance_components_` names it. By default the first.
+    species : optional
+        In a community, the species whose own field to draw.
     ax : Axes, optional
 
     Examples
@@ -49,6 +53,7 @@ def plot_field(
         each
         for each in placed_terms(fit.encoder)
         if each.term.spec.field
+        and each.term.spec.scope != "factors"
         and term in (None, each.term.name)
         and process in (None, each.process)
     ]
@@ -60,7 +65,10 @@ def plot_field(
     east, north = (given[name] for name in names)
     axes = (np.linspace(np.nanmin(each), np.nanmax(each), _CELLS) for each in (east, north))
     grid = pd.DataFrame(dict(zip(names, map(np.ravel, np.meshgrid(*axes)), strict=True)))
-    at_knots = fit.random.effects.loc[process, field.name]["estimate"].to_numpy()
+    effects = effects_for(fit.random, species)
+    if (process, field.name) not in effects.index:
+        raise ValueError(f"Each species has its own {field.name}. Choose one with species=.")
+    at_knots = effects.loc[process, field.name]["estimate"].to_numpy()
     values = (
         field.loadings({name: grid[name].to_numpy() for name in names})[:, : len(at_knots)]
         @ at_knots

@@ -106,7 +106,7 @@ def plot_density(model: Model, terms: Any = None, *, level: float = 0.95, ax: An
 
 
 def _select(model: Model, terms: Any) -> pd.DataFrame:
-    if not isinstance(fit := fit_of(model), DrawsFit):
+    if not (isinstance(fit := fit_of(model), DrawsFit) and fit.is_posterior):
         raise ValueError(
             f"{fit.encoder.owner} has no posterior draws to plot. Use BayesianOccupancy."
         )

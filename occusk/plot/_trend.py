@@ -45,6 +45,7 @@ def plot_trend(
     *,
     level: float = 0.95,
     season: Any = None,
+    species: Any = None,
     ax: "Axes | None" = None,
     label: str | None = None,
     color: Any = None,
@@ -61,6 +62,8 @@ def plot_trend(
     level : float
     season : label, optional
         The last season to draw. Forecasts are dashed, with open circles.
+    species : optional
+        In a community, the species to draw.
     ax : Axes, optional
     label, color : optional
         To tell several trends apart on the same axes.
@@ -78,6 +81,7 @@ def plot_trend(
     >>> plot_trend(model, X, y).get_xlabel()
     'Season'
     """
+    model, y = one_species(model, y, species)
     if isinstance(model, pd.DataFrame):
         if y is not None or season is not None:
             raise ValueError("A table needs estimate, lower and upper by season, and takes no y.")
@@ -108,7 +112,7 @@ def plot_trend(
 
 
 def plot_indicator(
-    models: Mapping[Any, Model] | pd.DataFrame,
+    models: Mapping[Any, Model] | Model | pd.DataFrame,
     X: TableLike = None,
     *,
     level: float = 0.95,
@@ -120,7 +124,7 @@ def plot_indicator(
 
     Parameters
     ----------
-    models : dict or frame
+    models : fitted community, dict or frame
         As for `occusk.inference.indicator`, or the table that it returns.
     X, level, ax, label, color
         As for `plot_trend`.

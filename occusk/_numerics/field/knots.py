@@ -70,6 +70,13 @@ class Knots:
             place = np.minimum(gaps, squared, out=gaps).argmax()
         return cls(places[order], neighbors, width * float(np.sqrt(gaps.max()))), order
 
+    def repeated(self, n: int) -> "Knots":
+        """Return `n` copies of the knots side by side, none a neighbour of another copy."""
+        shift = np.eye(1, self.points.shape[1]) * 2 * self.extent
+        points = np.vstack([self.points + k * shift for k in range(n)])
+        neighbors = np.vstack([self.neighbors + k * len(self) for k in range(n)])
+        return Knots(points, neighbors, self.radius)
+
     def __len__(self) -> int:
         return len(self.points)
 

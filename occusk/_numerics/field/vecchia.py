@@ -88,18 +88,22 @@ class VecchiaFactor:
 
 
 class Vecchia:
-    """The regressions at any range, interpolated between cached solutions on a grid of ranges."""
+    """The regressions at any range, interpolated between cached solutions on a grid of ranges.
 
-    def __init__(self, knots: Knots, smoothness: float) -> None:
-        self.knots, self.smoothness = knots, smoothness
+    With `n_copies`, they are those of so many independent fields, one after another.
+    """
+
+    def __init__(self, knots: Knots, smoothness: float, n_copies: int = 1) -> None:
+        self.one, self.smoothness, self.n_copies = knots, smoothness, n_copies
+        self.knots = knots if n_copies == 1 else knots.repeated(n_copies)
         self._solved: dict[int, FloatArray] = {}
         self._cubics: dict[int, FloatArray] = {}
 
     def _solve(self, node: int) -> FloatArray:
         """Return the weights and log d at the log-range `node * _STEP`."""
         if node not in self._solved:
-            n, size = self.knots.neighbors.shape
-            sets = self.knots.points[np.column_stack([self.knots.neighbors, np.arange(n)])]
+            n, size = self.one.neighbors.shape
+            sets = self.one.points[np.column_stack([self.one.neighbors, np.arange(n)])]
             joint = correlation(squared_distances(sets), math.exp(node * _STEP), self.smoothness)
             # The first knots have too few neighbours, so decouple the unused entries.
             for i in range(min(n, size)):
@@ -113,9 +117,13 @@ class Vecchia:
     def at(self, log_range: float) -> VecchiaFactor:
         node = math.floor(log_range / _STEP)
         if node not in self._cubics:
-            if 4 * len(self._cubics) * self.knots.neighbors.size > _MOST_CACHED:
+            if 4 * len(self._cubics) * self.one.neighbors.size > _MOST_CACHED:
                 self._cubics.clear()
             self._cubics[node] = _CUBIC @ [self._solve(node + k) for k in range(-2, 4)]
         t = log_range / _STEP - node
         powers = np.array([[1, t, t * t, t**3], [0, 1 / _STEP, 2 * t / _STEP, 3 * t * t / _STEP]])
-        return VecchiaFactor(self.knots, *(powers @ self._cubics[node]))
+        found = powers @ self._cubics[node]
+        if self.n_copies > 1:
+            parts = np.split(found, [-len(self.one)], axis=1)
+            found = np.hstack([np.tile(part, self.n_copies) for part in parts])
+        return VecchiaFactor(self.knots, *found)

@@ -47,10 +47,10 @@ def _laplace_error(
     modes, so that each group has a separate integral.
     """
     model, estimates = pilot.model, pilot.estimates(theta, at)
-    term, size = model.terms[place], model.problem.n_coefficients
+    term, size = model.terms[place], model.n_coefficients
     others = np.append(np.zeros(size), estimates[size:])
     others[term.indices] = 0.0
-    alone = Mixed(model.problem, [term], held=model.matrix @ others)
+    alone = replace(model, terms=[term], held=model.matrix @ others)
     parameters = theta[pilot.split :][model.parameters[place]].copy()
     # The error vanishes at an sd of zero, which Laplace's method may itself have caused.
     sds = parameters[: term.n_sds]
@@ -83,7 +83,7 @@ def choose_integration(
             replace(model, by_quadrature=places[0] if method == "quadrature" else None)
         )
     kept = [k for k, term in enumerate(model.terms) if not isinstance(term, GaussianProcess)]
-    simpler = Mixed(model.problem, [model.terms[k] for k in kept]) if model.fields else model
+    simpler = replace(model, terms=[model.terms[k] for k in kept]) if model.fields else model
     pilot = Laplace(simpler, tick)
     theta = np.append(coefficients[simpler.plain], simpler.first_parameters())
     pilot.start_at(theta, coefficients)

@@ -24,11 +24,13 @@ from scipy.sparse.csgraph import connected_components
 from occusk._numerics.mixed.factor import InverseRoot
 from occusk._numerics.mixed.multifrontal import SparseFactor
 from occusk._numerics.mixed.quadrature import Quadrature
+from occusk._numerics.mixed.series_errors import averaged_series
 from occusk._numerics.mixed.slots import Slots
-from occusk._numerics.mixed.terms import Mixed, block_matrix
+from occusk._numerics.mixed.terms import Mixed, Series, block_matrix
 from occusk._typing import FloatArray, IntArray
 
-_LARGEST_BLOCK = 24
+#: The most effects in a block. A community's blocks are its species, which are few.
+_LARGEST_BLOCK, _LARGEST_SPECIES = 24, 120
 #: Limits on the dense border of the information matrix: its width, and its number of entries.
 _WIDEST_BORDER, _MOST_CELLS = 5000, 100_000_000
 #: The step of finite differences.
@@ -100,10 +102,13 @@ class Integration(ABC, Generic[N]):
         """
         terms, inside = self.model.terms, list[int]()
         labels: IntArray = np.empty(0, dtype=np.intp)
+        largest = _LARGEST_BLOCK if self.model.community is None else _LARGEST_SPECIES
+        averaged = [term for term, _ in averaged_series(self.model)]  # These need the border.
+        series = [k for k, t in enumerate(terms) if isinstance(t, Series) and t not in averaged]
         for k in sorted(self.places, key=lambda k: -terms[k].indices.size):
-            if terms[k].has_independent_groups and not self.model.fields:
+            if (terms[k].has_independent_groups or k in series) and not self.model.fields:
                 trial = self._components([*inside, k])
-                if np.bincount(trial).max() <= _LARGEST_BLOCK:
+                if np.bincount(trial).max() <= largest:
                     inside, labels = [*inside, k], trial
         sizes = np.bincount(labels)
         self.blocks = len(sizes), int(sizes.max(initial=1))

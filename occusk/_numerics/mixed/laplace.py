@@ -51,6 +51,8 @@ class Laplace(Integration[_Mode]):
     def _information(self, predictor: FloatArray, parameters: FloatArray) -> Any:
         if not self.slots.width:
             return sparse.csr_array((self.width, self.width))
+        if (exact := self.model.exact_information(predictor)) is not None:
+            return self.transposed @ exact @ self.matrix
         if self._nested:
             return self._nested.information(predictor, parameters)
         return self.slots.information(self._curvatures(predictor, parameters))
@@ -60,7 +62,7 @@ class Laplace(Integration[_Mode]):
         parameters, effects = theta[self.split :], self._last
         self.tick(1)
         root = self.root(parameters)
-        back = root.T
+        back, tolerance = root.T, 1e-5 if rough else 1e-11
 
         def evaluate(effects: FloatArray) -> tuple[float, FloatArray, FloatArray, FloatArray]:
             predictor = self._predictor(theta, root, effects)
@@ -73,7 +75,7 @@ class Laplace(Integration[_Mode]):
             information = self._information(predictor, parameters)
             factor = InverseRoot(back @ (information @ root), *self.blocks)
             step = factor.solve(gradient)
-            if converged := bool(step @ gradient < 1e-11):
+            if converged := bool(step @ gradient < tolerance):
                 break
             # The information is the costly part, so reuse it for a few steps.
             for _ in range(4):
@@ -82,7 +84,7 @@ class Laplace(Integration[_Mode]):
                     step /= 2
                 effects, (value, predictor, slopes, gradient) = effects + step, trial
                 step = factor.solve(gradient)
-                if step @ gradient < 1e-13:
+                if step @ gradient < tolerance / 100:
                     break
         self._last, value = effects, value - factor.log_determinant / 2
         return _Mode(value, effects, predictor, slopes, root, factor, converged, information)

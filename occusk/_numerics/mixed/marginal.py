@@ -22,7 +22,7 @@ from occusk._numerics.mixed.series_errors import (
     averaged_series,
     with_loose_series,
 )
-from occusk._numerics.mixed.terms import LARGEST_SD, Mixed, Series, block_matrix
+from occusk._numerics.mixed.terms import LARGEST_SD, BetweenSpecies, Mixed, Series, block_matrix
 from occusk._typing import FloatArray
 
 #: A fit has converged if a Newton step would raise the log-likelihood by less than this.
@@ -53,7 +53,7 @@ class Marginal(NamedTuple):
     sparse_root: Any
     #: The log-likelihood with random effects integrated out, and no penalty on the coefficients.
     log_likelihood: float
-    #: The effective degrees of freedom of each coefficient.
+    #: The effective degrees of freedom of each coefficient, and of any penalised effect.
     edf: FloatArray
     converged: bool
     #: The smallest eigenvalue in the blocks of the effects' posterior precision; the prior gives 1.
@@ -136,7 +136,11 @@ def rough_errors(model: Mixed) -> FloatArray:
     by_parameter = np.repeat([term.n_replicates**-0.5 for term in model.terms], widths)
     for _, field, j in model.fields:
         by_parameter[j : j + 2] = len(field.indices) ** -0.25
-    return np.append([3 * model.problem.weights.sum() ** -0.5] * len(model.plain), by_parameter)
+    if model.community is None:
+        return np.append([3 * model.problem.weights.sum() ** -0.5] * len(model.plain), by_parameter)
+    for term, own in zip(model.terms, model.parameters, strict=True):
+        by_parameter[own] *= term.first if isinstance(term, BetweenSpecies) else 1
+    return np.append(model.community[1][model.plain], by_parameter)
 
 
 def _bounds(integral: Integration[Any], theta: FloatArray) -> FloatArray:
@@ -144,10 +148,14 @@ def _bounds(integral: Integration[Any], theta: FloatArray) -> FloatArray:
 
     A field's parameters stay near their current values, because expectation propagation converges
     slowly after a long step. So do the sds of a term that has few nodes, since a search would
-    otherwise follow the error of the quadrature.
+    otherwise follow the error of the quadrature. So does all of a community's theta, since a long
+    step can leave a rare species at another of its local modes.
     """
     bounds: FloatArray = LARGEST_SD * np.tile([-1.0, 1.0], (len(theta), 1))
     bounds[: integral.split] *= 4
+    if integral.model.community is not None:
+        room = 2.5 * rough_errors(integral.model)[:, None] + np.abs(theta[:, None]) / 10
+        bounds = np.clip(theta[:, None] + room * [-1, 1], bounds[:, :1], bounds[:, 1:])
     for _, field, j in integral.model.fields:
         sd, log_range = theta[(j := j + integral.split) : j + 2]
         near = np.copysign(1, sd) * np.array([abs(sd) / 4 - 0.1, 2 * abs(sd) + 1])
@@ -177,14 +185,17 @@ def maximize_from(
         at = integral.posterior(scaled * scale)
         return -at.value, -scale * integral.gradient(scaled * scale, at)
 
-    for n_runs in range(10 if integral.quadrature or integral.model.fields else 1):
+    is_bounded = integral.quadrature or integral.model.fields or integral.model.community
+    for n_runs in range(10 if is_bounded else 1):
         before = integral.posterior(theta)
         if integral.quadrature:
             integral.quadrature.adapt(before.predictor, theta[integral.split :])
         if len(theta):
             bounds = _bounds(integral, theta) / scale[:, None]
             found = optimize.minimize(loss, theta / scale, jac=True, bounds=bounds, options=options)
-            theta = found.x * scale
+            theta, is_inside = found.x * scale, (found.x[:, None] != bounds).all()
+            if is_inside and not (integral.quadrature or integral.model.fields):
+                return theta, integral.posterior(theta)
         at = integral.posterior(theta)
         is_unbounded = np.abs(theta[integral.split :]).max(initial=0) > 0.98 * LARGEST_SD
         if abs(at.value - before.value) < 1e-2 or (is_unbounded and n_runs):
@@ -196,7 +207,7 @@ def _describe(
     integral: Integration[Any], theta: FloatArray, at: Normal, scale: FloatArray
 ) -> Marginal:
     """Compute the covariances, intervals and convergence check at the maximum `theta`."""
-    model, size = integral.model, integral.model.problem.n_coefficients
+    model = integral.model
     gradient = integral.gradient(theta, at)
     root, moves = _theta_root(integral, theta, at, scale, len(theta))
     for _, field, j in model.fields:  # Ignore the gradient of a range that is at its bound.
@@ -212,13 +223,14 @@ def _describe(
             limits[j] = _limits(integral, theta, at, root, integral.split + j)
 
     border, (dense, inner) = at.factor.border(), _effect_roots(integral, parameters, at)
-    edf, value = np.ones(size), at.value - integral.penalty(parameters)
+    edf, value = np.ones(model.n_coefficients), at.value - integral.penalty(parameters)
     shrunk = [k for k in integral.places if not model.terms[k].is_random]
     if shrunk:  # Penalised coefficients are not random effects, so undo their integration.
         rows = np.concatenate([integral.positions[k].ravel() for k in shrunk])
         covariance = border[rows] @ border[rows].T
         value += (at.effects[rows] @ at.effects[rows] - np.linalg.slogdet(covariance)[1]) / 2
         columns = np.concatenate([model.terms[k].indices.ravel() for k in shrunk])
+        edf = np.append(edf, np.zeros(max(columns.max() + 1 - len(edf), 0)))
         edf[columns] = np.clip(1 - covariance.diagonal(), 0, 1)
     averaged = theta.copy()
     if isinstance(integral, Propagation) and isinstance(at, PropagationSweep):

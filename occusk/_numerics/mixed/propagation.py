@@ -31,7 +31,7 @@ from occusk._numerics.mixed.factor import block_diagonal, eigen
 from occusk._numerics.mixed.integration import STEP, Integration, Normal
 from occusk._numerics.mixed.multifrontal import Dissection, SparseFactor
 from occusk._numerics.mixed.slots import Slots
-from occusk._numerics.mixed.terms import Mixed, Series
+from occusk._numerics.mixed.terms import BetweenSpecies, Mixed, NormalTerm, Series
 from occusk._typing import FloatArray
 
 #: Added to each variance, since a unit's rows may be collinear.
@@ -78,6 +78,10 @@ def _match_moments(nodes: FloatArray, values: FloatArray) -> tuple[FloatArray, F
             change[:, worse] /= 2
         logs, (total, weights) = logs - change, trial
     return total, weights
+
+
+def _concerns_every_place(term: NormalTerm) -> bool:
+    return not term.is_random or isinstance(term, Series | BetweenSpecies)
 
 
 class _Prior(NamedTuple):
@@ -167,7 +171,7 @@ class Propagation(Integration[PropagationSweep]):
         points = np.where(points[:, 3:] > 0, points, pattern @ points)
         # Coefficients and series concern every place, so they are eliminated last.
         terms = {k: self.model.terms[k] for k in self.positions}
-        shared = [k for k, term in terms.items() if not term.is_random or isinstance(term, Series)]
+        shared = [k for k, term in terms.items() if _concerns_every_place(term)]
         last = np.concatenate([np.empty(0, np.intp), *(self.positions[k].ravel() for k in shared)])
         return Dissection(pattern.tocsr(), points[:, :3] / np.maximum(points[:, 3:], 1), last)
 

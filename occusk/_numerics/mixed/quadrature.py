@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from occusk._numerics.mixed.terms import Mixed, NormalTerm
+from occusk._numerics.mixed.terms import BetweenSpecies, Mixed, NormalTerm
 from occusk._typing import FloatArray, IntArray
 
 #: By the number of effects per group: the number of nodes along each axis, and a factor on their
@@ -43,6 +43,7 @@ def allowing_quadrature(model: Mixed) -> list[int]:
         for place, term in enumerate(model.terms)
         if term.has_independent_groups
         and term.n_sds in _NODES
+        and not isinstance(term, BetweenSpecies)
         and group_of_each_site(model, term) is not None
     ]
     return sorted(places, key=lambda place: -len(model.terms[place].indices))

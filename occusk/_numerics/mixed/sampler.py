@@ -24,7 +24,7 @@ from occusk._numerics.core.stacks import runs
 from occusk._numerics.field.prior import from_score
 from occusk._numerics.field.vecchia import VecchiaFactor
 from occusk._numerics.mcmc.driver import Iteration
-from occusk._numerics.mcmc.nuts import Nuts
+from occusk._numerics.mcmc.nuts import Nuts, Target
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.mixed.terms import SD_DEGREES_OF_FREEDOM, Mixed, Series
 from occusk._typing import FloatArray
@@ -140,7 +140,10 @@ class MixedPosterior:
         value, slopes = self.model.with_order_penalty(predictor, by_site.sum(), slopes)
         return value, self._transposed @ slopes
 
-    def log_density_and_gradient(self, position: FloatArray) -> tuple[float, FloatArray]:
+    def log_density_and_gradient(
+        self, position: FloatArray, log_likelihood: Target | None = None
+    ) -> tuple[float, FloatArray]:
+        """Return the log posterior and its gradient, under the model's likelihood or another."""
         model, plain, last = self.model, self.parts[0], self.parts[-1]
         # Complex-step differentiation gives the derivatives in the parameters to machine precision.
         free = position[last] + self._steps
@@ -150,7 +153,7 @@ class MixedPosterior:
         fields = self.regressions(parameters[-1].real)
         correlated = self.correlated(position, fields)
         (value, by_value), gradient = (
-            self.log_likelihood(self._scaled(correlated, roots)),
+            (log_likelihood or self.log_likelihood)(self._scaled(correlated, roots)),
             -position,
         )
         log_prior = self.log_prior(free, parameters).sum(axis=1)
@@ -195,8 +198,7 @@ class MixedPosterior:
     def interweave(self, position: FloatArray, rng: np.random.Generator) -> FloatArray:
         """Return a position updated in the centred parameterisation, with the same predictors.
 
-        First make a Gibbs draw along each of `_shifts`. Then update each term's parameters by
-        random-walk Metropolis, given its actual effects.
+        First make a Gibbs draw along each of `_shifts`, and then `update_parameters`.
         """
         position, plain, last = position.copy(), self.parts[0], self.parts[-1]
         parameters = self.bounded(position[last])
@@ -212,6 +214,12 @@ class MixedPosterior:
             distance = slope / precision + rng.standard_normal() / np.sqrt(precision)
             position[plain] += distance * change
             effects -= distance * step
+        return self.update_parameters(position, rng)
+
+    def update_parameters(self, position: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Move each term's parameters by random-walk Metropolis, given its actual effects."""
+        position, last = position.copy(), self.parts[-1]
+        fields = [k for k, *_ in self.model.fields]
         values = self.values(position)
         for k, (term, own) in enumerate(zip(self.model.terms, self.model.parameters, strict=True)):
             current, effects = self._centred(k, values, position[last])

@@ -10,10 +10,10 @@ plain.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -65,6 +65,11 @@ class NormalTerm(ABC):
     @abstractmethod
     def roots(self, parameters: Any) -> Any:
         """Return L, (..., n_groups or 1, n_columns, n_columns), from (..., n_parameters)."""
+
+    def repeated(self, n: int, first: int) -> Self:
+        """Return the term of `n` independent copies of the effects, indexed from `first`."""
+        indices = first + np.arange(n * self.indices.size)
+        return replace(self, indices=indices.reshape(-1, self.indices.shape[1]))
 
     def first_parameters(self, sd: float) -> list[float]:
         """Return the starting parameters of an optimisation: this sd, and no correlations."""
@@ -128,6 +133,26 @@ class Groups(NormalTerm):
 
     def sd_limits(self, limits: FloatArray) -> FloatArray:
         return limits * self.units[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class BetweenSpecies(Groups):
+    """Each species' departure from the community's coefficients of one process.
+
+    The effects are held in `units`, so that their size does not depend on those of the covariates.
+    """
+
+    #: Rough values of the sds, from the species' separate fits.
+    first: FloatArray
+
+    def first_parameters(self, sd: float) -> list[float]:
+        return list(self.first)
+
+    def roots(self, parameters: Any) -> Any:
+        return parameters[..., None, :, None] * np.eye(self.n_sds)
+
+    def components(self, parameters: FloatArray, *, centred: bool) -> list[FloatArray]:
+        return super().components(parameters * self.units, centred=centred)
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +222,10 @@ class PenalizedCoefficients(NormalTerm):
     def n_sds(self) -> int:
         return len(self.shapes)
 
+    def repeated(self, n: int, first: int) -> Self:
+        copies = super().repeated(n, first)
+        return replace(copies, shapes=np.tile(self.shapes, n), base=np.tile(self.base, n))
+
     def roots(self, parameters: Any) -> Any:
         return ((self.base + (1 / (parameters**2 + 1e-24)) @ self.shapes) ** -0.5)[..., None, None]
 
@@ -219,6 +248,10 @@ class GaussianProcess(NormalTerm):
 
     def first_parameters(self, sd: float) -> list[float]:
         return [sd, float(np.mean(self.prior.bounds))]
+
+    def repeated(self, n: int, first: int) -> Self:
+        vecchia = Vecchia(self.vecchia.one, self.vecchia.smoothness, n)
+        return replace(super().repeated(n, first), vecchia=vecchia)
 
     def regressions(self, parameters: FloatArray) -> VecchiaFactor:
         return self.vecchia.at(parameters[1])
@@ -245,6 +278,17 @@ class Mixed:
     by_quadrature: int | None = None
     #: An offset for each row, from other terms that are held fixed at their estimates.
     held: FloatArray | float = 0.0
+    #: For a community: its `matrix`, and rough standard errors of the coefficients, which are the
+    #: leading columns. The designs of `problem` are then not used.
+    community: tuple[Any, FloatArray] | None = None
+
+    @property
+    def n_coefficients(self) -> int:
+        return self.problem.n_coefficients if self.community is None else len(self.community[1])
+
+    def exact_information(self, predictor: FloatArray) -> Any:
+        """Return the sparse information about the predictors, or None if it needs differences."""
+        return None
 
     @cached_property
     def parameters(self) -> list[slice]:
@@ -263,11 +307,13 @@ class Mixed:
     def plain(self) -> IntArray:
         """The indices of the coefficients that belong to no term."""
         governed = np.concatenate([term.indices.ravel() for term in self.terms])
-        return np.setdiff1d(np.arange(self.problem.n_coefficients), governed)
+        return np.setdiff1d(np.arange(self.n_coefficients), governed)
 
     @cached_property
     def matrix(self) -> Any:
         """The sparse design matrix, from all coefficients and effects to each row's predictor."""
+        if self.community is not None:
+            return self.community[0]
         designs, extras = self.problem.designs, self.problem.added
         random = [
             sparse.csr_array((len(design), 0)) if each.random is None else each.random

@@ -2,9 +2,7 @@
 
 The log-likelihood is approximated by a quadratic, which is learnt in warm-up. For any parameters of
 the terms, the quadratic and the prior give a normal distribution of the coefficients and effects,
-and so a linear map to them from standard normal scores. The chain holds the scores. Each iteration
-moves them by the no-U-turn sampler, and then moves each term's parameters by Metropolis–Hastings
-with the scores fixed. The draws are exact, since the quadratic only chooses the coordinates.
+and so a linear map to them from standard normal scores. The chain holds the scores (see `scores`).
 
 This mixes well whether the data say much or little about each effect, and a series has effects of
 both kinds. The effects of the largest term of random intercepts have a diagonal information matrix.
@@ -20,19 +18,14 @@ import numpy as np
 
 from occusk._numerics.core.stacks import runs
 from occusk._numerics.mcmc.driver import Iteration
-from occusk._numerics.mcmc.nuts import Nuts, Point
+from occusk._numerics.mcmc.nuts import Nuts
 from occusk._numerics.mixed.factor import inverse_root
 from occusk._numerics.mixed.sampler import MixedPosterior, as_iteration
+from occusk._numerics.mixed.scores import ScoreMap, run_in_scores
 from occusk._numerics.mixed.terms import Mixed, Series
 from occusk._typing import FloatArray, IntArray
 
 _WIDEST_BORDER = 400
-#: Parameters beyond this, on the unconstrained scale, have no mass worth drawing and may overflow.
-_FURTHEST = 14.0
-#: The shares of the warm-up after which the quadratic and the proposals are learnt again.
-_LEARN_AT = (0.04, 0.12, 0.3, 0.85)
-#: The draws over which the quadratic is averaged, and the degrees of freedom of the proposals.
-_N_AVERAGED, _FREEDOM = 12, 4
 
 
 def _diagonal_term(model: Mixed) -> int | None:
@@ -129,7 +122,7 @@ class _Target:
         return _Quadratic(diagonal, coupling, border, gradient)
 
 
-class _Map:
+class _Map(ScoreMap):
     """The linear map from scores to all the coefficients and effects, at given parameters.
 
     `free` holds the parameters on the sampler's unconstrained scale. The scores are those of the
@@ -168,10 +161,17 @@ class _Map:
         values[self.target.inner] = self.sd * inner
         return outer, inner, values
 
-    def scores(self, outer: FloatArray, inner: FloatArray) -> FloatArray:
-        """Invert `effects`."""
-        of_inner = (inner - self._inner_mean(self.root @ outer)) / self.inner_sds
-        return np.append(np.linalg.solve(self.factor, outer - self.mean), of_inner)
+    def values(self, scores: FloatArray) -> FloatArray:
+        return self.effects(scores)[2]
+
+    def at(self, free: FloatArray) -> "_Map":
+        return _Map(self.target, self.quadratic, free)
+
+    def relearnt(self, points: Sequence[FloatArray], scores: FloatArray) -> tuple["_Map", Any]:
+        outer, inner, _ = self.effects(scores)
+        new = _Map(self.target, self.target.quadratic(points), self.free)
+        of_inner = (inner - new._inner_mean(new.root @ outer)) / new.inner_sds
+        return new, np.append(np.linalg.solve(new.factor, outer - new.mean), of_inner)
 
     def __call__(self, scores: FloatArray) -> tuple[float, FloatArray]:
         """Return the log-density of the scores and the parameters, with its gradient."""
@@ -183,39 +183,6 @@ class _Map:
         by_outer = gradient[self.target.outer] - (self.gains * by_inner) @ self.quadratic.coupling
         by_score = (by_outer @ self.root + pull) @ self.factor, self.inner_sds * by_inner
         return float(value), np.concatenate(by_score)
-
-
-class _Proposal:
-    """Proposals for one term's parameters: Student's t about their mean, and a random walk.
-
-    The first moves furthest. The second is needed to leave any tail that the first rarely visits.
-    """
-
-    def __init__(self, own: slice) -> None:
-        self.own, size = own, own.stop - own.start
-        self.mean: FloatArray = np.zeros(size)
-        self.root: Any = np.eye(size)
-        self.inverse = self.root
-        self.step = 0.3
-
-    def learn(self, draws: FloatArray) -> None:
-        own, before = draws[:, self.own], self.step * np.trace(self.root)
-        self.mean, covariance = own.mean(axis=0), np.atleast_2d(np.cov(own.T))
-        self.root = np.linalg.cholesky(covariance + 1e-4 * np.eye(len(covariance)))
-        self.inverse, self.step = np.linalg.inv(self.root), before / np.trace(self.root)
-
-    def _log_density(self, values: FloatArray) -> float:
-        scores = self.inverse @ (values - self.mean)
-        return float(-(_FREEDOM + len(scores)) / 2 * np.log1p(scores @ scores / _FREEDOM))
-
-    def draw(self, free: FloatArray, walk: bool, rng: np.random.Generator) -> tuple[Any, float]:
-        """Return new parameters, and the log-ratio of the proposal's densities, back over forth."""
-        moved, noise = free.copy(), self.root @ rng.standard_normal(len(self.mean))
-        if walk:
-            moved[self.own] += self.step * noise
-            return moved, 0.0
-        moved[self.own] = self.mean + noise * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM))
-        return moved, self._log_density(free[self.own]) - self._log_density(moved[self.own])
 
 
 def _first_map(target: _Target, start: FloatArray, free: FloatArray) -> _Map:
@@ -233,36 +200,9 @@ def transport_chain(
     posterior: MixedPosterior, start: FloatArray, n_warmup: int, rng: np.random.Generator
 ) -> Iterator[Iteration]:
     """Sample the coefficients, effects and parameters, from near these plain coefficients."""
-    target, kernel = (
-        _Target(posterior),
-        Nuts(n_warmup, adapt=None, target_acceptance=0.85, standard=True),
-    )
-    here = _first_map(target, start, rng.uniform(-0.5, 0.5, len(posterior.scales)))
-    proposals = [_Proposal(own) for own in posterior.model.parameters if own.stop > own.start]
-    point: Any = 0.5 * rng.standard_normal(len(target.outer) + len(target.inner))
-    ends = {round(share * n_warmup) for share in _LEARN_AT}
-    window: list[tuple[FloatArray, FloatArray]] = []
-    while True:
-        point = kernel.step(here, point, rng)
-        is_warming = kernel.n_iterations <= n_warmup
-        for proposal, walk in ((each, walk) for each in proposals for walk in (False, True)):
-            free, correction = proposal.draw(here.free, walk, rng)
-            accepted = False
-            if np.abs(free).max() < _FURTHEST:
-                there = _Map(target, here.quadratic, free)
-                trial = Point(point.position, *there(point.position))
-                gain = trial.log_density - point.log_density + correction
-                if accepted := bool(gain > -rng.standard_exponential()):
-                    here, point = there, trial
-            if walk and is_warming:
-                proposal.step *= np.exp(0.15 * (accepted - 0.35))
-        outer, inner, values = here.effects(point.position)
-        window += [(values, here.free)] * is_warming
-        if kernel.n_iterations in ends and len(window) >= 10:
-            points, frees = map(np.array, zip(*window, strict=True))
-            chosen = np.linspace(len(points) // 3, len(points) - 1, _N_AVERAGED).astype(int)
-            here = _Map(target, target.quadratic(list(points[chosen])), here.free)
-            for proposal in proposals:
-                proposal.learn(frees[len(frees) // 10 :])
-            point, window = here.scores(outer, inner), []
+    target = _Target(posterior)
+    kernel = Nuts(n_warmup, adapt=None, target_acceptance=0.85, standard=True)
+    first = _first_map(target, start, rng.uniform(-0.5, 0.5, len(posterior.scales)))
+    scores = 0.5 * rng.standard_normal(len(target.outer) + len(target.inner))
+    for here, values in run_in_scores(first, scores, kernel, posterior.model.parameters, rng):
         yield as_iteration(posterior.model, values, here.parameters, kernel.diverged)

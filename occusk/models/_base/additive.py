@@ -13,6 +13,7 @@ from occusk._encoding.smooths import PenalizedGroups
 from occusk._estimation.diagnosis import refuse_aliased, warn_of_search
 from occusk._estimation.smooths import penalized_terms, roughness_of, smooth_table
 from occusk._fit import PointFit, Refits
+from occusk._fit.community import CommunityPointFit
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.additive import Additive, AdditiveFit
 from occusk._runtime import warn
@@ -96,7 +97,11 @@ class AdditiveEstimator(OccupancyEstimator):
         return fit
 
     def _describe_smooths(
-        self, encoded: Encoded, fit: PointFit, edf: FloatArray, weights: FloatArray
+        self,
+        encoded: Encoded,
+        fit: PointFit | CommunityPointFit,
+        edf: FloatArray,
+        weights: FloatArray,
     ) -> None:
         assert fit.covariance_root is not None
         self._edf = edf
@@ -137,11 +142,11 @@ class AdditiveEstimator(OccupancyEstimator):
         """
         table = super().summary(level, c_hat=c_hat)
         edf, encoder = pd.Series(1.0, table.index), self._fit.encoder
-        tested = table.index.isin(encoder.terms)
-        places = np.flatnonzero(tested)
+        own = table.index.isin(encoder.terms)
+        places, tested = np.flatnonzero(own), own | (self._fit.reported is not None)
         for _, _, place in penalized_terms(encoder):
             edf.iloc[places[place]], tested[places[place]] = self._edf[place].sum(), False
-        for process, name in table.index.difference(encoder.terms):  # The effects of re(g).
+        for process, name in [key for key in table.index[~own] if "re(" in key[1]]:
             label = name.partition("] re(")[0] + "]" if name.startswith("[") else ""
             term = "re(" + name.partition("re(")[2].partition(")[")[0] + ")"
             edf[process, name] = self.smooths_["edf"][process + label, term]

@@ -13,13 +13,14 @@ from occusk._arguments import check_flag, check_level, positive_number
 from occusk._display import Description, Summary
 from occusk._encoding.encoder import Encoded, encode_training, scatter
 from occusk._encoding.removal import stop_at_detection
+from occusk._encoding.species import species_names
 from occusk._encoding.terms import MOST_COLUMNS
 from occusk._estimation.dependence import warn_of_dependence
 from occusk._estimation.diagnosis import warn_of_family, warn_of_seasons
 from occusk._estimation.fields import coordinates_of
 from occusk._estimation.importances import column_covariances, importances
 from occusk._estimation.weights import warn_of_frequencies
-from occusk._fit import INTERVAL_COLUMNS, DrawsFit, Fit, Traits, normal_quantile
+from occusk._fit import INTERVAL_COLUMNS, Fit, Traits, normal_quantile
 from occusk._fit.base import Reported
 from occusk._fit.detected import detected_interval, detected_probability
 from occusk._fit.states import predict_states
@@ -27,7 +28,7 @@ from occusk._numerics.core.links import LOGIT
 from occusk._numerics.core.problem import Problem
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed, TableLike
-from occusk.families import SingleSeason
+from occusk.families import Community, SingleSeason
 from occusk.families._base import Family, read_survey_as
 from occusk.families._single import beyond_single_season
 
@@ -40,6 +41,7 @@ _RANDOM = ("variance_components_", "random_effects_")
 _GENERAL = (
     "OccupancyMLE, PenalizedOccupancy, PenalizedOccupancyCV, OccupancyGAM or BayesianOccupancy"
 )
+_FOR_COMMUNITIES = "OccupancyMLE, OccupancyGAM or BayesianOccupancy"
 
 
 def require_single(encoded: Encoded, method: str, remedy: str) -> Problem:
@@ -57,7 +59,7 @@ def inflation(fit: Fit, c_hat: float | None) -> float:
     """Return the factor by which an overdispersion widens errors."""
     if c_hat is None:
         return 1.0
-    if isinstance(fit, DrawsFit):
+    if fit.is_posterior:
         raise ValueError(
             "c_hat widens the errors of a likelihood, not a posterior. Model the extra variation, "
             "as with (1 | site) in detection."
@@ -99,10 +101,17 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         owner, family = type(self).__name__, SingleSeason() if self.family is None else self.family
         general = self._traits.takes_families
         if not general and isinstance(family, Family) and (other := beyond_single_season(family)):
+            remedy = _GENERAL
+            if self._traits.community or isinstance(family, Community):
+                remedy = f"{_FOR_COMMUNITIES}, with the family Community"
             raise ValueError(
                 f"{owner} is only for the single-season family, with plain detections. For "
-                f"{other} use {_GENERAL}."
+                f"{other} use {remedy}."
             )
+        if isinstance(family, Community):
+            if not self._traits.takes_communities:
+                raise ValueError(f"{owner} cannot fit a Community. Use {_FOR_COMMUNITIES}.")
+            species_names(y, X)  # This explains axes in the wrong order.
         arguments = ("occupancy", "detection", "visit_covariates", "missing", "link", "weights")
         own = {name: getattr(self, name) for name in arguments if hasattr(self, name)}
         own |= {"family": partial(read_survey_as, family), "owner": owner}
@@ -151,15 +160,19 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 encoded.y.copy(),
                 weights if fit.weighted else None,
             )
-        if fit.covariance_root is not None:
+        is_one = layout.structure.community is None
+        if fit.covariance_root is not None and is_one:
             warn_of_family(encoded, fit)
         warn_of_seasons(encoded)
-        warn_of_dependence(encoded, fit)
+        if is_one:
+            warn_of_dependence(encoded, fit)
         if encoded.odd_frequencies:
             warn_of_frequencies(fit.n_sites, encoded.problem, hasattr(self, "weights"))
 
     def _reported(self) -> Reported:
         values, terms = self._fitted.coefficients, self._fit.encoder.terms
+        if self._fit.reported:
+            return self._fit.reported
         if not len(values):
             raise AttributeError(
                 f"This {type(self).__name__} has no coefficients, which among learners only "
@@ -337,7 +350,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         weights = encoded.problem.weights * (encoded.problem.visits.counts > 0)
         if not weights.any():
             raise ValueError("No site has a visit with all its covariates: nothing to score.")
-        return float(np.mean(weights @ self._fit.site_scores(encoded)) / weights.sum())
+        return float(weights @ self._fit.mean_scores(encoded) / weights.sum())
 
     def sample(
         self, X: TableLike, random_state: Seed = None, *, removal: bool = False
@@ -373,6 +386,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise ValueError(str(error)) from None
         se = self.standard_errors_ * (factor := inflation(self._fit, c_hat))
         wider, own = se.to_numpy(copy=True), estimate.index.isin(self._fit.encoder.terms)
+        own |= self._fit.reported is not None
         wider[own] = factor * self._fit.errors_for_limits(self.standard_errors_.to_numpy()[own])
         margin, z = normal_quantile(level) * wider, estimate / wider
         columns = [estimate, se, estimate - margin, estimate + margin, z, 2 * ndtr(-z.abs())]

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from occusk._arguments import check_count, check_level, listing
+from occusk._arguments import check_count, listing
 from occusk._display import Summary
 from occusk._encoding.encoder import Encoded
 from occusk._estimation.chains import Chains, run_chains
-from occusk._fit import INTERVAL_COLUMNS, DrawsFit, Traits, refuse_sampling
-from occusk._fit.draws import describe
+from occusk._fit import DrawsFit, Traits, refuse_sampling
+from occusk._fit.draws import summary_table
 from occusk._numerics.mcmc.augmentation import AUGMENTATIONS
 from occusk._numerics.mcmc.diagnostics import Diagnostics, diagnose
 from occusk._numerics.mcmc.driver import Sampler, Schedule
 from occusk._numerics.mcmc.psis import Loo
 from occusk._numerics.mcmc.running import Waic
 from occusk._runtime import import_extra, warn
-from occusk._typing import FloatArray, Seed
+from occusk._typing import Seed
 from occusk.models._base.estimator import OccupancyEstimator, inflation, require_single
 
 #: The limits that Vehtari et al. (2021) advise.
@@ -177,16 +177,6 @@ class PosteriorEstimator(OccupancyEstimator):
         if fit.divergent is not None:
             groups["sample_stats"] = {"diverging": ([], fit.divergent[:, :: fit.thin])}
         return groups, coords
-
-
-def summary_table(
-    names: pd.Index, draws: FloatArray, diagnostics: Diagnostics | None, level: float
-) -> pd.DataFrame:
-    check_level(level)
-    table = Summary(describe(draws.reshape(-1, len(names)), level), names, INTERVAL_COLUMNS)
-    for column in ("mcse", "ess_bulk", "ess_tail", "r_hat") if diagnostics else ():
-        table[column] = getattr(diagnostics, column).ravel()
-    return table
 
 
 def _chain_faults(parts: Sequence[tuple[pd.Index, Diagnostics]]) -> list[str]:

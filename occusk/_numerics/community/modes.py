@@ -1,0 +1,109 @@
+"""The local modes of each species' coefficients, given the rest of a community.
+
+An occupancy likelihood often has several maxima. Laplace's method follows one for each species, so
+it must be the highest, and says nothing of another that is almost as high.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from occusk._numerics.community.model import CommunityModel, SpeciesAsUnits
+from occusk._numerics.core.directions import directions
+from occusk._numerics.core.problem import Extra, Problem
+from occusk._numerics.latent.batch import one_species
+from occusk._numerics.mixed import marginal
+from occusk._numerics.mixed.laplace import Laplace
+from occusk._numerics.mixed.terms import BetweenSpecies, Mixed
+from occusk._numerics.optimize.penalties import Penalty
+from occusk._numerics.optimize.search import maximize_from
+from occusk._typing import FloatArray
+
+#: A mode is distinct beyond this many standard errors.
+_APART = 2.5
+_MOST_STEEP = 8
+
+
+class Modes(NamedTuple):
+    #: The community's vector with each species at its highest mode, and whether that moved any.
+    values: FloatArray
+    has_moved: bool
+    #: (n_species,): the share of the probability that lies about other, distant modes.
+    elsewhere: FloatArray
+
+
+def _starts(problem: Problem, here: FloatArray, sds: FloatArray) -> FloatArray:
+    """Return the present coefficients, and others with steeper or reversed hidden slopes."""
+    intercepts = [own.start for own in problem.slices]
+    slopes = np.setdiff1d(np.flatnonzero(sds[: intercepts[problem.n_hidden]]), intercepts)
+    starts = np.tile(here, (3 + min(2 * len(slopes), _MOST_STEEP), 1))
+    # A common species that is hard to find can pass for a rare one that is easy to find.
+    ridge = np.eye(len(here))[0] - np.eye(len(here))[intercepts[problem.n_hidden]]
+    starts[1:3] += np.outer([1, -1], ridge * sds)
+    if len(slopes):
+        starts[3:, 0] += np.copysign(sds[0], here[0])
+        starts[3:, slopes] = 1.5 * sds[slopes] * directions(len(starts) - 3, len(slopes))
+    return starts
+
+
+def highest_modes(model: CommunityModel, values: FloatArray, parameters: FloatArray) -> Modes:
+    """Search from several starts for each species, with its random effects held as they are."""
+    size, places = model.problem.n_coefficients, Mixed(model.problem, model.terms).parameters
+    terms = [
+        (t, own)
+        for t, own in zip(model.terms, places, strict=True)
+        if isinstance(t, BetweenSpecies)
+    ]
+    indices = np.hstack([term.indices for term, _ in terms])
+    matrix = model.mapping[:size][:, indices[0]].toarray()
+    root = matrix * np.concatenate([np.abs(parameters[own]) for _, own in terms])
+    precision = np.linalg.inv(root @ root.T + 1e-6 * np.eye(size))[None]
+    sds = np.linalg.norm(root, axis=1)
+    values, vectors, has_moved = values.copy(), model.of_species(values), False
+    elsewhere = np.zeros(model.n_species)
+    for k, vector in enumerate(vectors):
+        problem, here = model.problem, vector[:size]
+        if len(vector) > size:
+            effects = np.append(np.zeros(size), vector[size:])
+            pairs = zip(problem.added, model.matrices, strict=True)
+            problem = problem.with_extras([Extra(e.shifted(m @ effects)) for e, m in pairs])
+        if not (problem := one_species(problem, k)).histories.detected.any():
+            continue
+        mean, starts = here - matrix @ values[indices[k]], _starts(problem, here, sds)
+        penalty = Penalty(precision, None, mean[None])
+        ends = maximize_from(problem, starts, penalty, np.zeros(len(starts), np.intp))
+        if not ends.finite.any():
+            continue
+        ends = ends.select(np.flatnonzero(ends.finite))
+        best = int(np.argmax(ends.value > ends.value.max() - 1e-3))
+        if best:
+            values[indices[k]] = np.linalg.lstsq(matrix, ends.coefficients[best] - mean)[0]
+            has_moved = True
+        gaps, masses = (
+            ends.coefficients - ends.coefficients[best],
+            ends.value - np.linalg.slogdet(ends.information)[1] / 2,
+        )
+        is_apart = np.vecdot(gaps @ ends.information[best], gaps) > _APART**2
+        other = masses[is_apart].max(initial=-np.inf)
+        elsewhere[k] = np.exp(other - np.logaddexp(other, masses[best]))
+    return Modes(values, has_moved, elsewhere)
+
+
+def at_highest_modes(
+    community: CommunityModel, model: Mixed, start: FloatArray
+) -> tuple[FloatArray, FloatArray | None]:
+    """Return a start with each species at its highest mode, and any theta that was found for it.
+
+    Where it is cheap, the community is fitted and the modes are searched for in turn.
+    """
+    start, theta = highest_modes(community, start, model.first_parameters()).values, None
+    for _ in range(3 * isinstance(model, SpeciesAsUnits)):
+        integral = Laplace(model)
+        theta = np.append(start[model.plain], model.first_parameters()) if theta is None else theta
+        integral.start_at(theta, start)
+        theta, at = marginal.maximize_from(integral, theta, marginal.rough_errors(model))
+        modes = highest_modes(community, integral.estimates(theta, at), theta[integral.split :])
+        start = modes.values
+        if not modes.has_moved:
+            break
+    return start, theta
