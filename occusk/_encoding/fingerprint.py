@@ -38,8 +38,8 @@ class Fingerprint(NamedTuple):
         totals = np.column_stack([detections, detected @ problem.weights]).round(6)
         outcomes = sum(zlib.crc32(np.packbits(species).data) for species in y)
         if values.dtype != bool and (values != y).any():
-            sums = np.vstack([values, values**2]) @ problem.visits.spread(problem.weights)
-            totals = np.vstack([totals, [float(f"{each:.10g}") for each in sums]])
+            sums = np.array([values, values**2]) @ problem.visits.spread(problem.weights)
+            totals = np.vstack([totals, [[float(f"{x:.10g}") for x in own] for own in sums.T]])
             outcomes += zlib.crc32((values + 0.0).data)
         checksums = (
             zlib.crc32(np.packbits(encoded.visits).data),

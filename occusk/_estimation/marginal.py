@@ -86,7 +86,7 @@ def solve_marginal(
 ) -> tuple[Mixed, Marginal, dict[int, float]]:
     """Return the model with its method of integration, its maximum, and Laplace's errors.
 
-    `first` holds starting coefficients, and `near` is any theta that is known to be near the maximum.
+    `first` holds starting coefficients, and `near` is any theta near the maximum.
     """
     with counting("Marginal likelihoods") as tick:
         model, theta, shifts = choose_integration(model, first, method, tick)

@@ -40,6 +40,8 @@ def _of_chain(fit: Fit, X: TableLike, encoded: Encoded, *, given: bool) -> Float
             DataWarning,
         )
     values, known = encoded.scatter_steps(found, structure.n_steps), encoded.known_present
+    if structure.community is not None and known.ndim < values.ndim - 1:  # Units of one season.
+        known = known[:, None].repeat(structure.n_steps, axis=1)
     values[known.any(axis=1) if structure.interacting else known, ..., 0] = 0.0
     values /= values.sum(axis=-1, keepdims=True)
     for process in structure.processes:  # A unit may lack its covariates.

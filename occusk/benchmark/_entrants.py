@@ -11,8 +11,8 @@ from occusk._arguments import check_keys
 from occusk._encoding.formula import parse
 from occusk._encoding.stems import stem_columns
 from occusk._encoding.terms import Factor
-from occusk._fit import traits_of
 from occusk.datasets._fetch import NamedSurvey
+from occusk.families import Community
 from occusk.models._boosted import BoostedOccupancy
 from occusk.models._gam import OccupancyGAM
 from occusk.models._mle import OccupancyMLE
@@ -60,12 +60,13 @@ BUILT_IN: dict[str, Any] = {
     "two-stage": TwoStageOccupancy(),
     "gam": partial(_of_covariates, OccupancyGAM, True),
     "boosted": partial(_of_covariates, BoostedOccupancy, False),
+    "community": OccupancyMLE(family=Community()),
 }
 
 
 def read_entrants(estimators: Any, built_in: Any) -> dict[str, Any]:
     """Return the chosen built-in estimators and then the user's, by name."""
-    names = list(BUILT_IN) if built_in is None else built_in
+    names = [name for name in BUILT_IN if name != "community"] if built_in is None else built_in
     names = [names] if isinstance(names, str) else list(names)
     check_keys("built_in", names, BUILT_IN)
     own = {} if estimators is None else estimators
@@ -93,11 +94,6 @@ def for_survey(name: str, entrant: Any, survey: NamedSurvey) -> Any:
         entrant = clone(entrant)
     except Exception as error:  # It is the user's code, which can raise anything.
         raise ValueError(f"scikit-learn cannot clone {name!r}: {error}") from error
-    if traits_of(entrant).community:
-        raise ValueError(
-            f"{name!r} fits a community, but the benchmark gives each species its own folds. Use "
-            "occusk.comparison.compare_estimators."
-        )
     blank = {
         key: getattr(survey, process)
         for key, value in entrant.get_params().items()

@@ -12,6 +12,7 @@ from occusk._arguments import check_choice, check_count, check_flag, listing
 from occusk._display import Summary
 from occusk._encoding.histories import site_outcomes
 from occusk._encoding.seasons import SEASON
+from occusk._fit import traits_of
 from occusk._runtime import as_generator, held_warnings, spawn, warn
 from occusk._typing import IntArray, Seed
 from occusk.benchmark._entrants import for_survey, read_entrants
@@ -116,7 +117,9 @@ def run_benchmark(
         survey's formulas if they are None; or a function from a survey to an estimator.
     built_in : list or None
         Any of "mle", "naive", "ridge", "bayes", "mpl", "lasso", "two-stage", "gam" and "boosted".
-        None is all of them. The first estimator is the baseline.
+        None is all of those. The first estimator is the baseline. "community" is a further choice,
+        which fits a survey's species together. With any community in the run, the species of a
+        survey share their folds, and surveys of one species are left out.
     surveys : list, dict or None
         Names from `occusk.datasets.list_surveys`, or a dict from names to your own `Survey`
         objects. None is all seven. Counts are read as detections. Where seasons are stacked, all
@@ -172,6 +175,9 @@ def run_benchmark(
         if not species:
             warn(f"No species of {survey.name} was detected at {min_detected} sites.", DataWarning)
             continue
+        if len(species) == 1 and _has_community(own):
+            warn(f"{survey.name} is left out, as one species is no community.", DataWarning)
+            continue
         if verbose or (verbose is None and sys.stderr.isatty()):
             place = f"Survey {number} of {len(chosen)}"
             print(f"{place}: {survey.name}, {len(species)} species", file=sys.stderr)
@@ -195,15 +201,21 @@ def _with_coordinates(surveys: list[NamedSurvey]) -> list[NamedSurvey]:
     return kept
 
 
+def _has_community(models: dict[str, Any]) -> bool:
+    return any(traits_of(model).community for model in models.values())
+
+
 def _run_survey(
     models: dict[str, Any],
     survey: NamedSurvey,
     species: dict[Any, tuple[pd.DataFrame, int]],
     **options: Any,
 ) -> pd.DataFrame:
-    """Compare the estimators on these species. Each has folds of its own."""
+    """Compare the estimators on these species, each in its own folds if none fits a community."""
     names = {f"{survey.name}: {name}": name for name in species}
     batch = {dataset: (survey.X, species[name][0]) for dataset, name in names.items()}
+    if _has_community(models):
+        batch = {survey.name: (survey.X, {name: table for name, (table, _) in species.items()})}
     sites = _sites_of(survey)
     groups = None if sites is None else dict.fromkeys(batch, sites)
     with held_warnings(foreign=False) as caught:

@@ -12,6 +12,7 @@ from occusk._numerics.core.links import LINKS
 from occusk._runtime import as_generator
 from occusk._typing import FloatArray, Seed
 from occusk.datasets._survey import make_survey
+from occusk.families import Community
 
 
 def make_community(
@@ -66,7 +67,7 @@ def make_community(
     truth : Bunch
         Only with `return_truth`, and of all the species, detected or not: the means `params`,
         `species_params`, `groups` and `group_params` (None without guilds), and the arrays `psi`,
-        `p` and `occupied`, with species last; and with factors, their `loadings`.
+        `p` and `occupied`, with species last; the `family`; and any factors' `loadings`.
 
     Examples
     --------
@@ -91,7 +92,7 @@ def make_community(
     terms = typical.params.index
     names = pd.Index([f"species_{k + 1}" for k in range(n_species)], name="species")
     truth = Bunch(params=typical.params, groups=None, group_params=None)
-    centres = typical.params.to_numpy()
+    truth.family, centres = Community(n_factors=n_factors), typical.params.to_numpy()
     if n_groups:
         guilds = pd.Index([f"guild_{k + 1}" for k in range(n_groups)], name="group")
         centres = centres + _deviations("group_spread", group_spread, n_groups, len(terms), rng)

@@ -10,6 +10,7 @@ from occusk._fit import Model, fit_of
 from occusk._typing import TableLike
 from occusk.comparison import ModelAverage
 from occusk.inference import indicator, trend
+from occusk.inference._species import one_species
 from occusk.plot._style import COLORS, GREY, axes, legend, literal
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ An occupancy likelihood often has several maxima. Laplace's method follows one f
 it must be the highest, and says nothing of another that is almost as high.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from occusk._numerics.core.directions import directions
 from occusk._numerics.core.problem import Extra, Problem
 from occusk._numerics.latent.batch import one_species
 from occusk._numerics.mixed import marginal
+from occusk._numerics.mixed.integration import Integration
 from occusk._numerics.mixed.laplace import Laplace
 from occusk._numerics.mixed.terms import BetweenSpecies, Mixed
 from occusk._numerics.optimize.penalties import Penalty
@@ -98,7 +99,7 @@ def at_highest_modes(
     """
     start, theta = highest_modes(community, start, model.first_parameters()).values, None
     for _ in range(3 * isinstance(model, SpeciesAsUnits)):
-        integral = Laplace(model)
+        integral: Integration[Any] = Laplace(model)
         theta = np.append(start[model.plain], model.first_parameters()) if theta is None else theta
         integral.start_at(theta, start)
         theta, at = marginal.maximize_from(integral, theta, marginal.rough_errors(model))

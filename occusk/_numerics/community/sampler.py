@@ -307,8 +307,33 @@ class _CommunityMap(ScoreMap):
         if not self.posterior.outside:
             return point
         inside, rest = np.split(point.position, [self.slices[-1].stop])
-        scores = np.append(inside, self.posterior.outside[0].update_parameters(rest, rng))
+        rest = self.posterior.outside[0].update_parameters(rest, rng)
+        if self.posterior.model.factors:
+            _rescale_loadings(self.posterior, rest, rng)
+        scores = np.append(inside, rest)
         return Point(scores, *self(scores))
+
+
+def _rescale_loadings(
+    posterior: CommunityPosterior, position: FloatArray, rng: np.random.Generator
+) -> None:
+    """Move the factors' sd and divide the loadings to match, which leaves the likelihood alone."""
+    assert posterior.outside
+    assert posterior.model.factors
+    outside, first = posterior.outside[0], posterior.model.factors.values[0, 0]
+    k = [term.indices[0, 0] for term in outside.model.terms].index(first)
+    j, loadings, free = outside.model.parameters[k].start, outside.parts[-2], outside.parts[-1]
+
+    def log_density(at: FloatArray, values: FloatArray) -> float:
+        return float(outside.log_prior(at, outside.bounded(at)).sum() - values @ values / 2)
+
+    for _ in range(3):
+        trial, size = position[free].copy(), loadings.stop - loadings.start
+        trial[j] += rng.normal(0, 1.7 / np.sqrt(size))
+        ratio = outside.bounded(position[free])[j] / outside.bounded(trial)[j]
+        gain = log_density(trial, ratio * position[loadings]) + size * np.log(ratio)
+        if gain - log_density(position[free], position[loadings]) > -rng.standard_exponential():
+            position[free], position[loadings] = trial, ratio * position[loadings]
 
 
 def community_chain(
@@ -324,7 +349,7 @@ def community_chain(
     scores = 0.5 * rng.standard_normal(first.slices[-1].stop)
     if outside:
         scores = np.append(scores, rng.uniform(-0.5, 0.5, outside[0].parts[-1].stop))
-    kernel = Nuts(n_warmup, metric=DiagonalMetric(), target_acceptance=0.85)
+    kernel = Nuts(n_warmup, metric=DiagonalMetric(), target_acceptance=0.8, standard=True)
     size, width = model.size, model.problem.n_coefficients
     for _, state in run_in_scores(first, scores, kernel, inside.model.parameters, rng):
         values, parameters = state[:size], state[size:]

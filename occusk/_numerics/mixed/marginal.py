@@ -328,16 +328,15 @@ def _limits(
     if se > sd:  # Near zero that regression is unreliable, so hold the rest of theta fixed.
         direction *= np.arange(len(theta)) == j
 
+    # The data hold most species of a community in place as an sd changes.
+    is_held = integral.model.community is not None and not integral.model.fields
+
     def root_deviance(distance: float) -> float:
         integral.restart(at)
-        return float(
-            np.sqrt(
-                2
-                * max(
-                    at.value - integral.posterior(theta + distance * direction, rough=True).value, 0
-                )
-            )
-        )
+        if is_held and distance > -sd / 2:
+            integral.start_at(theta + distance * direction, at.root @ at.effects)
+        drop = at.value - integral.posterior(theta + distance * direction, rough=True).value
+        return float(np.sqrt(2 * max(drop, 0)))
 
     found = []
     for sign, furthest in (-1, sd), (1, LARGEST_SD):
