@@ -82,15 +82,15 @@ def replicate(kind, rng, sampler="auto", n_draws=300, n_warmup=100):
         model.fit(X, y)
     above = model.draws_.iloc[:, : len(truth.above)]
     pairs = {" ".join(n): (above[n], value) for n, value in zip(above, truth.above, strict=True)}
-    levels = {"species": (model._fit.community.species, truth.species_params.loc[model.species_])}
+    levels = {"species": (model._fit.species_draws, truth.species_params.loc[model.species_])}
     if kind == "grouped":
-        levels["group"] = model._fit.community.centres, truth.group_params
+        levels["group"] = model._centres, truth.group_params
     for level, (draws, values) in levels.items():
         for j, term in enumerate(values):
             pairs[f"first {level}: {' '.join(term)}"] = draws[0, :, 0, j], values.iloc[0, j]
     n_species, covered = len(truth.species_params), {}
     if kind == "augmented":
-        total = len(model.species_) + model._fit.community.n_unseen[0]
+        total = len(model.species_) + model._fit.unseen_counts[0]
         pairs["richness"] = total, n_species
         lower, upper = np.quantile(total, [0.05, 0.95], method="inverted_cdf")
         covered["community"] = lower <= n_species <= upper

@@ -11,6 +11,8 @@ from tests import released
 RELEASES = sorted((Path(__file__).parent / "data").glob("released_*.json"))
 #: Defaults that gave wrong results, and were corrected.
 CORRECTED = {("occusk.SpatialOccupancy", "tau_prior"), ("occusk.PenalizedOccupancyCV", "alphas")}
+#: Defaults that are spelled anew, and mean what they did for every model that a release could fit.
+RESPELLED = {("occusk.BayesianOccupancy.to_arviz", "log_likelihood")}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
@@ -27,7 +29,8 @@ def test_every_name_takes_the_arguments_that_it_took(release):
             _, new_kind, new_default = new.pop(argument)
             assert kind == new_kind or kind == "KEYWORD_ONLY", (name, argument)
             assert "POSITIONAL" not in kind or today[name][place][0] == argument, (name, argument)
-            assert default in (None, new_default) or (name, argument) in CORRECTED, (name, argument)
+            changed = (name, argument) in CORRECTED | RESPELLED
+            assert default in (None, new_default) or changed, (name, argument)
         assert [added for added in new if new[added][2] is None] == [], name
 
 

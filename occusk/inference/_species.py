@@ -13,7 +13,7 @@ from occusk._fit import Model, find_fit, fit_of, replica
 from occusk._runtime import held_warnings, warn
 
 
-def is_community(model: Any) -> bool:
+def is_community(model: object) -> bool:
     fit = find_fit(model) if isinstance(model, Model) else None
     return fit is not None and fit.encoder.structure.community is not None
 
@@ -49,7 +49,7 @@ def by_species(
     return table.iloc[order].reorder_levels([*range(1, table.index.nlevels), 0])
 
 
-def one_species(model: Any, y: Any, species: Any) -> tuple[Any, Any]:
+def one_species(model: object, y: Any, species: Any) -> tuple[Any, Any]:
     """Return the model and histories of the species of a community that a plot is to draw."""
     if not is_community(model):
         if species is not None:

@@ -67,7 +67,8 @@ def family(request):
 
 
 def test_every_family_is_here():
-    assert set(families.__all__) <= set(FAMILIES)
+    # Community wraps each of these in test_community.py.
+    assert set(families.__all__) <= {*FAMILIES, "Community"}
 
 
 @pytest.mark.parametrize("link", LINKS, ids=str)

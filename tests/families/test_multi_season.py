@@ -120,7 +120,8 @@ def test_the_sampler_changes_coordinates_and_not_the_posterior():
         value, gradient = posterior.log_density_and_gradient(np.append(position(scores), free))
         gaps.append(found(scores)[0] - value - np.linalg.slogdet(jacobian)[1])
         assert_allclose(found(scores)[1], jacobian @ gradient[:size], atol=1e-8)
-        assert_allclose(found.scores(*found.effects(scores)[:2]), scores, atol=1e-8)
+        relearnt, same = found.relearnt([found.effects(scores)[2]], scores)
+        assert_allclose(relearnt.values(same), found.values(scores), atol=1e-8)
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-7)
 
 

@@ -68,11 +68,11 @@ def test_waic_sums_over_species_and_sites(model):
 
 @pytest.mark.parametrize("surveyed", [False, True])
 def test_site_richness_has_the_moments_of_a_sum_over_recorded_and_unseen_species(model, surveyed):
-    draws, pick = model._fit.community, 2 * surveyed
+    draws, pick = model._fit, 2 * surveyed
     recorded = chances(model._fit._by_species, CUBE.transpose(2, 0, 1))[pick]
     unseen = chances(draws.unseen, 0 * CUBE[..., 0])[pick]
     mean, variance = recorded.sum(axis=1), (recorded * (1 - recorded)).sum(axis=1)
-    owner = np.repeat(np.arange(len(mean)), draws.n_unseen.ravel().astype(int))
+    owner = np.repeat(np.arange(len(mean)), draws.unseen_counts.ravel().astype(int))
     assert len(owner) > 50
     np.add.at(mean, owner, unseen)
     np.add.at(variance, owner, unseen * (1 - unseen))
@@ -197,8 +197,8 @@ def test_memory_is_far_below_draws_times_species_times_sites():
     X, y = make_community(10, 1500, 2, random_state=0)
     model = brief(sampler="drum").fit(X, y)
     # Lengthen the chain without running it.
-    species = model._fit.community.species.repeat(40, axis=1)
-    object.__setattr__(model._fit.community, "species", species)
+    model._fit.species_draws = model._fit.species_draws.repeat(40, axis=1)
+    vars(model._fit).pop("_by_species", None)
     model._fit.kept = model._fit.kept.repeat(40, axis=0)
     tracemalloc.start()
     model.waic(), model.predict(X), model.predict_richness(X)
@@ -238,9 +238,9 @@ def test_bad_input_is_named(options, y, message):
         brief(**options).fit(X, y)
 
 
-def test_a_tool_for_one_species_points_elsewhere(model):
-    with pytest.raises(ValueError, match="predict_richness"):
-        occupied_sites(model, X, Y)
+def test_occupied_sites_are_counted_for_each_species(model):
+    expected = model.predict_presence(X, Y).sum(axis=0)
+    assert occupied_sites(model, X, Y).estimate.to_numpy() == pytest.approx(expected, rel=0.05)
 
 
 def test_the_simulator_observes_its_own_truth():
@@ -280,7 +280,7 @@ def test_plots_show_the_models_own_numbers(model):
         plot_effect(model, X, "elev")
     with pytest.raises(ValueError, match="no occupancy term 'wind'"):
         plot_species(model, "wind", process="occupancy")
-    with pytest.raises(ValueError, match="needs a CommunityOccupancy"):
+    with pytest.raises(ValueError, match="needs a fitted CommunityOccupancy"):
         plot_richness(OccupancyMLE())
     plt.close("all")
 
