@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from occusk._arguments import check_keys, listing
-from occusk._encoding.encoder import encode_training
+from occusk._encoding.training import encode_training
 from occusk._typing import FloatArray
 from occusk.families import SingleSeason
 from occusk.families._base import Family, read_survey_as
@@ -70,6 +70,8 @@ class Likelihood:
         options: dict[str, Any] = {"occupancy": "1", "detection": "1", "keep_unsurveyed": True}
         encoded = encode_training(None, y, family=read, link=link, **options)
         structure, (n_sites, n_visits) = encoded.encoder.structure, encoded.visits.shape
+        if structure.sources is not None and (np.diff(structure.sources.places) < 0).any():
+            raise ValueError("Sort the columns of y by season, and then in the order of Sources.")
         self._problem = encoded.problem
         self._rows = {process: encoded.rows(process) for process in structure.processes}
         self.links = {process: link.name for process, link in encoded.encoder.links.items()}

@@ -227,7 +227,7 @@ def renamed_levels_and_species(survey, rng):
 def shifted_and_rescaled(survey, rng):
     X, metres = survey.X.copy(), 10 ** rng.uniform(1, 3)
     for stem in "elev", "wind", "snow":
-        own = [name for name in X if name.startswith(stem)]
+        own = [name for name in X if re.match(f"(point_|camera_)?{stem}", name)]
         X[own] = 2020 + 10 ** rng.uniform(0, 1) * X[own]
     X[["x", "y"]] = 5e5 + metres * X[["x", "y"]]
     return replace(survey, X=X.assign(area=1e6 * X["area"]))

@@ -13,6 +13,7 @@ from occusk._cli._messages import in_options, tell, warnings_shown
 from occusk._cli._models import MODELS, arguments_of, build, build_family
 from occusk._cli._options import (
     CAMERAS,
+    CLASSIFIER,
     ESTIMATOR,
     FAMILY,
     FAMILY_FORMULAS,
@@ -22,6 +23,7 @@ from occusk._cli._options import (
     OCCURRENCES,
     OUTPUT,
     READING,
+    SOURCE,
     SPELLING,
     SectionedCommand,
     values_of,
@@ -40,15 +42,17 @@ _YEARLY_INDEX = "time + ar1(season) + (1 | site)"
 @click.command(
     cls=SectionedCommand,
     params=[
-        click.Argument(["file"], type=click.Path(exists=True)),
+        click.Argument(["file"], type=click.Path(exists=True), required=False),
         *MODEL,
         FAMILY,
         OBSERVATION,
+        SOURCE,
         *FAMILY_FORMULAS,
         *FAMILY_SETTINGS,
         *OUTPUT,
         *READING,
         *CAMERAS,
+        *CLASSIFIER,
         *OCCURRENCES,
         *SPELLING,
         *ESTIMATOR,
@@ -74,6 +78,10 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     from occusk.io._site_table import as_written
     from occusk.io._write import all_or_none, open_whole, write_csv
 
+    sources = options["source"]
+    if bool(file) == bool(sources):
+        raise click.UsageError("Give either the argument 'FILE', or a --source for each survey.")
+    file = file or sources[0][2]
     report, output = options["report"], options["output"]
     if bool(options["predict"]) != bool(output) or (options["predict_sheet"] and not output):
         raise ValueError("Predictions need both --predict SITES and --output OUT.csv.")
@@ -85,6 +93,8 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
         options["groups"],
         options["visits"],
         options["deployments"],
+        options["recordings"],
+        *(path for *_, path in sources),
         *options["covariates"],
     ]
     _files.check_outputs(
@@ -106,11 +116,18 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
         options["family"],
         options["observation"],
         values_of(FAMILY_FORMULAS + FAMILY_SETTINGS, options),
+        sources,
     )
     settings = {} if family is None else family.get_params()
     if "units" in settings:  # Units are read like seasons, and the family finds them in y.
         options["seasons"], family.units = options["units"] or options["seasons"], None
     model = build(name, formulas | arguments | {"family": family}, seed)
+    if sources and formulas["detection"].partition(":")[0].strip() in [each[0] for each in sources]:
+        pairs = (
+            part.partition(":") for part in formulas.pop("detection").split(";") if part.strip()
+        )
+        model.detection = {key.strip(): text.strip() for key, _, text in pairs}
+        formulas["detection"] = " + ".join(model.detection.values())
     formulas |= {key: text for key, text in values_of(FAMILY_FORMULAS, options).items() if text}
     if options["bootstrap"] and traits_of(model).bayesian:
         raise ValueError("A Bayesian model has intervals of its own. Leave out --bootstrap.")
@@ -121,6 +138,9 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     each = seasonal and (options["species"] == "all" or "," in (options["species"] or ""))
     several |= "pairs" in settings or each
     survey = read(file, options, seed, several, seasonal or "units" in settings)
+    if survey.floor is not None:
+        verified = options["verified"] and "verified"
+        family.observation.set_params(floor=survey.floor, verified=verified)
     if options["groups"] is not None:
         species = survey.y.columns.unique(0)
         model.groups = _files.read_groups(
@@ -129,6 +149,7 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     placed = options["coordinates"] if not options["grid"] else options["coordinates"] and AXES
     coordinates = placed or model.get_params().get("coordinates", ())
     built_in = [key.removesuffix("s") for key in ("seasons", "units", "state") if key in settings]
+    built_in += ["site"] * bool(options["noise"])
     if options["family"] == "multi-season" and not re.search(r"\btime\b", formulas["detection"]):
         built_in += ["time", "site"]
         if len(hiding := survey.X.filter(regex=r"^time[\d_.]*$").columns):

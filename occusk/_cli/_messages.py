@@ -6,7 +6,7 @@ import shlex
 import click
 
 from occusk._cli._models import FAMILIES, MODELS
-from occusk._cli._options import CAMERAS, ESTIMATOR, OCCURRENCES, READING, SPELLING
+from occusk._cli._options import CAMERAS, CLASSIFIER, ESTIMATOR, OCCURRENCES, READING, SPELLING
 from occusk._cli._plan import plan
 
 _WARNINGS = "occusk.warnings"
@@ -14,7 +14,8 @@ _OPTIONS = [
     str(option.name) for option in (*READING, *CAMERAS, *SPELLING, *ESTIMATOR, *plan.params)
 ]
 _OPTIONS += ["occupancy", "detection", "sample_weight", "family"]
-_OPTIONS += [str(option.name) for option in OCCURRENCES]
+_OPTIONS += [str(option.name) for option in OCCURRENCES + CLASSIFIER]
+_OPTIONS += ["floor", "noise"]
 _OPTIONS += ["min_detected", "n_splits", "n_repeats", "spatial"]
 _VALUE = r"""True|False|-?\d+(?:\.\d+)?|'[^']*'|"[^"]*"|\[[^\]]*\]"""
 #: Matches an argument's name: before "=", with an underscore in it, or after a verb such as "Set".
@@ -50,6 +51,16 @@ _ADVICE = {
     r"give the family observation=Counts\(\)": "pass --observation counts",
     r"Use Counts\(\) without distribution=": "Leave out --distribution",
     r"needs distribution='negative-binomial'": "needs --distribution negative-binomial",
+    r"Give the family observation=Sources.*": "Give each with --source.",
+    r"use occusk\.io\.from_classifier": "pass --classifier",
+    r"read them with occusk\.io\.from_classifier": "pass --classifier",
+    r" \(see occusk\.inference\.clips_to_verify\)": "",
+    r"Look at occusk\.plot\.plot_scores, verify": "Verify",
+    r"See occusk\.inference\.compare_sources, and fit": "Fit",
+    r"(?<=\(1 \| site\)') to Scores": "",
+    r"needs distribution='weibull'": "needs --distribution weibull",
+    r"If it holds logits, pass logits=True\.": "Convert logits to confidences.",
+    r"pass measurements=True": "pass --observation time-to-detection or scores",
     r"Pass counts=True": "Pass --observation counts",
     r"Use from_camera_records with": "Pass",
     r" To leave such cells blank, .*": " Make those cells nodata in the raster.",

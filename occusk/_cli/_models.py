@@ -4,6 +4,7 @@ import importlib
 import inspect
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,7 +52,13 @@ FAMILIES = {
 
 
 #: The classes of `occusk.observations` that `--observation` names.
-OBSERVATIONS = {"detections": "Detections", "misclassified": "Misclassified", "counts": "Counts"}
+OBSERVATIONS = {
+    "detections": "Detections",
+    "misclassified": "Misclassified",
+    "counts": "Counts",
+    "scores": "Scores",
+    "time-to-detection": "TimeToDetection",
+}
 
 
 def load_object(path: str, option: str) -> Any:
@@ -80,7 +87,10 @@ def load_object(path: str, option: str) -> Any:
 
 def _build_observation(name: str) -> Any:
     if name.lower() in OBSERVATIONS:
-        return getattr(occusk.observations, OBSERVATIONS[name.lower()])()
+        kind = getattr(occusk.observations, OBSERVATIONS[name.lower()])
+        # An argument without a default is set from its option.
+        needed = [p for p in inspect.signature(kind).parameters.values() if p.default is p.empty]
+        return kind(*[None] * len(needed))
     if not re.fullmatch(r".+:\w+", name):
         raise ValueError(
             f"--observation must be {', '.join(OBSERVATIONS)} or module:Class, not {name!r}."
@@ -95,24 +105,39 @@ def _build_observation(name: str) -> Any:
         ) from None
 
 
-def build_family(name: str | None, observation: str | None, options: dict[str, Any]) -> Any:
+def build_family(
+    name: str | None,
+    observation: str | None,
+    options: dict[str, Any],
+    sources: Sequence[tuple[str, str, str]] = (),
+) -> Any:
     """Return the family, or None for the default. An option that it lacks is an error."""
     families = {key: getattr(occusk.families, title)() for key, title in FAMILIES.items()}
     family, prefix = families[name or "single-season"], "observation__"
-    if observation is not None:
+    if observation is not None and sources:
+        raise ValueError("Each --source has its own observation model. Leave out --observation.")
+    if observation is not None or sources:
         if "observation" not in family.get_params():
             takers = [key for key, each in families.items() if "observation" in each.get_params()]
             raise ValueError(f"--observation needs --family {' or '.join(takers)}.")
-        family.observation = _build_observation(observation)
+        parts = [(source, _build_observation(kind)) for source, kind, _ in sources]
+        family.observation = (
+            _build_observation(observation) if observation else occusk.observations.Sources(parts)
+        )
+    prefixes = [f"{prefix}{source}__" for source, *_ in sources] or [prefix]
     for key, value in options.items():
-        own = [each for each in (key, prefix + key) if each in family.get_params()]
+        own = [each for each in (key, *(p + key for p in prefixes)) if each in family.get_params()]
         if value is not None and not own:
             raise ValueError(
                 f"--{key.replace('_', '-')} needs {_choices_accepting(key, families)}."
             )
         if value is not None:
-            family.set_params(**{own[0]: value})
-    return None if name is None and observation is None else family
+            family.set_params(**dict.fromkeys(own if sources else own[:1], value))
+    if any(
+        key.endswith("__duration") and value is None for key, value in family.get_params().items()
+    ):
+        raise ValueError("Times to detection need --duration: a number, or a column that holds it.")
+    return None if name is None and observation is None and not sources else family
 
 
 def _choices_accepting(key: str, families: dict[str, Any]) -> str:

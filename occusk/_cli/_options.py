@@ -106,6 +106,14 @@ OBSERVATION = Option(
     metavar="NAME",
     help=f"What a visit records: {', '.join(OBSERVATIONS)}, or module:Class for your own.",
 )
+SOURCE = Option(
+    "Family",
+    "--source",
+    nargs=3,
+    multiple=True,
+    metavar="NAME OBSERVATION FILE",
+    help='One of several surveys, in place of FILE. --detection may be "point: wind; camera: 1".',
+)
 FAMILY_FORMULAS = _group(
     "Family",
     ("colonization", "FORMULA", str, "snow is snow1, snow2, …, by season; season is a factor."),
@@ -117,11 +125,17 @@ FAMILY_FORMULAS = _group(
     ("availability", "FORMULA", str, "flow is flow1, flow2, …, by unit (multi-scale)."),
     ("interaction", "FORMULA", str, "Of each pair of species (cooccurrence)."),
     ("size", "FORMULA", str, "Of the size of negative binomial counts (counts)."),
+    ("shape", "FORMULA", str, "Of the shape of Weibull times (time-to-detection)."),
+    ("noise", "FORMULA", str, 'Of the mean score without the species, as "(1 | site)" (scores).'),
+    ("signal", "FORMULA", str, "Of the mean score with the species (scores)."),
 )
 FAMILY_SETTINGS = _group(
     "Family",
     ("max-abundance", "N", _typed, "The most animals at a site (royle-nichols)."),
-    ("distribution", "NAME", str, "poisson or negative-binomial (counts)."),
+    ("distribution", "NAME", str, "negative-binomial (counts), or weibull (time-to-detection)."),
+    ("duration", "X", _typed, "Of a visit, or the covariate that holds it (time-to-detection)."),
+    ("verified", "NAME", str, "The 1 or 0 of each clip that was checked (scores)."),
+    ("floor", "X", float, "The logit at or below which a score is censored (scores)."),
     ("units", "HOW", _seasons, "Their number, their column, or visits: 3,3,2 (multi-scale)."),
     ("pairs", "A:B,A:C", _pairs, "The species that interact, all or none (cooccurrence)."),
 )
@@ -191,6 +205,20 @@ CAMERAS = _group(
     ("unclassified", "RULE", str, "ignore or not-surveyed, for records that nobody classified."),
     ("utc-offset", "HOURS", float, "Of the local clock, if only some times have a zone."),
 )
+
+CLASSIFIER = [
+    Option("Classifier", "--classifier", is_flag=True, help="FILE holds a classifier's results."),
+    *_group(
+        "Classifier",
+        (
+            "recordings",
+            "FILE",
+            click.Path(exists=True),
+            "A table or folder of all that was analysed.",
+        ),
+        ("threshold", "X", float, "The least confidence of a detection; or --observation scores."),
+    ),
+]
 
 OCCURRENCES = [
     Option("Occurrences", "--occurrences", is_flag=True, help="FILE holds opportunistic records."),

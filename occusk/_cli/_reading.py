@@ -8,7 +8,7 @@ from occusk._cli._files import read_any
 from occusk._cli._messages import tell
 from occusk._cli._options import CAMERAS, READING, SPELLING, values_of
 from occusk._runtime import held_warnings, warn
-from occusk.io import Survey, from_occurrences
+from occusk.io import Survey, combine, from_classifier, from_occurrences
 from occusk.io._survey import Reading
 
 
@@ -19,6 +19,16 @@ def read(
 
     `several` means that the model takes several species, and `seasonal` several seasons or units.
     """
+    if sources := options["source"]:
+        if options["classifier"] or options["occurrences"] or options["deployments"]:
+            raise ValueError("Each --source must be a table of visits. Join other files in Python.")
+        own = options | {"source": ()}
+        return combine(
+            {
+                name: read(path, own | {"observation": kind}, seed, several, seasonal)
+                for name, kind, path in sources
+            }
+        )
     reading = values_of(READING + SPELLING, options)
     reading["covariates"] = list(reading["covariates"]) or None
     if not options["occurrences"] and (options["grid"] or options["first_month"]):
@@ -41,7 +51,13 @@ def read(
         reading["repeats"] = reading["repeats"] or "max"
     counts = observation not in ("", "detections", "misclassified")
     with held_warnings(foreign=False) as caught:
-        if options["occurrences"]:
+        if options["classifier"] or options["recordings"] or options["threshold"] is not None:
+            survey = _read_classifier(file, reading, options, observation)
+        elif observation in ("scores", "time-to-detection"):
+            survey = read_any(
+                file, reading | {"measurements": True}, values_of(CAMERAS, options), seed or 0
+            )
+        elif options["occurrences"]:
             survey = _read_occurrences(file, reading, options, seed or 0)
         else:
             survey = read_any(file, reading, values_of(CAMERAS, options), seed or 0, counts=counts)
@@ -65,6 +81,24 @@ def read(
     for note in survey.notes:
         tell(note)
     return survey
+
+
+def _read_classifier(
+    file: str, reading: dict[str, Any], options: dict[str, Any], observation: str
+) -> Survey:
+    if (observation == "scores") == (options["threshold"] is not None):
+        raise ValueError(
+            "A classifier's results need either --observation scores or a --threshold."
+        )
+    given = reading | values_of(CAMERAS, options)
+    given |= {name: options[name] for name in ("recordings", "threshold", "verified", "floor")}
+    given = {name: value for name, value in given.items() if value is not None}
+    takes = {*inspect.signature(from_classifier).parameters, *inspect.signature(Reading).parameters}
+    if unused := given.keys() - takes:
+        raise ValueError(f"{min(unused)}= does not apply to a classifier's results. Leave it out.")
+    if given.get("occasion_days") == 0:
+        given["occasion_days"] = None
+    return from_classifier(file, **given)
 
 
 def _read_occurrences(

@@ -69,4 +69,5 @@ def describe_model(model: Estimator, X: TableLike, y: Any, level: float) -> Desc
         else:
             frame = pd.DataFrame({n: table.raw(n) for n in table.names}, table.index)
             frame = frame if table.named else frame.set_axis(range(frame.shape[1]), axis=1)
+        y = fit.encoder.structure.labelled(y, frame.index)
         return describe(results_of(model, frame, y, level, 0, None, weights))

@@ -9,7 +9,6 @@ import pandas as pd
 
 from occusk import inference
 from occusk._describe.results import COLUMNS, Results, Rows, records
-from occusk._encoding.histories import like_histories
 from occusk._encoding.species import species_labels
 from occusk._fit import Estimator
 from occusk._fit.draws import describe
@@ -59,8 +58,8 @@ class CommunityResults(Results):
     @property
     def histories(self) -> Any:
         """(n_sites, n_visits): whether any species was detected."""
-        found = self.fit.encoder.structure.detections(self.fit.encoder.structure.read(self.y))
-        return like_histories(np.fmax.reduce(found, axis=2), species_labels(self.y))
+        found = self.fit.encode(self.X, self.y).detections
+        return self.labelled(np.fmax.reduce(found, axis=2), species_labels(self.y))
 
     def intervals(self, X: pd.DataFrame, process: str = "occupancy") -> pd.DataFrame:
         """Return each site's richness, and then each species' ψ."""
@@ -99,12 +98,15 @@ class CommunityResults(Results):
     def _by_species(self) -> dict[str, Rows]:
         """Return each species' mean ψ over the surveyed sites, and mean p over their visits."""
         encoded, structure = self.fit.encode(*self.surveyed), self.fit.encoder.structure
-        problem, detected = encoded.problem, structure.detections(encoded.y) == 1
+        problem, detected = encoded.problem, encoded.detections == 1
         k = problem.n_hidden
+        shares = 1.0 * ~np.isnan(problem.histories.values[:, problem.visit_rows(k)])
+        with np.errstate(invalid="ignore"):  # A species that was never looked for has no mean.
+            shares /= shares.sum(axis=1, keepdims=True)
 
         def means(at: Any) -> Any:
-            both = problem.occupied(at), problem.links[k].inverse(at[k])
-            return np.stack([each.mean(axis=-1) for each in both], axis=1)
+            p = np.vecdot(problem.links[k].inverse(at[k]), shares)
+            return np.stack([problem.occupied(at).mean(axis=-1), p], axis=1)
 
         psi, p = describe(np.asarray(self.fit.derive(encoded, means).draws), self.level).tolist()
         names, sites = self.model.species_, detected.any(axis=1).sum(axis=0)
@@ -129,7 +131,7 @@ class CommunityResults(Results):
         return tables
 
     def remarks(self) -> list[str]:
-        means = self.richness.mean()
+        means = self.richness.dropna().mean()
         remark = (
             f"On average {means.detected:.1f} species were detected at a site, of an estimated "
             f"{means.estimate:.1f}."

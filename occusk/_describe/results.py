@@ -112,7 +112,13 @@ class Results:
         structure = self.fit.encoder.structure
         if not structure.records.is_measurement:
             return self.y
-        return like_histories(structure.detections(np.asarray(self.y, dtype=float)), self.y)
+        return self.labelled(self.fit.encode(self.X, self.y).detections, self.y)
+
+    def labelled(self, values: FloatArray, like: Any) -> Any:
+        """Label (n_sites, n_visits) like histories of one species and one source."""
+        if (sources := self.fit.encoder.structure.sources) is None:
+            return like_histories(values, like)
+        return pd.DataFrame(values, like.index, sources.as_one.columns)
 
     @property
     def detections(self) -> BoolArray:
@@ -121,7 +127,7 @@ class Results:
     @property
     def tells_detections(self) -> bool:
         """Whether the records tell a detection from a miss."""
-        return self.fit.encoder.structure.chain.no_detection is not None
+        return self.fit.encoder.structure.chain.tells_detections
 
     def headline(self) -> str:
         fit = self.fit
@@ -172,7 +178,8 @@ class Results:
     def tables(self) -> dict[str, Rows]:
         encoder = self.fit.encoder
         rows, others = self._probabilities("occupancy") | self._naive(), Rows()
-        for name in self.processes:
+        by_source = encoder.structure.sources is not None
+        for name in encoder.processes if by_source else self.processes:
             unbounded = not encoder.structure.fixed_links.get(name, LOGIT).is_probability
             (others if unbounded else rows).update(
                 self._probabilities(name) if name != "occupancy" else {}
@@ -198,7 +205,11 @@ class Results:
     def _probabilities(self, process: str) -> Rows:
         """Return the one value of a constant probability, or its lowest, middle and highest."""
         structure = self.fit.encoder.structure
-        first = structure.members.get(process, structure.processes)[0]
+        first = (
+            process
+            if process in structure.processes
+            else structure.members.get(process, structure.processes)[0]
+        )
         symbol = "psi" if process == "occupancy" else structure.symbols[first].partition("[")[0]
         label, unit = process + f" ({symbol})" * (symbol != process), structure.level(first)
         unit = "site and season" if unit == "step" and structure.n_seasons > 1 else unit

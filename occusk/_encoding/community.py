@@ -129,7 +129,8 @@ def trait_effects(design: Design, traits: pd.DataFrame | None) -> list[TraitEffe
         if of_sites not in columns:
             raise ValueError(
                 f"A trait multiplies {':'.join(sorted(of_sites)) or 'the intercept'} in "
-                f"{design.process}, so that must be a term too. Write * in place of :."
+                f"{design.process}, so that must be a term too. "
+                + ("Write * in place of :." if of_sites else "Keep the intercept.")
             )
         formula = Formula(True, tuple(terms))
         variables = {name: table.column(name) for name in formula.variables}

@@ -1,4 +1,4 @@
-"""Turn X and y into a `Problem`, the arrays that solvers use, in training and for new data.
+"""Turn X and y into a `Problem`, the arrays that solvers use, with what was learnt in training.
 
 A process is one part of the model with its own formula, such as occupancy or detection. Its level
 says what the rows of its design matrix are: sites, steps (seasons, or units within a site), changes
@@ -6,31 +6,29 @@ says what the rows of its design matrix are: sites, steps (seasons, or units wit
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import check_choice, listing
-from occusk._encoding.design import BasisLearner, Columns, Design, complete, select
+from occusk._arguments import listing
+from occusk._encoding.design import Design, complete, select
 from occusk._encoding.extras import Extras
-from occusk._encoding.features import FeatureTable, with_gaps
+from occusk._encoding.given import is_known, prepared, read_given
 from occusk._encoding.histories import (
     as_one_table,
     check_same_sites,
     read_weights,
 )
 from occusk._encoding.layout import Layout
-from occusk._encoding.ranges import Ranges, any_outside, learn_ranges
+from occusk._encoding.ranges import Ranges, any_outside
 from occusk._encoding.structure import Structure
 from occusk._encoding.table import Column, Table
-from occusk._encoding.terms import Formula
 from occusk._encoding.usable import (
     Variables,
-    describe_gaps,
     filled,
     made_visits,
     narrow,
@@ -38,12 +36,12 @@ from occusk._encoding.usable import (
     usable,
     used_rows,
 )
-from occusk._encoding.varying import with_mean_effects
 from occusk._numerics.core.links import Link
 from occusk._numerics.core.problem import Extra, Problem
 from occusk._numerics.latent.batch import one_species
+from occusk._numerics.latent.density import Given
 from occusk._runtime import warn
-from occusk._typing import BoolArray, FloatArray, SamplingWeights, TableLike
+from occusk._typing import BoolArray, FloatArray, TableLike
 from occusk.exceptions import DataWarning
 
 
@@ -92,6 +90,13 @@ class Encoded:
     odd_frequencies: bool = False
     #: (n_rows, n_seasons): where occupancy has its covariates. None if it has them everywhere.
     projectable: BoolArray | None = None
+    #: What the observation model is told of each cell of y, each (n_rows, n_visits).
+    given: Given = field(default_factory=dict)
+
+    @property
+    def detections(self) -> FloatArray:
+        """Like y, with 1 for each detection and 0 for each miss."""
+        return self.encoder.structure.detections(self.y, self.given)
 
     def rows(self, process: str) -> BoolArray:
         """Say which sites, changes or visits of all the rows are in a process's design."""
@@ -116,7 +121,10 @@ class Encoded:
     @property
     def known_present(self) -> BoolArray:
         """Where the species is known to be, even by a visit that was left out."""
-        return self.by_season(self.encoder.structure.chain.proves_presence(self.y))
+        structure = self.encoder.structure
+        return self.by_season(
+            structure.chain.proves_presence(self.y, structure.per_cell(self.given))
+        )
 
     def of_species(self, k: int) -> "Encoded":
         """Return the survey of one species of a community."""
@@ -207,8 +215,9 @@ class Encoder:
         design, size = self.designs[process], math.prod(shape)
         unused = design.formula.optional_groups if groups != "known" else set()
         columns = self.layout.variables(process, table, self.layout.n_visits, unused)
-        columns = design.recode(columns, np.ones(size, dtype=bool))
-        known = complete(design.formula.required(columns), size)
+        own = np.broadcast_to(self.structure.visits_of(process), shape).ravel()
+        columns = design.recode(columns, own)
+        known = complete(design.formula.required(columns), size) & own
         if self.extras:  # A visit that was not made may have an effort of zero.
             known = self.extras[process].with_finite_offset(columns, known)
         beyond = not quiet and any_outside(self.ranges.get(process, {}), columns)
@@ -247,8 +256,10 @@ class Encoder:
         """
         histories = self.structure.read(y)
         table = self.layout.table(X, self.owner, len(histories))
-        weights = _pair(table, histories, X=X, y=y, sample_weight=sample_weight)
+        weights = paired_weights(table, histories, X=X, y=y, sample_weight=sample_weight)
         self.layout.check_labels(y)
+        given = read_given(self.layout, table, histories.shape[1])
+        histories = prepared(self.structure, histories, given, table, training=False)
         made = made_visits(histories)
         wanted = weights > 0, made & (weights > 0)[:, None]
         variables = {
@@ -272,7 +283,7 @@ class Encoder:
                     "zero. Make those values NaN."
                 )
         extras = self.build_extras(variables, sites, visits)
-        encoded = self.assemble(table, histories, weights, sites, visits, designs, extras)
+        encoded = self.assemble(table, histories, weights, sites, visits, designs, extras, given)
         return encoded if reached is None else replace(encoded, projectable=reached)
 
     def build_extras(
@@ -306,7 +317,12 @@ class Encoder:
         ]
         found = {process: self.rows(X, process, groups, quiet=quiet) for process in wanted}
         sites = np.ones(len(table), dtype=bool)
-        visits = np.full((len(table), self.layout.n_visits), visited)
+        given = read_given(
+            self.layout, table, self.layout.n_visits, "planned" if visited else "none"
+        )
+        visits = np.full((len(table), self.layout.n_visits), visited) & is_known(
+            self.structure, given
+        )
         for process, rows in found.items():
             known = rows.known
             if not self.designs[process].formula.is_table:
@@ -325,8 +341,8 @@ class Encoder:
             designs.append(matrix if design.formula.is_table else np.nan_to_num(matrix))
             if self.extras:
                 extras.append(rows.extra.take(source))
-        y = self.structure.without_detections(visits)
-        return self.assemble(table, y, np.ones(len(table)), sites, visits, designs, extras)
+        y = self.structure.without_detections(visits, given)
+        return self.assemble(table, y, np.ones(len(table)), sites, visits, designs, extras, given)
 
     def assemble(
         self,
@@ -337,12 +353,13 @@ class Encoder:
         visits: BoolArray,
         designs: Sequence[FloatArray],
         extras: Sequence[Extra],
+        given: Given,
     ) -> Encoded:
         """Combine the design matrices, histories and weights into an `Encoded` survey."""
         links = list(self.links.values())
-        problem = self.structure.problem(designs, links, y, weights, sites, visits)
+        problem = self.structure.problem(designs, links, y, weights, sites, visits, given)
         problem = problem.with_extras(extras) if extras else problem
-        return Encoded(self, problem, table, y, sites, visits)
+        return Encoded(self, problem, table, y, sites, visits, given=given)
 
 
 @lru_cache(maxsize=64)
@@ -358,94 +375,7 @@ def _term_index(processes: tuple[str, ...], names: tuple[tuple[str, ...], ...]) 
     )
 
 
-def encode_training(
-    X: TableLike,
-    y: Any,
-    sample_weight: Any = None,
-    *,
-    family: Callable[[Any], tuple[FloatArray, Structure]],
-    occupancy: Any = None,
-    detection: Any = None,
-    visit_covariates: Any = None,
-    missing: str = "drop",
-    link: Any = "logit",
-    weights: str = "frequency",
-    owner: str = "the model",
-    reserved: Sequence[Any] = (),
-    keep_unsurveyed: bool = False,
-    learn_basis: BasisLearner | None = None,
-    revise: Callable[[str, Formula, Columns], Formula] | None = None,
-) -> Encoded:
-    """Check a survey, learn its encoder and encode it.
-
-    `family` reads y. `reserved` names columns, such as coordinates, that
-    `occupancy=None` leaves out. With `keep_unsurveyed`, a site without a visit stays in the
-    problem, as a spatial model needs. `revise` may change each process's formula, given its
-    variables.
-    """
-    check_choice("missing", missing, ("drop", "raise"))
-    check_choice("weights", weights, ("frequency", "sampling"))
-    histories, structure = family(y)
-    links = structure.links(link)
-    table = Table.of(X, len(histories))
-    by_row = _pair(table, histories, X=X, y=y, sample_weight=sample_weight)
-    layout = Layout.learn(table, y, structure, occupancy, detection, visit_covariates, reserved)
-    structure = layout.structure
-    variables = {p: layout.variables(p, table, layout.n_visits) for p in structure.processes}
-    if revise is not None:
-        formulas = {p: revise(p, formula, variables[p]) for p, formula in layout.formulas.items()}
-        layout = replace(layout, formulas=formulas)
-    made = made_visits(histories)
-    if not made.any():
-        raise ValueError("y is all NaN: no visit was made, so there is nothing to fit.")
-    sites, visits = usable(layout, made, by_row, variables, missing, keep_unsurveyed)
-    if not visits.any():
-        raise ValueError(
-            "No visit is left to fit: each lacks a covariate that the model uses, or has no weight."
-            + describe_gaps(layout, made, variables)
-        )
-    if layout.sites is not None and not np.isin(by_row, (0, 1)).all():
-        raise ValueError(
-            "A weighted site stands for several, and each would need its own effect of 'site'. "
-            "Repeat the rows in place of whole weights. A trend can still be weighted."
-        )
-    if sampling := weights == "sampling" and sample_weight is not None:
-        by_row = by_row / by_row[sites].mean()
-    formulas = {p: with_mean_effects(f, variables[p], p) for p, f in layout.formulas.items()}
-    for p in (p for p, formula in formulas.items() if formula.is_table):
-        formulas[p] = with_gaps(formulas[p], variables[p], used_rows(structure, p, sites, visits))
-    layout = replace(layout, formulas=formulas)
-    designs, matrices, extras, ranges = {}, [], {}, {}
-    has_extras = any(formula.offsets or formula.random for formula in layout.formulas.values())
-    for process, formula in layout.formulas.items():
-        rows = used_rows(structure, process, sites, visits)
-        own = np.broadcast_to(1.0, int(np.count_nonzero(rows)))
-        if sample_weight is not None:
-            own = by_row.repeat(len(rows) // len(by_row))[rows]
-        if structure.level(process) in ("step", "change"):
-            own = own * complete(formula.required(variables[process]), len(rows))[rows]
-            variables[process] = filled(layout, process, variables[process], rows)
-        learn = (
-            FeatureTable.of if formula.is_table else partial(Design.learn, learn_basis=learn_basis)
-        )
-        designs[process], matrix = learn(process, formula, variables[process], rows, own)
-        matrices.append(matrix)
-        ranges[process] = learn_ranges(formula, variables[process], rows)
-        if not matrix.shape[1]:
-            raise ValueError(f"The {process} formula has no coefficient. Give it an intercept.")
-        if has_extras:
-            extras[process] = Extras.learn(process, formula, variables[process], rows, own)
-    encoder = Encoder(layout, designs, links, missing, owner, sampling, extras, ranges)
-    added = encoder.build_extras(variables, sites, visits)
-    encoded = encoder.assemble(table, histories, by_row, sites, visits, matrices, added)
-    if sample_weight is None or sampling:
-        return encoded
-    planned = isinstance(sample_weight, SamplingWeights) and (by_row != 1).any()
-    fractional = np.abs(by_row - by_row.round())[sites].max() > 1e-6
-    return replace(encoded, odd_frequencies=bool(planned or fractional or by_row.max() < 0.5))
-
-
-def _pair(table: Table, histories: FloatArray, **inputs: Any) -> FloatArray:
+def paired_weights(table: Table, histories: FloatArray, **inputs: Any) -> FloatArray:
     """Check that the inputs describe the same sites, and return their weights."""
     if len(table) != len(histories):
         raise ValueError(

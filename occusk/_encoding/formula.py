@@ -88,6 +88,7 @@ def _parse(text: str) -> Formula:
         raise ValueError("It is empty: write '1' for an intercept alone.")
     rest, offsets, random = "", list[Factor](), list[Random]()
     shared: set[frozenset[str]] = set()
+    plain: set[frozenset[str]] = set()
     for sign, part in _summands(text):
         if sign != "-" and re.match(r"shared\s*\(", part) and _is_enclosed(part[6:].strip()):
             for inner in _shared_parts(part[6:].strip()):
@@ -109,6 +110,13 @@ def _parse(text: str) -> Formula:
             random += _read_random(part[1:-1])
         else:
             rest += f" {sign} {part}"
+            plain |= {frozenset([part])} if sign != "-" else set()
+    if both := shared & plain:
+        name = min(min(both))
+        raise ValueError(
+            f"It has both {name} and shared({name}). Keep one: {name} alone varies among the "
+            "species around a shared mean."
+        )
     if offsets or random or shared:
         formula = _parse(rest.strip().removeprefix("+") or "1")
         if len({term._replace(is_call=False).text for term in random}) < len(random):

@@ -18,23 +18,26 @@ from occusk._encoding.table import Column, Table, is_factor, is_missing, stack
 from occusk._typing import BoolArray, TableLike
 
 
-def held_at(built_in: dict[str, Column], at: dict[str, Any], varying: str) -> BoolArray:
+def held_at(
+    built_in: dict[str, Column], at: dict[str, Any], varying: str, among: Any = True
+) -> BoolArray:
     """Mark the visits or seasons where each built-in factor but `varying` has its chosen value.
 
     The chosen value is that in `at`, or else the factor's first. `time` follows `season`, unless it
-    is chosen itself.
+    is chosen itself. `among` may mark the visits of one source.
     """
     check_keys("The choice of values", at, built_in)
-    shown = np.ones(max(map(len, built_in.values()), default=1), dtype=bool)
+    shown = np.ones(max(map(len, built_in.values()), default=1), dtype=bool) & among
+    first = int(shown.argmax())
     for name, column in built_in.items():
         follows = name == TIME or (name == SEASON and TIME in (varying, *at))
         if name != varying and (name in at or not follows):
-            shown &= np.asarray(column) == at.get(name, column[0])
+            shown &= np.asarray(column) == at.get(name, column[first])
     if not shown.any():
         asked = " and ".join(f"{name} {at[name]!r} of {len(set(built_in[name]))}" for name in at)
         choices = "; ".join(f"{n} is one of {listing(dict.fromkeys(built_in[n]))}" for n in at)
         raise ValueError(f"The call asks for {asked}, but {choices}.")
-    return shown
+    return np.asarray(shown)
 
 
 class Grid:

@@ -14,7 +14,8 @@ from scipy import sparse
 from sklearn import model_selection
 
 from occusk._arguments import listing
-from occusk._encoding.seasons import has_seasons
+from occusk._encoding.seasons import has_seasons, has_sources
+from occusk._numerics.latent.density import SOURCE
 from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.exceptions import DataWarning
@@ -39,6 +40,8 @@ class Records(NamedTuple):
     codes: tuple[str, ...] | None = None
     #: Whether a record can be any number, and not only one of a few codes.
     is_measurement: bool = False
+    #: Takes the place of `read_histories`, where the columns of y hold different kinds of record.
+    reader: Callable[[Any], FloatArray] | None = None
 
     @classmethod
     def of_codes(cls, meanings: Sequence[str]) -> "Records":
@@ -72,6 +75,13 @@ def read_histories(y: Any, records: Records = DETECTIONS) -> FloatArray:
     """Return y as (n_sites, n_visits) of valid records, with NaN for a visit not made."""
     if y is None:
         raise ValueError("An occupancy model requires y to be passed, but the target y is None.")
+    if records.reader is not None:
+        return records.reader(y)
+    if has_sources(y):
+        raise ValueError(
+            f"y holds the sources {listing(y.columns.unique(SOURCE))}. Give the family "
+            "observation=Sources([…]) with a model of each, or choose one of them."
+        )
     if sparse.issparse(y):
         raise ValueError("y cannot be sparse, which would hide the visits not made.")
     if isinstance(y, np.ma.MaskedArray):
@@ -231,15 +241,20 @@ def as_one_table(y: Any) -> Any:
     return pd.concat(parts, axis=1, names=["species", "visit"])
 
 
-def like_histories(values: FloatArray, y: Any, species: pd.Index | None = None) -> Any:
-    """Give simulated histories the labels of y. `species` gives the order of their last axis."""
+def like_histories(
+    values: FloatArray, y: Any, species: pd.Index | None = None, visits: pd.Index | None = None
+) -> Any:
+    """Give simulated histories the labels of y.
+
+    `species` gives the order of their last axis, and `visits` labels that are not in y's order.
+    """
     if not isinstance(y := as_one_table(y), pd.DataFrame):
         return values
-    columns = y.columns
+    columns = y.columns if visits is None else visits
     if values.ndim == 3:  # Columns are (species, visit), where the array has species last.
         if species is not None:
             level = columns.names.index("species") if "species" in columns.names else 0
-            visits = columns.droplevel(level).unique()
+            visits = columns.droplevel(level).unique() if visits is None else visits
             visits = visits if len(visits) == values.shape[1] else pd.RangeIndex(values.shape[1])
             blank = dict.fromkeys(species, pd.DataFrame(columns=visits))
             columns = pd.concat(blank, axis=1, names=[species.name]).columns

@@ -117,6 +117,8 @@ class VisitLabels(NamedTuple):
         if not isinstance(y, pd.DataFrame) or y.columns.tolist() == [*range(y.shape[1])]:
             return None
         columns = y.columns
+        if columns.nlevels > 1 and "source" in columns.names:  # Each has labels of its own.
+            return None
         if columns.nlevels > 1 + stepped or (columns.nlevels > 1 and "species" in columns.names):
             names = list(columns.names)  # One level holds species, or a single season.
             columns = columns.droplevel(

@@ -7,7 +7,7 @@ date2, … Built-in variables, such as `visit`, `season` and `time`, need no col
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,9 @@ from occusk._encoding.stems import (
     refuse_occasion,
     refuse_stray_text,
     refuse_varying,
+    source_columns,
     stem_columns,
+    warn_of_shared_columns,
 )
 from occusk._encoding.structure import Structure
 from occusk._encoding.table import Column, Table, stack
@@ -99,6 +101,8 @@ class Layout:
     labels: VisitLabels | None = None
     #: The training sites, if a formula uses the built-in `site`.
     sites: FittedSites | None = None
+    #: By (source, covariate): its column on each visit of that source.
+    source_columns: Mapping[tuple[int, str], dict[int, str]] = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -115,7 +119,9 @@ class Layout:
         stems, n_visits = declared_columns(table, visit_covariates), sum(structure.seasons.sizes)
         given, formulas = structure.given(occupancy, detection), {}
         by_site = [process for process in given if structure.level(process) == "site"]
-        labels, declared = VisitLabels.of(y, stepped=structure.n_steps > 1), list(stems)
+        y = y if structure.sources is None else structure.sources.as_one
+        labels, declared = VisitLabels.of(y, stepped=structure.n_steps > 1), dict(stems)
+        by_source: dict[tuple[int, str], dict[int, str]] = {}
         if labels:
             stems = {
                 stem: labels.paired(stem, columns, structure.n_steps, declared=True)
@@ -127,9 +133,15 @@ class Layout:
             if given[process] is None and process == first:
                 given[process] = other_columns(table, stems, reserved, process, structure)
             if given[process] is None and structure.name(process) == structure.detection:
-                given[process] = [s for s in declared if len(stems[s]) != structure.n_seasons - 1]
+                given[process] = _of_visits(declared, process, structure)
             formula = _formula(given[process], table, process, structure)
-            for name in formula.variables:
+            for name in [*formula.variables, *structure.told.get(process, {}).values()]:
+                if (k := structure.source_of(process)) is not None:
+                    if own := source_columns(name, process, structure, table, declared):
+                        by_source[k, name] = own
+                        stems[name] = [*dict.fromkeys([*stems.get(name, ()), *own.values()])]
+                    if own or name in table.names:
+                        continue
                 if name not in stems and name not in table.names:
                     if found := stem_columns(name, table.names):
                         stems[name] = in_order_of_y(name, found, labels, structure.n_steps)
@@ -141,7 +153,14 @@ class Layout:
                         name, formula
                     ):
                         refuse_occasion(name, process, structure)
-                        table.require([name], f"The {process} formula")
+                        user = (
+                            f"{process} formula"
+                            if name in formula.variables
+                            else "observation model"
+                        )
+                        table.require([name], f"The {user}")
+                if k is not None and name in stems:
+                    table.require([name], f"The {process} formula")
                 if name == TIME and process == first and structure.chain.is_memoryless:
                     _check_time(stems.get(TIME), table, structure)
                 if name in stems:
@@ -168,6 +187,8 @@ class Layout:
         texts = tuple(text for text in given.values() if isinstance(text, str))
         by_number, crs = len(stems) > len(declared), crs_of(table.data)
         layout = cls(*shape, structure, formulas, stems, by_number, crs, texts, labels)
+        layout = replace(layout, source_columns=by_source) if by_source else layout
+        warn_of_shared_columns(by_source, structure)
         layout._check(labels)
         if any(layout.uses_built_in(SITE, process) for process in formulas):
             of_stems = {column for columns in stems.values() for column in columns}
@@ -185,6 +206,7 @@ class Layout:
     def used_columns(self) -> list[str]:
         """The columns of X that some formula reads."""
         names = {name for formula in self.formulas.values() for name in formula.variables}
+        names.update(*(own.values() for own in self.structure.told.values()))
         names.update(*(self.visit_columns.get(name, ()) for name in [*names]))
         return [name for name in self.names if name in names]
 
@@ -219,6 +241,8 @@ class Layout:
     def axes(self, process: str) -> list[pd.Index]:
         """Return the labels of the values that a process has at each site."""
         structure, level = self.structure, self.structure.level(process)
+        if level == "visit" and structure.sources is not None:
+            return [structure.sources.columns.to_flat_index().rename(OCCASION)]
         if level == "visit":
             visits = pd.RangeIndex(1, self.n_visits + 1, name=OCCASION)
             return [visits, structure.factor][: structure.width(process)]
@@ -248,7 +272,12 @@ class Layout:
                 continue
             codes, labels = season, pd.Index(self.structure.seasons.labels)
             if name == OCCASION:
-                codes = np.arange(len(season)) - season.searchsorted(season)
+                runs = (
+                    season
+                    if (sources := self.structure.sources) is None
+                    else season * len(season) + sources.of_visit
+                )
+                codes = np.arange(len(runs)) - runs.searchsorted(runs)
                 labels = pd.Index(np.arange(codes.max() + 1) + 1)
             found[name] = pd.Categorical.from_codes(codes.repeat(copies), labels)
         if copies > 1 and (factor := self.structure.factor) is not None:
@@ -292,6 +321,7 @@ class Layout:
                 raise ValueError(
                     f"The column {name!r} must hold only {listing(dict.fromkeys(built_in[name]))}."
                 )
+        allowed &= self.structure.visits_of(process)
         return np.asarray(allowed.argmax(axis=1) + allowed.shape[1] * np.arange(len(table)))
 
     def variables(
@@ -306,11 +336,24 @@ class Layout:
             return {
                 n: sites.column(table) if n == SITE and sites else table.column(n) for n in names
             }
+        return self.columns(names, process, table, n_visits)
+
+    def columns(
+        self, names: Sequence[str], process: str, table: Table, n_visits: int
+    ) -> dict[str, Column]:
+        """Return covariates at the rows of a process that has several at each site."""
         variables, season, copies = {}, self.seasons_of(process, n_visits), self._copies(process)
+        level, source = self.structure.level(process), self.structure.source_of(process)
         for name in names:
             if self.is_plain(name, table):
                 variables[name] = table.column(name).repeat(len(season) * copies)
-            elif (columns := self.visit_columns.get(name)) is not None:
+            elif source is not None and (own := self.source_columns.get((source, name))):
+                table.require([*dict.fromkeys(own.values())], f"The visit covariate {name!r}")
+                # Other sources' visits get any of its columns, since they have no row.
+                variables[name] = stack(
+                    table, name, [own.get(k, own[min(own)]) for k in range(n_visits)]
+                )
+            elif source is None and (columns := self.visit_columns.get(name)) is not None:
                 if name in table.names and name not in self.names:
                     warn(
                         f"X has both {name!r} and {listing(columns, 3)}, and the plain column was "
@@ -333,6 +376,16 @@ class Layout:
                 one = self.built_in(process, n_visits)[name]
                 variables[name] = one.take(np.tile(np.arange(len(one)), len(table)))
         return variables
+
+
+def _of_visits(declared: Mapping[str, list[str]], process: str, structure: Structure) -> list[str]:
+    """Return the declared covariates that detection takes by default."""
+    stems = [stem for stem, columns in declared.items() if len(columns) != structure.n_seasons - 1]
+    if structure.sources is None:
+        return stems
+    prefixes = [f"{name}_" for name in structure.sources.names]
+    own = prefixes.pop(structure.source_of(process) or 0)
+    return [stem.removeprefix(own) for stem in stems if not stem.startswith(tuple(prefixes))]
 
 
 def _with_seasonal_terms(formula: Formula, structure: Structure) -> Formula:

@@ -11,6 +11,7 @@ import numpy as np
 from occusk._arguments import check_flag
 from occusk._encoding.seasons import Seasons
 from occusk._encoding.structure import Structure
+from occusk._numerics.latent.density import Given
 from occusk._runtime import held_warnings, warn
 from occusk._typing import BoolArray, FloatArray
 from occusk.exceptions import DataWarning
@@ -33,10 +34,10 @@ def after_detection(y: FloatArray, seasons: Seasons) -> BoolArray:
     return after
 
 
-def stop_at_detection(y: FloatArray, structure: Structure) -> FloatArray:
+def stop_at_detection(y: FloatArray, structure: Structure, given: Given) -> FloatArray:
     """Make NaN the visits that follow a detection in their season."""
     structure.chain.require_detections("A removal design")
-    return np.where(after_detection(structure.detections(y), structure.seasons), np.nan, y)
+    return np.where(after_detection(structure.detections(y, given), structure.seasons), np.nan, y)
 
 
 def is_removal(y: FloatArray, seasons: Seasons, declared: bool | None) -> bool:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from occusk._arguments import listing
 from occusk._encoding.labels import across_century, numbers_in
+from occusk._numerics.latent.density import SOURCE
 from occusk._typing import FloatArray, IntArray
 
 #: The names of the two kinds of division, as used in formulas and in the levels of y's columns.
@@ -78,6 +79,11 @@ def has_seasons(y: Any) -> bool:
     """Say whether y is a frame with two levels of columns, the first named as seasons or units."""
     names: Any = y.columns.names if isinstance(y, pd.DataFrame) else ()
     return len(names) == 2 and str(names[0]).lower() in (SEASON, UNIT, "year", "period")
+
+
+def has_sources(y: Any) -> bool:
+    """Say whether y is a frame whose columns have a level of sources."""
+    return isinstance(y, pd.DataFrame) and y.columns.nlevels > 1 and SOURCE in y.columns.names
 
 
 def seasons_in_names(columns: Sequence[Any], what: str) -> Seasons | None:

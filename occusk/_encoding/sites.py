@@ -76,7 +76,8 @@ class FittedSites:
         theirs = np.sum([(2 * k + 1) * _checksums(table, n) for k, n in enumerate(names)], axis=0)
         differs = theirs != ours[found]
         is_altered = len(table) == len(self.keys) and (found >= 0).all()
-        is_renumbered = np.isin(theirs, ours).all() and len(set(ours)) > len(ours) / 2
+        is_distinctive = len(set(ours)) > len(ours) / 2
+        is_renumbered = np.isin(theirs, ours).all() and is_distinctive
         if differs.any() and (is_altered or is_renumbered):
             warn(
                 f"{differs.sum():,} rows have other covariates than the fit's site of their row "
@@ -85,7 +86,19 @@ class FittedSites:
                 "the fit too.",
                 DataWarning,
             )
-        return np.where(differs, -1, found)
+        if is_distinctive or is_altered:
+            return np.where(differs, -1, found)
+        # Many sites have the same covariates, so a row can match its number by chance.
+        if (differs & (found >= 0)).any():
+            return np.full(len(table), -1)
+        if (found >= 0).any() and index.equals(pd.RangeIndex(len(index))):
+            warn(
+                "These rows were taken as sites of the fit, with their effects, by their row "
+                "numbers and by covariates that many sites share. For new sites give X another "
+                "index. For the same sites name the index, in the fit too.",
+                DataWarning,
+            )
+        return np.asarray(found)
 
     def count_in(self, table: Table) -> int:
         """Return how many rows of a table are sites of the fit."""

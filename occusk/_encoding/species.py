@@ -14,8 +14,8 @@ from occusk._encoding.histories import (
     read_histories,
     site_index,
 )
-from occusk._encoding.labels import numbers_in
-from occusk._encoding.seasons import has_seasons, seasons_in_names
+from occusk._encoding.labels import align, numbers_in
+from occusk._encoding.seasons import has_seasons, has_sources, seasons_in_names
 from occusk._runtime import warn
 from occusk._typing import FloatArray, IntArray, TableLike
 from occusk.exceptions import DataWarning
@@ -66,6 +66,8 @@ def _split_frame(y: pd.DataFrame) -> dict[Any, pd.DataFrame]:
     if "species" in (names := list(y.columns.names))[1:]:
         first = names.index("species")
         y = y.reorder_levels([first, *(k for k in range(len(names)) if k != first)], axis=1)
+    if y.columns.names[0] == "source":
+        raise ValueError("y holds sources, but no species. Give its columns a level 'species'.")
     if y.columns.has_duplicates:
         raise ValueError(f"y has the column {y.columns[y.columns.duplicated()][0]} more than once.")
     tables = {name: y.xs(name, axis=1, level=0) for name in y.columns.unique(0)}
@@ -89,6 +91,14 @@ def _with_same_visits(tables: dict[Any, Any]) -> dict[Any, Any]:
     for name, own in keys.items():
         if own != first and set(own) == set(first) and len(set(own)) == len(own) == len(first):
             tables[name] = frames[name].iloc[:, [*map(own.index, first)]]
+        numbers = [
+            [k[0] for k in each if isinstance(k, tuple) and len(k) == 1] for each in (own, first)
+        ]
+        if all(numbers) and min(align(*numbers) or [0]) < 0 <= max(align(*numbers) or [0]):
+            raise ValueError(
+                f"The species of y must share their visits, but {name!r} has {listing(numbers[0])} "
+                f"where another has {listing(numbers[1])}. Give them the same columns, with NaN."
+            )
     return tables
 
 
@@ -138,6 +148,8 @@ def _check_same_labels(tables: dict[Any, Any]) -> None:
         for name, table in tables.items()
         if has_seasons(table) or (isinstance(table, pd.DataFrame) and table.columns.nlevels == 1)
     }
+    if len({tuple(table.columns) for table in tables.values() if has_sources(table)}) > 1:
+        raise ValueError("The species of y must share their sources and visits. Pad with NaN.")
     labels = {seasons: name for name, seasons in shown.items() if seasons}
     if len(labels) > 1:
         (one, first), (other, second), *_ = labels.items()
@@ -192,6 +204,7 @@ def read_species(y: Any, X: TableLike = None, records: Records = DETECTIONS) -> 
     names = pd.Index(list(tables), name="species", tupleize_cols=False)
     sites = next(map(site_index, first.values()), None)
     visits = next((t.columns for t in tables.values() if isinstance(t, pd.DataFrame)), None)
+    visits = visits if records.reader is None else None
     return SpeciesHistories(np.stack(values, axis=2), names, named, sites, visits)
 
 

@@ -98,6 +98,62 @@ def in_order_of_y(
     return paired
 
 
+def source_columns(
+    name: str, process: str, structure: Structure, table: Table, declared: Mapping[str, list[str]]
+) -> dict[int, str]:
+    """Return a covariate's column for each visit of a process's source, by the visit's position.
+
+    For the source "point", the covariate `wind` is `point_wind` if X has that, and otherwise
+    `wind`. The result is empty for a plain column of that name, and for a name that X lacks.
+    """
+    sources, k = structure.sources, structure.source_of(process)
+    assert sources is not None
+    own, source = np.flatnonzero(sources.of_visit == k), sources.names[k]
+    for stem in f"{source}_{name}", name:
+        if stem not in declared and table.has(stem):
+            return {} if stem == name else dict.fromkeys(own.tolist(), stem)
+        if columns := declared.get(stem) or stem_columns(stem, table.names):
+            break
+    else:
+        return {}
+    labels = sources.labels(int(k or 0), stepped=structure.n_steps > 1)
+    n_steps, seasons = structure.n_steps, structure.seasons.of_visit[own]
+    if labels:
+        columns = labels.paired(stem, columns, n_steps, declared=stem in declared)
+    table.require(columns, f"The visit covariate {stem!r}")
+    distinct, of_own = np.unique(seasons, return_inverse=True)
+    # Later entries win: by the source's visits, by its seasons, by all seasons, by all visits.
+    ways = {len(sources.of_visit): sources.places[own]} if stem == name else {}
+    ways |= {n_steps: seasons, len(distinct): of_own} if n_steps > 1 else {}
+    if (places := (ways | {len(own): np.arange(len(own))}).get(len(columns))) is None:
+        raise ValueError(
+            f"{stem!r} has {len(columns)} columns ({listing(columns)}), but the source {source!r} "
+            f"has {len(own)} visits. If it is another source's, give detection= a dict with a "
+            f"formula for each. If several have it, name the columns as in {source}_{name}1."
+        )
+    return {visit: columns[place] for visit, place in zip(own.tolist(), places, strict=True)}
+
+
+def warn_of_shared_columns(
+    found: Mapping[tuple[int, str], dict[int, str]], structure: Structure
+) -> None:
+    """Warn if the visits of two sources take their values from the same columns."""
+    seen: dict[str, int] = {}
+    for (source, name), columns in found.items():
+        is_by_visit = len(set(columns.values())) > structure.n_steps
+        if is_by_visit and any(
+            seen.setdefault(each, source) != source for each in columns.values()
+        ):
+            assert structure.sources is not None
+            label = structure.sources.names[source]
+            warn(
+                f"The source {label!r} takes {name!r} from the same columns as another source, "
+                "which is right only if their visits were made together. Give each its own, as "
+                f"{label}_{name}1, {label}_{name}2 and so on, or its own formula in a dict.",
+                DataWarning,
+            )
+
+
 def _warn_of_visit_columns(names: list[str], process: str, structure: Structure) -> None:
     """Warn if a default formula takes the columns of a visit covariate for site covariates."""
     matches = filter(None, (re.fullmatch(r"(.*?)[_.]?\d+(?:[_.]\d+)?", name) for name in names))

@@ -10,20 +10,22 @@ its members. A target is what a user asks to predict, such as "occupancy".
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from occusk._arguments import check_choice, listing
-from occusk._encoding.histories import DETECTIONS, Records, read_histories
+from occusk._encoding.histories import DETECTIONS, Records, like_histories, read_histories
 from occusk._encoding.seasons import Seasons, check_seasons
+from occusk._encoding.sources import SourceColumns
 from occusk._encoding.species import read_species
 from occusk._numerics.core.histories import Histories, Visits, is_detection
 from occusk._numerics.core.links import LINKS, Link
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._numerics.latent.batch import CommunityChain
+from occusk._numerics.latent.density import Given, at_cells
 from occusk._numerics.latent.hidden import Hidden
 from occusk._numerics.latent.problem import ChainProblem
 from occusk._numerics.single.problem import SingleProblem
@@ -74,6 +76,13 @@ class Structure:
     #: The sets whose intercepts are effects, and so are shrunk as slopes are.
     effects: tuple[str, ...] = ()
     identifiability_warnings: tuple[Diagnosis, ...] = ()
+    #: The columns of y, if its visits come from several sources. Their processes have names such
+    #: as "detection[camera]", and a value only at the visits of that source.
+    sources: SourceColumns | None = None
+    #: By the first process of an observation model: the covariate behind each keyword it is told.
+    told: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    #: By that process: checks a vector of records with those keywords, and returns it as stored.
+    preparations: Mapping[str, Callable[..., FloatArray]] = field(default_factory=dict)
     #: Whether "occupancy" means that of the last season, and not of the first.
     projected: bool = False
     #: The position of the one season for which processes of steps or changes are predicted, if any.
@@ -124,6 +133,28 @@ class Structure:
         """Return a process's name without its label, as "occupancy" for "occupancy[fox]"."""
         return process.partition("[")[0]
 
+    def source_of(self, process: str) -> int | None:
+        """Return the position of a process's source, if it belongs to one."""
+        label = process.partition("[")[2][:-1]
+        return list(self.sources.records).index(label) if self.sources and label else None
+
+    def visits_of(self, process: str) -> BoolArray | bool:
+        """Mark the columns of y at which a process of visits has a value. True marks them all."""
+        source = self.source_of(process)
+        return True if self.sources is None or source is None else self.sources.of_visit == source
+
+    def joined(self, target: str, by_process: Sequence[FloatArray], axis: int = -1) -> FloatArray:
+        """Join the values of a target's processes: along an axis for a set, or else by visit."""
+        if target in self.sets:
+            return np.stack(by_process, axis=axis)
+        return np.asarray(reduce(np.fmax, by_process))
+
+    def in_given_order(self, target: str, values: FloatArray, axis: int = 1) -> FloatArray:
+        """Put any axis of visits in a target's values in the order of the user's y."""
+        if self.sources is None or self.source_of(self.processes_for(target)[0]) is None:
+            return values
+        return np.asarray(self.sources.in_given_order(values, axis))
+
     def by_process(self, given: Mapping[str, Any], what: str) -> dict[str, Any]:
         """Expand a dict keyed by names of processes or sets to one keyed by processes."""
         for name in given:
@@ -162,20 +193,22 @@ class Structure:
         """Return the estimator's parameter that holds a formula, or None if it is always "1"."""
         if name in self.formulas:
             return (path := self.parameters.get(name, name)) and f"family__{path}"
-        return "detection" if name == self.detection else "occupancy"
+        if name == self.detection:
+            return "detection"
+        return "occupancy" if name == self.name(self.processes[0]) else None
 
     def given(self, occupancy: Any, detection: Any) -> dict[str, Any]:
         """Return the formula of each process, from the estimator's arguments."""
         found: dict[str, Any] = {}
         for name, members in self.members.items():
             given = self.formulas.get(name, detection if name == self.detection else occupancy)
-            found |= dict.fromkeys(members, given)
-            if name in self.sets and isinstance(given, Mapping):
+            found |= {process: self.formulas.get(process, given) for process in members}
+            if (labels := self._labels(name)) is not None and isinstance(given, Mapping):
                 own = {f"{name}[{label}]": formula for label, formula in given.items()}
                 if not own.keys() <= set(members):
                     raise ValueError(
                         f"{name} has formulas for {listing(given)}, but the choices are "
-                        f"{listing(self.sets[name])}."
+                        f"{listing(labels)}."
                     )
                 found |= dict.fromkeys(members, "1") | own
         return found
@@ -185,12 +218,19 @@ class Structure:
         found = {}
         for name, members in self.members.items():
             own = [formulas[process] for process in members]
-            by_label = name in self.sets and any(each != own[0] for each in own)
+            labels = self._labels(name)
             if argument := self.argument(name):
-                found[argument] = (
-                    dict(zip(self.sets[name], own, strict=True)) if by_label else own[0]
-                )
+                is_alike = labels is None or all(each == own[0] for each in own)
+                found[argument] = own[0] if is_alike else dict(zip(labels, own, strict=True))  # type: ignore[arg-type]
+            else:
+                found |= {path: formulas[p] for p in members if (path := self.argument(p))}
         return found
+
+    def _labels(self, name: str) -> pd.Index | None:
+        """Return the keys of a dict that gives each process of this name its own formula."""
+        return (
+            self.sources.names if self.sources and name == self.detection else self.sets.get(name)
+        )
 
     def links(self, given: Any) -> dict[str, Link]:
         """Read one link for all the processes, or a dict in which the logit is the default."""
@@ -210,8 +250,17 @@ class Structure:
         else:
             found = read_species(y, records=self.records)
             cells, y = found.ordered_as(self.species, self.species_named).values, found.pooled
-        check_seasons(self.seasons, y, cells.shape[1])
+        if self.sources is None:  # Their reader matches the labels.
+            check_seasons(self.seasons, y, cells.shape[1])
         return cells
+
+    def labelled(self, cells: FloatArray, y: Any) -> Any:
+        """Label cells in the order of the fit as `read` needs. `y` may be an index of sites."""
+        if self.sources is None:
+            return like_histories(cells, y, self.species)
+        if not isinstance(y, pd.DataFrame | Mapping):
+            y = pd.DataFrame(index=y)
+        return like_histories(cells, y, self.species, self.sources.columns)
 
     def as_values(self, cells: FloatArray) -> Any:
         """Turn cells of y, (..., n_visits) or with species last, into the values of `Histories`."""
@@ -225,14 +274,21 @@ class Structure:
         """Turn the values of `Histories` into cells of y, which have any species last."""
         return values if self.species is None else np.swapaxes(values, -1, -2)
 
-    def without_detections(self, made: BoolArray) -> FloatArray:
+    def per_cell(self, given: Given) -> Given:
+        """Give each (n_sites, n_visits) of `given` an axis for any species, as y has."""
+        return given if self.species is None else {k: each[..., None] for k, each in given.items()}
+
+    def without_detections(self, made: BoolArray, given: Given) -> FloatArray:
         """Return a y that has found nothing on these visits, and has NaN on the others."""
-        cells = np.where(made, self.chain.no_detection or 0.0, np.nan)
+        missed = np.nan_to_num(np.asarray(self.chain.missed(given), dtype=float))
+        cells = np.where(made, missed, np.nan)
         return cells if self.species is None else cells[..., None].repeat(len(self.species), -1)
 
-    def detections(self, y: FloatArray) -> FloatArray:
+    def detections(self, y: FloatArray, given: Given) -> FloatArray:
         """Return 1 for each detection in y, 0 for each miss, and NaN for each visit not made."""
-        return np.where(np.isnan(y), np.nan, is_detection(y, self.chain.no_detection))
+        return np.where(
+            np.isnan(y), np.nan, is_detection(y, self.chain.missed(self.per_cell(given)))
+        )
 
     def problem(
         self,
@@ -242,12 +298,15 @@ class Structure:
         weights: FloatArray,
         sites: BoolArray,
         visits: BoolArray,
+        given: Given,
     ) -> Problem:
         """Return the `Problem`, the arrays that solvers use, for the masked sites and visits."""
         made = Visits(per_site(visits)[sites])
         whole = made.edges[-1] == visits.size
         values = self.as_values(y.reshape(-1, *y.shape[2:]) if whole else y[visits])
-        histories = Histories.of(made, values, self.chain.no_detection, joint=self.interacting)
+        given = at_cells(given, visits)
+        missed = self.chain.missed(given)
+        histories = Histories.of(made, values, missed, joint=self.interacting, given=given)
         parts = tuple(designs), tuple(links), histories, weights[sites]
         if self.has_fast_path and links[0] is links[1]:
             return SingleProblem(*parts)

@@ -27,6 +27,8 @@ def made_visits(y: FloatArray) -> BoolArray:
 
 def used_rows(structure: Structure, process: str, sites: BoolArray, visits: BoolArray) -> BoolArray:
     """Mark the rows of a process that these sites and visits have."""
+    if structure.sources is not None:
+        visits = visits & structure.visits_of(process)
     rows, width = (
         visits.ravel() if structure.level(process) == "visit" else sites,
         structure.width(process),
@@ -56,6 +58,8 @@ def narrow(
     if level == "change" and not every_season and known.any() and not known.all():
         surveyed = structure.seasons.total(visits)[:, :0:-1] > 0
         known = known | ~np.logical_or.accumulate(surveyed, axis=1)[:, ::-1].ravel()
+    if structure.source_of(process) is not None:  # The visits of other sources need nothing.
+        known = (known.reshape(visits.shape) | np.logical_not(structure.visits_of(process))).ravel()
     own = visits if level == "visit" else sites
     own &= (known if width == 1 else known.reshape(-1, width).all(axis=1)).reshape(own.shape)
 

@@ -14,6 +14,7 @@ from occusk._estimation.community_checks import (
     warn_of_origins,
     warn_of_other_modes,
     warn_of_undetected,
+    warn_of_vague_species,
 )
 from occusk._estimation.community_model import CommunityLayout
 from occusk._estimation.fields import coordinates_of, prior_quantiles, with_ranges
@@ -80,7 +81,7 @@ def fit_community(
     by_site = any(not each.term.spec.series for each in placed)
     with one_thread():
         model = community.by_site() if by_site else community.by_species()
-        start, theta = at_highest_modes(community, model, layout.start)
+        start, theta, has_rival = at_highest_modes(community, model, layout.start)
         model, found, shifts = solve_marginal(model, start, method, theta, integrate=integrate)
         modes = highest_modes(community, found.estimates, found.parameters)
         values = _normal_draws(layout, found)
@@ -114,7 +115,8 @@ def fit_community(
     )
     fit.count_parameters((float(found.edf.sum()) if integrate else n) + n_components)
     warn_of_origins(layout)
-    warn_of_other_modes(fit.species, modes.elsewhere)
+    warn_of_other_modes(fit.species, modes.elsewhere, has_rival=has_rival)
+    warn_of_vague_species(encoded, fit)
     if not warn_of_undetected(encoded):
         names = np.array([" ".join(each) for each in layout.terms])
         vague = names[np.abs(layout.to_reported[:, unbounded]).sum(axis=1) > 0]

@@ -17,7 +17,6 @@ from occusk._estimation.scale import Scale, margins
 from occusk._fit.community import CommunityFit
 from occusk._numerics.community.approximate import refit_community
 from occusk._numerics.community.hierarchy import HalfCauchy, Hierarchy
-from occusk._numerics.core.histories import Histories
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.mixed.terms import SD_PRIOR
 from occusk._runtime import held_warnings, warn
@@ -30,6 +29,8 @@ _SHARE_DEPENDENT = 0.15
 _MOST_OVERLAP = 0.8
 #: The largest share of a species' probability that its intervals may leave at another mode.
 _MOST_ELSEWHERE = 0.1
+#: The largest standard error of a typical logit of occupancy that passes without a warning.
+_VAGUE_SD = 3.0
 
 
 def warn_of_undetected(encoded: Encoded, remark: str = "") -> bool:
@@ -39,6 +40,8 @@ def warn_of_undetected(encoded: Encoded, remark: str = "") -> bool:
     undetected = species[~encoded.problem.histories.detected.any(axis=1)]
     is_hopeless = len(undetected) == len(species) or warn_if_not_estimable(encoded)
     if len(undetected):
+        if len(unseen := species[np.isnan(encoded.y).all(axis=(0, 1))]):
+            remark += f" y is all NaN for {listing(unseen, 3)}."
         warn(
             f"{len(undetected)} of {len(species)} species were never detected "
             f"({listing(undetected)}), so their occupancy is not estimable from their own data "
@@ -55,15 +58,10 @@ def check_prior_scale(
     """Warn if the units or origins of the covariates decide the posterior."""
     problem, histories = scale.problem, scale.problem.histories
     if histories.recorded is not None:  # Filling the gaps hardly changes the comparison.
-        blank = (
-            np.nanmedian(histories.values)
-            if histories.no_detection is None
-            else histories.no_detection
-        )
+        missed = np.asarray(histories.no_detection, dtype=float)
+        blank = np.where(np.isnan(missed), np.nanmedian(histories.values), missed)
         values = np.where(histories.recorded, histories.values, blank)
-        problem = problem.with_histories(
-            Histories.of(problem.visits, values, histories.no_detection)
-        )
+        problem = problem.with_histories(histories.regrouped(problem.visits, values))
     hierarchy = Hierarchy(prior, HalfCauchy(SD_PRIOR), np.arange(len(prior.mean)))
     chosen = chosen_terms(mean, variance, scale.encoded.encoder)
     scale.check_with(partial(refit_community, problem, hierarchy), "prior", chosen)
@@ -102,15 +100,40 @@ def warn_of_origins(layout: CommunityLayout) -> None:
         )
 
 
-def warn_of_other_modes(species: pd.Index, elsewhere: FloatArray) -> None:
-    """Warn of species for which a distant mode holds much of the probability."""
-    if len(doubtful := species[elsewhere > _MOST_ELSEWHERE]):
+def warn_of_other_modes(species: pd.Index, elsewhere: FloatArray, *, has_rival: bool) -> None:
+    """Warn of a distant mode that holds much of the probability, for the community or a species."""
+    if has_rival:
+        warn(
+            "The data hardly tell whether the rarely detected species are rare, or common and hard "
+            "to find: the likelihood has a maximum for each, which the intervals do not show. "
+            "BayesianOccupancy averages over them.",
+            IdentifiabilityWarning,
+        )
+    elif len(doubtful := species[elsewhere > _MOST_ELSEWHERE]):
         warn(
             f"Quite different coefficients fit {listing(doubtful, 5)} almost as well, which the "
             "intervals do not show. BayesianOccupancy averages over them. A further term, such as "
             "a square, often removes the doubt.",
             IdentifiabilityWarning,
             species=list(doubtful),
+        )
+
+
+def warn_of_vague_species(encoded: Encoded, fit: CommunityFit) -> None:
+    """Warn of species whose occupancy is too uncertain for a normal approximation."""
+    problem = encoded.problem
+    if not problem.links[0].is_probability:
+        return
+    own = fit.species_draws[0, :200, :, problem.slices[0]]
+    sds = (own @ problem.occupancy[:: 1 + len(problem.occupancy) // 200].T).std(axis=0)
+    is_vague = (np.median(sds, axis=1) > _VAGUE_SD) & problem.histories.detected.any(axis=1)
+    if len(vague := fit.species[is_vague]):
+        warn(
+            f"The occupancy of {listing(vague, 5)} is so near 0 or 1, or so uncertain, that the "
+            "normal approximation fails. Intervals, trends and richness are then pulled towards "
+            "one half. Use BayesianOccupancy.",
+            IdentifiabilityWarning,
+            species=list(vague),
         )
 
 

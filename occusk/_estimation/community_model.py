@@ -220,7 +220,9 @@ class CommunityLayout:
             start[indices] = values
 
         labels = [*encoder.terms, *trait_terms]
-        order = np.argsort([encoder.processes.index(p) for p, _ in labels], kind="stable")
+        order = np.argsort(
+            [[*encoder.structure.members].index(p) for p, _ in labels], kind="stable"
+        )
         reported = pd.MultiIndex.from_tuples([labels[j] for j in order], names=encoder.terms.names)
         reported = reported if trait_terms else encoder.terms
         fields = names, norms, list(encoder.terms[varying]), reported, to_written[order], start

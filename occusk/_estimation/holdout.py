@@ -22,7 +22,11 @@ def site_identities(problem: Problem) -> IntArray:
         return hashes(of_sites) + np.add.reduceat(hashes(*of_visits), edges[:-1])
 
     edges = problem.visits.edges
-    covariates = problem.detection[:: len(problem.detection) // edges[-1]]
+    covariates, rows = (
+        np.zeros((edges[-1], problem.detection.shape[1])),
+        problem.visit_rows(problem.n_hidden),
+    )
+    covariates[rows] = problem.detection[:: len(problem.detection) // len(covariates[rows])]
     kinds, codes = (
         pd.factorize(by_site(*parts))[0]
         for parts in ([covariates], [covariates, problem.histories.values])

@@ -297,7 +297,7 @@ class Fit(ABC):
         if any(each.extrapolates for each in rows):
             check_ranges(self.encoder, X, target)
         found = [r.scatter(fit.probability(r, p)) for r, p in zip(rows, processes, strict=True)]
-        return np.stack(found, axis=-1) if target in self.encoder.structure.sets else found[0]
+        return self.encoder.structure.joined(target, found)
 
     def log_odds(self, problem: Problem, predictors: Predictors) -> FloatArray:
         return log_odds(self.encoder.structure, self.others, problem, predictors)
@@ -392,19 +392,27 @@ class Fit(ABC):
                 out = values[first * per_row :][: size * per_row]
                 if processes is None:
                     out[:] = self._derived_interval(part, level).reshape(-1, 4)
-                for k, process in enumerate(processes or ()):
-                    out[k :: len(processes or ())] = of_process(part, process).reshape(-1, 4)
+                else:
+                    found = [of_process(part, process).reshape(-1, 4) for process in processes]
+                    out[:] = layout.structure.joined(target, found, axis=1).reshape(-1, 4)
                 if bar is not None:
                     bar.update(len(out) // per_row)
         if any(extrapolates):
             check_ranges(self.encoder, X, target)
-        if processes and (rows := layout.single_rows(processes[0], table)) is not None:
+        is_mixed = layout.structure.sources is not None and len(processes or ()) > 1
+        if (
+            processes
+            and not is_mixed
+            and (rows := layout.single_rows(processes[0], table)) is not None
+        ):
             values = values.reshape(-1, per_row // math.prod(map(len, axes[:-1])), 4)[rows]  # type: ignore[arg-type]
             index, values = self.index(table.index, axes[-1]), values.reshape(-1, 4)
         return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS, copy=False)
 
     def link_of(self, target: str) -> Link:
         fit, processes = self.resolve_target(target)
+        if processes and processes[1:] and fit.encoder.structure.sources is not None:
+            raise ValueError(f"Choose one source, as in target={processes[0]!r}.")
         return LOGIT if processes is None else fit.encoder.links[processes[0]]
 
     def differences(self, X: TableLike, target: str, rows: IntArray, scale: Link | None) -> Derived:
@@ -421,7 +429,11 @@ class Fit(ABC):
         projected = self.encoder.structure.projected
         hidden = projected or (target == "occupancy" and self.encoder.structure.chain.is_memoryless)
         encoded = self.encoder.encode_sites(X, visited=not hidden, groups=self.groups, quiet=False)
-        if not (encoded.sites if hidden else encoded.visits).all():
+        known = encoded.sites if hidden else encoded.visits
+        if processes and not hidden and self.encoder.structure.sources is not None:
+            own = encoded.rows(processes[0])  # The design has rows for one source's visits alone.
+            known, rows = own[rows], own.cumsum()[rows] - 1
+        if not known.all():
             raise ValueError("A formula cannot be computed at those values, or one is missing.")
 
         def statistic(predictors: Predictors) -> FloatArray:

@@ -216,6 +216,30 @@ class CommunityFit(MixedDrawsFit):
         )
         return problem.with_extras([extra, *problem.added[1:]]), ~is_seen
 
+    def _one_new_place(self, extra: Extra) -> Extra:
+        """Give all new sites the same draws of plain factors, so that like rows predict alike."""
+        if (
+            self.factors is None
+            or extra.random is None
+            or (placed := placed_terms(self.encoder)[self.factors.place]).term.spec.field
+        ):
+            return extra
+        random, new = extra.random.tocoo(), placed.new.ravel()
+        columns = np.where(np.isin(random.col, new), new[0], random.col)
+        return extra._replace(
+            random=sparse.csr_array((random.data, (random.row, columns)), random.shape)
+        )
+
+    def as_one_place(self, problem: Problem) -> Problem:
+        """Apply `_one_new_place`, for results that are given site by site."""
+        first, *rest = problem.added
+        return problem.with_extras([self._one_new_place(first), *rest]) if self.factors else problem
+
+    def by_row(self, rows: Rows, process: str, *args: Any, **options: Any) -> FloatArray:
+        if process == self.encoder.processes[0]:
+            rows = rows._replace(extra=self._one_new_place(rows.extra))
+        return super().by_row(rows, process, *args, **options)
+
     def equal_parts(self, problem: Problem) -> Iterator[tuple[Problem, FloatArray]]:
         """Yield a few sites at a time, with an equal weight for each draw, (n_kept, n_sites)."""
         for part in self._parts(problem):

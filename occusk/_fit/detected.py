@@ -19,7 +19,9 @@ def chance_of_detection(fit: Fit, encoded: Encoded) -> FloatArray:
     """Return, for each site of the problem, the probability of a detection in its visits."""
     chain, problem = fit.encoder.structure.chain, encoded.problem
     chain.require_detections("The probability of a detection")
-    missed = problem.with_values(np.full_like(problem.histories.values, chain.no_detection))
+    histories = replace(problem.histories, given=chain.planned_only(problem.histories.given))
+    blank = np.full_like(histories.values, histories.no_detection)
+    missed = problem.with_histories(histories.with_values(blank))
     return np.asarray(-np.expm1(fit.site_scores(replace(encoded, problem=missed))))
 
 
@@ -35,7 +37,7 @@ def _planned(fit: Fit, X: TableLike) -> Encoded:
     if fit.groups == "new":
         return encoded
     with held_warnings(foreign=False):  # The first encoding has given them.
-        return fit.encode(X, fit.encoder.structure.without_detections(encoded.visits))
+        return fit.encode(X, fit.encoder.structure.labelled(encoded.y, encoded.table.index))
 
 
 def _at_rows(encoded: Encoded, values: FloatArray) -> FloatArray:

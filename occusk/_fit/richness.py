@@ -10,6 +10,7 @@ from occusk._arguments import listing
 from occusk._encoding.encoder import Encoded
 from occusk._encoding.extrapolation import check_ranges
 from occusk._encoding.projection import is_all, through_season
+from occusk._encoding.usable import made_visits
 from occusk._fit.base import INTERVAL_COLUMNS
 from occusk._fit.community import CommunityFit
 from occusk._numerics.community.richness import count_present, describe_counts, resampled
@@ -91,6 +92,7 @@ def richness(
     seen, first, tables = detected[encoded.sites].reshape(-1, len(chosen)).T, 0, []
     parts = fit.weighted_parts(encoded) if y is not None else fit.equal_parts(encoded.problem)
     for part, weights in parts:
+        part = fit.as_one_place(part) if y is None else part
         rows = slice(first, first := first + part.n_sites * structure.n_seasons)
         # Every part has the same random numbers, so a site does not depend on the others given.
         rng, weights = np.random.default_rng(seed), weights.repeat(structure.n_seasons, axis=1)
@@ -100,5 +102,10 @@ def richness(
     values = encoded.scatter_steps(np.vstack(tables), structure.n_seasons).reshape(-1, 4)
     index = fit.mean_species().index(encoded.table.index, structure.season_axis)
     table = pd.DataFrame(values, index, INTERVAL_COLUMNS)
-    table = table if y is None else table.assign(detected=detected.sum(axis=2).ravel())
+    if y is not None:
+        table["detected"] = detected.sum(axis=2).ravel()
+    if y is not None and structure.n_seasons > 1:
+        table["detected"] = table["detected"].where(
+            encoded.by_season(made_visits(encoded.y)).ravel()
+        )
     return table if season is None or is_all(season) else table.xs(season, level=-1)

@@ -13,7 +13,6 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from occusk._arguments import listing
-from occusk._encoding.histories import like_histories
 from occusk._encoding.terms import Formula, Term, texts_of
 from occusk._encoding.usable import made_visits
 from occusk._fit import (
@@ -182,4 +181,4 @@ def common_histories(fitted: list[Any], X: TableLike, y: Any) -> Any:
         DataWarning,
     )
     cells[lost] = np.nan
-    return like_histories(cells, y, fit.encoder.structure.species)
+    return fit.encoder.structure.labelled(cells, y)

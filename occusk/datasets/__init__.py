@@ -17,6 +17,7 @@ from occusk.datasets._grouped import make_grouped_survey
 from occusk.datasets._hutchinson import make_hutchinson
 from occusk.datasets._multi_season import make_multi_season_survey
 from occusk.datasets._points import make_point_survey
+from occusk.datasets._recorders import make_score_survey, make_source_survey, make_time_survey
 from occusk.datasets._spatial import make_autologistic_survey, make_patches, make_spatial_survey
 from occusk.datasets._survey import make_survey
 
@@ -39,6 +40,9 @@ __all__ = [
     "make_multi_state_survey",
     "make_patches",
     "make_point_survey",
+    "make_score_survey",
+    "make_source_survey",
     "make_spatial_survey",
     "make_survey",
+    "make_time_survey",
 ]

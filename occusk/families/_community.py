@@ -89,6 +89,11 @@ class Community(Family):
             raise ValueError("factor_field makes the latent factors spatial. Give n_factors too.")
         # The family sees the records of all the species, as it may choose its processes by them.
         inner = self._inner._structure(species_labels(y), np.vstack([*np.moveaxis(cells, 2, 0)]))
+        if inner.chain.outcomes:
+            raise ValueError(
+                "verified= gives a clip one verdict, which cannot hold for every species of a "
+                "Community. Leave it out, or fit the species one at a time."
+            )
         paths = {name: inner.parameters.get(name, name) for name in inner.formulas}
         return replace(
             inner,

@@ -5,9 +5,9 @@ from typing import Any
 from occusk._encoding.seasons import read_seasons
 from occusk._encoding.structure import Structure
 from occusk._numerics.latent.pieces import events
-from occusk._typing import FloatArray
 from occusk.families._observed import HiddenStates, ObservedFamily
 from occusk.observations import Observation
+from occusk.observations._binding import BoundObservation
 
 _psi, _gamma, _epsilon = events(3)
 _STATES = HiddenStates(
@@ -64,7 +64,7 @@ class Dynamic(ObservedFamily):
         self.extinction = extinction
         self.observation = observation
 
-    def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
-        seasons = read_seasons(self.seasons, y, cells.shape[1])
-        chain = _STATES.observed_by(observation, cells)
-        return self._join(observation, cells, _STATES.symbols, chain, seasons)
+    def _observed_structure(self, y: Any, bound: BoundObservation) -> Structure:
+        seasons = read_seasons(self.seasons, y, bound.cells.shape[1])
+        chain = _STATES.observed_by(bound)
+        return self._join(bound, _STATES.symbols, chain, seasons)

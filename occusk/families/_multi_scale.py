@@ -7,9 +7,9 @@ from occusk._encoding.seasons import UNIT, read_seasons
 from occusk._encoding.structure import Error, Structure
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._numerics.latent.pieces import NEVER, SURE, events
-from occusk._typing import FloatArray
 from occusk.families._observed import HiddenStates, ObservedFamily
 from occusk.observations import Observation
+from occusk.observations._binding import BoundObservation
 
 _psi, _theta = events(2)
 _STATES = HiddenStates(
@@ -64,9 +64,7 @@ class MultiScale(ObservedFamily):
         self.availability = availability
         self.observation = observation
 
-    def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
-        units = read_seasons(self.units, y, cells.shape[1], UNIT)
-        chain = _STATES.observed_by(observation, cells)
-        return self._join(
-            observation, cells, _STATES.symbols, chain, units, warnings=(_warn_of_one_unit,)
-        )
+    def _observed_structure(self, y: Any, bound: BoundObservation) -> Structure:
+        units = read_seasons(self.units, y, bound.cells.shape[1], UNIT)
+        chain = _STATES.observed_by(bound)
+        return self._join(bound, _STATES.symbols, chain, units, warnings=(_warn_of_one_unit,))

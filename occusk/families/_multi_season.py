@@ -7,10 +7,10 @@ from occusk._encoding.seasons import read_seasons
 from occusk._encoding.structure import Structure
 from occusk._numerics.latent.pieces import events
 from occusk._runtime import warn
-from occusk._typing import FloatArray
 from occusk.exceptions import DataWarning
 from occusk.families._observed import HiddenStates, ObservedFamily
 from occusk.observations import Observation
+from occusk.observations._binding import BoundObservation
 
 (_psi,) = events(1)
 _STATES = HiddenStates(
@@ -55,13 +55,13 @@ class MultiSeason(ObservedFamily):
         self.seasons = seasons
         self.observation = observation
 
-    def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
-        seasons = read_seasons(self.seasons, y, cells.shape[1], as_named=True)
+    def _observed_structure(self, y: Any, bound: BoundObservation) -> Structure:
+        seasons = read_seasons(self.seasons, y, bound.cells.shape[1], as_named=True)
         if seasons.hides_a_gap:
             warn(
                 f"The seasons {listing(seasons.labels, 8)} skip a year, but are taken as evenly "
                 "spaced. To count the gap, number them in order of time, as in 1, 2, 7, 8.",
                 DataWarning,
             )
-        chain = _STATES.observed_by(observation, cells)
-        return self._join(observation, cells, _STATES.symbols, chain, seasons)
+        chain = _STATES.observed_by(bound)
+        return self._join(bound, _STATES.symbols, chain, seasons)

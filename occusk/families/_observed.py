@@ -3,35 +3,22 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import cycle
 from typing import Any
 
-import numpy as np
 from sklearn.base import clone
 
 from occusk._encoding.histories import Records
 from occusk._encoding.seasons import Seasons
 from occusk._encoding.structure import Diagnosis, Structure
 from occusk._numerics.core.links import ALL_LINKS, Link
-from occusk._numerics.latent.density import Density
 from occusk._numerics.latent.hidden import Hidden
 from occusk._numerics.latent.pieces import Chance, HiddenChain
-from occusk._runtime import warn
 from occusk._typing import FloatArray
-from occusk.exceptions import DataWarning
 from occusk.families._base import Family
 from occusk.observations import Detections, Observation
-from occusk.observations._adapter import checked_links, density_of, is_built_in, records_of
-from occusk.observations._check import N_QUICK_DRAWS, first_fault
-from occusk.observations._diagnoses import (
-    warn_of_fault,
-    warn_of_plain_detections,
-    warn_of_swapped_states,
-)
-
-#: A process with the identity link needs records within this factor of a scale of one.
-_WIDEST_SCALE = 30.0
+from occusk.observations._adapter import checked_links, is_built_in, records_of
+from occusk.observations._binding import BoundObservation
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +34,14 @@ class HiddenStates:
     starts: Sequence[Sequence[float]]
     transition: Sequence[Sequence[Chance]] = field(default=())
 
-    def observed_by(self, observation: Observation, y: FloatArray) -> HiddenChain:
-        """Return the chain in which visits to these states give records such as `y`."""
+    def observed_by(self, bound: BoundObservation) -> HiddenChain:
+        """Return the chain in which visits to these states give a survey's records."""
+        observation, y = bound.model, bound.cells
         names, present = tuple(self.states), tuple(self.states.values())
         events = observation._events(len(self.symbols), y) if is_built_in(observation) else None
         if events is None:
             starts = [start[:-1] for start in self.starts]
-            density = checked_density(observation, y, (0, 1))
+            density = bound.density((0, 1))
             return HiddenChain(
                 names, self.initial, (), starts, self.transition, None, density, present
             )
@@ -70,30 +58,6 @@ class HiddenStates:
 def is_plain(observation: Observation) -> bool:
     """Say whether this is `Detections`, for which some families have faster code."""
     return isinstance(observation, Detections) and is_built_in(observation)
-
-
-def checked_density(observation: Observation, y: FloatArray, states: Sequence[int]) -> Density:
-    """Return a model's density for the histories `y`, and refuse a user's if it is at fault."""
-    links, made = observation._links_for(y), y[~np.isnan(y)]
-    density = density_of(observation, links, made)
-    if is_built_in(observation):
-        return density
-    rng = np.random.default_rng(0)
-    if fault := first_fault(
-        observation, density, density.candidates[0], states, N_QUICK_DRAWS, rng
-    ):
-        raise ValueError(f"{fault} See occusk.observations.check_observation.")
-    shown = made[made != density.no_detection]
-    if "identity" in links.values() and len(shown) > 1:
-        mean, sd = shown.mean(), shown.std()
-        if max(abs(mean), sd) > _WIDEST_SCALE or sd < 1 / _WIDEST_SCALE:
-            warn(
-                f"The records have mean {mean:.3g} and sd {sd:.3g}, but the search, the priors and "
-                "the penalties expect a process with the identity link to be on a scale of about "
-                "one. Centre and scale y, or the estimates may be wrong.",
-                DataWarning,
-            )
-    return density
 
 
 class ObservedFamily(Family):
@@ -118,16 +82,16 @@ class ObservedFamily(Family):
     def _structure(self, y: Any, cells: FloatArray) -> Structure:
         # The fit keeps its own copy, so that later changes to the argument do not reach it.
         own = Detections() if self.observation is None else clone(self.observation)
-        return self._observed_structure(y, cells, own)
+        bound = BoundObservation.of(own, y, cells, self._largest_state)
+        return self._observed_structure(y if bound.sources is None else bound.sources.as_one, bound)
 
     @abstractmethod
-    def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
+    def _observed_structure(self, y: Any, bound: BoundObservation) -> Structure:
         """Return what `_structure` does, under this observation model."""
 
     def _join(
         self,
-        observation: Observation,
-        cells: FloatArray,
+        bound: BoundObservation,
         symbols: Mapping[str, str],
         chain: Hidden,
         seasons: Seasons,
@@ -137,33 +101,22 @@ class ObservedFamily(Family):
         **fields: Any,
     ) -> Structure:
         """Return the structure with the processes of `symbols`, and then the observation's."""
-        links = observation._links_for(cells)
-        if shared := links.keys() & symbols.keys():
+        links, further = bound.links, list(bound.formulas())
+        if shared := {process.partition("[")[0] for process in links} & symbols.keys():
             raise ValueError(
-                f"{type(observation).__name__} and {type(self).__name__} both have a process named "
+                f"{type(bound.model).__name__} and {type(self).__name__} both have a process named "
                 f"{shared.pop()!r}. Rename it in the observation model."
             )
-        further = list(links)[1:]
-        given = observation.get_params(deep=False) if further else {}
         formulas = {name: getattr(self, name) for name in list(symbols)[1:]}
         # The logit is only a default, which the estimator's link= may change.
         fixed = {name: ALL_LINKS[link] for name, link in links.items() if link != "logit"}
-        if is_built_in(observation):
-            warnings += observation._warnings(counts_animals=not chain.states)
-        elif chain.density is not None:
-            warnings += (partial(warn_of_fault, observation, chain.density),)
-            warnings += (warn_of_swapped_states,) * (not chain.density.is_silent_when_empty)
-        if chain.density is not None:
-            warnings += (warn_of_plain_detections,)
         return Structure(
-            {name: observation._symbols.get(name, name) for name in [*symbols, *links]}
-            | dict(symbols),
+            dict(symbols) | bound.symbols,
             chain,
             seasons,
-            formulas | {name: given.get(name, "1") for name in further},
-            {name: f"observation__{name}" if name in given else None for name in further},
-            records=records_of(observation, self._largest_state, cells),
+            formulas | {process: formula for process, formula, _ in further},
+            {process: path for process, _, path in further},
             fixed_links=fixed | dict(fixed_links or {}),
-            identifiability_warnings=warnings,
-            **fields,
+            identifiability_warnings=(*warnings, *bound.diagnoses(chain)),
+            **bound.fields(self._largest_state) | fields,
         )

@@ -13,10 +13,10 @@ from occusk._encoding.structure import Error, Structure
 from occusk._numerics.core.links import LINKS, LOG
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._numerics.latent.abundance import Abundance
-from occusk._typing import FloatArray
-from occusk.families._observed import ObservedFamily, checked_density, is_plain
+from occusk.families._observed import ObservedFamily, is_plain
 from occusk.observations import Observation
 from occusk.observations._adapter import largest_state
+from occusk.observations._binding import BoundObservation
 
 _STARTS = (1.0, 0.3), (3.0, 0.08)
 
@@ -78,24 +78,23 @@ class RoyleNichols(ObservedFamily):
         check_count("max_abundance", self.max_abundance, auto=True)
         return None if self.max_abundance == "auto" else self.max_abundance
 
-    def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
-        most = largest_state(cells, self._largest_state)
+    def _observed_structure(self, y: Any, bound: BoundObservation) -> Structure:
+        most = largest_state(bound.cells, self._largest_state)
         symbols = {"abundance": "lambda"}
-        if is_plain(observation):
+        if is_plain(bound.model):
             chain = Abundance(most, _STARTS)
         else:
             # A record may count the animals, so the typical largest one at a site is a start too.
-            typical = float(np.fmax.reduce(cells, axis=1, initial=0.0).mean())
+            typical = float(np.fmax.reduce(bound.cells, axis=1, initial=0.0).mean())
             means = [mean for mean, _ in _STARTS] + [min(2 * typical, most / 2)] * (typical > 2)
-            density = checked_density(observation, cells, (0, 1, 3))
+            density = bound.density((0, 1, 3))
             chain = Abundance(most, [(mean,) for mean in means], density)
         structure = self._join(
-            observation,
-            cells,
+            bound,
             symbols,
             chain,
-            one_season(y, cells.shape[1]),
-            warnings=(partial(_warn_of_abundance, most, largest_state(cells, None)),),
+            one_season(y, bound.cells.shape[1]),
+            warnings=(partial(_warn_of_abundance, most, largest_state(bound.cells, None)),),
             fixed_links={"abundance": LOG},
             occupancy_link=LINKS["cloglog"],
         )

@@ -7,10 +7,10 @@ import numpy as np
 from occusk._encoding.seasons import one_season
 from occusk._encoding.structure import Structure
 from occusk._numerics.latent.pieces import events
-from occusk._typing import FloatArray
 from occusk.families._base import Family
 from occusk.families._observed import HiddenStates, ObservedFamily, is_plain
 from occusk.observations import Detections, Observation
+from occusk.observations._binding import BoundObservation
 
 (_psi,) = events(1)
 _STATES = HiddenStates(
@@ -20,7 +20,7 @@ _STATES = HiddenStates(
     starts=[(0.5, 0.5), (0.9, 0.2)],
 )
 #: The chain of plain detections does not depend on the data, so small fits share it.
-_PLAIN = _STATES.observed_by(Detections(), np.empty(0))
+_PLAIN = _STATES.observed_by(BoundObservation(Detections(), np.empty(0)))
 
 
 class SingleSeason(ObservedFamily):
@@ -45,10 +45,10 @@ class SingleSeason(ObservedFamily):
     def __init__(self, *, observation: Observation | None = None) -> None:
         self.observation = observation
 
-    def _observed_structure(self, y: Any, cells: FloatArray, observation: Observation) -> Structure:
-        plain, season = is_plain(observation), one_season(y, cells.shape[1])
-        chain = _PLAIN if plain else _STATES.observed_by(observation, cells)
-        return self._join(observation, cells, _STATES.symbols, chain, season, has_fast_path=plain)
+    def _observed_structure(self, y: Any, bound: BoundObservation) -> Structure:
+        plain, season = is_plain(bound.model), one_season(y, bound.cells.shape[1])
+        chain = _PLAIN if plain else _STATES.observed_by(bound)
+        return self._join(bound, _STATES.symbols, chain, season, has_fast_path=plain)
 
 
 def beyond_single_season(family: Family) -> str | None:

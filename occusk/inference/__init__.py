@@ -2,6 +2,7 @@
 
 from occusk.inference._bootstrap import BootstrapResult, bootstrap
 from occusk.inference._change import change, indicator
+from occusk.inference._clips import clips_to_verify
 from occusk.inference._contrast import contrast, pairwise_contrasts
 from occusk.inference._correlation import residual_correlation
 from occusk.inference._draws import draws
@@ -13,6 +14,7 @@ from occusk.inference._posterior_check import PosteriorCheck, posterior_check
 from occusk.inference._profile import profile_interval
 from occusk.inference._ratio_test import LikelihoodRatioTest, likelihood_ratio_test
 from occusk.inference._residuals import residuals
+from occusk.inference._sources import compare_sources
 from occusk.inference._states import abundance, conditional_occupancy
 from occusk.inference._trend import trend, turnover
 
@@ -25,6 +27,8 @@ __all__ = [
     "abundance",
     "bootstrap",
     "change",
+    "clips_to_verify",
+    "compare_sources",
     "conditional_occupancy",
     "contrast",
     "cumulative_detection",

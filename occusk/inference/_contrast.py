@@ -123,7 +123,11 @@ def pairwise_contrasts(
     [(2, 1), (3, 1), (3, 2)]
     """
     encoder, at = fit_of(model).encoder, dict(at or {})
-    check_choice("target", target, dict.fromkeys(["occupancy", *encoder.structure.members]))
+    check_choice(
+        "target",
+        target,
+        dict.fromkeys(["occupancy", *encoder.structure.members, *encoder.processes]),
+    )
     levels = {
         k: v.fitted
         for p in encoder.structure.processes_for(target)
@@ -203,6 +207,7 @@ def _difference(
         usual = dict.fromkeys(design.formula.variables, 1.0 + end)
         usual |= {name: span[end] for name, span in encoder.ranges[process].items()}
         filler |= usual | {name: each.fitted[-end] for name, each in design.levels.items()}
+    filler |= {name: 1.0 for own in encoder.structure.told.values() for name in own.values()}
     if layout.sites is not None:
         del filler[SITE]
     placing = [
@@ -243,7 +248,8 @@ def _difference(
             row
             | {c: v for name, v in given.items() for c in layout.visit_columns.get(name, [name])}
         )
-        shown = held_at(built_in, {name: given[name] for name in given if name in built_in}, "")
+        chosen = {name: given[name] for name in given if name in built_in}
+        shown = held_at(built_in, chosen, "", encoder.structure.visits_of(behind[0]))
         places.append(k * width + shown.argmax())
     known = bool(groups & {*a, *b})
     further = [c for own in layout.visit_columns.values() for c in own if c not in layout.names]

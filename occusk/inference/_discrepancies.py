@@ -5,7 +5,7 @@ further statistics. A part is a season, unit or species.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -75,10 +75,13 @@ class RecordCounts:
     @classmethod
     def of(cls, model: Model, X: TableLike, y: Any, made: BoolArray) -> "RecordCounts":
         encoded, problem, predictors = at_estimate(model, X, y)
-        structure = encoded.encoder.structure
-        histories = (
-            None if structure.chain.no_detection is None else HistoryCounts.of(structure, made)
-        )
+        return cls.at(encoded.encoder.structure, problem, predictors, made)
+
+    @classmethod
+    def at(
+        cls, structure: Structure, problem: Problem, predictors: Predictors, made: BoolArray
+    ) -> "RecordCounts":
+        histories = HistoryCounts.of(structure, made) if structure.chain.tells_detections else None
         return cls(class_limits(problem, predictors), histories)
 
     @property
@@ -91,7 +94,7 @@ class RecordCounts:
         expected = expected_frequencies(problem, predictors, self.limits)
         return [observed, expected, (observed - expected) ** 2 / np.maximum(expected, 0.5)]
 
-    def _rows(self, problem: Problem, predictors: Predictors) -> FloatArray:
+    def rows(self, problem: Problem, predictors: Predictors) -> FloatArray:
         found = [
             np.log1p(self._frequencies(problem, predictors)[2].sum(axis=1)),
             -2 * problem.site_log_likelihood(predictors).sum(axis=1),
@@ -104,18 +107,83 @@ class RecordCounts:
         return np.array(found).T
 
     def of_model(self, model: Model, X: TableLike, y: Any) -> FloatArray:
+        return np.ravel(self.rows(*at_estimate(model, X, y)[1:]))
+
+    def of_batch(self, batch: Problem, refits: Refits) -> FloatArray:
+        return np.vstack([self.rows(*part) for part in _refitted(batch, refits)])
+
+    def tables(self, model: Model, X: TableLike, y: Any) -> tuple[list[pd.DataFrame], IntArray]:
+        return [self.table(*at_estimate(model, X, y)[1:])], np.ones(1, dtype=np.intp)
+
+    def table(self, problem: Problem, predictors: Predictors) -> pd.DataFrame:
+        observed, expected, chi_square = np.vstack(self._frequencies(problem, predictors))
+        breaks = np.array([float(f"{each:.6g}") for each in self.limits])
+        breaks = breaks if (np.diff(breaks) > 0).all() else self.limits
+        index = pd.IntervalIndex.from_breaks([-np.inf, *breaks, np.inf], name="record")
+        columns = {"observed": observed.astype(int), "expected": expected, "chi_square": chi_square}
+        return pd.DataFrame(columns, index)
+
+
+@dataclass(frozen=True, eq=False)
+class SourceCounts:
+    """The statistics of `RecordCounts` for each source by itself, and their disagreement."""
+
+    parts: dict[str, RecordCounts]
+
+    @classmethod
+    def of(cls, model: Model, X: TableLike, y: Any, made: BoolArray) -> "SourceCounts":
+        encoded, problem, predictors = at_estimate(model, X, y)
+        structure, parts = encoded.encoder.structure, {}
+        assert structure.sources is not None
+        for k, (name, (own, at)) in enumerate(
+            zip(structure.sources.names, _by_source(problem, predictors), strict=True)
+        ):
+            visits = made & (structure.sources.of_visit == k)
+            alone = replace(structure, chain=own.chain)
+            parts[name] = RecordCounts.at(alone, own, at, visits[visits.any(axis=1)])
+        return cls(parts)
+
+    @property
+    def further(self) -> list[str]:
+        return [
+            f"[{name}] {each}"
+            for name, part in self.parts.items()
+            for each in [*part.further, "agreement"]
+        ]
+
+    def columns_of(self, source: int) -> list[int]:
+        """Return the places of a source's statistics in a row."""
+        prefix, first = f"[{list(self.parts)[source]}] ", len(self.parts)
+        return [
+            source,
+            *(k for k, name in enumerate(self.further, first) if name.startswith(prefix)),
+        ]
+
+    def _rows(self, problem: Any, predictors: Predictors) -> FloatArray:
+        chi_squares, further = [], []
+        pairs = zip(self.parts.values(), _by_source(problem, predictors), strict=True)
+        for part, (own, at) in pairs:
+            rows = part.rows(own, at)
+            # Alone, a source would move occupancy by about this much.
+            shift = own.site_slopes(at)[1][0].sum(axis=1)
+            chi_squares.append(rows[:, 0])
+            further += [rows[:, 1:], np.abs(shift)[:, None]]
+        return np.column_stack([*chi_squares, *further])
+
+    def of_model(self, model: Model, X: TableLike, y: Any) -> FloatArray:
         return np.ravel(self._rows(*at_estimate(model, X, y)[1:]))
 
     def of_batch(self, batch: Problem, refits: Refits) -> FloatArray:
         return np.vstack([self._rows(*part) for part in _refitted(batch, refits)])
 
     def tables(self, model: Model, X: TableLike, y: Any) -> tuple[list[pd.DataFrame], IntArray]:
-        observed, expected, chi_square = np.vstack(self._frequencies(*at_estimate(model, X, y)[1:]))
-        breaks = np.array([float(f"{each:.6g}") for each in self.limits])
-        breaks = breaks if (np.diff(breaks) > 0).all() else self.limits
-        index = pd.IntervalIndex.from_breaks([-np.inf, *breaks, np.inf], name="record")
-        columns = {"observed": observed.astype(int), "expected": expected, "chi_square": chi_square}
-        return [pd.DataFrame(columns, index)], np.ones(1, dtype=np.intp)
+        pairs = zip(self.parts.values(), _by_source(*at_estimate(model, X, y)[1:]), strict=True)
+        return [part.table(*own) for part, own in pairs], np.ones(len(self.parts), dtype=np.intp)
+
+
+def _by_source(problem: Any, predictors: Predictors) -> Iterator[tuple[Any, Predictors]]:
+    for own, _, pick in map(problem.of_source, range(len(problem.sources))):
+        yield own, pick(predictors)
 
 
 def _refitted(batch: Problem, refits: Refits) -> Iterator[tuple[Problem, Predictors]]:

@@ -30,7 +30,7 @@ def _of_target(fit: Fit, X: TableLike, target: str, predictor: Predictor) -> Flo
         rows = fit.rows(X, process)
         values = fit.encoder.links[process].inverse(predictor(rows.design, rows.extra, process))
         found.append(rows.scatter(values.T))
-    return np.stack(found, axis=-2) if target in fit.encoder.structure.sets else found[0]
+    return fit.encoder.structure.joined(target, found, axis=-2)
 
 
 def draws(
@@ -89,4 +89,4 @@ def draws(
     else:
         found = _of_target(whole, X, target, predictor)
     check_ranges(whole.encoder, X, target)
-    return np.moveaxis(found, -1, 0)
+    return np.moveaxis(whole.encoder.structure.in_given_order(target, found), -1, 0)

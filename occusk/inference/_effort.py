@@ -98,6 +98,11 @@ def _chances(
     X = pd.DataFrame(index=table.index) if X is None else X
     if not fit.has_detection:
         raise ValueError(f"This {fit.encoder.owner} does not estimate detection.")
+    if structure.sources is not None:
+        raise ValueError(
+            "The visits of several sources are not alike. Use predict(X, target='detected'), or "
+            "fit one source."
+        )
     structure.chain.require_detections("The chance of a detection")
     if structure.species is None and (len(structure.chain.states) != 2 or structure.chain.density):
         return fit, table.index, _over_states(fit, X, counts, level)

@@ -17,8 +17,13 @@ from occusk._fit import (
 from occusk._runtime import held_warnings, spawn, warn
 from occusk._typing import FloatArray, IntArray, Seed, TableLike
 from occusk.exceptions import DataWarning
-from occusk.inference._discrepancies import FirstDetectionCounts, HistoryCounts, RecordCounts
-from occusk.inference._resampling import Measure, Resampler
+from occusk.inference._discrepancies import (
+    FirstDetectionCounts,
+    HistoryCounts,
+    RecordCounts,
+    SourceCounts,
+)
+from occusk.inference._resampling import Measure, Resampler, fit_clone
 
 #: ĉ is unreliable if the simulated statistics' sd/mean or mean/median is above this. Neither
 #: ratio is so large in any chi-square distribution.
@@ -54,7 +59,8 @@ class GoodnessOfFit:
         several seasons, units or species, those lead its index. For counts, and other records
         that are not codes, it has a row for each class of records.
     by_part : DataFrame or None
-        The `statistic`, `p_value` and `c_hat` of each season, unit or species that was surveyed.
+        The `statistic`, `p_value` and `c_hat` of each season, unit, source or species that was
+        surveyed.
     by_statistic : Series
         The p-value of each statistic that enters `p_value`.
     removal : bool
@@ -105,6 +111,7 @@ def goodness_of_fit(
 
     For counts, or an observation model of your own, the chi-square is over classes of records, such
     as 0, 1, 2 and 3 or more. The deviance and the chi-square of histories are further statistics.
+    Several sources each have those, and one of their disagreement about occupancy.
 
     Parameters
     ----------
@@ -154,14 +161,17 @@ def goodness_of_fit(
         raise ValueError("No site has two visits, so there are no histories to test.")
 
     source, species = resampler.for_simulation(removal), fit.encoder.structure.species
-    counter: HistoryCounts | FirstDetectionCounts | RecordCounts
+    counter: HistoryCounts | FirstDetectionCounts | RecordCounts | SourceCounts
     counter = HistoryCounts.of(fit.encoder.structure, made)
     if source.removal:
         surveyed = lengths.any(axis=0) if species is None else np.ones(len(species), dtype=bool)
         counter = FirstDetectionCounts(surveyed)
     with held_warnings(foreign=False):  # Fitting already gave these warnings.
+        if source.X is not X and not source.removal:  # Simulated surveys have no verified clips.
+            model, X = fit_clone(model, source.X, y), source.X
         if by_record := fit.encoder.structure.chain.density is not None and not source.removal:
-            counter = RecordCounts.of(model, X, y, made)
+            kind = RecordCounts if fit.encoder.structure.sources is None else SourceCounts
+            counter = kind.of(model, X, y, made)
         (tables, sizes), real = counter.tables(model, X, y), counter.of_model(model, X, y)
     surveys = source.simulated(n_resamples, spawn(random_state, 1)[0])
     measure = Measure(counter.of_model, counter.of_batch, len(real))
@@ -192,7 +202,17 @@ def goodness_of_fit(
     table, by_part = tables[0], None
     if by_record:  # This chi-square compares distributions, and its ratio is no variance factor.
         c_hat = np.nan
-    elif len(seasons.sizes) > 1 or species is not None:
+    if isinstance(counter, SourceCounts):
+        labels, every = (
+            pd.Index(list(counter.parts), name="source"),
+            np.column_stack([sums, further]),
+        )
+        own = [_combined(every[:, counter.columns_of(k)])[0] for k in range(len(labels))]
+        table = pd.concat(tables, keys=labels)
+        by_part = pd.DataFrame(
+            {"statistic": np.expm1(sums[0]), "p_value": own, "c_hat": np.nan}, labels
+        )
+    elif not by_record and (len(seasons.sizes) > 1 or species is not None):
         labels = seasons.names[lengths.any(axis=0)] if species is None else species
         table = pd.concat(tables, keys=labels)
         verdicts = [(values[0], *rest) for values, *rest in map(_verdict, sums.T, sizes)]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from occusk._encoding.histories import like_histories
+from occusk._encoding.given import read_given, without_outcomes
 from occusk._encoding.layout import Layout
 from occusk._encoding.removal import after_detection, is_removal, step_columns
 from occusk._encoding.table import Table
@@ -23,7 +23,7 @@ class Planned(NamedTuple):
 
 
 def planned_survey(model: Model, X: TableLike, y: Any, removal: bool | None) -> Planned:
-    """Fill in the visits that a removal design skipped. Other designs are returned unchanged.
+    """Fill in the visits that a removal design skipped. Any design loses its verdicts on clips.
 
     Each site that stopped takes its schedule of later visits from a random site without a
     detection, and any covariates that it lacks for them from random sites that have them. The draws
@@ -31,12 +31,13 @@ def planned_survey(model: Model, X: TableLike, y: Any, removal: bool | None) -> 
     """
     fit, seen = fit_and_data(model, X)
     with held_warnings(foreign=False):  # The caller's own encoding gives these warnings.
-        cells, layout = fit.encode(seen, y).y, fit.encoder.layout
+        encoded, layout = fit.encode(seen, y), fit.encoder.layout
+    X = without_outcomes(layout, X)  # Simulated visits have none.
     if removal:
         layout.structure.chain.require_detections("A removal design")
-    elif layout.structure.chain.no_detection is None:
+    elif not layout.structure.chain.tells_detections:
         return Planned(X, y, False)
-    found = layout.structure.detections(cells)
+    cells, found = encoded.y, encoded.detections
     if not is_removal(found, layout.structure.seasons, removal):
         return Planned(X, y, False)
     rng, by_species = np.random.default_rng(0), np.atleast_3d(found)
@@ -51,19 +52,23 @@ def planned_survey(model: Model, X: TableLike, y: Any, removal: bool | None) -> 
             drawn = rng.choice(donors, len(sites))[:, start:] if len(donors) else True
             planned[:, own][sites, start:] = drawn
     added = (after & planned[..., None]).reshape(cells.shape)
-    cells = np.where(added, layout.structure.chain.no_detection or 0.0, cells)
     X = _with_covariates(X, layout, planned & ~made, rng, bare=final_estimator(model) is model)
-    return Planned(X, like_histories(cells, y, layout.structure.species), True)
+    table = layout.table(fit_and_data(model, X)[1], "the model", len(cells))
+    missed = layout.structure.without_detections(planned, read_given(layout, table, made.shape[1]))
+    return Planned(X, layout.structure.labelled(np.where(added, missed, cells), y), True)
 
 
 def _with_covariates(
     X: TableLike, layout: Layout, added: BoolArray, rng: np.random.Generator, *, bare: bool
 ) -> TableLike:
     """Fill the visit covariates of the added visits with values that other sites had on them."""
-    used = {name for formula in layout.formulas.values() for name in formula.variables}
-    stems = [
-        c for name, c in layout.visit_columns.items() if name in used and len(c) == added.shape[1]
-    ]
+    used = set(layout.used_columns)
+    stems = [c for c in layout.visit_columns.values() if c[0] in used and len(c) == added.shape[1]]
+    if layout.source_columns:
+        stems = [
+            [own.get(k, "") for k in range(added.shape[1])]
+            for own in layout.source_columns.values()
+        ]
     if not stems:
         return X
     table = layout.table(X, "the model") if bare else Table.of(X)

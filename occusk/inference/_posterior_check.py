@@ -1,7 +1,7 @@
 """Posterior predictive checks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -40,8 +40,8 @@ class PosteriorCheck:
         The sampled p-value, for which every survey is simulated under one posterior draw.
     observed, replicated : ndarray of shape (n_draws,)
         The discrepancies of the real and the simulated data under each draw.
-    by_species : Series or None
-        With several species, the Bayesian p-value of each.
+    by_species, by_source : Series or None
+        With several species or sources, the Bayesian p-value of each.
     """
 
     statistic: str
@@ -50,6 +50,7 @@ class PosteriorCheck:
     observed: FloatArray
     replicated: FloatArray
     by_species: pd.Series | None = None
+    by_source: pd.Series | None = None
 
     def __repr__(self) -> str:
         return (
@@ -121,14 +122,21 @@ def posterior_check(
     surveys = [(model, y)]
     if structure.community is not None and not structure.has_fast_path:
         surveys = (each[1:] for each in each_species(model, y))  # type: ignore[assignment]
+    elif structure.sources is not None:
+        surveys = [(model, own) for own in structure.sources.split(y).values()]
     found = [_discrepancies(one, X, own, statistic, removal, chosen, rng) for one, own in surveys]
     parts = np.concatenate(found, axis=2)
     observed, replicated, under_one = parts.sum(axis=2)
     p_values = _share_above(replicated, observed), _share_above(under_one, observed[:1])
-    species, by_species = structure.species, None
-    if species is not None and len(species) == parts.shape[2]:
-        by_species = pd.Series(map(_share_above, parts[1].T, parts[0].T), species, name="p_value")
-    return PosteriorCheck(statistic, *p_values, observed, replicated, by_species)
+    check, species = PosteriorCheck(statistic, *p_values, observed, replicated), structure.species
+    each = pd.Series(map(_share_above, parts[1].T, parts[0].T), name="p_value")
+    if species is None and structure.sources is not None:
+        return replace(
+            check,
+            by_source=each.set_axis(pd.Index(list(structure.sources.split(y)), name="source")),
+        )
+    is_by_species = species is not None and len(species) == len(each)
+    return replace(check, by_species=each.set_axis(species)) if is_by_species else check
 
 
 def _discrepancies(

@@ -145,7 +145,7 @@ class Resampler:
     def for_simulation(self, removal: bool | None) -> "Resampler":
         """Return the resampler to simulate from, with any removal design's visits filled in."""
         X, y, removal = planned_survey(self.model, self.X, self.y, removal)
-        return replace(self, X=X, y=y, removal=True) if removal else self
+        return replace(self, X=X, y=y, removal=removal) if removal or X is not self.X else self
 
     @cached_property
     def encoded(self) -> Encoded:
@@ -205,7 +205,7 @@ class Resampler:
                 y = np.stack([estimator.sample(X, random_state=rng) for _ in range(size)])
                 y[:, np.isnan(fit.encode(X, self.y).y)] = np.nan
             if self.removal:
-                y = np.stack([stop_at_detection(each, structure) for each in y])
+                y = np.stack([stop_at_detection(each, structure, self.encoded.given) for each in y])
             yield Surveys(np.ones(y.shape[:2], dtype=np.intp), y)
 
     def left_out(self, parts: IntArray) -> Iterator[Surveys]:
@@ -224,8 +224,9 @@ class Resampler:
             refit = partial(_refit_batch, fit)
             tasks = (partial(refit, self.batch(block), measure) for block in surveys)
         else:
-            species = known.encoder.structure.species if (known := find_fit(self.model)) else None
-            data = self.X, self.y, self.weights, self.folds, species
+            known = find_fit(self.model)
+            labelled = known.encoder.structure.labelled if known else like_histories
+            data = self.X, self.y, self.weights, self.folds, labelled
             refit = partial(_refit_clone, self._blank, *data)
             singles = (block.pick([i]) for block in surveys for i in range(len(block.copies)))
             tasks = (partial(refit, survey, measure) for survey in singles)
@@ -285,14 +286,14 @@ def _refit_clone(
     y: Any,
     weights: FloatArray | None,
     folds: Folds | None,
-    species: Any,
+    labelled: Callable[[FloatArray, Any], Any],
     survey: Surveys,
     measure: Measure,
 ) -> Replicates:
     """Fit a clone to one survey and measure it. A failure is recorded, and not raised."""
     rows = fold_rows(survey.copies[0])
     if survey.y is not None:
-        y = like_histories(survey.y[0], y, species)
+        y = labelled(survey.y[0], y)
     X, y = (None if data is None else _safe_indexing(data, rows) for data in (X, y))
     if folds is not None:  # Copies of a site inherit its fold, and so never straddle two.
         folds = folds[0][:, rows], folds[1][:, rows]

@@ -16,7 +16,7 @@ from occusk._runtime import spawn
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed, TableLike
 from occusk.inference._fitted import at_estimate, fitted
 from occusk.inference._planned import first_detection, planned_survey
-from occusk.inference._species import by_species, is_community
+from occusk.inference._species import by_species, interleaved, is_community
 
 #: The most and the fewest surveys simulated for the sums of records, and the records to aim for.
 _MOST_SURVEYS, _FEWEST_SURVEYS, _RECORDS = 5000, 200, 10_000_000
@@ -36,7 +36,8 @@ def residuals(
 
     For counts, or an observation model of your own, the detection residual is that of the sum of a
     site's records, whose distribution is simulated. If the records do not tell a detection from a
-    miss, there is no residual of occupancy, and that column is NaN.
+    miss, there is no residual of occupancy, and that column is NaN. Each of several sources is
+    taken by itself.
 
     Parameters
     ----------
@@ -50,8 +51,9 @@ def residuals(
     Returns
     -------
     DataFrame
-        `occupancy` and `detection`, with a row for each site, and any season, unit or species. Both
-        are NaN where there is no usable visit, and `detection` also where there is no detection.
+        `occupancy` and `detection`, with a row for each site, and any season, unit, source or
+        species. Both are NaN where there is no usable visit, and `detection` also where there is no
+        detection.
 
     Examples
     --------
@@ -64,6 +66,20 @@ def residuals(
     if is_community(model):
         options: Any = {"removal": removal, "random_state": spawn(random_state, 1)[0]}
         return by_species(model, y, lambda one, own: residuals(one, X, own, **options), last=True)
+    if (sources := fit_of(model).encoder.structure.sources) is None:
+        return _of_one_source(model, X, y, removal, random_state)
+    tables = {
+        name: _of_one_source(model, X, own, removal, rng)
+        for (name, own), rng in zip(
+            sources.split(y).items(), spawn(random_state, len(sources.names)), strict=False
+        )
+    }
+    return interleaved(pd.concat(tables, names=[sources.names.name]), len(tables))
+
+
+def _of_one_source(
+    model: Model, X: TableLike, y: Any, removal: bool | None, random_state: Seed
+) -> pd.DataFrame:
     completed = planned_survey(model, X, y, removal)
     found = by_step(model, completed.X, completed.y)
     used, seen = np.asarray(found.made.any(axis=1)), found.counts > 0
@@ -83,13 +99,13 @@ def residuals(
         chances = np.vstack([none[seen], first_detection(weights, found.p[:, seen]).T[::-1]])
         shares = _count_shares(chances, found.made.shape[1] - found.detected[seen].argmax(axis=1))
     elif chain.density is not None:
-        shares = _total_shares(model, X, y, rng)
+        shares = _total_shares(model, completed.X, y, rng)
     else:
         pairs = zip(weights, found.p, strict=True)
         chances = np.sum([w * count_probabilities(p[seen].T) for w, p in pairs], axis=0)
         shares = _count_shares(chances, found.counts[seen])
     table[seen, 1] = _normal_score(shares, jitter[1, seen])
-    if chain.no_detection is None:
+    if np.isnan(np.asarray(found.encoded.problem.histories.no_detection, dtype=float)).any():
         table[:, 0] = np.nan
     structure = found.encoded.encoder.structure
     index = y.index if isinstance(y, pd.DataFrame | pd.Series) else found.encoded.table.index
@@ -132,7 +148,7 @@ def by_step(model: Model, X: TableLike, y: Any) -> Steps:
         split = np.stack([seasons.split(each, fill) for each in np.moveaxis(cells, 2, 0)], axis=1)
         return split.reshape(-1, split.shape[-1])
 
-    detections = encoded.encoder.structure.detections(encoded.y)
+    detections = encoded.detections
     cells = np.where(visits[..., None], np.atleast_3d(detections), np.nan)
     chances = np.stack([each.chances[:, :, 0].sum(axis=1) for each in mixtures], axis=-1)
     p = [by_visit(np.nan_to_num(scatter(each, visits)), 0.0) for each in chances]
@@ -156,7 +172,7 @@ def _total_shares(model: Model, X: TableLike, y: Any, rng: np.random.Generator) 
     The real survey is among them, so its rank is uniform however few they are.
     """
     _, problem, predictors = at_estimate(model, X, y)
-    steps, n_visits = problem.steps, len(problem.detection)
+    steps, n_visits = problem.steps, problem.n_visits
     seen = steps.sum_by_site(problem.histories.detections) > 0
     real = steps.sum_by_site(problem.histories.values)[seen]
     shares = np.outer([0.0, 1.0, 0.0], np.ones(len(real)))

@@ -89,7 +89,9 @@ def mean_over_sites(
 def from_logarithm(found: Derived, level: float) -> FloatArray:
     """Return the estimate, error and limits of a ratio from its logarithm, along a last axis."""
     if found.draws is not None:
-        return describe(np.exp(found.draws), level)
+        table = describe(np.exp(found.draws), level)
+        table[..., 0] = np.exp(found.estimate)  # The mean of a skewed ratio is too high.
+        return table
     estimate = np.exp(found.estimate)
     margin = np.exp(np.minimum(normal_quantile(level) * found.se, 700))
     return np.stack([estimate, estimate * found.se, estimate / margin, estimate * margin], axis=-1)

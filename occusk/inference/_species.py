@@ -29,7 +29,8 @@ def each_species(
     for k in range(len(structure.community)) if positions is None else positions:
         own: Any = None if cells is None else cells[..., k]
         if isinstance(labels, pd.DataFrame):
-            own = pd.DataFrame(own, site_index(as_one_table(y)), labels.columns)
+            columns = labels.columns if structure.sources is None else structure.sources.columns
+            own = pd.DataFrame(own, site_index(as_one_table(y)), columns)
         yield structure.community[k], replica(model, fit.of_species(k)), own
 
 
@@ -43,13 +44,16 @@ def by_species(
         warn(text, category)
     table = pd.concat(tables, names=["species"])
     table.attrs = next(iter(tables.values())).attrs
-    if not last:
-        return table
-    order = np.arange(len(table)).reshape(len(tables), -1).T.ravel()
+    return interleaved(table, len(tables)) if last else table
+
+
+def interleaved(table: pd.DataFrame, n_parts: int) -> pd.DataFrame:
+    """Make the first level of the index, whose parts have the same rows, the last."""
+    order = np.arange(len(table)).reshape(n_parts, -1).T.ravel()
     return table.iloc[order].reorder_levels([*range(1, table.index.nlevels), 0])
 
 
-def one_species(model: object, y: Any, species: Any) -> tuple[Any, Any]:
+def one_species(model: Any | Model, y: Any, species: Any) -> tuple[Any, Any]:
     """Return the model and histories of the species of a community that a plot is to draw."""
     if not is_community(model):
         if species is not None:

@@ -163,7 +163,8 @@ def _curve(
     else:
         wanted = names.get(process or "", (process,) if process else None)
         found = _process_of(name, wanted, layouts, grid)
-        target, process = process or structure.name(found), found
+        is_of_source = structure.source_of(found) is not None
+        target, process = found if is_of_source else process or structure.name(found), found
     if name in at:
         raise ValueError(f"{name!r} is the covariate that varies. Leave it out of at=.")
     built_in, season = layouts[0].built_in(process, layouts[0].n_visits), None
@@ -174,7 +175,12 @@ def _curve(
         encoders = [fit_of(each).encoder for each in _members(model)]
         ahead = [through_season(e, season) for e in encoders if season not in (None, "all")]
         grid.follow_seasons([*layouts, *(each.layout for each in ahead)])
-    shown = held_at(built_in, {key: at.pop(key) for key in [*at] if grid.is_built_in(key)}, name)
+    shown = held_at(
+        built_in,
+        {key: at.pop(key) for key in [*at] if grid.is_built_in(key)},
+        name,
+        structure.visits_of(process),
+    )
 
     observed = None if grid.is_built_in(name) else grid.observed(name)
     if observed is None:

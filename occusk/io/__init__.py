@@ -1,6 +1,8 @@
 """From field files, visit tables, camera records and eBird to the `X, y` that estimators take."""
 
 from occusk.io._camera import from_camera_records
+from occusk.io._classifier import from_classifier
+from occusk.io._combine import combine
 from occusk.io._ebird import from_ebird
 from occusk.io._long import from_long
 from occusk.io._occurrences import from_occurrences
@@ -9,7 +11,9 @@ from occusk.io._survey import Survey
 
 __all__ = [
     "Survey",
+    "combine",
     "from_camera_records",
+    "from_classifier",
     "from_ebird",
     "from_long",
     "from_occurrences",

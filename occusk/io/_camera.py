@@ -10,6 +10,7 @@ from occusk._arguments import check_choice, check_flag
 from occusk._typing import BoolArray, FloatArray, IntArray
 from occusk.io import _dates, _names
 from occusk.io._camera_formats import by_specification, camera_format, package_tables
+from occusk.io._confidence import warn_of_confidence
 from occusk.io._dates import DAY
 from occusk.io._deployments import (
     DEPLOYMENT,
@@ -102,7 +103,7 @@ def _link_records(
     return key[codes], row_key, key_site[key][codes]
 
 
-def _seasons(
+def deployment_seasons(
     cameras: FileTable,
     sites: IntArray,
     deployed: Periods,
@@ -236,6 +237,8 @@ def from_camera_records(
             "min_confidence= and unclassified= are for Camtrap DP and Wildlife Insights, and these "
             "records are in neither format. Filter the records yourself."
         )
+    if camera_format(table) is None:
+        warn_of_confidence(table.columns, reading)
     known = by_specification(table, cameras, None if species_column else species, reading)
     table, cameras = known.records, known.cameras
     species_column, time = species_column or known.species_column, time or known.time
@@ -259,7 +262,9 @@ def from_camera_records(
                 "merge the two."
             )
     length = occasion_days * DAY
-    units = Units(sites, _seasons(cameras, sites.codes, deployed, start, length, choice, reading))
+    units = Units(
+        sites, deployment_seasons(cameras, sites.codes, deployed, start, length, choice, reading)
+    )
     row_site, ids = units.codes, units.ids
     period_site = row_site[periods.row]
     origin = np.full(len(ids), periods.start.max())
@@ -341,7 +346,7 @@ def from_camera_records(
         *(units.seasons.columns if units.seasons else ()),
         *_names.usual(cameras.columns, (*DEPLOYMENT, *START, *END)),
     ]
-    X = _site_columns(camera_columns, other_columns(cameras, used), row_site, index)
+    X = site_columns(camera_columns, other_columns(cameras, used), row_site, index)
     opens = np.where(made, origin[:, None] + length * np.arange(n_occasions), np.nan)
     by_visit = {"effort": effort, "date": _dates.as_days(opens, "date", reading)}
     if clash := [name for name in by_visit if name in X.columns]:
@@ -353,7 +358,7 @@ def from_camera_records(
     return finish(units.by_site(Survey(X, y, stems), site), covariates, choice, reading)
 
 
-def _site_columns(
+def site_columns(
     covariates: Covariates, names: list[str], row_site: IntArray, index: pd.Index
 ) -> pd.DataFrame:
     """Return the columns of the deployments that hold something, and one value for each site."""

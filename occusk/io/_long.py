@@ -9,6 +9,7 @@ import pandas as pd
 from occusk._arguments import whole_number
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed
 from occusk.io import _names
+from occusk.io._confidence import warn_of_confidence
 from occusk.io._files import Cells
 from occusk.io._keys import (
     check_merged,
@@ -153,6 +154,11 @@ def long_survey(
         max_visits = whole_number("max_visits", max_visits, 1)
     site = table.require(site, _names.SITE, "site", "the site ids")
     species_column = table.pick(species_column, _names.SPECIES, "species_column")
+    if reading.measurements and (species_column or visits is not None or reading.repeats):
+        raise ValueError(
+            "Times and scores need one row for each visit of one species, misses included. Pass "
+            "species_column=False."
+        )
     if species_column or visits is not None:
         visit = table.require(visit, (*_names.VISIT, *_names.DATE), "visit", "the visits")
         wanted = [] if detections is False else as_list(detections)
@@ -169,6 +175,8 @@ def long_survey(
         wanted = as_list(detections or None) or detection_column(table, reading)
         wanted = wanted or [table.require(None, (), "detections", "the detections")]
     outcomes = [table.find(name, "detections") for name in wanted]
+    if species_column or not outcomes:  # The rows are records, and not visits.
+        warn_of_confidence(table.columns, reading)
     if species_column and len(outcomes) > 1:
         raise ValueError(f"With species in {species_column!r}, detections= must be one column.")
 
@@ -248,6 +256,8 @@ def long_survey(
     row_visit[rows] = np.cumsum(new) - 1
     visit_site = row_site[rows[new]]
     combine = way_to_combine(counts, outcomes, reading)
+    if reading.measurements and not new.all():
+        raise ValueError("Some visits have several rows. Times and scores need one row for each.")
     if not new.all():
         # Keep the rows of the `visits` table separate from the detection records.
         listing = np.arange(len(table)) < (0 if visits is None else len(made))

@@ -11,6 +11,7 @@ from occusk._encoding.seasons import SEASON
 from occusk._runtime import as_generator
 from occusk._typing import BoolArray, FloatArray, IntArray, Seed
 from occusk.io import _names
+from occusk.io._confidence import warn_of_confidence
 from occusk.io._limits import check_cells
 from occusk.io._occurrence_files import (
     grid_places,
@@ -179,6 +180,7 @@ def from_occurrences(
     if site is not None if grid is not None else coordinates is not None:
         raise ValueError("Pass either site=, or grid= with any coordinates=.")
     table = records_table(records, [site, date, species_column, *(coordinates or ())], reading)
+    warn_of_confidence(table.columns, reading)
     column = table.require(species_column, _names.SPECIES, "species_column", "the species")
     if grid is None:
         places = named_places(table, site, reading)

@@ -123,6 +123,7 @@ def read_survey(
     text_columns: Sequence[str] | None = None,
     repeats: str | None = None,
     axes: Sequence[str] | None = None,
+    measurements: bool = False,
 ) -> Survey:
     """Read a survey from a table, a file of MARK, PRESENCE or R, or a Darwin Core archive.
 
@@ -188,6 +189,9 @@ def read_survey(
         Covariates that are labels, however much they look like numbers.
     repeats : {"sum", "max"}, optional
         How to combine records of one site, visit and species: as counts, or as codes.
+    measurements : bool, default=False
+        Whether the records may be any numbers, such as times or scores. They are then in the
+        columns that `detections` names, or else in y1, y2, …
     axes : list of str, optional
         What the axes of an array from R are, from "site", "visit", "season" and "species". In a
         list from R, `detections`, `covariates` and `visit_covariates` name its elements.
@@ -220,7 +224,9 @@ def read_survey(
         present_values,
         text_columns,
         repeats,
+        measurements,
     )
+    detections = "y" if measurements and detections is None else detections
     choice = SeasonChoice(seasons, season, stack_seasons)
     n_visits = None if n_visits is None else whole_number("n_visits", n_visits, 1)
     n_groups = None if n_groups is None else whole_number("n_groups", n_groups, 1)

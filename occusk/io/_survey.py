@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from occusk._arguments import check_choice
+from occusk._arguments import check_choice, check_flag
 from occusk._display import Description
 from occusk._runtime import warn
 from occusk._typing import FloatArray
@@ -33,6 +33,8 @@ class Survey:
         Sentences that say which columns were taken for what.
     season_covariates : dict of str to list of str
         The stem of each season covariate, and its columns in the order of the seasons.
+    floor : float or None
+        If `y` holds a classifier's scores, the one that stands for nothing reported.
 
     Examples
     --------
@@ -52,13 +54,14 @@ class Survey:
     visit_covariates: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     season_covariates: dict[str, list[str]] = field(default_factory=dict)
+    floor: float | None = None
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         return iter((self.X, self.y))
 
     def describe(self) -> Description:
         """Return the data in words and tables, which a notebook shows as HTML."""
-        levels = [name for name in ("species", "season") if name in self.y.columns.names]
+        levels = [name for name in ("species", "source", "season") if name in self.y.columns.names]
         parts = self.y.T.groupby(level=levels, sort=False) if levels else [(("all",), self.y.T)]
         found = [
             [
@@ -70,7 +73,7 @@ class Survey:
             ]
         ]
         for key, part in parts:
-            sites, seen = part.notna().any(), part > 0
+            sites, seen = part.notna().any(), part > (self.floor or 0)
             counts = (f"{int(np.sum(each.to_numpy())):,}" for each in (sites, part.notna(), seen))
             found.append(
                 [
@@ -98,6 +101,8 @@ class Survey:
 
     def __repr__(self) -> str:
         made, levels, counts = self.y.notna(), self.y.columns.names, ""
+        found = "scores above the floor" if self.floor is not None else "detections"
+        found = "positive records" if "source" in levels else found
         if "species" in levels:
             counts = f"{len(self.y.columns.unique(0)):,} species, "
             made = made.T.groupby(level=levels[1:]).any()
@@ -105,7 +110,7 @@ class Survey:
             counts += f"{len(self.y.columns.unique('season')):,} seasons, "
         return (
             f"<Survey: {len(self.y):,} sites, {counts}{made.to_numpy().sum():,} visits made, "
-            f"{(self.y.to_numpy() > 0).sum():,} detections>"
+            f"{(self.y.to_numpy() > (self.floor or 0)).sum():,} {found}>"
         )
 
 
@@ -122,6 +127,7 @@ class Reading:
     present_values: Any = None
     text_columns: Any = None
     repeats: str | None = None
+    measurements: bool = False
     notes: list[str] = field(default_factory=list, init=False)
     #: The coordinate system of the first geometry read.
     crs: str | None = field(default=None, init=False)
@@ -130,6 +136,7 @@ class Reading:
     rows: Any = field(default=None, init=False)
 
     def __post_init__(self) -> None:
+        check_flag("measurements", self.measurements)
         check_choice("repeats", self.repeats, (None, "sum", "max"))
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")

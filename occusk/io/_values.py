@@ -68,6 +68,8 @@ def _detection_value(cell: str) -> float:
 
 def detection_values(cells: Cells, name: str, reading: Reading) -> FloatArray:
     """Return the count that each cell of a column stands for, or NaN where it is none."""
+    if reading.measurements:
+        return np.array([_number(c, reading.decimal or ("," if "," in c else ".")) for c in cells])
     present = {str(word).casefold() for word in as_list(reading.present_values)}
     if "count" in fold(name):  # As eBird writes it: present, but not counted.
         present.add("x")
@@ -84,6 +86,10 @@ def read_detections(
     if (bad := np.isnan(values) & ~missing).any():
         position = np.unravel_index(bad[codes].argmax(), codes.shape)
         value = distinct[codes[position]][:60]
+        if reading.measurements:
+            raise ValueError(
+                f"The record at {where(*position)} is {value!r}. It must be a number, or blank."
+            )
         if re.fullmatch(r"\d{1,3}([,' ]\d{3})+", value):
             raise ValueError(
                 f"The detection at {where(*position)} is {value!r}. Write counts without a "
@@ -93,6 +99,8 @@ def read_detections(
             f"The detection at {where(*position)} is {value!r}. It must be 1 or 0, a count, yes or "
             f"no, or blank. If it means a detection, pass present_values=[{value!r}]; if a visit "
             f"not made, na_values=[{value!r}]."
+            + " For times or scores, pass measurements=True."
+            * (not np.isnan(_number(value, ".")))
         )
     return np.asarray(values[codes])
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from occusk._arguments import check_choice, check_keys
+from occusk._arguments import check_choice, check_keys, listing
 from occusk._encoding.histories import Records
+from occusk._encoding.sources import read_sources
 from occusk._numerics.core.links import ALL_LINKS
 from occusk._numerics.latent.density import Density
 from occusk._typing import BoolArray, FloatArray
@@ -51,6 +52,10 @@ def checked_links(observation: Any) -> dict[str, str]:
             f"Counts(), not {observation!r}.{hint}"
         )
     name, links = type(observation).__name__, observation.links
+    if None not in (parts := observation._parts()):
+        for part in parts.values():
+            checked_links(part)
+        return dict(links)
     if not isinstance(links, Mapping) or not links:
         raise ValueError(f"{name}.links must be a dict such as {{'detection': 'logit'}}.")
     for process, link in links.items():
@@ -88,18 +93,18 @@ def _values_to_try(link: str, y: FloatArray) -> list[float]:
 
 def candidates(observation: Observation, links: Mapping[str, str], y: FloatArray) -> FloatArray:
     """Return (n_candidates, n_processes): a grid of starting values for the records `y`."""
-    given = dict(observation.start(y))
+    given = {process: np.ravel(each) for process, each in observation.start(y).items()}
     check_keys(f"{type(observation).__name__}.start", given, observation.links)
     for process in given.keys() & links.keys():
         with np.errstate(all="ignore"):
-            if not np.isfinite(ALL_LINKS[links[process]].predictor(np.array(given[process]))):
+            if not np.isfinite(ALL_LINKS[links[process]].predictor(given[process])).all():
                 raise ValueError(
                     f"{type(observation).__name__}.start gives {process} the value "
-                    f"{given[process]!r}, which the {links[process]} link does not allow."
+                    f"{listing(given[process])}, which the {links[process]} link does not allow."
                 )
     size = _GRID_SIZES.get(len(links.keys() - given.keys()), 2)
     axes = [
-        [given[process]] if process in given else dict.fromkeys(_values_to_try(link, y)[:size])
+        given[process] if process in given else dict.fromkeys(_values_to_try(link, y)[:size])
         for process, link in links.items()
     ]
     return np.array(list(product(*axes)), dtype=float)
@@ -110,12 +115,25 @@ def density_of(observation: Observation, links: Mapping[str, str], y: FloatArray
     methods = observation.log_probability, observation.sample
     optional = own_method(observation, "derivatives"), own_method(observation, "cdf")
     grid = candidates(observation, links, y)
-    density = Density(tuple(links), *methods, *optional, grid, observation._no_detection, False)
+    density = Density(
+        tuple(links),
+        *methods,
+        *optional,
+        grid,
+        observation._no_detection,
+        is_silent_when_empty=False,
+        examples={key: each.example for key, each in observation._covariates.items()},
+        exact_terms=observation._exact_terms
+        if is_built_in(observation) and own_method(observation, "_exact_terms")
+        else None,
+        order=observation._order and tuple(map(list(links).index, observation._order)),  # type: ignore[arg-type]
+    )
     # If an empty site gives one record with certainty, that record means "no detection".
     empty, first = np.zeros(1, dtype=np.intp), dict(zip(links, grid[0], strict=True))
     record = density.draw(empty, np.random.default_rng(0), first)
-    if (np.abs(density.at_candidates(record, empty)) < 1e-12).all():
-        return replace(density, no_detection=float(record[0]), is_silent_when_empty=True)
+    if (np.abs(density.at_candidates(record, empty, {})) < 1e-12).all():
+        missed = density.no_detection or float(record[0])
+        return replace(density, no_detection=missed, is_silent_when_empty=True)
     return density
 
 
@@ -136,7 +154,7 @@ def _is_possible(observation: Observation, most: int | None, y: FloatArray) -> B
     for some in np.split(states, range(2, len(states), 50)):
         if not unexplained.any():
             break
-        values = density.at_candidates(y[unexplained], some)
+        values = density.at_candidates(y[unexplained], some, {})
         if (broken := np.isnan(values) | np.isposinf(values)).any():
             state, candidate, record = np.argwhere(broken)[0]
             raise ValueError(
@@ -152,6 +170,11 @@ def _is_possible(observation: Observation, most: int | None, y: FloatArray) -> B
 
 def records_of(observation: Observation, most: int | None, y: FloatArray | None = None) -> Records:
     """Return the validator of a model, for states up to `most` and for the `y` of any fit."""
+    if None not in (parts := observation._parts()):
+        by_source = {str(name): records_of(part, most) for name, part in parts.items()}
+        return Records(
+            np.isfinite, "", is_measurement=True, reader=partial(read_sources, by_source)
+        )
     if (own := own_method(observation, "_records")) is not None:
         return Records(*own(y))
     states = "" if most is None else " of 0 or 1" if most == 1 else f" up to max_abundance={most}"

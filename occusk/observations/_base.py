@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 
 from occusk._encoding.histories import Records
 from occusk._encoding.structure import Diagnosis
+from occusk._numerics.latent.density import RecordTerms
 from occusk._numerics.latent.pieces import Chance
 from occusk._typing import BoolArray, FloatArray
 
@@ -24,6 +25,14 @@ class Events(NamedTuple):
     starts: tuple[tuple[float, ...], ...] = ()
     #: Two processes, of which the first must be the greater while no visit proves presence.
     order: tuple[int, int] | None = None
+
+
+class Covariate(NamedTuple):
+    """A covariate of X that an observation model is told of."""
+
+    name: str
+    #: A value to use without a survey. NaN marks an outcome, which a visit may lack.
+    example: float
 
 
 class Observation(BaseEstimator, ABC):  # type: ignore[misc]
@@ -59,8 +68,10 @@ class Observation(BaseEstimator, ABC):  # type: ignore[misc]
 
     #: The symbols of the processes in a model's name, where they are not the processes' own names.
     _symbols: ClassVar[Mapping[str, str]] = {}
-    #: The record of a visit that found nothing, if an empty site can also give others.
-    _no_detection: ClassVar[float | None] = None
+    #: The parameters that hold the formulas of processes, where they have other names.
+    _formulas: ClassVar[Mapping[str, str]] = {}
+    #: Two processes, of which the first is held above the second unless a record proves presence.
+    _order: ClassVar[tuple[str, str] | None] = None
 
     @property
     @abstractmethod
@@ -107,14 +118,40 @@ class Observation(BaseEstimator, ABC):  # type: ignore[misc]
         """
         return np.ones(y.shape, dtype=bool)
 
-    def start(self, y: FloatArray) -> Mapping[str, float]:
+    def start(self, y: FloatArray) -> Mapping[str, Any]:
         """Return starting values for some or all of the processes, from the vector of records.
 
-        For the others, the fit starts at the best point of a coarse grid.
+        Each is a number, or a list of numbers to try. For the other processes, the fit starts at
+        the best point of a coarse grid.
         """
         return {}
 
     # What the built-in models add.
+
+    @property
+    def _no_detection(self) -> float | str | None:
+        """The record of a visit that found nothing, or its key in `_covariates`.
+
+        It is needed only if that record is not the one that an empty site gives with certainty.
+        """
+        return None
+
+    @property
+    def _covariates(self) -> Mapping[str, Covariate]:
+        """The covariates that the methods take as further keywords, with a value for each visit."""
+        return {}
+
+    def _prepared(self, *args: Any, **covariates: Any) -> FloatArray:
+        """Check a vector of records, perhaps of `training`, and return them as `sample` would."""
+        raise NotImplementedError
+
+    def _exact_terms(self, *args: Any, **covariates: Any) -> RecordTerms:
+        """Do the work of `Density.terms` directly on the scale of the links, which is faster."""
+        raise NotImplementedError
+
+    def _parts(self) -> Mapping[str | None, "Observation"]:
+        """Return the model of each source, by its name. A single source has none."""
+        return {None: self}
 
     def _records(self, y: FloatArray | None = None) -> Records | None:
         """Return what the cells of y may hold, if `log_probability` need not be asked.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
@@ -55,6 +56,10 @@ def check_observation(
     >>> check_observation(Counts("negative-binomial"), states=[0, 1, 4])
     """
     links = checked_links(observation)
+    if None not in (parts := observation._parts()):
+        for part in parts.values():
+            check_observation(part, states=states, n_draws=n_draws, random_state=random_state)
+        return
     check_count("n_draws", n_draws, 100)
     states = [whole_number("states", state, 0) for state in states]
     observation, rng = clone(observation), as_generator(random_state)
@@ -159,8 +164,8 @@ def _faults_of_scores(
         np.full((1, len(y)), link.predictor(np.array(v)))
         for link, v in zip(links, at.values(), strict=True)
     ]
-    arguments = y, np.array([state]), links, predictors
-    found = replace(density, derivatives=None).terms(*arguments, derivatives=True)
+    arguments: Any = y, np.array([state]), links, predictors, {}
+    found = replace(density, derivatives=None, exact_terms=None).terms(*arguments, derivatives=True)
     for name, slope in zip(at, found.slopes, strict=True):
         # A record that is too rare to be drawn can have a score of about one.
         if abs(slope.mean()) > _MOST_ERRORS * (slope.std() / np.sqrt(len(y)) + 3 / len(y)):
@@ -168,7 +173,7 @@ def _faults_of_scores(
                 f"log_probability would not recover {name} from the records of sample. Check that "
                 "the two have the same distribution, and that no term of it is left out"
             )
-    if density.derivatives is None:
+    if density.derivatives is None and density.exact_terms is None:
         return
     exact, names = density.terms(*arguments, derivatives=True), list(at)
     pairs = [

@@ -8,7 +8,9 @@ from scipy.special import xlog1py
 
 from occusk._encoding.histories import DETECTIONS, Records
 from occusk._encoding.structure import Diagnosis, Error
+from occusk._numerics.core.links import Link, Outcome
 from occusk._numerics.core.problem import Predictors, Problem
+from occusk._numerics.latent.density import LOG_ZERO, RecordTerms
 from occusk._numerics.latent.pieces import NEVER, SURE, events
 from occusk._typing import FloatArray
 from occusk.observations._base import Events, Observation
@@ -18,9 +20,22 @@ _CODES = "no detection", "an uncertain detection", "a certain detection"
 _STARTS = (0.5, 0.6, 0.05), (0.25, 0.7, 0.2), (0.8, 0.35, 0.02)
 
 
-def _any_of(state: Any, detection: Any) -> Any:
+def any_of(state: Any, detection: Any) -> Any:
     """Return the chance that at least one of `state` animals is detected."""
     return -np.expm1(xlog1py(state, -detection))
+
+
+def any_of_outcomes(state: Any, link: Link, predictor: FloatArray) -> tuple[Outcome, Outcome]:
+    """Return the outcomes that at least one of `state` animals is detected, and that none is."""
+    hit, one = link.outcomes(predictor)
+    miss, is_empty = Outcome(*(state * part for part in one)), state == 0
+    if state.max() > 1:
+        log_hit = np.log(-np.expm1(np.minimum(miss.log_probability, -1e-300)))
+        odds = np.exp(miss.log_probability - log_hit)
+        slope = -odds * miss.slope
+        hit = Outcome(log_hit, slope, slope * (slope - miss.slope) - odds * miss.curvature)
+    parts = zip((LOG_ZERO, 0.0, 0.0), hit, strict=True)
+    return Outcome(*(np.where(is_empty, *pair) for pair in parts)), miss
 
 
 class Detections(Observation):
@@ -40,11 +55,22 @@ class Detections(Observation):
 
     def log_probability(self, y: Any, state: Any, detection: Any) -> Any:
         with np.errstate(divide="ignore"):
-            found = np.where(y == 1, np.log(_any_of(state, detection)), -np.inf)
+            found = np.where(y == 1, np.log(any_of(state, detection)), -np.inf)
         return np.where(y == 0, xlog1py(state, -detection), found)
 
     def sample(self, state: Any, rng: np.random.Generator, detection: Any) -> Any:
-        return rng.binomial(1, _any_of(state, detection))
+        return rng.binomial(1, any_of(state, detection))
+
+    def _exact_terms(
+        self, y: Any, state: Any, links: Any, at: Any, derivatives: bool
+    ) -> RecordTerms:
+        if state.size == 1 and state == 1:
+            found = links[0].outcome(at[0], 2.0 * y - 1)
+        else:
+            hit, miss = any_of_outcomes(state, links[0], at[0])
+            found = Outcome(*(np.where(y == 1, *pair) for pair in zip(hit, miss, strict=True)))
+        logs, slope, curvature = (each.reshape(state.size, *each.shape[-2:]) for each in found)
+        return RecordTerms(logs, [slope], {(0, 0): curvature})
 
     def _records(self, y: FloatArray | None = None) -> Records:
         return DETECTIONS
@@ -86,16 +112,19 @@ class Misclassified(Observation):
         "false_positive": "fp",
         "certainty": "b",
     }
-    _no_detection = 0.0
 
     def __init__(self, false_positive: Any = "1", certainty: Any = "1") -> None:
         self.false_positive = false_positive
         self.certainty = certainty
 
+    @property
+    def _no_detection(self) -> float:
+        return 0.0
+
     def log_probability(
         self, y: Any, state: Any, detection: Any, false_positive: Any, certainty: Any = 0.0
     ) -> Any:
-        found = np.where(state > 0, _any_of(state, detection), false_positive)
+        found = np.where(state > 0, any_of(state, detection), false_positive)
         missed = np.where(state > 0, xlog1py(state, -detection), np.log1p(-false_positive))
         certain = (state > 0) * certainty
         with np.errstate(divide="ignore"):
@@ -110,7 +139,7 @@ class Misclassified(Observation):
         false_positive: Any,
         certainty: Any = 0.0,
     ) -> Any:
-        found = rng.binomial(1, np.where(state > 0, _any_of(state, detection), false_positive))
+        found = rng.binomial(1, np.where(state > 0, any_of(state, detection), false_positive))
         return found + rng.binomial(found, (state > 0) * certainty)
 
     def _records(self, y: FloatArray | None = None) -> Records:

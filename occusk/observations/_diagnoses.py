@@ -4,11 +4,13 @@ Each function is a `Diagnosis`. `at` holds each process's linear predictor at th
 `error` gives the standard error of a statistic of the predictors.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from occusk._encoding.structure import Error
+from occusk._encoding.structure import Diagnosis, Error
+from occusk._numerics.checks.moments import source_agreement
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._numerics.latent.density import Density
 from occusk.observations._base import Observation
@@ -17,6 +19,8 @@ from occusk.observations._check import N_QUICK_DRAWS, first_fault
 #: To see none of this many expected counts above 1 has a chance of under one in a hundred.
 _FEWEST_EXPECTED = 5
 _N_SURVEYS = 20
+#: The chance of a false warning that the sources disagree.
+_SIGNIFICANCE = 0.01
 #: If 4% of the draws have the two states swapped, a site's presence has this sd.
 _LARGEST_SD = 0.2
 
@@ -55,4 +59,33 @@ def warn_of_swapped_states(problem: Problem, at: Predictors, error: Error) -> It
             "The fit cannot tell which sites are the occupied ones. If the two states can change "
             "places, as when each has a mean of its own, then the estimates average over both "
             "labellings and mean nothing. Write one mean as the other plus a positive process."
+        )
+
+
+def for_source(
+    k: int, name: str, diagnose: Diagnosis, problem: Any, at: Predictors, error: Error
+) -> Iterator[str]:
+    """Run the diagnosis of one source's observation model on that source alone."""
+    own, _, pick = problem.of_source(k)
+    if own.histories.detected.any():
+        for text in diagnose(own, pick(at), lambda statistic: error(lambda p: statistic(pick(p)))):
+            yield f"In the source {name!r}: {text}"
+
+
+def warn_of_disagreement(
+    names: Sequence[str], problem: Any, at: Predictors, error: Error
+) -> Iterator[str]:
+    """Warn if some source, taken alone, calls for another occupancy than that of the fit."""
+    for k, name in enumerate(names):
+        if not problem.of_source(k)[0].histories.detected.any():
+            yield f"The source {name!r} has no detection, so it says nothing of occupancy."
+            return
+    p_values = np.nan_to_num([p_value for _, p_value in source_agreement(problem, at)], nan=1.0)
+    if p_values.min() < _SIGNIFICANCE / len(names):
+        yield (
+            f"The sources disagree about occupancy (p = {p_values.min():.1g} for "
+            f"{names[int(p_values.argmin())]!r}), so the joint estimates may suit none of them. "
+            "They may cover different areas, seasons or kinds of site, or one may have false "
+            "detections or uneven effort. See occusk.inference.compare_sources, and fit each "
+            "alone."
         )

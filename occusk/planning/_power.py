@@ -19,8 +19,9 @@ from occusk._arguments import (
     proportion,
     whole_number,
 )
-from occusk._encoding.encoder import Encoded, encode_training
+from occusk._encoding.encoder import Encoded
 from occusk._encoding.removal import stop_at_detection
+from occusk._encoding.training import encode_training
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.optimize.scaling import Scaled
 from occusk._numerics.optimize.search import Search, search
@@ -183,14 +184,14 @@ def _stopped(encoded: Encoded, problem: Problem, values: FloatArray) -> Problem:
     """Return the problem of one simulated survey, without the visits after a detection."""
     structure = encoded.encoder.structure
     cells = 1.0 * structure.as_cells(values[0])
-    y = stop_at_detection(cells.reshape(*encoded.visits.shape, *cells.shape[1:]), structure)
+    y = stop_at_detection(cells.reshape(*encoded.visits.shape, *cells.shape[1:]), structure, {})
     made = np.asarray(~np.isnan(np.atleast_3d(y)).all(axis=2))
     designs = [
         design[made.repeat(structure.width(p))] if structure.level(p) == "visit" else design
         for p, design in zip(structure.processes, problem.designs, strict=True)
     ]
     links = list(encoded.encoder.links.values())
-    return structure.problem(designs, links, y, problem.weights, encoded.sites, made)
+    return structure.problem(designs, links, y, problem.weights, encoded.sites, made, {})
 
 
 def _change(site: Problem, coefficients: FloatArray) -> FloatArray:

@@ -17,6 +17,7 @@ from occusk.plot._posterior import plot_density, plot_trace
 from occusk.plot._random import plot_random_effects
 from occusk.plot._ranks import plot_critical_difference
 from occusk.plot._residuals import plot_residuals
+from occusk.plot._scores import plot_scores
 from occusk.plot._trend import plot_indicator, plot_trend
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "plot_random_effects",
     "plot_residuals",
     "plot_richness",
+    "plot_scores",
     "plot_species",
     "plot_trace",
     "plot_trend",

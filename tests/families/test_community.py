@@ -29,6 +29,7 @@ from occusk._estimation.scale import Scale
 from occusk._numerics.community import sampler
 from occusk._numerics.mixed.laplace import Laplace
 from occusk.comparison import all_subsets, compare_estimators, rank_models
+from occusk.datasets import make_community
 from occusk.exceptions import DataWarning, IdentifiabilityWarning
 from occusk.families import Community, Cooccurrence, Dynamic, MultiSeason, SingleSeason
 from occusk.observations import Counts
@@ -448,3 +449,36 @@ def test_what_cannot_take_a_community_says_so():
         OccupancyMLE("elev").fit(X, Y["species_1"]).species_summary()
     with pytest.raises(ValueError, match="takes no traits or shared"):
         all_subsets(OccupancyMLE("shared(elev)", "1", family=Community()), X, Y)
+
+
+def test_describe_gives_detection_over_the_visits_on_which_a_species_was_sought():
+    X, y = make_community(6, 120, random_state=1)
+    y.iloc[:90, :4] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        model = OccupancyMLE("1", "1", family=Community()).fit(X, y)
+    line = next(
+        k for k in str(model.describe()).splitlines() if "species_1," in k and "detections" in k
+    )
+    assert float(line.split()[-4]) == pytest.approx(model.predict_detection(X)[0, 0, 0], abs=0.03)
+
+
+def test_species_with_other_visits_and_terms_that_are_shared_too_are_refused():
+    X, y = make_community(3, 40, 3, random_state=0)
+    tables = {name: y[name] for name in y.columns.unique(0)}
+    tables["species_2"] = tables["species_2"].set_axis([2, 3, 4], axis=1)
+    with pytest.raises(ValueError, match="must share their visits"):
+        OccupancyMLE("1", "wind", family=Community()).fit(X, tables)
+    with pytest.raises(ValueError, match=r"both elev and shared\(elev\)"):
+        OccupancyMLE("elev + shared(elev)", "1", family=Community()).fit(X, y)
+
+
+def test_like_rows_at_new_sites_predict_alike_under_factors():
+    X, y = make_community(4, 60, n_factors=1, loading_sd=2.0, random_state=0)
+    X, short = X.assign(wet=np.arange(60) % 2), {"n_chains": 1, "n_warmup": 40, "n_draws": 40}
+    with warnings.catch_warnings(action="ignore"):
+        model = BayesianOccupancy("wet", "1", family=Community(n_factors=1), **short).fit(X, y)
+    new = pd.DataFrame({"wet": [0, 0, 0, 0]})  # Two of them match their row numbers by chance.
+    assert np.ptp(model.predict(new), axis=0).max() < 1e-9
+    assert np.ptp(model.predict_richness(new)["estimate"]) < 1e-9
+    with pytest.warns(DataWarning, match="taken as sites of the fit"):
+        model.predict(pd.DataFrame({"wet": [0, 1]}))

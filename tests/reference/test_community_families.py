@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import invgamma
 
 from occusk import BayesianOccupancy, OccupancyMLE
+from occusk.datasets import fetch_survey
 from occusk.exceptions import IdentifiabilityWarning
 from occusk.families import Community, MultiSeason
 
@@ -48,3 +49,11 @@ def test_the_posterior_over_nine_years_is_that_of_spoccupancy(reference, referen
     z = (ours["estimate"] - mean) / np.hypot(ours["mcse"], sd / np.sqrt(effective))
     assert z.abs().max() < 4
     assert np.median(ours["se"] / sd) == pytest.approx(1, abs=0.05)
+
+
+def test_a_community_finds_the_maximum_at_which_rare_species_are_rare(reference_dir):
+    survey = fetch_survey("bartlett_forest", data_home=reference_dir / "data" / "raw" / "r")
+    with pytest.warns(IdentifiabilityWarning):
+        model = OccupancyMLE(survey.occupancy, survey.detection, family=Community()).fit(*survey)
+    assert model.log_likelihood_ > -506.08  # That of the nested model without covariates.
+    assert model.predict_presence(*survey)[:, model.species_.get_loc("CAWA")].sum() < 4

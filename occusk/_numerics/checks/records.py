@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from occusk._numerics.core.histories import is_detection
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._typing import FloatArray
 
@@ -22,9 +23,9 @@ _QUANTILES = 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97
 
 def class_limits(problem: Problem, predictors: Predictors) -> FloatArray:
     """Choose classes from surveys simulated under one set of predictors, (1, n_rows) each."""
-    values = np.sort(problem.simulate_from(predictors, np.random.default_rng(0), _N_SURVEYS), None)
-    missed = problem.histories.no_detection
-    found = values if missed is None else values[values != missed]
+    drawn = problem.simulate_from(predictors, np.random.default_rng(0), _N_SURVEYS)
+    values, missed = np.sort(drawn, None), problem.histories.no_detection
+    found, missed = drawn[is_detection(drawn, missed)], None if np.ndim(missed) else missed
     points = np.quantile(found, _QUANTILES, method="lower").tolist() if len(found) else []
     if missed is not None:  # The misses are a class of their own.
         points += [missed, *values[values < missed][-1:]]
@@ -52,7 +53,7 @@ def expected_frequencies(
 ) -> FloatArray:
     """Return (n_members, n_classes): from the model's distribution function, or by simulation."""
     if (exact := problem.record_cdf(predictors, limits)) is not None:
-        return np.maximum(_by_class(exact, len(problem.detection)), 0.0)
+        return np.maximum(_by_class(exact, problem.n_visits), 0.0)
     rng, n_members = np.random.default_rng(1), len(predictors[0])
     surveys = (problem.simulate_from(predictors, rng, n_members) for _ in range(_N_SURVEYS))
     return np.asarray(sum(observed_frequencies(each, limits) for each in surveys) / _N_SURVEYS)

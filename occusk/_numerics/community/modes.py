@@ -23,6 +23,10 @@ from occusk._typing import FloatArray
 #: A mode is distinct beyond this many standard errors.
 _APART = 2.5
 _MOST_STEEP = 8
+#: A species is elusive if it was detected at less than this share of the sites that it occupies.
+_ELUSIVE = 0.25
+#: A maximum within this many log-likelihood units of the best fits about as well.
+_NEAR_MAXIMUM = 2.0
 
 
 class Modes(NamedTuple):
@@ -90,21 +94,63 @@ def highest_modes(model: CommunityModel, values: FloatArray, parameters: FloatAr
     return Modes(values, has_moved, elsewhere)
 
 
-def at_highest_modes(
-    community: CommunityModel, model: Mixed, start: FloatArray
-) -> tuple[FloatArray, FloatArray | None]:
-    """Return a start with each species at its highest mode, and any theta that was found for it.
-
-    Where it is cheap, the community is fitted and the modes are searched for in turn.
-    """
-    start, theta = highest_modes(community, start, model.first_parameters()).values, None
-    for _ in range(3 * isinstance(model, SpeciesAsUnits)):
+def _climb(
+    community: CommunityModel, model: Mixed, start: FloatArray, parameters: FloatArray
+) -> tuple[float, FloatArray, FloatArray]:
+    """Fit the community and search for the modes in turn. Return its value, vector and theta."""
+    start = highest_modes(community, start, parameters).values
+    theta = np.append(start[model.plain], parameters)
+    for _ in range(3):
         integral: Integration[Any] = Laplace(model)
-        theta = np.append(start[model.plain], model.first_parameters()) if theta is None else theta
         integral.start_at(theta, start)
         theta, at = marginal.maximize_from(integral, theta, marginal.rough_errors(model))
         modes = highest_modes(community, integral.estimates(theta, at), theta[integral.split :])
         start = modes.values
         if not modes.has_moved:
             break
-    return start, theta
+    return float(at.value), start, theta
+
+
+def _with_alike_detection(
+    community: CommunityModel, model: Mixed, values: FloatArray
+) -> tuple[FloatArray, FloatArray] | None:
+    """Return a start where all are detected as the commonest are, if some now seem very elusive.
+
+    A community whose rare species are common but hard to find may have a higher maximum there.
+    """
+    problem, flat, vectors = community.problem, community.flat, community.of_species(values)
+    at = [
+        e.shifted((m @ vectors.T).T) for e, m in zip(problem.added, community.matrices, strict=True)
+    ]
+    present = flat.by_species(flat.problem.presence(flat.gather(at))).reshape(
+        len(vectors), problem.n_sites, -1
+    )
+    found = problem.histories.detected.sum(axis=1)
+    if not ((found > 0) & (found < _ELUSIVE * present.max(axis=2).sum(axis=1))).any():
+        return None
+    values, parameters = values.copy(), model.first_parameters()
+    of_visits = slice(problem.slices[problem.n_hidden].start, problem.n_coefficients)
+    values[of_visits] = found @ vectors[:, of_visits] / found.sum()
+    for term, own in zip(model.terms, model.parameters, strict=True):
+        if isinstance(term, BetweenSpecies):
+            is_of_visits = community.mapping[of_visits][:, term.indices[0]].nnz > 0
+            parameters[own], values[term.indices] = 0.3, 0.0
+            parameters[own.start] = 0.3 if is_of_visits else 2.0
+    return values, parameters
+
+
+def at_highest_modes(
+    community: CommunityModel, model: Mixed, start: FloatArray
+) -> tuple[FloatArray, FloatArray | None, bool]:
+    """Return a start with each species at its highest mode, and any theta that was found for it.
+
+    The last result says whether the community has another maximum that is almost as high.
+    """
+    if not isinstance(model, SpeciesAsUnits):  # Only for those is a fit cheap.
+        return highest_modes(community, start, model.first_parameters()).values, None, False
+    ends = [_climb(community, model, start, model.first_parameters())]
+    if other := _with_alike_detection(community, model, ends[0][1]):
+        ends.append(_climb(community, model, *other))
+    best = max(ends, key=lambda end: end[0])
+    is_apart = np.abs(ends[0][1] - ends[-1][1])[model.plain].max() > 0.5
+    return *best[1:], bool(is_apart and abs(ends[0][0] - ends[-1][0]) < _NEAR_MAXIMUM)

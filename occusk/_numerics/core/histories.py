@@ -5,7 +5,8 @@ the visits made at all the sites. A leading axis holds a batch: several data set
 visits, such as simulations. A 2-D array is interleaved if it is in Fortran order.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -106,24 +107,44 @@ class Histories:
     #: (..., n_sites): -inf at each site with a detection, and 0 at the others. Without false
     #: detections, that is the log-probability of the history if the site is empty.
     log_if_empty: FloatArray
-    #: The record of a visit that found nothing. If there is none, every record is a detection.
-    no_detection: float | None = 0.0
+    #: The record of a visit that found nothing, or one for each visit. Where it is None or NaN,
+    #: every record is a detection.
+    no_detection: Any = 0.0
     joint: bool = False
+    #: What else the observation model is told of each visit, such as its duration.
+    given: Mapping[str, FloatArray] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, visits: Visits, values: Any, no_detection: float | None = 0.0, *, joint: bool = False
+        cls,
+        visits: Visits,
+        values: Any,
+        no_detection: Any = 0.0,
+        *,
+        joint: bool = False,
+        given: Mapping[str, FloatArray] | None = None,
     ) -> "Histories":
         """Build the histories from the records, finding the sites that have a detection."""
         values = np.ascontiguousarray(values)
         found = is_detection(values, no_detection)
         detected = visits.sum_by_site(found.any(axis=-2) if joint else found) > 0
-        return cls(visits, values, np.where(detected, -np.inf, 0.0), no_detection, joint)
+        return cls(
+            visits, values, np.where(detected, -np.inf, 0.0), no_detection, joint, given or {}
+        )
 
     def with_values(self, values: Any) -> "Histories":
         """Return other records of the same visits, with the same species looked for on each."""
         values = values if self.recorded is None else np.where(self.recorded, values, np.nan)
-        return self.of(self.visits, values, self.no_detection, joint=self.joint)
+        return self.regrouped(self.visits, values)
+
+    def regrouped(self, visits: Visits, values: Any, rows: Any = slice(None)) -> "Histories":
+        """Return these records of the visits with the indices `rows`, grouped as `visits`."""
+        no_detection, given = self._of_rows(rows)
+        return self.of(visits, values, no_detection, joint=self.joint, given=given)
+
+    def _of_rows(self, rows: Any) -> tuple[Any, dict[str, FloatArray]]:
+        missed = self.no_detection[rows] if np.ndim(self.no_detection) else self.no_detection
+        return missed, {name: each[rows] for name, each in self.given.items()}
 
     @property
     def is_batch(self) -> bool:
@@ -178,32 +199,32 @@ class Histories:
             self._log_without[codes] = np.where(steps.sum_by_site(shown) > 0, -np.inf, 0.0)
         return self._log_without[codes]
 
-    def _with(self, visits: Visits, values: Any, log_if_empty: FloatArray) -> "Histories":
-        return Histories(visits, values, log_if_empty, self.no_detection, self.joint)
+    def _with(self, values: Any, log_if_empty: FloatArray) -> "Histories":
+        parts = self.no_detection, self.joint, self.given
+        return Histories(self.visits, values, log_if_empty, *parts)
 
     def select(self, datasets: IntArray) -> "Histories":
         """Return these data sets of a batch, or `self` if there is no batch."""
         if not self.is_batch:
             return self
-        return self._with(
-            self.visits, pick(self.values, datasets), pick(self.log_if_empty, datasets)
-        )
+        return self._with(pick(self.values, datasets), pick(self.log_if_empty, datasets))
 
     def member(self, dataset: int) -> "Histories":
         """Return one data set of a batch, without the batch axis."""
         if not self.is_batch:
             return self
-        return self._with(self.visits, self.values[dataset], self.log_if_empty[dataset])
+        return self._with(self.values[dataset], self.log_if_empty[dataset])
 
     def part(self, sites: Any, rows: Any, visits: Visits) -> "Histories":
         """Return the histories of some sites, given the indices `rows` of their `visits`."""
-        return self._with(visits, self.values[..., rows], self.log_if_empty[..., sites])
+        missed, given = self._of_rows(rows)
+        own = visits, self.values[..., rows], self.log_if_empty[..., sites]
+        return Histories(*own, missed, self.joint, given)
 
 
-def is_detection(values: Any, no_detection: float | None) -> BoolArray:
+def is_detection(values: Any, no_detection: Any) -> BoolArray:
     """Say which records are detections. NaN is not one."""
-    if values.dtype == bool and no_detection == 0:
+    if values.dtype == bool and np.all(no_detection == 0):
         return np.asarray(values)
-    if no_detection is None:
-        return np.asarray(~np.isnan(values))
-    return np.asarray((values > no_detection) | (values < no_detection))
+    made = ~np.isnan(values)
+    return np.asarray(made if no_detection is None else made & (values != no_detection))

@@ -230,6 +230,14 @@ class Problem(ABC):
         """The design of the first process of visits."""
         return self.designs[self.n_hidden]
 
+    def visit_rows(self, process: int) -> Any:
+        """Return the indices of the visits at which a process of visits has a value."""
+        return slice(None)
+
+    @property
+    def n_visits(self) -> int:
+        return int(self.visits.edges[-1])
+
     @property
     def n_occupancy(self) -> int:
         return int(self.designs[0].shape[1])

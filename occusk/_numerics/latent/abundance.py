@@ -18,7 +18,7 @@ from occusk._numerics.core.derivatives import Derivatives
 from occusk._numerics.core.histories import Visits
 from occusk._numerics.core.links import Outcome
 from occusk._numerics.core.problem import Mixture
-from occusk._numerics.latent.density import Density
+from occusk._numerics.latent.density import Density, SourceDensities
 from occusk._numerics.latent.evaluation import Evaluation
 from occusk._numerics.latent.hidden import Hidden
 from occusk._typing import FloatArray, IntArray
@@ -33,7 +33,7 @@ class Abundance(Hidden):
 
     most: int
     starts: Sequence[Sequence[float]] = field()
-    density: Density | None = None
+    density: Density | SourceDensities | None = None
     # Under the log link, steep starting slopes would mean summing over hundreds of animals.
     n_steep_starts = 0
 

@@ -5,27 +5,26 @@ Their histories are a batch, with NaN where a species was not looked for. Their 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from occusk._numerics.core.histories import Histories, Visits
+from occusk._numerics.core.histories import Visits
 from occusk._numerics.core.problem import Extra, Predictors, Problem, design_rows
 from occusk._numerics.latent.problem import ChainProblem
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 
-def _rows_of_visits(problem: Problem, made: BoolArray | None, n_copies: int = 1) -> list[Any]:
-    """Return the rows of each process, repeated `n_copies` times, that these visits keep."""
-    return [
-        slice(None)
-        if made is None or k < problem.n_hidden
-        else np.flatnonzero(made.repeat(n_copies * len(design) // len(made)))
-        for k, design in enumerate(problem.designs)
-    ]
+def _rows_of_visits(problem: Problem, made: BoolArray | None) -> list[Any]:
+    """Return the rows of each process that these visits keep, for one species or after another."""
+    found: list[Any] = [slice(None)] * len(problem.designs)
+    for k in range(problem.n_hidden, len(found)) if made is not None else ():
+        own = np.asarray(made)[..., problem.visit_rows(k)]
+        found[k] = np.flatnonzero(own.repeat(len(problem.designs[k]) // max(own.shape[-1], 1)))
+    return found
 
 
 def _with_records(problem: Problem, values: Any, made: BoolArray | None) -> Problem:
@@ -36,7 +35,9 @@ def _with_records(problem: Problem, values: Any, made: BoolArray | None) -> Prob
         visits, values = Visits(visits.sum_by_site(made).astype(np.intp)), values[..., made]
         own["designs"] = tuple(map(design_rows, problem.designs, rows))
         own["extras"] = tuple(map(Extra.take, problem.extras, rows))
-    own["histories"] = Histories.of(visits, values, problem.histories.no_detection)
+    own["histories"] = problem.histories.regrouped(
+        visits, values, slice(None) if made is None else made
+    )
     if not isinstance(problem, ChainProblem):
         return type(problem)(**own)
     if made is not None:
@@ -79,13 +80,12 @@ class Flattened:
     def of(cls, batch: Problem) -> "Flattened":
         n, recorded = batch.n_datasets, batch.histories.recorded
         made = None if recorded is None else recorded.ravel()
-        blank = Histories.of(batch.visits, np.zeros(batch.visits.edges[-1], dtype=bool))
+        blank = batch.histories.regrouped(batch.visits, np.zeros(batch.n_visits))
         bare = batch.with_designs([np.ones((len(design), 1)) for design in batch.designs])
         bare = bare.with_extras([Extra(each.offset) for each in batch.extras])
-        histories = replace(blank, no_detection=batch.histories.no_detection)
-        copies = bare.with_histories(histories).take(np.tile(np.arange(batch.n_sites), n))
+        copies = bare.with_histories(blank).take(np.tile(np.arange(batch.n_sites), n))
         problem = _with_records(copies, batch.histories.values.ravel(), made)
-        return cls(problem, n, _rows_of_visits(batch, made, n), list(map(len, batch.designs)))
+        return cls(problem, n, _rows_of_visits(batch, recorded), list(map(len, batch.designs)))
 
     def gather(self, predictors: Predictors) -> list[FloatArray]:
         """Turn the predictors of the species into those of the one data set."""

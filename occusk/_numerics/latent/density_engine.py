@@ -1,24 +1,46 @@
 """The likelihood and derivatives of hidden states whose records follow any `Density`."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from occusk._numerics.core.derivatives import Derivatives
-from occusk._numerics.core.links import Outcome
-from occusk._numerics.core.problem import Mixture
+from occusk._numerics.core.links import Link, Outcome
+from occusk._numerics.core.problem import Mixture, Predictors
 from occusk._numerics.latent.abundance import Abundance, log_poisson
-from occusk._numerics.latent.density import LOG_ZERO, Density, RecordTerms
+from occusk._numerics.latent.density import LOG_ZERO, Density, Given, RecordTerms
 from occusk._numerics.latent.engine import ChainEvaluation, VisitTerm
 from occusk._numerics.latent.evaluation import Evaluation, moments
+from occusk._numerics.latent.survey import SourceVisits
 from occusk._typing import FloatArray, IntArray
 
 #: A number of animals is negligible if its log-probability is this far below the largest.
 _NEGLIGIBLE = 20.0
+
+
+class _Part(NamedTuple):
+    """The visits of one source, or all of them, with their density and its arguments."""
+
+    density: Density
+    processes: Sequence[int]
+    visits: SourceVisits
+    y: FloatArray
+    links: Sequence[Link]
+    predictors: Predictors
+    given: Given
+
+    @property
+    def natural(self) -> dict[str, FloatArray]:
+        return self.density.natural(self.links, self.predictors, self.given)
+
+    def terms(self, present: IntArray, *, derivatives: bool) -> RecordTerms:
+        arguments = self.y, present, self.links, self.predictors, self.given
+        return self.density.terms(*arguments, derivatives=derivatives)
 
 
 class _DensityEvaluation(Evaluation):
@@ -27,65 +49,67 @@ class _DensityEvaluation(Evaluation):
     @property
     @abstractmethod
     def present(self) -> IntArray:
-        """By hidden state, the `state` that the density takes: 0 or 1, or a number of animals."""
-
-    @property
-    def density(self) -> Density:
-        return cast(Density, self.problem.chain.density)
-
-    @property
-    def _processes(self) -> range:
-        return range(self.problem.n_hidden, len(self.predictors))
+        """By hidden state, the `state` that a density takes: 0 or 1, or a number of animals."""
 
     @cached_property
-    def _natural(self) -> dict[str, FloatArray]:
-        first = self.problem.n_hidden
-        return self.density.natural(self.problem.links[first:], self.predictors[first:])
-
-    def _terms_at(self, present: IntArray, *, derivatives: bool) -> RecordTerms:
-        first = self.problem.n_hidden
-        links, predictors = self.problem.links[first:], self.predictors[first:]
-        y = self.histories.values
-        return self.density.terms(y, present, links, predictors, derivatives=derivatives)
+    def parts(self) -> list[_Part]:
+        problem, found = self.problem, []
+        for density, own, visits in zip(
+            problem.chain.parts, problem.chain.part_processes, problem.sources, strict=True
+        ):
+            y = self.histories.values[..., visits.rows]
+            given = {key: self.histories.given[key][visits.rows] for key in density.examples}
+            at = [problem.links[k] for k in own], [self.predictors[k] for k in own]
+            found.append(_Part(density, own, visits, y, *at, given))
+        return found
 
     def _add_cross_curvatures(
-        self, information: FloatArray, terms: RecordTerms, shares: FloatArray, weights: FloatArray
+        self, information: FloatArray, part: _Part, terms: RecordTerms, shares: Any, weights: Any
     ) -> None:
         """Add the information between different processes of one visit.
 
         `shares` is the probability of each of the terms' states at each visit, given the data.
         """
-        problem = self.problem
+        problem, shares = self.problem, shares * part.visits.sites.spread(weights)
         for (a, b), curvature in terms.curvatures.items():
-            if (j := self._processes[a]) != (k := self._processes[b]):
-                by_visit = (shares * curvature).sum(axis=0) * problem.visits.spread(weights)
+            if (j := part.processes[a]) != (k := part.processes[b]):
+                by_visit = (shares * curvature).sum(axis=0)
                 block = (by_visit[:, None] * problem.designs[j].T) @ problem.designs[k]
                 information[:, problem.slices[j], problem.slices[k]] += block
                 information[:, problem.slices[k], problem.slices[j]] += block.mT
 
     def mixtures(self, states: FloatArray) -> list[Mixture]:
-        density, rows = self.density, self.as_rows(states)
-        if density.no_detection is None:  # Every record counts as a detection.
-            certain = np.ones((len(rows), 1, *self.predictors[-1].shape))
-            return [Mixture(rows, certain, rows[1:].sum(axis=0))]
-        showing = (self.present > 0) | (not density.is_silent_when_empty)
-        present = self.present[showing, None, None]
-        missed = density.call(density.log_probability, density.no_detection, present, self._natural)
-        return [Mixture(rows[showing], -np.expm1(missed)[:, None], rows[1:].sum(axis=0))]
+        rows, showing = self.as_rows(states), self.present > 0
+        showing |= self.problem.chain.has_false_detections
+        chances = np.ones((showing.sum(), 1, self.shape[0], self.problem.n_visits))
+        for part in self.parts:  # Without a record for a miss, each counts as a detection.
+            if (y := part.density.missed(part.given)) is not None:
+                arguments = y, self.present[showing, None, None], part.natural
+                missed = part.density.call(part.density.log_probability, *arguments)
+                chances[..., part.visits.rows] = -np.expm1(missed)[:, None]
+        return [Mixture(rows[showing], chances, rows[1:].sum(axis=0))]
 
     def sample_records(self, states: IntArray, rng: np.random.Generator) -> NDArray[Any]:
-        return self.density.draw(self.present[states], rng, self._natural)
+        found = np.empty(states.shape)
+        for part in self.parts:
+            present = self.present[states[..., part.visits.rows]]
+            found[..., part.visits.rows] = part.density.draw(present, rng, part.natural)
+        return found
 
     def record_cdf(self, points: FloatArray) -> FloatArray | None:
-        if (cdf := self.density.cdf) is None:
-            return None
-        shares = self.problem.steps.spread(self.as_rows(self.projection()))
-        present = self.present[:, None, None]
-        totals = [
-            (shares * self.density.call(cdf, point, present, self._natural)).sum(axis=(0, 2))
-            for point in points
-        ]
-        return np.reshape(totals, (len(points), self.shape[0])).T
+        totals, present = np.zeros((self.shape[0], len(points))), self.present[:, None, None]
+        for part in self.parts:
+            if (cdf := part.density.cdf) is None:
+                return None
+            shares, at = part.visits.steps.spread(self.as_rows(self.projection())), part.natural
+            for total, point in zip(totals.T, points, strict=True):
+                total += (shares * part.density.call(cdf, point, present, at)).sum(axis=(0, 2))
+        return totals
+
+
+def _evaluated(part: _Part) -> IntArray:
+    """Return the values of `state`, of 0 and 1, at which a density has to be computed."""
+    return np.arange(int(part.density.is_silent_when_empty), 2)
 
 
 class DensityChainEvaluation(_DensityEvaluation, ChainEvaluation):
@@ -95,31 +119,31 @@ class DensityChainEvaluation(_DensityEvaluation, ChainEvaluation):
     def present(self) -> IntArray:
         return np.array(self.chain.present)
 
-    @cached_property
-    def _evaluated(self) -> IntArray:
-        """The values of `present` at which the density has to be computed."""
-        return np.arange(int(self.density.is_silent_when_empty), 2)
+    def _states(self, part: _Part) -> list[list[int]]:
+        return [np.flatnonzero(self.present == value).tolist() for value in _evaluated(part)]
 
     @cached_property
-    def _terms(self) -> RecordTerms:
-        return self._terms_at(self._evaluated, derivatives=self.with_derivatives)
+    def _terms(self) -> list[tuple[_Part, RecordTerms]]:
+        return [(p, p.terms(_evaluated(p), derivatives=self.with_derivatives)) for p in self.parts]
 
     @cached_property
     def visit_terms(self) -> list[VisitTerm]:
-        (log_probability, slopes, curvatures), found = self._terms, []
-        for place, value in enumerate(self._evaluated):
-            states = np.flatnonzero(self.present == value).tolist()
-            for j, process in enumerate(self._processes):
-                outcome = Outcome(log_probability[place], slopes[j][place], curvatures[j, j][place])
-                found.append(VisitTerm(process, slice(None), states, outcome))
-        return found
+        return [
+            VisitTerm(
+                process, slice(None), states, Outcome(logs[at], slopes[j][at], bends[j, j][at])
+            )
+            for part, (logs, slopes, bends) in self._terms
+            for at, states in enumerate(self._states(part))
+            for j, process in enumerate(part.processes)
+        ]
 
     def log_emission(self) -> FloatArray:
-        steps = self.problem.steps
-        totals = steps.sum_by_site(self._terms.log_probability)
-        if self.density.is_silent_when_empty:
-            if_empty = LOG_ZERO * steps.sum_by_site(self.histories.detections)
-            totals = np.stack(np.broadcast_arrays(if_empty, totals[0]))
+        totals = np.zeros((2, self.shape[0], self.problem.counts.size))
+        for part, terms in self._terms:
+            steps, first = part.visits.steps, int(part.density.is_silent_when_empty)
+            totals[first:] += steps.sum_by_site(terms.log_probability)
+            if first:
+                totals[0] += LOG_ZERO * steps.sum_by_site(part.y != part.density.missed(part.given))
         return self.by_step(totals[self.present], self.problem.n_steps)
 
     def _compiled(self, order: int, weights: FloatArray | None = None) -> None:
@@ -127,11 +151,12 @@ class DensityChainEvaluation(_DensityEvaluation, ChainEvaluation):
 
     def derivatives(self, weights: FloatArray) -> Derivatives:
         found = super().derivatives(weights)
-        if len(self._processes) > 1:
-            states = self.backward[0]
-            shares = [states[:, self.present == value].sum(axis=1) for value in self._evaluated]
-            by_visit = self.problem.steps.spread(self.as_rows(np.stack(shares, axis=1)))
-            self._add_cross_curvatures(found.information, self._terms, by_visit, weights)
+        for part, terms in self._terms:
+            if len(part.processes) > 1:
+                shares = np.array(
+                    [self.at_visits(part.processes[0], s) for s in self._states(part)]
+                )
+                self._add_cross_curvatures(found.information, part, terms, shares, weights)
         return found
 
 
@@ -145,8 +170,13 @@ class DensityAbundanceEvaluation(_DensityEvaluation):
         found, size = np.empty((0, *self.shape)), int(chain.likely_limit(log_mean)) + 3
         while True:
             counts = np.arange(min(size, chain.most + 1))
-            terms = self._terms_at(counts[len(found) :], derivatives=False)
-            found = np.concatenate([found, self.problem.visits.sum_by_site(terms.log_probability)])
+            more = [
+                part.visits.sites.sum_by_site(
+                    part.terms(counts[len(found) :], derivatives=False)[0]
+                )
+                for part in self.parts
+            ]
+            found = np.concatenate([found, sum(more[1:], more[0])])
             joint = found + log_poisson(counts[:, None, None], log_mean)
             best = joint.max(axis=0)
             if (
@@ -180,36 +210,46 @@ class DensityAbundanceEvaluation(_DensityEvaluation):
         return total, self.initial[None], np.exp(joint - total)[None]
 
     @cached_property
-    def _terms(self) -> RecordTerms:
-        return self._terms_at(self.present, derivatives=True)
+    def _terms(self) -> list[tuple[_Part, RecordTerms, FloatArray]]:
+        """Each part's terms, and the probability of each number of animals at its visits."""
+        states = self.backward[0][0]
+        return [
+            (part, part.terms(self.present, derivatives=True), part.visits.sites.spread(states))
+            for part in self.parts
+        ]
 
-    @cached_property
-    def _shares(self) -> FloatArray:
-        """The probability of each number of animals at each visit, given the data."""
-        return np.asarray(self.problem.visits.spread(self.backward[0][0]))
+    def _averaged(self, pick: Callable[[RecordTerms, int], FloatArray]) -> list[FloatArray]:
+        """Return a term of each process of visits, averaged over the numbers of animals."""
+        found = {
+            k: (shares * pick(terms, j)).sum(axis=0)
+            for part, terms, shares in self._terms
+            for j, k in enumerate(part.processes)
+        }
+        return [found[k] for k in sorted(found)]
 
     def slopes(self) -> list[FloatArray]:
         by_site = np.tensordot(self.present.astype(float), self.backward[0][0] - self.initial, 1)
-        return [by_site, *((self._shares * slope).sum(axis=0) for slope in self._terms.slopes)]
+        return [by_site, *self._averaged(lambda terms, j: terms.slopes[j])]
 
     def curvatures(self) -> list[FloatArray]:
         mean, square = (
             np.tensordot(self.present.astype(float) ** k, self.initial, 1) for k in (1, 2)
         )
-        by_state = [self._terms.curvatures[j, j] for j in range(len(self._processes))]
-        return [square - mean**2, *((self._shares * each).sum(axis=0) for each in by_state)]
+        return [square - mean**2, *self._averaged(lambda terms, j: terms.curvatures[j, j])]
 
     def derivatives(self, weights: FloatArray) -> Derivatives:
-        problem, states, terms = self.problem, self.backward[0][0], self._terms
+        problem, states = self.problem, self.backward[0][0]
         # The score in each state, (n_states, n_members, n_coefficients, n_sites), up to a constant.
         counts = np.ones((self.shape[0], 1, 1)) * self.present.astype(float)[:, None, None, None]
-        scores = [counts * problem.designs[0].T]
-        for slope, design in zip(terms.slopes, problem.designs[1:], strict=True):
-            sums = [problem.visits.sum_by_site(slope * column) for column in design.T]
-            scores.append(np.stack(sums, axis=2))
+        scores = [counts * problem.designs[0].T] * len(problem.designs)
+        for part, terms, _ in self._terms:
+            for slope, k in zip(terms.slopes, part.processes, strict=True):
+                sums = [part.visits.sites.sum_by_site(slope * c) for c in problem.designs[k].T]
+                scores[k] = np.stack(sums, axis=2)
         information = -moments(np.concatenate(scores, axis=2), states, states * weights)[1]
         for process, curvature in enumerate(self.curvatures()):
             self.add_curvature(information, process, curvature, weights)
-        self._add_cross_curvatures(information, terms, self._shares, weights)
+        for each in self._terms:
+            self._add_cross_curvatures(information, *each, weights)
         value, gradient = self.totals(self.slopes(), weights)
         return Derivatives(value, gradient, information)

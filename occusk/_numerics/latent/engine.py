@@ -143,6 +143,19 @@ class ChainEvaluation(Evaluation):
 
     # The derivatives.
 
+    def at_visits(self, process: int, states: list[int]) -> FloatArray:
+        """Return the probability of being in one of these states at a process's visits, given y."""
+        steps = self.problem.visits_of(process).steps
+        if (key := (id(steps), *states)) not in self._at_visits:
+            self._at_visits[key] = steps.spread(
+                self.as_rows(self.backward[0][:, states].sum(axis=1))
+            )
+        return self._at_visits[key]
+
+    @cached_property
+    def _at_visits(self) -> dict[tuple[int, ...], FloatArray]:
+        return {}
+
     def _expected(self, *parts: str) -> list[list[FloatArray]]:
         """Return each predictor's "slope" or "curvature", averaged over the states given y."""
         (states, changes, _), problem = self.backward, self.problem
@@ -156,10 +169,7 @@ class ChainEvaluation(Evaluation):
             for before, after, chance in self._changes()
             for factor in chance.factors
         ]
-        shares = [
-            problem.steps.spread(self.as_rows(states[:, each.states].sum(axis=1)))
-            for each in self.visit_terms
-        ]
+        shares = [self.at_visits(each.process, each.states) for each in self.visit_terms]
 
         def total(part: str, k: int) -> FloatArray:
             found: FloatArray
@@ -207,7 +217,8 @@ class ChainEvaluation(Evaluation):
         problem, n_states, factored = self.problem, len(self.chain.states), self.problem.factored
         places, shown = runs([len(each.values) for each in factored]), []
         for k, rows, states, outcome in self.visit_terms:
-            score = problem.steps.sum_by_site(outcome.slope[:, None] * factored[k].values[:, rows])
+            steps = problem.visits_of(k).steps
+            score = steps.sum_by_site(outcome.slope[:, None] * factored[k].values[:, rows])
             shown.append((states, places[k], self.by_step(score, problem.n_steps)))
         hidden = [
             self.by_step(each.values, n) for each, n in zip(factored, problem.widths, strict=False)

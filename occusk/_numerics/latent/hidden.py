@@ -7,11 +7,12 @@ y: either a small integer code, or a value that follows a `Density`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from occusk._numerics.latent.density import Density
+from occusk._numerics.latent.density import Density, Given, SourceDensities
 from occusk._typing import BoolArray
 
 
@@ -32,7 +33,7 @@ class Hidden(ABC):
     #: Whether the state at each step is independent of the states before it.
     is_memoryless = False
     #: The distribution of a record, if it is not a product of events.
-    density: Density | None = None
+    density: Density | SourceDensities | None = None
     #: The approximate working memory for a row of the designs, relative to the simplest model.
     cost = 1
     #: The most starts with steep slopes that a search adds by default.
@@ -48,26 +49,57 @@ class Hidden(ABC):
         return 1
 
     @property
-    def no_detection(self) -> float | None:
-        """The record of a visit that found nothing, if there is one."""
-        return 0.0 if self.density is None else self.density.no_detection
+    def parts(self) -> tuple[Density, ...]:
+        """The density of each source. It is empty if the records are codes."""
+        return () if self.density is None else self.density.parts
 
-    def proves_presence(self, y: Any) -> BoolArray:
+    @cached_property
+    def part_processes(self) -> list[list[int]]:
+        """The processes of each of `parts`."""
+        first, places = self.levels.index("visit"), self.density.places if self.density else ()
+        return [[first + k for k in own] for own in places]
+
+    @cached_property
+    def orders(self) -> list[tuple[int, int]]:
+        """Each pair of processes whose labels could switch: `order`, or those of the densities."""
+        pairs = zip(self.parts, self.part_processes, strict=True)
+        found = [(own[part.order[0]], own[part.order[1]]) for part, own in pairs if part.order]
+        return [self.order] if self.order else found
+
+    @property
+    def outcomes(self) -> set[str]:
+        """The keys in `given` that are outcomes of a visit, as its record is."""
+        return {key for part in self.parts for key, each in part.examples.items() if np.isnan(each)}
+
+    def planned_only(self, given: Given) -> Given:
+        """Return the values with NaN for every outcome."""
+        return {key: each * np.nan if key in self.outcomes else each for key, each in given.items()}
+
+    @property
+    def tells_detections(self) -> bool:
+        """Whether every visit has a record that means that nothing was found."""
+        return all(part.no_detection is not None for part in self.parts)
+
+    def missed(self, given: Given) -> Any:
+        """Return that record: None, a number, or an array with NaN where there is none."""
+        return 0.0 if self.density is None else self.density.missed(given)
+
+    def proves_presence(self, y: Any, given: Given) -> BoolArray:
         """Say which records an empty site cannot give."""
         if self.density is None:
             return np.asarray(y >= self.least_proof)
-        return self.density.proves_presence(y)
+        return self.density.proves_presence(y, given)
 
     @property
     def has_false_detections(self) -> bool:
-        """Whether an empty site can give anything but `no_detection`."""
+        """Whether an empty site can give anything but a miss."""
         return (
             self.least_proof > 1 if self.density is None else not self.density.is_silent_when_empty
         )
 
     def require_detections(self, tool: str) -> None:
         """Refuse a tool that has to tell a detection from a miss, if the records do not."""
-        if self.no_detection is None:
+        if not self.tells_detections:
             raise ValueError(
                 f"{tool} needs to tell a detection from a miss, but under this observation model "
                 "an empty site can give many different records."

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from occusk._numerics.latent.density import Density
+from occusk._numerics.latent.density import Density, SourceDensities
 from occusk._numerics.latent.hidden import Hidden
 
 #: (process, copy, sign). The copy says which of the process's values at a visit is meant, and the
@@ -67,7 +67,7 @@ class HiddenChain(Hidden):
     #: The transition probabilities, by state and then by next state.
     transition: Sequence[Sequence[Chance]] = ()
     order: tuple[int, int] | None = None
-    density: Density | None = None
+    density: Density | SourceDensities | None = None
     #: For a density: by state, 1 if the species is there to be detected, and otherwise 0.
     present: tuple[int, ...] = ()
 

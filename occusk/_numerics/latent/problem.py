@@ -5,7 +5,7 @@ step is one season or subunit of a site, and a process is one regression in the 
 one row of coefficients, and `datasets` gives the data set on which each is evaluated.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -61,13 +61,15 @@ class ChainProblem(ChainSurvey):
 
     @cached_property
     def order_penalty(self) -> OrderPenalty | None:
-        if self.chain.order is None or not self.visits.edges[-1]:
+        if not self.chain.orders or not len(self.designs[(order := self.chain.orders[0])[0]]):
             return None
-        weights = np.atleast_2d(self.visits.spread(self.weights))
-        unproved = np.vecdot(weights, self.chain.proves_presence(self.histories.values)) == 0
-        signs = np.zeros(len(self.designs))
-        signs[list(self.chain.order)] = 1, -1
-        shares = [np.full(len(d), s / len(d)) for d, s in zip(self.designs, signs, strict=True)]
+        rows, histories = self.visit_rows(order[0]), self.histories
+        weights = np.atleast_2d(self.visits.spread(self.weights))[:, rows]
+        proofs = self.chain.proves_presence(histories.values, histories.given)[..., rows]
+        unproved, signs = np.vecdot(weights, proofs) == 0, np.zeros(len(self.designs))
+        signs[list(order)] = 1, -1
+        pairs = zip(map(len, self.designs), signs, strict=True)
+        shares = [np.full(n, sign / max(n, 1)) for n, sign in pairs]
         by_row = np.concatenate(shares)
         axis = np.concatenate(list(map(np.dot, shares, self.designs)))
         sizes = unproved * np.maximum(weights.sum(axis=1), 1500)
@@ -87,6 +89,34 @@ class ChainProblem(ChainSurvey):
             extras=tuple(map(Extra.take, self.extras, chosen)),
         )
 
+    def of_source(self, k: int) -> tuple["ChainProblem", IntArray, Callable[..., Predictors]]:
+        """Return the problem of one source alone, at the sites that it visited, and those sites.
+
+        The third result takes the predictors of the whole problem to its own.
+        """
+        own, density = self.sources[k], self.chain.parts[k]
+        kept, sites = (
+            [*range(self.n_hidden), *self.chain.part_processes[k]],
+            np.flatnonzero(own.sites.counts),
+        )
+        given = {key: self.histories.given[key][own.rows] for key in density.examples}
+        values = self.histories.values[..., own.rows]
+        alone = ChainProblem(
+            tuple(self.designs[j] for j in kept),
+            tuple(self.links[j] for j in kept),
+            Histories.of(own.sites, values, density.missed(given), given=given),
+            self.weights,
+            tuple(self.extras[j] for j in kept if self.extras),
+            chain=replace(self.chain, density=density),  # type: ignore[type-var]
+            counts=own.steps.counts.reshape(self.counts.shape),
+        )
+        rows = [sites if o is None else o.rows_of(sites)[1] for o in alone.rows_by_site]
+
+        def pick(predictors: Predictors) -> Predictors:
+            return [predictors[j][..., each] for j, each in zip(kept, rows, strict=True)]
+
+        return alone.take(sites), sites, pick
+
     @property
     def stacked(self) -> Problem:
         return self._seasons_as_sites if self.chain.is_memoryless else self
@@ -99,7 +129,7 @@ class ChainProblem(ChainSurvey):
         visits, n_hidden = Visits(self.counts.ravel()[rows]), self.n_hidden
         designs = *(design_rows(d, rows) for d in self.designs[:n_hidden]), *self.designs[n_hidden:]
         extras = *(each.take(rows) for each in self.extras[:n_hidden]), *self.extras[n_hidden:]
-        histories = Histories.of(visits, self.histories.values, self.chain.no_detection)
+        histories = self.histories.regrouped(visits, self.histories.values)
         parts = designs, self.links, histories, self.weights[..., rows // self.n_steps], extras
         if self.chain.density is None and len(self.links) == 2 and self.links[0] is self.links[1]:
             return SingleProblem(*parts)
@@ -199,7 +229,7 @@ class ChainProblem(ChainSurvey):
         if self.histories.joint:
             return list(np.moveaxis(values > 0, -2, 0))
         if self.chain.density is not None:
-            return [is_detection(values, self.chain.no_detection)]
+            return [is_detection(values, self.histories.no_detection)]
         return [values if values.dtype == bool else values.astype(np.intp)]
 
     def record_cdf(self, predictors: Predictors, points: FloatArray) -> FloatArray | None:
@@ -256,7 +286,15 @@ class ChainProblem(ChainSurvey):
         own = np.array(self.chain.starts)
         if self.chain.density is None:
             return self._with_intercepts(own)
-        candidates = self.chain.density.candidates
+        if len(self.chain.parts) > 1:  # Each source chooses its own.
+            starts = np.zeros((len(own), self.n_coefficients))
+            for k, processes in enumerate(self.chain.part_processes):
+                columns = np.r_[
+                    (slice(self.slices[self.n_hidden].start), *(self.slices[j] for j in processes))
+                ]
+                starts[:, columns] = self.of_source(k)[0]._constant_starts()[: len(own)]
+            return starts
+        candidates = self.chain.parts[0].candidates
         grid = self._with_intercepts(
             np.array([[*hidden, *each] for hidden in own for each in candidates])
         )

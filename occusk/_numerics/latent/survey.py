@@ -13,6 +13,7 @@ import numpy as np
 from occusk._numerics.core.histories import Visits
 from occusk._numerics.core.problem import Problem
 from occusk._numerics.core.stacks import runs
+from occusk._numerics.latent.density import SOURCE
 from occusk._numerics.latent.hidden import Hidden
 from occusk._typing import FloatArray, IntArray
 
@@ -60,6 +61,14 @@ class FactoredDesign(NamedTuple):
         return np.asarray(left @ self.loadings.mT.reshape(-1, width))
 
 
+class SourceVisits(NamedTuple):
+    """The visits of one source: their indices among all, and how many each site and step has."""
+
+    rows: Any
+    sites: Visits
+    steps: Visits
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ChainSurvey(Problem):
     """The data of a `ChainProblem`, which is all that an `Evaluation` reads."""
@@ -89,8 +98,33 @@ class ChainSurvey(Problem):
     @cached_property
     def rows_by_site(self) -> tuple[Visits | None, ...]:
         hidden = [None if n == 1 else Visits(np.full(self.n_sites, n)) for n in self.widths]
-        copies = map(self.chain.copies, range(self.n_hidden, len(self.designs)))
-        return *hidden, *(Visits(n * self.visits.counts) if n > 1 else self.visits for n in copies)
+        of_visits = [
+            Visits(n * self.visits.counts)
+            if (n := self.chain.copies(k)) > 1
+            else self.visits_of(k).sites
+            for k in range(self.n_hidden, len(self.designs))
+        ]
+        return *hidden, *of_visits
+
+    @cached_property
+    def sources(self) -> list[SourceVisits]:
+        if SOURCE not in self.histories.given:
+            return [SourceVisits(slice(None), self.visits, self.steps)]
+        found = []
+        for k in range(len(self.chain.parts)):
+            rows = np.flatnonzero(self.histories.given[SOURCE] == k)
+            counts = np.bincount(self.steps.site[rows], minlength=self.counts.size)
+            by_site = counts.reshape(self.counts.shape).sum(axis=1)
+            found.append(SourceVisits(rows, Visits(by_site), Visits(counts)))
+        return found
+
+    def visits_of(self, process: int) -> SourceVisits:
+        """Return the visits at which a process of visits has a value."""
+        owners = (k for k, own in enumerate(self.chain.part_processes) if process in own)
+        return self.sources[next(owners, 0)]
+
+    def visit_rows(self, process: int) -> Any:
+        return self.visits_of(process).rows
 
     @cached_property
     def steps(self) -> Visits:
@@ -99,10 +133,11 @@ class ChainSurvey(Problem):
     @cached_property
     def factored(self) -> list[FactoredDesign]:
         """Each design, factored step by step."""
-        of_visits = self.steps.site % self.n_steps
         steps = [np.tile(np.arange(n), self.n_sites) for n in self.widths]
-        copies = map(self.chain.copies, range(self.n_hidden, len(self.designs)))
-        steps += [of_visits.repeat(n) for n in copies]
+        steps += [
+            (self.visits_of(k).steps.site % self.n_steps).repeat(self.chain.copies(k))
+            for k in range(self.n_hidden, len(self.designs))
+        ]
         sizes = [*self.widths, *[self.n_steps] * (len(steps) - self.n_hidden)]
         return list(map(FactoredDesign.of, self.designs, steps, sizes))
 

@@ -11,10 +11,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from occusk._arguments import check_flag, check_level, positive_number
 from occusk._display import Description, Summary
-from occusk._encoding.encoder import Encoded, encode_training, scatter
+from occusk._encoding.encoder import Encoded, scatter
+from occusk._encoding.given import read_given
+from occusk._encoding.histories import like_histories
 from occusk._encoding.removal import stop_at_detection
 from occusk._encoding.species import species_names
 from occusk._encoding.terms import MOST_COLUMNS
+from occusk._encoding.training import encode_training
 from occusk._estimation.dependence import warn_of_dependence
 from occusk._estimation.diagnosis import warn_of_family, warn_of_seasons
 from occusk._estimation.fields import coordinates_of
@@ -157,7 +160,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             weights[encoded.sites] = encoded.problem.weights
             fit.training = (
                 encoded.table.snapshot([*used, *(fit.coordinates or ())]),
-                encoded.y.copy(),
+                layout.structure.labelled(encoded.y.copy(), encoded.table.index),
                 weights if fit.weighted else None,
             )
         is_one = layout.structure.community is None
@@ -255,14 +258,17 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if target == "occupancy":
             return fit.predict_season(X, season)
         fit = fit.in_season(season, target)
-        return detected_probability(fit, X) if target == "detected" else fit.predict(X, target)
+        if target == "detected":
+            return detected_probability(fit, X)
+        return fit.encoder.structure.in_given_order(target, fit.predict(X, target))
 
     def predict_detection(self, X: TableLike, *, groups: str = "known") -> FloatArray:
         """Return p, the probability of a detection if the site is occupied, (n_sites, n_visits).
 
         Under another observation model it is the first process, such as the expected count.
         """
-        return self._fitted.for_groups(groups).predict(X, "detection")
+        found = self._fitted.for_groups(groups).predict(X, "detection")
+        return self._fit.encoder.structure.in_given_order("detection", found)
 
     def predict_presence(self, X: TableLike, y: Any) -> FloatArray:
         """Return the probability that each site is occupied, given its history.
@@ -352,16 +358,23 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise ValueError("No site has a visit with all its covariates: nothing to score.")
         return float(weights @ self._fit.mean_scores(encoded) / weights.sum())
 
-    def sample(
-        self, X: TableLike, random_state: Seed = None, *, removal: bool = False
-    ) -> FloatArray:
+    def sample(self, X: TableLike, random_state: Seed = None, *, removal: bool = False) -> Any:
         """Simulate histories, (n_sites, n_visits), with NaN where a covariate is missing.
 
-        With `removal`, the visits of each season stop at the first detection.
+        With `removal`, the visits of each season stop at the first detection. Several sources give
+        a frame with the labels of y.
         """
         check_flag("removal", removal)
         y = self._fitted.sample(X, as_generator(random_state))
-        return stop_at_detection(y, self._fit.encoder.structure) if removal else y
+        layout = self._fit.encoder.layout
+        structure, table = layout.structure, layout.table(X, type(self).__name__)
+        if removal:
+            y = stop_at_detection(y, structure, read_given(layout, table, y.shape[1], "planned"))
+        if structure.sources is None:
+            return y
+        labels = structure.sources.in_given_order(structure.sources.columns, 0)
+        y = structure.sources.in_given_order(y)
+        return like_histories(y, pd.DataFrame(index=table.index), structure.species, labels)
 
     def describe(self, X: TableLike = None, y: Any = None, level: float = 0.95) -> Description:
         """Return the fit in words and tables, as the command line prints it.
