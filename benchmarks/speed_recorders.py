@@ -29,7 +29,8 @@ result <- list(seconds = run$seconds, log_likelihood = -run$value@negLogLike)
 """
 INT_PG_OCC = """
 sites <- lapply(c("point", "camera"), function(s) which(!is.na(d[[paste0(s, "_y1")]])))
-part <- function(stem) Map(function(s, own) columns(paste0(s, stem))[own, ], c("point", "camera"), sites)
+part <- function(stem) Map(function(s, own) columns(paste0(s, stem))[own, ],
+  c("point", "camera"), sites)
 data <- list(y = unname(part("_y")), occ.covs = d["elev"], sites = sites,
   det.covs = unname(lapply(part("_wind"), function(wind) list(wind = wind))))
 set.seed(1)

@@ -7,6 +7,7 @@ That test is run only where it could matter: when the interval misses and there 
 
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -84,15 +85,10 @@ def one_pair(overlap, seen, rng):
 
 
 def disagreement(share):
-    rows = [
-        {"overlap": overlap}
-        | {
-            f"camera sees {seen:.0%}": "
-            f"f"{repeat(partial(one_pair, overlap, seen), 100 * share).mean():.0%}"
-            for seen in (1.0, 0.7, 0.5)
-        }
-        for overlap in (0.0, 0.3, 1.0)
-    ]
+    rows = [{"overlap": overlap} for overlap in (0.0, 0.3, 1.0)]
+    for row, seen in product(rows, (1.0, 0.7, 0.5)):
+        warned = repeat(partial(one_pair, row["overlap"], seen), 100 * share).mean()
+        row[f"camera sees {seen:.0%}"] = f"{warned:.0%}"
     markdown("Fits that warn, by the share of occupied sites at which the camera can work", rows)
 
 

@@ -20,7 +20,8 @@ def read(
     `several` means that the model takes several species, and `seasonal` several seasons or units.
     """
     if sources := options["source"]:
-        if options["classifier"] or options["occurrences"] or options["deployments"]:
+        is_folder = any(Path(path).is_dir() for *_, path in sources)
+        if is_folder or any(options[key] for key in ("classifier", "occurrences", "deployments")):
             raise ValueError("Each --source must be a table of visits. Join other files in Python.")
         own = options | {"source": ()}
         return combine(

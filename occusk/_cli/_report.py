@@ -60,7 +60,9 @@ def _effects(results: Results) -> list[Picture]:
         pictures.append(picture(caption, draw, results.model, X, height=height))
     for process, formula in results.fit.encoder.layout.formulas.items():
         target, label = structure.name(process), process.partition("[")[2][:-1] or None
-        draw = partial(_effect, results, target, label)
+        draw = partial(
+            _effect, results, *((process, None) if structure.sources else (target, label))
+        )
         names = [name for name in formula.variables if name not in formula.only_groups]
         for name in names[:_MOST_EFFECTS]:
             caption = f"{target.capitalize()}{f' of {label}' * bool(label)} against {name}."
@@ -123,9 +125,12 @@ def _checks(results: Results, test: FitTest) -> list[Picture]:
         if results.fit.has_detection and results.fit.encoder.structure.community is None
         else ()
     ):
-        caption = f"Residuals of {process}. Under a good model most black bars cross zero."
-        draw = partial(plot.plot_residuals, process=process)
-        pictures.append(picture(caption, draw, results.model, results.X, results.y))
+        sources = results.fit.encoder.structure.sources
+        for source in sources.records if sources else [None]:
+            title = f"Residuals of {process}" + f" in {source}" * bool(source)
+            draw = partial(plot.plot_residuals, process=process, source=source)
+            caption = f"{title}. Under a good model most black bars cross zero."
+            pictures.append(picture(caption, draw, results.model, results.X, results.y))
     return pictures
 
 

@@ -110,7 +110,10 @@ class CommunityResults(Results):
 
         psi, p = describe(np.asarray(self.fit.derive(encoded, means).draws), self.level).tolist()
         names, sites = self.model.species_, detected.any(axis=1).sum(axis=0)
-        visits, symbol = detected.sum(axis=(0, 1)), structure.symbols[structure.processes[k]]
+        own = detected.sum(axis=0) * np.reshape(
+            structure.visits_of(structure.processes[k]), (-1, 1)
+        )
+        visits, symbol = own.sum(axis=0), structure.symbols[structure.processes[k]]
         tables = {
             "Mean occupancy (psi) by species": {
                 f"{n}, detected at {k} sites": row

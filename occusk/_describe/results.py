@@ -126,8 +126,9 @@ class Results:
 
     @property
     def tells_detections(self) -> bool:
-        """Whether the records tell a detection from a miss."""
-        return self.fit.encoder.structure.chain.tells_detections
+        """Whether the records tell a detection from a miss. A score above its floor does not."""
+        chain = self.fit.encoder.structure.chain
+        return chain.tells_detections and not any(part.order for part in chain.parts)
 
     def headline(self) -> str:
         fit = self.fit

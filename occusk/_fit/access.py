@@ -251,4 +251,6 @@ def refuse_different_data(models: Mapping[Any, Any]) -> None:
                 f"visits, and {name!r} has {other.n_sites} and {other.n_visits}{alike}. Their "
                 "likelihoods cannot be compared. Call rank_models(models, X, y) to refit them all "
                 "to the visits that they share."
+                + " Records must also be censored alike, by one floor or duration."
+                * bool(first.encoder.structure.preparations)
             )

@@ -27,8 +27,8 @@ from occusk._fit.derived import (
     check_others,
     from_log_odds,
     log_odds,
-    log_odds_by_season,
 )
+from occusk._fit.differences import differences
 from occusk._numerics.core.links import LOGIT, Link
 from occusk._numerics.core.problem import Extra, Predictors, Problem
 from occusk._runtime import progress
@@ -421,34 +421,7 @@ class Fit(ABC):
         It is on the scale of the link unless `scale` turns that into a probability. The result has
         a value for each species or pair.
         """
-        if not self.is_linear:
-            chances = self.predict(X, target).ravel()[rows]
-            pair = chances if scale else self.link_of(target).predictor(chances)
-            return Derived(pair[:1] - pair[1:], np.full(1, np.nan))
-        processes = self.resolve_target(target)[1]
-        projected = self.encoder.structure.projected
-        hidden = projected or (target == "occupancy" and self.encoder.structure.chain.is_memoryless)
-        encoded = self.encoder.encode_sites(X, visited=not hidden, groups=self.groups, quiet=False)
-        known = encoded.sites if hidden else encoded.visits
-        if processes and not hidden and self.encoder.structure.sources is not None:
-            own = encoded.rows(processes[0])  # The design has rows for one source's visits alone.
-            known, rows = own[rows], own.cumsum()[rows] - 1
-        if not known.all():
-            raise ValueError("A formula cannot be computed at those values, or one is missing.")
-
-        def statistic(predictors: Predictors) -> FloatArray:
-            if projected:
-                values = log_odds_by_season(encoded.problem, predictors)
-                values = values.reshape(len(values), -1, values.shape[-1])
-            elif processes is None:
-                values = self.log_odds(encoded.problem, predictors).mT
-            else:
-                parts = [predictors[self.encoder.processes.index(each)] for each in processes]
-                values = np.hstack([part.reshape(len(part), -1, part.shape[-1]) for part in parts])
-            values = values[..., rows] if scale is None else scale.inverse(values[..., rows])
-            return np.asarray(values[..., 0] - values[..., 1])
-
-        return self.linearize(encoded, statistic)
+        return differences(self, X, target, rows, scale)
 
     def linearize(self, encoded: Encoded, statistic: Statistic) -> Derived:
         """Like `derive`, for a few rows. A fit without draws gives the value at its estimate."""

@@ -37,7 +37,7 @@ def _of_unseen(fit: CommunityFit, part: Problem) -> Iterator[tuple[IntArray, Flo
     """Yield draws with equally many unseen species, and their chances of being at the sites."""
     counts = fit.unseen_counts.ravel().astype(np.intp)
     starts = np.cumsum(counts) - counts
-    blank = Histories.of(part.visits, np.zeros(len(part.detection), dtype=bool))
+    blank = Histories.of(part.visits, np.zeros(part.n_visits, dtype=bool))
     for count in np.unique(counts[counts > 0]):
         for draws in fit.runs(part, np.flatnonzero(counts == count)):
             own = fit.unseen[starts[draws, None] + np.arange(count)]

@@ -30,7 +30,8 @@ def compare_sources(model: Model, X: TableLike, y: Any) -> pd.DataFrame:
     DataFrame
         For each source, and any species: `n_sites` and `n_visits`; `score`, the mean log-likelihood
         of a site's records from it alone; `z`, which is positive if it calls for a higher
-        occupancy than the fit has; and the `p_value` of the test.
+        occupancy than the fit has; and the `p_value` of the test, which also takes in the slopes
+        and detection. It is approximate, and a very small one says only that the sources disagree.
 
     Examples
     --------

@@ -182,6 +182,8 @@ def _curve(
         structure.visits_of(process),
     )
 
+    if own_columns := layouts[0].source_columns.get((structure.source_of(process), name)):  # type: ignore[arg-type]
+        grid.groups[name] = list(dict.fromkeys(own_columns.values()))
     observed = None if grid.is_built_in(name) else grid.observed(name)
     if observed is None:
         rows, values, discrete = grid.rows(at, 1), np.asarray(built_in[name])[shown], True
@@ -220,6 +222,9 @@ def _process_of(name: str, wanted: Any, layouts: list[Layout], grid: Grid) -> st
         for p in layouts[0].formulas
     }
     having = [p for p in wanted or used if name in used[p]]
+    of_sources = [p for p in having if layouts[0].structure.source_of(p) is not None]
+    if len(of_sources) > 1 and of_sources[0] == having[0]:
+        raise ValueError(f"Several sources have {name!r}. Choose one, as in process={having[0]!r}.")
     if having:
         return having[0]
     if not grid.unchanged and not grid.is_built_in(name):

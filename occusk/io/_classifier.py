@@ -17,7 +17,7 @@ from occusk.io._confidence import CONFIDENCE
 from occusk.io._deployments import Periods
 from occusk.io._keys import joined
 from occusk.io._limits import check_cells
-from occusk.io._names import choose_species, fold, usual, visit_names
+from occusk.io._names import choose_species, fold, listed, usual, visit_names
 from occusk.io._recordings import FILE, SITE, TIME, Occasions, Recordings
 from occusk.io._seasons import SeasonChoice, Units
 from occusk.io._sites import finish, other_columns
@@ -165,6 +165,19 @@ def _floor(found: _Highest, given: float | None, logits: bool, n_rows: int) -> f
     return given
 
 
+def _warn_of_silent_sites(recordings: Recordings, heard: IntArray, reading: Reading) -> None:
+    """Warn of sites without a result of any species, where every other site has many."""
+    counts = np.bincount(recordings.sites.codes[heard], minlength=len(recordings.sites.cells))
+    by_site = np.bincount(recordings.sites.codes)
+    # At the rate of the quietest other sites, these would have had several results.
+    rate = np.quantile((counts / by_site)[counts > 0], 0.1)
+    if len(odd := recordings.sites.cells[(counts == 0) & (rate * by_site > 5)]):
+        reading.doubt(
+            f"{len(odd):,} sites have recordings but no result of any species ({listed(odd, 4)}), "
+            "and were taken as silent. If they were not analysed, leave them out of recordings=."
+        )
+
+
 def _visit_covariates(
     occasions: Occasions, has_ends: bool, by_recording: bool, reading: Reading
 ) -> dict[str, Any]:
@@ -297,6 +310,11 @@ def from_classifier(
     )
     units = Units(known.sites, found_seasons)
     occasions = Occasions(known, units.codes, made, length, first)
+    if first is not None and (n_early := np.count_nonzero(known.start < first)):
+        reading.doubt(
+            f"{n_early:,} recordings start before first_occasion, and what precedes it was left "
+            "out. To keep it, give an earlier day."
+        )
     columns = {"species_column": species_column, "time": time, "score": score, "verified": verified}
     found, n_rows = _Highest(known, occasions, columns, reading), 0
     for source, name in files:
@@ -306,6 +324,8 @@ def from_classifier(
     if not found.found or not len(visits := occasions.table):
         raise ValueError("The results hold no score in any occasion.")
     (chosen, several, places), best = found.choose(species), found.table()
+    if len(analysed) < len(files):
+        _warn_of_silent_sites(known, best["recording"].to_numpy(), reading)
     floor = _floor(found, min_confidence, logits, n_rows)
     best = best.assign(species=places[best["species"]]).query("species >= 0").sort_values("score")
     best = best.drop_duplicates(["occasion", "species"], keep="last")

@@ -31,8 +31,9 @@ _OTHERS = re.compile(r"^\.|analysis_params|error_log|species_list", re.I)
 _STAMP = re.compile(
     r"(.*?)[_ -]*((?:19|20)\d\d)-?(\d\d)-?(\d\d)[_T$ -]?(\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?!\d).*"
 )
+_DAY = re.compile(r"(19|20)\d\d[-_]?[01]\d[-_]?[0-3]\d")
 #: A text file is parsed this many bytes at a time, and a frame this many rows.
-_BLOCK_BYTES, _BLOCK_ROWS = 16_000_000, 250_000
+_BLOCK_BYTES, _BLOCK_ROWS = 6_000_000, 250_000
 
 #: The folders and the name of a recording, without the file's ending.
 Name = tuple[str, ...]
@@ -68,8 +69,8 @@ def start_times(names: Sequence[Name]) -> FloatArray:
 def sites_in(names: Sequence[Name], choice: Any, reading: Reading) -> list[str]:
     """Return the site of each recording: its folder, or its name's part before the date."""
     prefixes = [found[1] if (found := _STAMP.fullmatch(name[-1])) else "" for name in names]
-    # Drop the levels that are the same for all, such as the Data folder of each card.
-    paths = [name[:-1] for name in names]
+    # Drop the folders of days, and the levels that are the same for all, such as Data.
+    paths = [tuple(each for each in name[:-1] if not _DAY.fullmatch(each)) for name in names]
     depth = max(map(len, paths))
     varying = [k for k in range(depth) if len({path[k : k + 1] for path in paths}) > 1]
     folders = [

@@ -26,7 +26,9 @@ FILE: tuple[str, ...]
 FILE = ("file", "beginpath", "filepath", "path", "filename", "infile", "beginfile", "recording")
 FILE += ("recordingid", "audiofile")
 SITE = (*PLACE[:-2], "recorder", "recorderid", "aru")
-TIME = ("timestamp", "datetime", "time", "date")
+TIME = ("timestamp", "datetime", "date", "time")
+#: The seconds that a recording without an end may last, without a warning.
+_LONGEST = 3 * 3600
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +157,12 @@ class Recordings:
             raise ValueError(
                 f"No recording was running at the time on {table.where(int(outside.argmax()))}. "
                 "Check the clocks and time zones, and give recordings= the start and end of each."
+            )
+        if self.end is None and (moments.has_time & (clock - self.start[rows] > _LONGEST)).any():
+            reading.doubt(
+                "Some results come over three hours after the start of their site's last "
+                "recording, and were taken as part of it. Check that the two tables have one "
+                "time zone. If the recordings are that long, give them a column end."
             )
         return rows, np.maximum(clock, self.start[rows])
 

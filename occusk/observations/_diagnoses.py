@@ -83,8 +83,8 @@ def warn_of_disagreement(
     p_values = np.nan_to_num([p_value for _, p_value in source_agreement(problem, at)], nan=1.0)
     if p_values.min() < _SIGNIFICANCE / len(names):
         yield (
-            f"The sources disagree about occupancy (p = {p_values.min():.1g} for "
-            f"{names[int(p_values.argmin())]!r}), so the joint estimates may suit none of them. "
+            f"The sources disagree about occupancy, most clearly "
+            f"{names[int(p_values.argmin())]!r}, so the joint estimates may suit none of them. "
             "They may cover different areas, seasons or kinds of site, or one may have false "
             "detections or uneven effort. See occusk.inference.compare_sources, and fit each "
             "alone."

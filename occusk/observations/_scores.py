@@ -260,7 +260,7 @@ class Scores(Observation):
                 "scipy.special.logit, on the floor too, or read them with "
                 "occusk.io.from_classifier."
             )
-        if training and len(y) > 20:
+        if len(y) > 20:
             _check_scale(y, self._floor)
         if training and verified is not None:
             _check_verdicts(np.maximum(y, self._floor), verified, str(self.verified))

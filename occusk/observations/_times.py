@@ -16,10 +16,28 @@ from occusk.observations._base import Covariate, Observation
 
 #: With more different times than this beyond their duration, the units are in doubt.
 _MOST_BEYOND = 5
+#: A time within this share of the duration is the duration, rounded.
+_ROUNDING = 1e-6
 
 
 def _is_time(y: FloatArray) -> BoolArray:
     return y >= 0
+
+
+def _check_ties(found: FloatArray) -> None:
+    """Warn of a time of detection that is far commoner than the slightly shorter ones."""
+    values, counts = np.unique(found, return_counts=True)
+    if len(values) < 10 or counts.max() < 10:
+        return
+    before = np.max([np.append(np.full(k, counts.max()), counts[:-k]) for k in (1, 2, 3)], axis=0)
+    if (is_odd := (counts >= max(10, 0.03 * len(found))) & (counts > 5 * before)).any():
+        k = int(np.argmax(counts * is_odd))
+        warn(
+            f"{counts[k]:,} detections have a time of exactly {values[k]:g}. If they are misses on "
+            "shorter visits, or rounded ones, give each visit its own duration, and record a miss "
+            "as that or more.",
+            DataWarning,
+        )
 
 
 _TIMES = Records(
@@ -150,11 +168,16 @@ class TimeToDetection(Observation):
 
     def _prepared(self, y: FloatArray, *, training: bool, duration: Any = None) -> FloatArray:
         limit = self._limit(duration)
-        if training and len(y) > 20 and (y < limit).all():
-            raise ValueError(
+        y = np.where(np.abs(y - limit) < _ROUNDING * limit, limit, y)
+        if len(y) > 20 and (y < limit).all():
+            text = (
                 "No time in y reaches its visit's duration, so no visit is a miss. Record a miss "
                 "as the duration, not as NaN or 0, and give both in the same units."
             )
+            if training:
+                raise ValueError(text)
+            warn(text, DataWarning)
+        _check_ties(y[(y < limit) & (y > 0)])
         if self.distribution == "weibull" and not y.all():
             raise ValueError(
                 f"y holds {np.count_nonzero(y == 0):,} times of zero, to which the Weibull gives "
@@ -168,7 +191,7 @@ class TimeToDetection(Observation):
                 "coarse to tell the rate: use plain detections.",
                 DataWarning,
             )
-        if training and len(np.unique(y[y > limit])) > _MOST_BEYOND:
+        if len(np.unique(y[y > limit])) > _MOST_BEYOND:
             warn(
                 f"{np.count_nonzero(y > limit):,} times in y, up to {y.max():g}, exceed their "
                 "visit's duration, and are taken as misses. Check that the two have the same "

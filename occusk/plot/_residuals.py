@@ -11,11 +11,14 @@ from occusk._encoding.stems import stem_columns
 from occusk._encoding.table import Column, Table, is_factor, is_missing, stack
 from occusk._fit import (
     Model,
+    fit_of,
 )
+from occusk._numerics.latent.density import SOURCE
 from occusk._runtime import held_warnings
 from occusk._typing import BoolArray, FloatArray, Seed, TableLike
 from occusk.inference import residuals
 from occusk.inference._residuals import by_step
+from occusk.inference._species import is_community, one_species
 from occusk.plot._style import COLORS, GREY, axes, legend, literal
 
 if TYPE_CHECKING:
@@ -29,6 +32,8 @@ def plot_residuals(
     *,
     process: str = "occupancy",
     against: str | int = "fitted",
+    species: Any = None,
+    source: str | None = None,
     random_state: Seed = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -46,6 +51,8 @@ def plot_residuals(
         `"fitted"`; `"normal"`, for a quantile plot; or any covariate of X, in the model or not. A
         visit covariate, like fitted detection, is averaged over a site's visits. Over several
         seasons there is a point for each season of a site, and `"season"` will do too.
+    species, source : label or None
+        Which one to draw, in a community or among several sources.
     random_state : int, generator or None
     ax : Axes, optional
 
@@ -63,6 +70,15 @@ def plot_residuals(
     'Occupancy residual'
     """
     check_choice("process", process, ("occupancy", "detection"))
+    if species is not None or not (
+        is_community(model) and fit_of(model).encoder.structure.has_fast_path
+    ):
+        model, y = one_species(model, y, species)
+    sources = fit_of(model).encoder.structure.sources
+    tables: dict[Any, Any] = {None: y} if sources is None else sources.split(y)
+    if source is not None or len(tables) > 1:
+        check_choice("source", source, tables)
+    y = tables[source] if source is not None else y
     values = residuals(model, X, y, random_state=random_state)[process].to_numpy()
     shown = ~np.isnan(values)
     if against != "normal":
@@ -108,6 +124,12 @@ def _along(model: Model, X: TableLike, y: Any, process: str, against: Any) -> tu
     columns = encoded.encoder.layout.visit_columns.get(name) or stem_columns(name, table.names)
     if name == seasons.kind and name not in table.names and n_steps > 1:
         return name, pd.Categorical.from_codes(np.arange(len(made)) % n_steps, seasons.names)
+    layout, (source, *_) = (
+        encoded.encoder.layout,
+        encoded.problem.histories.given.get(SOURCE, [None]),
+    )
+    if own := layout.source_columns.get((source, name)):  # type: ignore[arg-type]
+        columns = [own.get(k, own[min(own)]) for k in range(encoded.y.shape[1])]
     if name in table.names or len(columns) not in (encoded.y.shape[1], n_steps):
         table.require([name], "against=")
         return name, table.column(name).repeat(len(made) // len(table))

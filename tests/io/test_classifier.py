@@ -122,6 +122,15 @@ def test_silence_is_never_guessed(tmp_path):
     assert y.shape == (2, 2)
 
 
+def test_early_recordings_and_sites_without_any_result_are_reported():
+    with pytest.warns(DataWarning, match="before first_occasion"):
+        io.from_classifier(ROWS, FILES, species=WREN[0], first_occasion="2024-05-01 12:00")
+    files = [f"{s}/2024050{d}/2024050{d}_050000.WAV" for s in "abc" for d in range(1, 9)]
+    rows = pd.DataFrame({"file": files[:16], "species": "wren", "confidence": 0.5})
+    with pytest.warns(DataWarning, match=r"no result of any species \(c\)"):
+        assert io.from_classifier(rows, files).y.shape == (3, 8)
+
+
 def test_no_reader_ignores_a_confidence():
     results, recordings = by_time()
     deployments = recordings.groupby("site", as_index=False).min().assign(end="2024-05-04")
@@ -172,6 +181,7 @@ def test_the_command_line_fits_sources_and_times(tmp_path):
         arguments += ["--source", name, kind, tmp_path / f"{name}.csv"]
     arguments += ["--report", tmp_path / "report.html", "--n-resamples", 5]
     assert_allclose(fitted_by_command(*arguments), expected.params_, atol=1e-6)
+    assert "Not drawn" not in (tmp_path / "report.html").read_text(encoding="utf-8")
     X, y, truth = make_time_survey(100, return_truth=True, random_state=0)
     X.assign(y1=y[:, 0], y2=y[:, 1]).to_csv(tmp_path / "times.csv", index=False)
     found = fitted_by_command(

@@ -28,7 +28,7 @@ from occusk.observations import (
     TimeToDetection,
     check_observation,
 )
-from occusk.plot import plot_scores
+from occusk.plot import plot_residuals, plot_scores
 
 N_SEASONS, FLOOR = 3, -3.2
 #: Each with the true intercepts of its processes. The first also has the slope -0.5 on wind.
@@ -178,12 +178,16 @@ def test_a_community_over_seasons_recovers_its_species(kind):
         f"s{k}": survey(kind, 70, 2, seed=0, shift=shift) for k, shift in enumerate([-1.5, 0, 1.5])
     }
     (X, _, observation), y = surveys["s0"], {name: own[1] for name, own in surveys.items()}
+    if kind == "sources":  # One source does not record one species.
+        y["s0"]["point"] = np.nan
     family = MultiSeason(observation=observation)
     model = OccupancyMLE("elev", "wind", family=Community(family)).fit(X, y)
     alone = OccupancyMLE("elev", "wind", family=family).fit(X, y["s2"])
     assert np.abs(model.predict(X)[..., 2] - alone.predict(X)).mean() < 0.06
     assert model.predict_presence(X, y).mean(axis=(0, 1)).argsort().tolist() == [0, 1, 2]
     assert abs(inference.residuals(model, X, y)["detection"].std() - 1) < 0.2
+    expected = model.predict_presence(X, y).sum(axis=2).ravel()
+    assert_allclose(model.predict_richness(X, y)["estimate"], expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -207,6 +211,20 @@ def test_a_time_beyond_the_duration_is_a_miss_whatever_it_is():
     assert_allclose(clone(model).fit(X, coded).params_, model.params_, atol=1e-6)
     in_seconds = clone(model).fit(X.assign(minutes=60 * X["minutes"]), 60 * y)
     assert_allclose(in_seconds.predict(X), model.predict(X), atol=1e-6)
+    in_hours = clone(model).fit(X.assign(minutes=X["minutes"] / 60), (y / 60).round(9))
+    assert_allclose(in_hours.predict(X), model.predict(X), atol=1e-6)
+
+
+def test_new_records_are_checked_as_those_of_a_fit_are():
+    model, X, y = fitted("times")
+    with (
+        pytest.warns(DataWarning, match="no visit is a miss"),
+        pytest.warns(DataWarning, match="exactly"),
+    ):
+        model.predict_presence(X, y / 60)
+    model, X, y = fitted("scores")
+    with pytest.raises(ValueError, match="pass floor=-1"):
+        model.predict_presence(X, y.clip(lower=-1))
 
 
 def test_a_time_of_zero_is_accepted_or_has_a_remedy():
@@ -223,6 +241,12 @@ def test_a_time_of_zero_is_accepted_or_has_a_remedy():
     [
         ("times", lambda X, y: (X, y.mask(y.ge(X.minutes, axis=0))), "no visit is a miss"),
         ("times", lambda X, y: (X, 60 * y), "same units"),
+        ("times", lambda X, y: (X.assign(minutes=9.0), y), "exactly 5"),
+        (
+            "times",
+            lambda X, y: (X.assign(minutes=X.minutes / 60), (y / 60).round(4)),
+            "exactly 0.0833",
+        ),
         ("times", lambda X, y: (X.assign(minutes=X.minutes.shift()), y), "'minutes' is nan"),
         ("times", lambda X, y: (X.drop(columns="minutes"), y), "needs 'minutes'"),
         ("scores", lambda X, y: (X, expit(y)), "like confidences"),
@@ -334,6 +358,9 @@ def test_each_source_has_its_own_predictions_and_effects_in_the_order_of_y():
     )
     found = inference.contrast(model, {"wind": 1}, {"wind": 0}, "detection[times]", "link")
     assert found["estimate"] == pytest.approx(b["[times] wind"])
+    with pytest.raises(ValueError, match="Several sources have 'wind'"):
+        inspection.effect(model, X, "wind")
+    assert curve["wind"].max() == pytest.approx(X.filter(like="point_wind").max(axis=None))
     wider = clone(model).set_params(family__observation__counts__size="elev").fit(X, y)
     assert list(wider.params_["size"].index) == ["[counts] Intercept", "[counts] elev"]
 
@@ -352,3 +379,12 @@ def test_sources_that_disagree_are_named(overlap):
     test = inference.goodness_of_fit(model, X, y, n_resamples=39, random_state=0)
     assert test.by_statistic["[camera] agreement"] < 0.05
     assert list(test.by_part.index) == ["point", "camera"]
+
+
+def test_the_residuals_of_one_source_are_drawn_against_its_own_covariate():
+    X, y, observation = survey("sources", 100, 2)
+    model = OccupancyMLE("elev", "wind", family=MultiSeason(observation=observation)).fit(X, y)
+    drawn = plot_residuals(model, X, y, against="wind", source="point").lines[1].get_xdata()
+    wind = X.filter(like="point_wind").to_numpy().reshape(-1, 3)
+    means = pd.DataFrame(wind).where(y["point"].notna().to_numpy().reshape(-1, 3)).mean(axis=1)
+    assert_allclose(drawn, means.dropna())

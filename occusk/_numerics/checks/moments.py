@@ -19,6 +19,8 @@ from occusk._typing import FloatArray
 _STEP = 1e-3
 #: A survey is simulated until there are this many sites, or this many visits.
 _ENOUGH_SITES, _ENOUGH_VISITS = 2000, 60_000
+#: If the coefficients leave a smaller share of a variance, a few rare histories make up the rest.
+_LEAST_LEFT = 0.01
 #: Takes a problem, its predictors and their slopes, and gives (n_statistics, n_sites).
 Statistics = Callable[[Any, Predictors, Predictors], FloatArray]
 
@@ -64,13 +66,13 @@ class Moments(NamedTuple):
     def p_value(self, chosen: Sequence[int]) -> float:
         """Test some of the statistics together. It is NaN if the fit leaves nothing to test."""
         variances, axes = np.linalg.eigh(self.covariance[np.ix_(chosen, chosen)])
-        kept = variances > 1e-4
+        kept = variances > _LEAST_LEFT
         squares = (self.totals[list(chosen)] @ axes[:, kept]) ** 2 / variances[kept]
         return float(chi2.sf(squares.sum(), kept.sum())) if kept.any() else np.nan
 
     def z(self, k: int) -> float:
         variance = self.covariance[k, k]
-        return float(self.totals[k] / np.sqrt(variance)) if variance > 1e-4 else np.nan
+        return float(self.totals[k] / np.sqrt(variance)) if variance > _LEAST_LEFT else np.nan
 
 
 def variance_scores(problem: Problem, at: Predictors, process: int) -> FloatArray:

@@ -315,7 +315,7 @@ class Problem(ABC):
     def less_offsets(self, starts: FloatArray) -> FloatArray:
         """Subtract the mean of each offset from the intercepts of `starts`, in place."""
         for own, extra in zip(self.slices, self.extras, strict=False):
-            if extra.offset is not None:
+            if extra.offset is not None and len(extra.offset):
                 starts[..., own.start] -= extra.offset.mean()
         return starts
 

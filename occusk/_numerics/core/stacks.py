@@ -59,6 +59,8 @@ def dot(left: FloatArray, right: FloatArray) -> FloatArray:
 def times(stack: FloatArray, matrix: FloatArray) -> FloatArray:
     """Return stack @ matrix by one product, in the order of `stack`."""
     shape = (*stack.shape[:-1], matrix.shape[1])
+    if not len(matrix):
+        return np.zeros(shape)
     if is_interleaved(stack):
         product = np.dot(matrix.T, stack.T.reshape(len(matrix), -1))
         return np.asarray(product.reshape(shape[::-1]).T)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -138,13 +139,20 @@ class DensityChainEvaluation(_DensityEvaluation, ChainEvaluation):
         ]
 
     def log_emission(self) -> FloatArray:
+        return self.by_step(self._by_presence()[self.present], self.problem.n_steps)
+
+    def _by_presence(self) -> FloatArray:
+        """Return the log-probability of each step's records: without the species, and with it."""
         totals = np.zeros((2, self.shape[0], self.problem.counts.size))
+        is_known = self.problem.n_steps == 1 and not self.problem.chain.has_false_detections
+        if is_known:
+            totals[0] = np.maximum(self.histories.log_if_empty, LOG_ZERO)
         for part, terms in self._terms:
             steps, first = part.visits.steps, int(part.density.is_silent_when_empty)
             totals[first:] += steps.sum_by_site(terms.log_probability)
-            if first:
+            if first and not is_known:
                 totals[0] += LOG_ZERO * steps.sum_by_site(part.y != part.density.missed(part.given))
-        return self.by_step(totals[self.present], self.problem.n_steps)
+        return totals
 
     def _compiled(self, order: int, weights: FloatArray | None = None) -> None:
         return None
@@ -158,6 +166,63 @@ class DensityChainEvaluation(_DensityEvaluation, ChainEvaluation):
                 )
                 self._add_cross_curvatures(found.information, part, terms, shares, weights)
         return found
+
+
+class DensitySeasonEvaluation(DensityChainEvaluation):
+    """One season of a site that is empty or occupied, where the recursions have a closed form."""
+
+    @cached_property
+    def _occupancy(self) -> tuple[Outcome, Outcome]:
+        link, predictor = self.problem.links[0], self.predictors[0]
+        if self.with_derivatives:
+            return link.outcomes(predictor)
+        full, empty = link.log_probabilities(predictor)
+        return Outcome(full, full, full), Outcome(empty, empty, empty)
+
+    @cached_property
+    def _posterior(self) -> tuple[FloatArray, FloatArray]:
+        """Each site's log-likelihood, and the probability that it is occupied."""
+        (full, empty), (if_empty, if_full) = self._occupancy, self._by_presence()
+        if_empty += empty.log_probability
+        if_full += full.log_probability
+        gap = if_full - if_empty
+        odds = np.exp(np.maximum(-np.abs(gap), -700.0))  # An underflow is slow.
+        total = np.maximum(if_full, if_empty) + np.log1p(odds)
+        return total, np.maximum(gap > 0, odds) / (1 + odds)
+
+    @cached_property
+    def log_likelihood(self) -> FloatArray:
+        return self._posterior[0]
+
+    def _expected(self, *parts: str) -> list[list[FloatArray]]:
+        (full, empty), chance, found = self._occupancy, self._posterior[1], {}
+        for name in parts:
+            found[name, 0] = chance * getattr(full, name) + (1 - chance) * getattr(empty, name)
+        for part, terms in self._terms:
+            share = part.visits.sites.spread(chance)
+            for name, (j, k) in product(parts, enumerate(part.processes)):
+                *others, own = terms.slopes[j] if name == "slope" else terms.curvatures[j, j]
+                found[name, k] = share * own + (1 - share) * others[0] if others else share * own
+        return [[found[name, k] for k in range(len(self.predictors))] for name in parts]
+
+    def at_visits(self, process: int, states: list[int]) -> FloatArray:
+        chance = self.problem.visits_of(process).sites.spread(self._posterior[1])
+        return np.asarray(chance if states == [1] else 1 - chance)
+
+    def _score_variance(self, weights: FloatArray) -> FloatArray:
+        problem, (full, empty), chance = self.problem, self._occupancy, self._posterior[1]
+        # By how much the score of an occupied site exceeds that of an empty one.
+        gaps = np.empty((self.shape[0], problem.n_coefficients, self.shape[1]))
+        np.multiply(
+            (full.slope - empty.slope)[:, None], problem.designs[0].T, gaps[:, problem.slices[0]]
+        )
+        for part, terms in self._terms:
+            for slope, k in zip(terms.slopes, part.processes, strict=True):
+                by_visit = (slope[1] - slope[0] if len(slope) > 1 else slope[0])[:, None]
+                gaps[:, problem.slices[k]] = part.visits.sites.sum_by_site(
+                    by_visit * problem.designs[k].T
+                )
+        return np.asarray((gaps * (chance * (1 - chance) * weights)[:, None]) @ gaps.mT)
 
 
 class DensityAbundanceEvaluation(_DensityEvaluation):

@@ -271,7 +271,9 @@ class ChainEvaluation(Evaluation):
             _, slopes, curvatures, variance = found
         else:
             slopes, curvatures = self._expected("slope", "curvature")
-            variance, self.log_likelihood = self._score_variance(weights), self.forward[0]
+            variance = self._score_variance(weights)
+            if "forward" in vars(self):  # This spares a pass of the kernel.
+                self.log_likelihood = self.forward[0]
         information = -variance
         for k, curvature in enumerate(curvatures):
             self.add_curvature(information, k, curvature, weights)

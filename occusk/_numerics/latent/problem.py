@@ -29,6 +29,7 @@ from occusk._numerics.latent.abundance import Abundance, AbundanceEvaluation
 from occusk._numerics.latent.density_engine import (
     DensityAbundanceEvaluation,
     DensityChainEvaluation,
+    DensitySeasonEvaluation,
 )
 from occusk._numerics.latent.engine import ChainEvaluation
 from occusk._numerics.latent.evaluation import Evaluation, draw_index
@@ -52,7 +53,12 @@ def _evaluation_of(chain: Hidden) -> type[Evaluation]:
         return SpeciesEvaluation
     if isinstance(chain, Abundance):
         return AbundanceEvaluation if chain.density is None else DensityAbundanceEvaluation
-    return ChainEvaluation if chain.density is None else DensityChainEvaluation
+    if chain.density is None:
+        return ChainEvaluation
+    is_one_season = (
+        isinstance(chain, HiddenChain) and not chain.transition and chain.present == (0, 1)
+    )
+    return DensitySeasonEvaluation if is_one_season else DensityChainEvaluation
 
 
 @dataclass(frozen=True, eq=False)
@@ -298,8 +304,8 @@ class ChainProblem(ChainSurvey):
         grid = self._with_intercepts(
             np.array([[*hidden, *each] for hidden in own for each in candidates])
         )
-        if len(candidates) == 1:
-            return grid
+        if len(candidates) == 1 or not self.n_sites:
+            return grid[:: len(candidates)]
         sites = np.arange(0, self.n_sites, 1 + self.n_sites // _TRIAL_SITES)
         values = self.take(sites).log_likelihood(grid, np.zeros(len(grid), dtype=np.intp))
         order = np.argsort(-values.reshape(len(own), -1), axis=1, kind="stable")

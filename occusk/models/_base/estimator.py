@@ -42,7 +42,8 @@ _MOST_WITH_SPECIES = 1_000_000
 _COEFFICIENTS = ("params_", "covariance_", "standard_errors_")
 _RANDOM = ("variance_components_", "random_effects_")
 _GENERAL = (
-    "OccupancyMLE, PenalizedOccupancy, PenalizedOccupancyCV, OccupancyGAM or BayesianOccupancy"
+    "OccupancyMLE, PenalizedOccupancy, PenalizedOccupancyCV, OccupancyGAM, BoostedOccupancy or "
+    "BayesianOccupancy"
 )
 _FOR_COMMUNITIES = "OccupancyMLE, OccupancyGAM or BayesianOccupancy"
 
