@@ -109,7 +109,7 @@ def source_columns(
     sources, k = structure.sources, structure.source_of(process)
     assert sources is not None
     own, source = np.flatnonzero(sources.of_visit == k), sources.names[k]
-    for stem in f"{source}_{name}", name:
+    for stem in sorted([f"{source}_{name}", name], key=lambda stem: stem not in declared):
         if stem not in declared and table.has(stem):
             return {} if stem == name else dict.fromkeys(own.tolist(), stem)
         if columns := declared.get(stem) or stem_columns(stem, table.names):

@@ -1,6 +1,6 @@
 """The difference between a target's values at two rows of its design."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +9,8 @@ from occusk._numerics.core.links import Link
 from occusk._numerics.core.problem import Predictors
 from occusk._typing import FloatArray, IntArray, TableLike
 
-if TYPE_CHECKING:
-    from occusk._fit.base import Fit
 
-
-def differences(
-    fit: "Fit", X: TableLike, target: str, rows: IntArray, scale: Link | None
-) -> Derived:
+def differences(fit: Any, X: TableLike, target: str, rows: IntArray, scale: Link | None) -> Derived:
     """Do the work of `Fit.differences`."""
     if not fit.is_linear:
         chances = fit.predict(X, target).ravel()[rows]
@@ -44,4 +39,5 @@ def differences(
         values = values[..., rows] if scale is None else scale.inverse(values[..., rows])
         return np.asarray(values[..., 0] - values[..., 1])
 
-    return fit.linearize(encoded, statistic)
+    found: Derived = fit.linearize(encoded, statistic)
+    return found

@@ -74,6 +74,10 @@ def residuals(
             sources.split(y).items(), spawn(random_state, len(sources.names)), strict=False
         )
     }
+    if not tables:
+        raise ValueError("y is all NaN, and so has no residuals.")
+    blank, given = next(iter(tables.values())) * np.nan, y.columns.unique(sources.names.name)
+    tables = {name: tables.get(name, blank) for name in sources.names if name in given}
     return interleaved(pd.concat(tables, names=[sources.names.name]), len(tables))
 
 

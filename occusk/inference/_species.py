@@ -1,7 +1,7 @@
 """Apply a tool for one species to each species of a community."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from occusk._encoding.histories import as_one_table, site_index
 from occusk._encoding.species import species_labels
 from occusk._fit import Model, find_fit, fit_of, replica
 from occusk._runtime import held_warnings, warn
+
+Given = TypeVar("Given")
 
 
 def is_community(model: object) -> bool:
@@ -53,9 +55,9 @@ def interleaved(table: pd.DataFrame, n_parts: int) -> pd.DataFrame:
     return table.iloc[order].reorder_levels([*range(1, table.index.nlevels), 0])
 
 
-def one_species(model: Any | Model, y: Any, species: Any) -> tuple[Any, Any]:
+def one_species(model: Given, y: Any, species: Any) -> tuple[Given | Model, Any]:
     """Return the model and histories of the species of a community that a plot is to draw."""
-    if not is_community(model):
+    if not (isinstance(model, Model) and is_community(model)):
         if species is not None:
             raise ValueError("species= is for a community. Leave it out.")
         return model, y

@@ -312,8 +312,8 @@ def from_classifier(
     occasions = Occasions(known, units.codes, made, length, first)
     if first is not None and (n_early := np.count_nonzero(known.start < first)):
         reading.doubt(
-            f"{n_early:,} recordings start before first_occasion, and what precedes it was left "
-            "out. To keep it, give an earlier day."
+            f"{n_early:,} recordings start before the first occasion, and what precedes it was "
+            "left out. To keep it, give an earlier day."
         )
     columns = {"species_column": species_column, "time": time, "score": score, "verified": verified}
     found, n_rows = _Highest(known, occasions, columns, reading), 0

@@ -27,7 +27,7 @@ class Events(NamedTuple):
     order: tuple[int, int] | None = None
 
 
-class Covariate(NamedTuple):
+class ToldCovariate(NamedTuple):
     """A covariate of X that an observation model is told of."""
 
     name: str
@@ -137,7 +137,7 @@ class Observation(BaseEstimator, ABC):  # type: ignore[misc]
         return None
 
     @property
-    def _covariates(self) -> Mapping[str, Covariate]:
+    def _covariates(self) -> Mapping[str, ToldCovariate]:
         """The covariates that the methods take as further keywords, with a value for each visit."""
         return {}
 

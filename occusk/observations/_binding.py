@@ -31,7 +31,7 @@ from occusk.observations._sources import grouped, process_names
 _WIDEST_SCALE = 30.0
 
 
-class _Part(NamedTuple):
+class _SourceModel(NamedTuple):
     """The observation model of one source, or of the whole survey, with its records."""
 
     source: str | None
@@ -100,16 +100,16 @@ class BoundObservation:
         return cls(model, cells, SourceColumns(records, columns.columns, columns.places))
 
     @cached_property
-    def _parts(self) -> list[_Part]:
+    def _parts(self) -> list[_SourceModel]:
         found = []
         for k, (source, model) in enumerate(self.model._parts().items()):
             cells = (
                 self.cells if self.sources is None else self.cells[:, self.sources.of_visit == k]
             )
-            found.append(_Part(source, model, cells, dict(model._links_for(cells))))
+            found.append(_SourceModel(source, model, cells, dict(model._links_for(cells))))
         return found
 
-    def _by_process(self) -> dict[str, tuple[_Part, str]]:
+    def _by_process(self) -> dict[str, tuple[_SourceModel, str]]:
         """Return each process in order, with its part and the part's own name for it."""
         found = {
             process: (part, name)

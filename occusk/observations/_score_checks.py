@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from occusk._encoding.structure import Error
-from occusk._numerics.checks.moments import Moments, site_sums, variance_scores
+from occusk._numerics.checks.moments import SiteMoments, site_sums, variance_scores
 from occusk._numerics.core.problem import Predictors, Problem
 from occusk._typing import FloatArray
 
@@ -50,7 +50,7 @@ def _statistics(problem: Problem, at: Predictors, slopes: Predictors) -> FloatAr
 
 def warn_of_misfit(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
     """Warn of noise that differs among sites, and of scores that are skewed."""
-    moments = Moments.of(problem, at, _statistics)
+    moments = SiteMoments.of(problem, at, _statistics)
     if problem.added[-4].random is None and moments.z(0) > _CRITICAL_Z:
         yield (
             "The noise differs among sites more than the model allows. A noisy site then passes "

@@ -14,7 +14,7 @@ from occusk._numerics.latent.density import LOG_ZERO, RecordTerms
 from occusk._runtime import warn
 from occusk._typing import FloatArray
 from occusk.exceptions import DataWarning
-from occusk.observations._base import Covariate, Observation
+from occusk.observations._base import Observation, ToldCovariate
 from occusk.observations._detections import any_of, any_of_outcomes
 from occusk.observations._score_checks import warn_of_misfit, warn_of_overlap
 
@@ -29,7 +29,7 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _LARGEST_LOGIT = 40.0
 
 
-class _Normal(NamedTuple):
+class _ScoreClass(NamedTuple):
     """A score's log-density in one class, with derivatives in the mean and in the log of the sd."""
 
     log_density: FloatArray
@@ -38,7 +38,7 @@ class _Normal(NamedTuple):
     curvatures: tuple[FloatArray, ...] = ()
 
     @classmethod
-    def of(cls, y: Any, censored: Any, mean: Any, log_sd: Any, derivatives: bool) -> "_Normal":
+    def of(cls, y: Any, censored: Any, mean: Any, log_sd: Any, derivatives: bool) -> "_ScoreClass":
         precision = np.exp(-np.clip(log_sd, -50.0, 50.0))
         z = np.asarray((y - mean) * precision)
         logs = np.asarray(-0.5 * z**2 - (log_sd + _LOG_ROOT_TWO_PI))
@@ -136,7 +136,7 @@ class Scores(Observation):
     ) -> Any:
         y, censored = np.maximum(y, self._floor), y <= self._floor
         noise, signal = (
-            _Normal.of(y, censored, mean, np.log(sd), False).log_density
+            _ScoreClass.of(y, censored, mean, np.log(sd), False).log_density
             for mean, sd in ((noise_mean, noise_sd), (signal_mean, signal_sd))
         )
         with np.errstate(divide="ignore"):
@@ -206,7 +206,7 @@ class Scores(Observation):
         self, y: Any, state: Any, links: Any, at: Any, derivatives: bool, verified: Any = np.nan
     ) -> RecordTerms:
         noise, signal = (
-            _Normal.of(y, y <= self._floor, at[k], at[k + 1], derivatives) for k in (1, 3)
+            _ScoreClass.of(y, y <= self._floor, at[k], at[k + 1], derivatives) for k in (1, 3)
         )
         holds, lacks = any_of_outcomes(state, links[0], at[0])
         if_noise = lacks.log_probability + np.where(verified == 1, LOG_ZERO, noise.log_density)
@@ -242,8 +242,8 @@ class Scores(Observation):
         return None if self.floor is None else self._floor
 
     @property
-    def _covariates(self) -> Mapping[str, Covariate]:
-        return {} if self.verified is None else {"verified": Covariate(self.verified, np.nan)}
+    def _covariates(self) -> Mapping[str, ToldCovariate]:
+        return {} if self.verified is None else {"verified": ToldCovariate(self.verified, np.nan)}
 
     def _records(self, y: FloatArray | None = None) -> Records:
         return _SCORES

@@ -12,7 +12,7 @@ from occusk._numerics.latent.density import LOG_ZERO, RecordTerms
 from occusk._runtime import warn
 from occusk._typing import BoolArray, FloatArray
 from occusk.exceptions import DataWarning
-from occusk.observations._base import Covariate, Observation
+from occusk.observations._base import Observation, ToldCovariate
 
 #: With more different times than this beyond their duration, the units are in doubt.
 _MOST_BEYOND = 5
@@ -160,8 +160,12 @@ class TimeToDetection(Observation):
         return "duration" if isinstance(self.duration, str) else float(self.duration)
 
     @property
-    def _covariates(self) -> Mapping[str, Covariate]:
-        return {"duration": Covariate(self.duration, 2.0)} if isinstance(self.duration, str) else {}
+    def _covariates(self) -> Mapping[str, ToldCovariate]:
+        return (
+            {"duration": ToldCovariate(self.duration, 2.0)}
+            if isinstance(self.duration, str)
+            else {}
+        )
 
     def _records(self, y: FloatArray | None = None) -> Records:
         return _TIMES

@@ -78,7 +78,7 @@ def plot_residuals(
     tables: dict[Any, Any] = {None: y} if sources is None else sources.split(y)
     if source is not None or len(tables) > 1:
         check_choice("source", source, tables)
-    y = tables[source] if source is not None else y
+    y = tables.get(source, next(iter(tables.values()), y))
     values = residuals(model, X, y, random_state=random_state)[process].to_numpy()
     shown = ~np.isnan(values)
     if against != "normal":

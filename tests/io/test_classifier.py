@@ -123,7 +123,7 @@ def test_silence_is_never_guessed(tmp_path):
 
 
 def test_early_recordings_and_sites_without_any_result_are_reported():
-    with pytest.warns(DataWarning, match="before first_occasion"):
+    with pytest.warns(DataWarning, match="before the first occasion"):
         io.from_classifier(ROWS, FILES, species=WREN[0], first_occasion="2024-05-01 12:00")
     files = [f"{s}/2024050{d}/2024050{d}_050000.WAV" for s in "abc" for d in range(1, 9)]
     rows = pd.DataFrame({"file": files[:16], "species": "wren", "confidence": 0.5})

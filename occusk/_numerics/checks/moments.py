@@ -31,7 +31,7 @@ def site_sums(problem: Problem, process: int, by_row: FloatArray) -> FloatArray:
     return by_row if rows is None else rows.sum_by_site(by_row)
 
 
-class Moments(NamedTuple):
+class SiteMoments(NamedTuple):
     """The totals of some statistics, and their covariance, less what the coefficients explain.
 
     Before that, each had a variance of one.
@@ -41,7 +41,7 @@ class Moments(NamedTuple):
     covariance: FloatArray
 
     @classmethod
-    def of(cls, problem: Any, at: Predictors, statistics: Statistics) -> "Moments":
+    def of(cls, problem: Any, at: Predictors, statistics: Statistics) -> "SiteMoments":
         def by_site(own: Problem, at: Predictors) -> FloatArray:
             slopes = own.site_slopes(at)[1]
             parts = enumerate(zip(slopes, own.designs, strict=True))
@@ -104,5 +104,5 @@ def source_agreement(problem: Any, at: Predictors) -> list[tuple[float, float]]:
                 into[-1, sites] = site_sums(own, 0, slopes[0] * (pick(at)[0] - centre).round(9))
         return found.reshape(-1, whole.n_sites)
 
-    moments, firsts = Moments.of(problem, at, statistics), range(0, n_sources * width, width)
+    moments, firsts = SiteMoments.of(problem, at, statistics), range(0, n_sources * width, width)
     return [(moments.z(first), moments.p_value(range(first, first + width))) for first in firsts]

@@ -24,7 +24,7 @@ from occusk._typing import FloatArray, IntArray
 _NEGLIGIBLE = 20.0
 
 
-class _Part(NamedTuple):
+class _SourceTerms(NamedTuple):
     """The visits of one source, or all of them, with their density and its arguments."""
 
     density: Density
@@ -53,7 +53,7 @@ class _DensityEvaluation(Evaluation):
         """By hidden state, the `state` that a density takes: 0 or 1, or a number of animals."""
 
     @cached_property
-    def parts(self) -> list[_Part]:
+    def parts(self) -> list[_SourceTerms]:
         problem, found = self.problem, []
         for density, own, visits in zip(
             problem.chain.parts, problem.chain.part_processes, problem.sources, strict=True
@@ -61,11 +61,16 @@ class _DensityEvaluation(Evaluation):
             y = self.histories.values[..., visits.rows]
             given = {key: self.histories.given[key][visits.rows] for key in density.examples}
             at = [problem.links[k] for k in own], [self.predictors[k] for k in own]
-            found.append(_Part(density, own, visits, y, *at, given))
+            found.append(_SourceTerms(density, own, visits, y, *at, given))
         return found
 
     def _add_cross_curvatures(
-        self, information: FloatArray, part: _Part, terms: RecordTerms, shares: Any, weights: Any
+        self,
+        information: FloatArray,
+        part: _SourceTerms,
+        terms: RecordTerms,
+        shares: Any,
+        weights: Any,
     ) -> None:
         """Add the information between different processes of one visit.
 
@@ -108,7 +113,7 @@ class _DensityEvaluation(Evaluation):
         return totals
 
 
-def _evaluated(part: _Part) -> IntArray:
+def _evaluated(part: _SourceTerms) -> IntArray:
     """Return the values of `state`, of 0 and 1, at which a density has to be computed."""
     return np.arange(int(part.density.is_silent_when_empty), 2)
 
@@ -120,11 +125,11 @@ class DensityChainEvaluation(_DensityEvaluation, ChainEvaluation):
     def present(self) -> IntArray:
         return np.array(self.chain.present)
 
-    def _states(self, part: _Part) -> list[list[int]]:
+    def _states(self, part: _SourceTerms) -> list[list[int]]:
         return [np.flatnonzero(self.present == value).tolist() for value in _evaluated(part)]
 
     @cached_property
-    def _terms(self) -> list[tuple[_Part, RecordTerms]]:
+    def _terms(self) -> list[tuple[_SourceTerms, RecordTerms]]:
         return [(p, p.terms(_evaluated(p), derivatives=self.with_derivatives)) for p in self.parts]
 
     @cached_property
@@ -275,7 +280,7 @@ class DensityAbundanceEvaluation(_DensityEvaluation):
         return total, self.initial[None], np.exp(joint - total)[None]
 
     @cached_property
-    def _terms(self) -> list[tuple[_Part, RecordTerms, FloatArray]]:
+    def _terms(self) -> list[tuple[_SourceTerms, RecordTerms, FloatArray]]:
         """Each part's terms, and the probability of each number of animals at its visits."""
         states = self.backward[0][0]
         return [
