@@ -122,9 +122,8 @@ def read_histories(y: Any, records: Records = DETECTIONS) -> FloatArray:
     if not unusual.any():
         return values
     invalid = np.isinf(values)
-    distinct, place = np.unique(values[unusual & ~invalid], return_inverse=True)
-    if len(distinct):
-        invalid[unusual & ~invalid] = ~records.is_valid(distinct)[place]
+    if (finite := unusual & ~invalid).any():
+        invalid[finite] = ~records.is_valid(values[finite])
     if invalid.any():
         site, visit = np.argwhere(invalid)[0]
         cell = cells[site, visit]

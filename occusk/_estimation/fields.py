@@ -57,9 +57,11 @@ def warn_of_ranges(encoder: Encoder, model: Mixed, parameters: FloatArray) -> No
     for k, field, j in model.fields:
         for bound, meaning in zip(field.prior.bounds, meanings, strict=True):
             if abs(parameters[j + 1] - bound) < 1e-3 and abs(parameters[j]) > 0.01:
+                others = {"OccupancyGAM", "BayesianOccupancy"} - {encoder.owner}
                 warn(
                     f"The range of {placed_terms(encoder)[k].term.name} is at its limit, so "
-                    f"{meaning}. OccupancyGAM and BayesianOccupancy give it a prior.",
+                    f"{meaning}. Use {' or '.join(sorted(others))}, whose prior holds the range "
+                    "back.",
                     BoundaryWarning,
                 )
 

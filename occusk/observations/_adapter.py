@@ -148,6 +148,7 @@ def largest_state(y: FloatArray, most: int | None) -> int:
 
 def _is_possible(observation: Observation, most: int | None, y: FloatArray) -> BoolArray:
     """Say which records the model allows, and gives a chance in some state up to `most`."""
+    y, place = np.unique(y, return_inverse=True)
     valid = np.array(np.broadcast_to(observation.is_valid(y), y.shape), dtype=bool)
     density = density_of(observation, observation.links, y[valid])
     states, unexplained = np.arange(largest_state(y[valid], most) + 1), valid.copy()
@@ -165,7 +166,7 @@ def _is_possible(observation: Observation, most: int | None, y: FloatArray) -> B
                 "density is infinite at the end of its range, set the value there with np.where."
             )
         unexplained[unexplained] = np.isneginf(values).all(axis=(0, 1))
-    return np.asarray(valid & ~unexplained)
+    return np.asarray((valid & ~unexplained)[place])
 
 
 def records_of(observation: Observation, most: int | None, y: FloatArray | None = None) -> Records:

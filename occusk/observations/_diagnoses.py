@@ -27,7 +27,7 @@ _LARGEST_SD = 0.2
 
 def warn_of_plain_detections(problem: Problem, at: Predictors, error: Error) -> Iterator[str]:
     """Warn if a model of counts was fitted to records that say only whether there were any."""
-    if not np.isin(problem.histories.values, (0, 1)).all():
+    if ((values := problem.histories.values) != (values == 1)).any():
         return
     drawn = problem.simulate_from([each[None] for each in at], np.random.default_rng(0), _N_SURVEYS)
     expected = (drawn > 1).mean(axis=0) @ problem.visits.spread(problem.weights)

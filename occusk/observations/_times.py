@@ -131,7 +131,7 @@ class TimeToDetection(Observation):
     def start(self, y: FloatArray) -> Mapping[str, float]:
         # The longest times are misses, or a code for them.
         early = y[(y > 0) & (y < y.max(initial=0.0))]
-        rate = 0.7 / (np.median(early) if len(early) else y.max(initial=0.0) or 1.0)
+        rate = 0.7 / (early.mean() if len(early) else y.max(initial=0.0) or 1.0)
         return {name: float(rate) if name == "detection" else 1.0 for name in self.links}
 
     def _exact_terms(

@@ -225,7 +225,8 @@ class SourceDensities:
 
 def at_cells(given: Given, cells: BoolArray) -> dict[str, FloatArray]:
     """Return what is given of some cells of y, as vectors."""
-    return {key: np.broadcast_to(each, cells.shape)[cells] for key, each in given.items()}
+    whole = {key: np.broadcast_to(each, cells.shape) for key, each in given.items()}
+    return {key: each.ravel() if cells.all() else each[cells] for key, each in whole.items()}
 
 
 def _read_only(values: Any, dtype: Any) -> Any:
