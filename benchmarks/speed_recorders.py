@@ -8,6 +8,7 @@ import resource
 import tempfile
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -42,9 +43,14 @@ result <- list(seconds = run$seconds,
 
 
 def times(share):
-    """5,000 sites × 2 visits."""
-    for kind, shape in ("exp", None), ("weibull", 1.5):
+    """5,000 sites × 2 visits: of ten minutes each, as in the reference data, or of 5 to 15."""
+    for (kind, shape), fixed in product([("exp", None), ("weibull", 1.5)], [True, False]):
         X, y, truth = make_time_survey(5000, shape=shape, return_truth=True, random_state=0)
+        if fixed:
+            X["minutes"], rng = 10.0, np.random.default_rng(1)
+            rate = np.exp(-1.8 - 0.5 * X[["wind1", "wind2"]].to_numpy())
+            observation = truth.family.observation.set_params(duration=10)
+            y = observation.sample(truth.occupied[:, None], rng, rate, shape or 1.0)
         model, seconds = timed(
             partial(OccupancyMLE("elev", "wind", family=truth.family).fit, X, y), 5
         )
@@ -52,7 +58,8 @@ def times(share):
         if has_peer("unmarked"):
             table = X.assign(y1=y[:, 0], y2=y[:, 1])
             rows.append({"program": "occuTTD"} | run_r(OCCU_TTD.replace("KIND", kind), table))
-        show(kind, [row | {"ratio": rows[-1]["seconds"] / row["seconds"]} for row in rows])
+        title = f"{kind}, " + ("one duration" if fixed else "durations by site")
+        show(title, [row | {"ratio": rows[-1]["seconds"] / row["seconds"]} for row in rows])
 
 
 def sampled(family, X, y):

@@ -64,6 +64,8 @@ def checked_links(observation: Any) -> dict[str, str]:
         check_choice(f"The link of {process} in {name}", link, ALL_LINKS)
     if "detection" in list(links)[1:]:
         raise ValueError(f"In {name}.links, 'detection' must come first: it takes detection=.")
+    if type(observation).__module__.startswith("occusk."):
+        return dict(links)
     for method, leading in ("log_probability", ("y", "state")), ("sample", ("state", "rng")):
         signature = inspect.signature(getattr(observation, method))
         try:

@@ -26,8 +26,11 @@ def _is_time(y: FloatArray) -> BoolArray:
 
 def _check_ties(found: FloatArray) -> None:
     """Warn of a time of detection that is far commoner than the slightly shorter ones."""
-    values, counts = np.unique(found, return_counts=True)
-    if len(values) < 10 or counts.max() < 10:
+    ordered = np.sort(found)
+    if not (ordered[9:] == ordered[:-9]).any():
+        return
+    values, counts = np.unique(ordered, return_counts=True)
+    if len(values) < 10:
         return
     before = np.max([np.append(np.full(k, counts.max()), counts[:-k]) for k in (1, 2, 3)], axis=0)
     if (is_odd := (counts >= max(10, 0.03 * len(found))) & (counts > 5 * before)).any():
@@ -137,11 +140,12 @@ class TimeToDetection(Observation):
     def _exact_terms(
         self, y: Any, state: Any, links: Any, at: Any, derivatives: bool, duration: Any = None
     ) -> RecordTerms:
-        found, log_rate = y < self._limit(duration), np.minimum(at[0], 200.0)
+        found, log_rate = 1.0 * (y < self._limit(duration)), np.minimum(at[0], 200.0)
         of_state = np.where(state > 0, np.log(state), LOG_ZERO)
         if len(at) == 1:
-            total = state * (np.exp(log_rate) * y)
-            logs = found * (log_rate + of_state) - total
+            total = np.exp(log_rate) * (state * y)
+            logs = (log_rate + of_state) * found
+            logs -= total
             return RecordTerms(logs, [found - total], {(0, 0): total})
         shape, log_time = np.exp(np.minimum(at[1], 50.0)), np.log(y)
         power = np.minimum(shape * (log_rate + log_time), 200.0)

@@ -103,7 +103,9 @@ def _climb(
     for _ in range(3):
         integral: Integration[Any] = Laplace(model)
         integral.start_at(theta, start)
-        theta, at = marginal.maximize_from(integral, theta, marginal.rough_errors(model))
+        theta, at = marginal.maximize_from(
+            integral, theta, marginal.rough_errors(model), rough=True
+        )
         modes = highest_modes(community, integral.estimates(theta, at), theta[integral.split :])
         start = modes.values
         if not modes.has_moved:

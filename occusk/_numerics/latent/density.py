@@ -114,7 +114,8 @@ class Density:
     def at_candidates(self, y: FloatArray, states: IntArray, given: Given) -> FloatArray:
         """Return the log-probabilities of records y, (n_states, n_candidates, len(y))."""
         # A few candidates from across the grid are enough to tell what is impossible.
-        some = self.candidates[np.unique(np.linspace(0, len(self.candidates) - 1, 5).astype(int))]
+        last = len(self.candidates) - 1
+        some = self.candidates[sorted({k * last // 4 for k in range(5)})]
         values = dict(zip(self.processes, some.T[..., None], strict=True)) | self.told(given)
         return self.call(self.log_probability, y, states[:, None, None], values)
 

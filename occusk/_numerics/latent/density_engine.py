@@ -202,7 +202,10 @@ class DensitySeasonEvaluation(DensityChainEvaluation):
     def _expected(self, *parts: str) -> list[list[FloatArray]]:
         (full, empty), chance, found = self._occupancy, self._posterior[1], {}
         for name in parts:
-            found[name, 0] = chance * getattr(full, name) + (1 - chance) * getattr(empty, name)
+            if_full, if_empty = getattr(full, name), getattr(empty, name)
+            found[name, 0] = (
+                if_full if if_full is if_empty else if_empty + chance * (if_full - if_empty)
+            )
         for part, terms in self._terms:
             share = part.visits.sites.spread(chance)
             for name, (j, k) in product(parts, enumerate(part.processes)):

@@ -102,18 +102,24 @@ class Evaluation(ABC):
         size = len(by_step) * self.shape[1]
         return np.moveaxis(by_step, 0, -1).reshape(*by_step.shape[1:-1], size)
 
+    def weighted(self, process: int, values: FloatArray, weights: FloatArray) -> FloatArray:
+        """Multiply the rows of a process by the weights of their sites."""
+        if weights is self.problem.weights and self.problem.is_unweighted:
+            return values
+        owner = self.problem.rows_by_site[process]
+        return np.asarray(values * (weights if owner is None else owner.spread(weights)))
+
     def totals(self, slopes: list[FloatArray], weights: FloatArray) -> tuple[FloatArray, ...]:
         """Return the weighted log-likelihood, and its gradient."""
-        parts = zip(slopes, self.problem.by_row(weights), self.problem.designs, strict=True)
-        gradient = np.hstack([np.dot(slope * weight, design) for slope, weight, design in parts])
+        parts = enumerate(zip(slopes, self.problem.designs, strict=True))
+        gradient = np.hstack([np.dot(self.weighted(k, s, weights), d) for k, (s, d) in parts])
         return np.vecdot(self.log_likelihood, weights), gradient
 
     def add_curvature(
         self, information: FloatArray, process: int, curvature: FloatArray, weights: FloatArray
     ) -> None:
         """Add Xᵀ diag(weights × curvature) X to one process's block of the information."""
-        own, owner = self.problem.slices[process], self.problem.rows_by_site[process]
-        by_row = curvature * (weights if owner is None else owner.spread(weights))
+        own, by_row = self.problem.slices[process], self.weighted(process, curvature, weights)
         design = self.problem.designs[process]
         is_wide = self.problem.n_steps > 1 and design.shape[1] > _WIDE
         if is_wide and 4 * len(self.problem.factored[process].values) < design.shape[1]:

@@ -90,6 +90,10 @@ class ChainSurvey(Problem):
         return self.chain.levels.index("visit")
 
     @cached_property
+    def is_unweighted(self) -> bool:
+        return self.weights.ndim == 1 and bool((self.weights == 1).all())
+
+    @cached_property
     def widths(self) -> tuple[int, ...]:
         """The number of values that each hidden process has at a site."""
         sizes = {"site": 1, "step": self.n_steps, "change": self.n_steps - 1}

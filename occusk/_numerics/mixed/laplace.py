@@ -16,12 +16,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from occusk._numerics.core.stacks import is_definite
 from occusk._numerics.mixed.factor import InverseRoot, eigen
 from occusk._numerics.mixed.integration import STEP, Integration, Normal
 from occusk._numerics.mixed.nested import WIDE_STEP, Nested
 from occusk._numerics.mixed.slots import Slots
 from occusk._typing import FloatArray
 
+#: Up to this many coefficients and effects, dense matrices give the gradient faster.
+_MOST_DENSE = 150
 _MOST_STEPS = 60
 
 
@@ -124,9 +127,13 @@ class Laplace(Integration[_Mode]):
             total += np.subtract(*self._around(at.predictor, shift / size, parameters)) * size / 2
         of_total, of_slopes = self.transposed @ total, self.transposed @ at.slopes
 
+        pull = _determinant_slope(at) if at.root.shape[0] <= _MOST_DENSE else None
+
         def through_root(moved: FloatArray) -> float:
             root = self.root(moved)
             change = of_total @ (root @ at.effects) + of_slopes @ (root @ adjoint)
+            if pull is not None:
+                return float(change - np.vdot(pull, root.toarray()))
             factor = InverseRoot(root.T @ (at.information @ root), *self.blocks)
             return float(change - factor.log_determinant / 2)
 
@@ -136,3 +143,13 @@ class Laplace(Integration[_Mode]):
 
         by_parameter = self._by_parameter(parameters, through_root, through_quadrature, STEP / 10)
         return np.append(self.fixed.T @ total, by_parameter)
+
+
+def _determinant_slope(at: _Mode) -> FloatArray | None:
+    """Return the slope of half the log-determinant in the root, if the mode is a clear maximum."""
+    root = at.root.toarray()
+    half = at.information @ root
+    precision = np.eye(root.shape[1]) + root.T @ half
+    if not len(precision) or not is_definite(precision[None], 0.5)[0]:
+        return None
+    return np.asarray(np.linalg.solve(precision, half.T).T)

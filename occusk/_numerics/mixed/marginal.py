@@ -171,14 +171,15 @@ def _bounds(integral: Integration[Any], theta: FloatArray) -> FloatArray:
 
 
 def maximize_from(
-    integral: Integration[Any], theta: FloatArray, scale: FloatArray
+    integral: Integration[Any], theta: FloatArray, scale: FloatArray, *, rough: bool = False
 ) -> tuple[FloatArray, Normal]:
     """Maximise from `theta`, and return the optimum with the posterior of the effects there.
 
     With quadrature or a field the optimiser is restarted, with updated nodes and bounds, until the
-    value stops changing. `scale` holds rough standard errors of theta.
+    value stops changing. `scale` holds rough standard errors of theta. A `rough` search stops
+    within a fraction of one.
     """
-    gtol = 5e-3 if integral.model.fields else 3e-4
+    gtol = 0.3 if rough else 5e-3 if integral.model.fields else 3e-4
     options = {"ftol": 1e-13, "gtol": gtol, "maxcor": 30, "maxiter": 200}
 
     def loss(scaled: FloatArray) -> tuple[float, FloatArray]:
