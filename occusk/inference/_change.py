@@ -51,7 +51,7 @@ def change(
         `estimate, se, lower, upper` for two rows. `ratio` is the mean ψ at `end` over that at
         `start`. `growth` is its geometric mean per season, so 0.97 is a decline of 3% a season.
         Where numbered seasons have gaps, those that were skipped count too. A community has both
-        rows for each species.
+        rows for each species. From draws, an estimate is their geometric mean.
 
     Examples
     --------

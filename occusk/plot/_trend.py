@@ -101,9 +101,9 @@ def plot_trend(
     ax = axes(ax)
     places = _draw(ax, table, label or (None if y is None else "Occupied"), color, n_fitted)
     if y is not None and (structure := fit_of(model).encoder.structure).chain.tells_detections:
-        fit, table = fit_and_data(model, X)
+        fit, seen_as = fit_and_data(model, X)
         with held_warnings(foreign=False):  # The trend has given them.
-            histories, total = fit.encode(table, y).detections, structure.seasons.total
+            histories, total = fit.encode(seen_as, y).detections, structure.seasons.total
         seen, surveyed = ((total(c) > 0).sum(axis=0) for c in (histories == 1, histories >= 0))
         naive = np.where(surveyed > 0, seen / np.maximum(surveyed, 1), np.nan)
         ax.plot(places, naive, "x", color="black", markersize=5, label="Detected")

@@ -99,7 +99,12 @@ def test_every_option_sets_an_argument_and_every_reading_argument_has_an_option(
     assert {o.name for o in _options.ESTIMATOR} <= {
         a for name in MODELS for a in arguments_of(name)
     }
-    reading = set(inspect.signature(read_survey).parameters) - {"path", "random_state"}
+    # --observation says whether the records are measurements.
+    reading = set(inspect.signature(read_survey).parameters) - {
+        "path",
+        "measurements",
+        "random_state",
+    }
     assert {option.name for option in _options.READING + _options.SPELLING} == reading
 
 

@@ -135,7 +135,7 @@ def test_likelihood_and_sampling_agree_on_the_index_and_the_forecast(model):
     assert (np.abs(ours["estimate"][:8] - TRUTH.psi.mean(axis=0)) < 3 * ours["se"][:8]).all()
     ratios = draws(sampled, X, random_state=0).mean(axis=1)
     assert change(sampled, X).loc["ratio", "estimate"] == pytest.approx(
-        np.mean(ratios[:, -1] / ratios[:, 0])
+        np.exp(np.log(ratios[:, -1] / ratios[:, 0]).mean())
     )
 
 
