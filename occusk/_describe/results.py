@@ -128,7 +128,7 @@ class Results:
     def tells_detections(self) -> bool:
         """Whether the records tell a detection from a miss. A score above its floor does not."""
         chain = self.fit.encoder.structure.chain
-        return chain.tells_detections and not any(part.order for part in chain.parts)
+        return chain.tells_detections and not chain.has_scores
 
     def headline(self) -> str:
         fit = self.fit

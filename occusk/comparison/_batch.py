@@ -15,7 +15,7 @@ from occusk._encoding.histories import (
     read_groups,
     site_outcomes,
 )
-from occusk._encoding.seasons import has_seasons
+from occusk._encoding.seasons import has_seasons, has_sources
 from occusk._encoding.species import _split
 from occusk._encoding.table import Table
 from occusk._typing import FloatArray, IntArray, TableLike
@@ -83,6 +83,8 @@ def read_batch(
 
 def _has_species(y: Any) -> bool:
     if isinstance(y, pd.DataFrame):
+        if has_sources(y):
+            return "species" in y.columns.names
         return bool(y.columns.nlevels > 1) and not has_seasons(y)
     return isinstance(y, Mapping) or np.ndim(y) == 3
 

@@ -1,7 +1,7 @@
 """The base of the families that take `observation=`, which joins their states to any such model."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle
 from typing import Any
@@ -78,6 +78,15 @@ class ObservedFamily(Family):
         if self.observation is not None:
             checked_links(self.observation)
         return records_of(self._observation, self._largest_state)
+
+    def _blank(self, n_visits: int, processes: Collection[str]) -> FloatArray:
+        observation, blank = self._observation, super()._blank(n_visits, processes)
+        if observation._covariates or None not in observation._parts():
+            raise ValueError(
+                "A planned survey has one source, and no covariates of its visits. Give any "
+                "duration as a number, and leave out verified=."
+            )
+        return blank + float(observation._no_detection or 0.0)
 
     def _structure(self, y: Any, cells: FloatArray) -> Structure:
         # The fit keeps its own copy, so that later changes to the argument do not reach it.

@@ -103,6 +103,11 @@ def _chances(
             "The visits of several sources are not alike. Use predict(X, target='detected'), or "
             "fit one source."
         )
+    if structure.chain.has_scores:
+        raise ValueError(
+            "A score above the floor is no detection. Use predict_detection, the chance that a "
+            "clip holds the species."
+        )
     structure.chain.require_detections("The chance of a detection")
     if structure.species is None and (len(structure.chain.states) != 2 or structure.chain.density):
         return fit, table.index, _over_states(fit, X, counts, level)

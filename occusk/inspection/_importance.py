@@ -137,7 +137,10 @@ def _of_inputs(
 
 def _donors(encoded: Encoded, process: str, name: str, rng: np.random.Generator) -> IntArray:
     """Return, for each row of a process's design, the row whose value it takes."""
-    visits, layout = encoded.problem.visits, encoded.encoder.layout
+    problem, layout = encoded.problem, encoded.encoder.layout
+    visits = problem.visits
+    if layout.structure.source_of(process) is not None:
+        visits = problem.rows_by_site[layout.structure.processes.index(process)] or visits
     donor = np.arange(len(visits.counts))
     surveyed = np.flatnonzero(visits.counts)
     donor[surveyed] = rng.permutation(surveyed)
@@ -150,7 +153,7 @@ def _donors(encoded: Encoded, process: str, name: str, rng: np.random.Generator)
         return np.ravel(width * donor[:, None] + np.arange(width))
     if name not in layout.visit_columns:
         return np.asarray(width * visits.edges[donor[visits.site]].repeat(width))
-    made = encoded.visits[encoded.sites]
+    made = encoded.visits[encoded.sites] & layout.structure.visits_of(process)
     row = np.cumsum(made).reshape(made.shape) - 1
     source, occasion = donor[visits.site], np.nonzero(made)[1]
     donors = row[source, occasion]

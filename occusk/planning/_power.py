@@ -229,9 +229,11 @@ def _intercepts(
         )
         if name not in (*between, structure.detection):
             link = structure.occupancy_link or link
-        (partial(proportion, zero=False, one=False) if link.is_probability else positive_number)(
-            "p" if name == structure.detection else name, value
-        )
+        label = "p" if name == structure.detection else name
+        if link.is_probability:
+            proportion(label, value, zero=False, one=False)
+        elif link.name != "identity":
+            positive_number(label, value)
         truth[own.start] = link.predictor(np.array(value))
     if trend is None:
         return truth

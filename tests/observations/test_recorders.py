@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit, logit
 from sklearn.base import clone
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import KFold, cross_val_score
 
 from occusk import (
     BayesianOccupancy,
@@ -17,6 +17,7 @@ from occusk import (
     inference,
     inspection,
 )
+from occusk.comparison import compare_estimators
 from occusk.datasets import make_score_survey, make_source_survey, make_time_survey
 from occusk.exceptions import DataWarning, IdentifiabilityWarning
 from occusk.families import Community, Dynamic, MultiScale, MultiSeason, RoyleNichols, SingleSeason
@@ -28,6 +29,7 @@ from occusk.observations import (
     TimeToDetection,
     check_observation,
 )
+from occusk.planning import power
 from occusk.plot import plot_residuals, plot_scores
 
 N_SEASONS, FLOOR = 3, -3.2
@@ -388,3 +390,22 @@ def test_the_residuals_of_one_source_are_drawn_against_its_own_covariate():
     wind = X.filter(like="point_wind").to_numpy().reshape(-1, 3)
     means = pd.DataFrame(wind).where(y["point"].notna().to_numpy().reshape(-1, 3)).mean(axis=1)
     assert_allclose(drawn, means.dropna())
+
+
+def test_sources_can_be_compared_and_their_covariates_shuffled():
+    X, y, truth = make_source_survey(200, return_truth=True, random_state=0)
+    model = OccupancyMLE("elev", "wind", family=truth.family).fit(X, y)
+    assert (inspection.permutation_importance(model, X, y, random_state=0)["importance"] > 0).all()
+    folds = KFold(2)
+    table = compare_estimators({"joint": model}, X, y, cv=folds)
+    expected = cross_val_score(model, X, y, cv=folds).mean()
+    assert table["log_likelihood"].item() == pytest.approx(expected)
+
+
+def test_times_have_about_the_power_of_the_detections_that_they_contain():
+    options = {"n_simulations": 200, "random_state": 0}
+    family = SingleSeason(observation=TimeToDetection(5))
+    timed = power(0.8, 100, 2, 0.5, 0.3, family=family, **options).power
+    assert timed == pytest.approx(
+        power(0.8, 100, 2, 0.5, -np.expm1(-1.5), **options).power, abs=0.1
+    )

@@ -76,6 +76,11 @@ class Hidden(ABC):
         return {key: each * np.nan if key in self.outcomes else each for key, each in given.items()}
 
     @property
+    def has_scores(self) -> bool:
+        """Whether some records are a mixture of noise and signal, and so not plainly detections."""
+        return any(part.order for part in self.parts)
+
+    @property
     def tells_detections(self) -> bool:
         """Whether every visit has a record that means that nothing was found."""
         return all(part.no_detection is not None for part in self.parts)
