@@ -66,9 +66,10 @@ class FittedSites:
         found = self.keys.get_indexer(_keys(index))
         found = np.where(found < 0, self.keys.get_indexer(index.to_flat_index()), found)
         is_named = index.name is not None and index.name == self.index_name
-        if is_named or not pd.api.types.is_integer_dtype(index.dtype):
-            return np.asarray(found)
         names = list(filter(table.has, self.checksums))
+        if is_named or not pd.api.types.is_integer_dtype(index.dtype):
+            self._warn_of_reused_ids(table, found, names)
+            return np.asarray(found)
         if not names:
             return np.asarray(found)
         # Each column has its own multiplier, so that the sum stands for the whole row.
@@ -99,6 +100,17 @@ class FittedSites:
                 DataWarning,
             )
         return np.asarray(found)
+
+    def _warn_of_reused_ids(self, table: Table, found: IntArray, names: list[str]) -> None:
+        """Warn if rows have the ids of fitted sites, but not one covariate as those had it."""
+        known = found >= 0
+        same = (_checksums(table, n)[known] == self.checksums[n][found[known]] for n in names)
+        if len(names) > 1 and known.sum() > 2 and not any(each.mean() > 0.9 for each in same):
+            warn(
+                f"{known.sum():,} rows have the ids of fitted sites, and get their effects, but "
+                "every covariate differs. If they are other sites, give them other ids.",
+                DataWarning,
+            )
 
     def count_in(self, table: Table) -> int:
         """Return how many rows of a table are sites of the fit."""

@@ -118,10 +118,19 @@ def source_columns(
         return {}
     labels = sources.labels(int(k or 0), stepped=structure.n_steps > 1)
     n_steps, seasons = structure.n_steps, structure.seasons.of_visit[own]
-    if labels:
+    distinct, of_own = np.unique(seasons, return_inverse=True)
+    # Columns that count a source's visits must not be taken for those of seasons 1, 2, 3, …
+    counts_visits = n_steps > 1 and numbers_in(columns) == [(k + 1,) for k in range(len(own))]
+    counts_visits &= stem != name or len(own) > len(distinct)
+    if counts_visits and stem == name and len(own) == n_steps:
+        raise ValueError(
+            f"The {n_steps} columns of {name!r} could be those of the seasons, or of the visits of "
+            f"the source {source!r}. For its visits call them {source}_{name}1, {source}_{name}2, "
+            "and so on. For the seasons, give it such a column for each visit."
+        )
+    if labels and not counts_visits:
         columns = labels.paired(stem, columns, n_steps, declared=stem in declared)
     table.require(columns, f"The visit covariate {stem!r}")
-    distinct, of_own = np.unique(seasons, return_inverse=True)
     # Later entries win: by the source's visits, by its seasons, by all seasons, by all visits.
     ways = {len(sources.of_visit): sources.places[own]} if stem == name else {}
     ways |= {n_steps: seasons, len(distinct): of_own} if n_steps > 1 else {}

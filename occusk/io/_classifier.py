@@ -75,13 +75,17 @@ class _Highest:
             rows = np.array([known.named(name_of(cell)) for cell in cells])[codes]
         if self.columns["time"] is not None:
             raise ValueError("The results are linked to the recordings by file. Leave out time=.")
-        offset = table.pick(None, _OFFSET, "")
-        if offset is None and self.occasions.sizes.max() > 1:
+        seconds = np.full(len(table), np.nan)
+        if offset := table.pick(None, _OFFSET, ""):
+            codes, cells = table.coded(offset)
+            numbers = pd.to_numeric([cell.replace(",", ".") for cell in cells], errors="coerce")
+            seconds = np.asarray(numbers, dtype=float)[codes]
+        if (unplaced := np.isnan(seconds) & (self.occasions.sizes[rows] > 1)).any():
             raise ValueError(
-                "Some recordings outlast an occasion, so the results need a column offset."
+                f"The recording on {table.where(int(unplaced.argmax()))} outlasts an occasion, so "
+                "the results need a column offset, with each clip's seconds from its start."
             )
-        seconds = np.nan_to_num(pd.to_numeric(table.text(offset), errors="coerce")) if offset else 0
-        return rows, known.start[rows] + seconds
+        return rows, known.start[rows] + np.nan_to_num(seconds)
 
     def add(self, table: FileTable, name: Name | None) -> None:
         self.score = table.require(self.columns["score"], CONFIDENCE, "score", "the scores")
@@ -282,7 +286,7 @@ def from_classifier(
     first = (
         None if first_occasion is None else _dates.parse_argument(first_occasion, "first_occasion")
     )
-    files = result_files(results)
+    files = result_files(results, reading)
     analysed = [name for _, name in files if name is not None]
     if recordings is None and len(analysed) < len(files):
         raise ValueError(

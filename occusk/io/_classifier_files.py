@@ -101,10 +101,10 @@ def sites_in(names: Sequence[Name], choice: Any, reading: Reading) -> list[str]:
     return usable[choice]
 
 
-def result_files(source: Any) -> list[tuple[Any, Name | None]]:
+def result_files(source: Any, reading: Reading) -> list[tuple[Any, Name | None]]:
     """Return each table of results, with the name of its recording if it is of only one."""
     if isinstance(source, list | tuple):
-        return [each for part in source for each in result_files(part)]
+        return [each for part in source for each in result_files(part, reading)]
     if not isinstance(source, str | os.PathLike):
         return [(source, None)]
     if not (root := Path(source).expanduser()).is_dir():
@@ -114,8 +114,14 @@ def result_files(source: Any) -> list[tuple[Any, Name | None]]:
         for p in sorted(root.rglob("*"))
         if p.suffix.lower() in _TEXT and not _OTHERS.search(p.name)
     ]
-    # A combined table beside the files of each recording only repeats them.
     if of_one := [path for path in paths if is_of_one_recording(path)]:
+        # BirdNET's combined tables, named BirdNET_…, only repeat the files of each recording.
+        others = (p.name for p in paths if not is_of_one_recording(p))
+        if skipped := [name for name in others if not name.startswith("BirdNET_")]:
+            reading.doubt(
+                "Only the files named like x.BirdNET.results.csv were read, and not "
+                f"{listed(skipped, 4)}. If those hold results, name them alike. If not, move them."
+            )
         return [(path, name_of(path.relative_to(root))) for path in of_one]
     if not paths:
         raise ValueError(f"The folder {str(root)!r} has no .csv, .tsv or .txt file of results.")

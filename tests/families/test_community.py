@@ -482,3 +482,13 @@ def test_like_rows_at_new_sites_predict_alike_under_factors():
     assert np.ptp(model.predict_richness(new)["estimate"]) < 1e-9
     with pytest.warns(DataWarning, match="taken as sites of the fit"):
         model.predict(pd.DataFrame({"wet": [0, 1]}))
+
+
+def test_other_sites_with_the_ids_of_fitted_ones_draw_a_warning():
+    X, y = (each.rename_axis("id") for each in make_community(4, 60, n_factors=1, random_state=0))
+    short = {"n_chains": 1, "n_warmup": 30, "n_draws": 30, "random_state": 0}
+    with warnings.catch_warnings(action="ignore"):
+        model = BayesianOccupancy("1", "1", family=Community(n_factors=1), **short).fit(X, y)
+    np.testing.assert_allclose(model.predict(X.assign(elev=0.0)), model.predict(X))
+    with pytest.warns(DataWarning, match="every covariate differs"):
+        model.predict(X[::-1].set_axis(X.index))

@@ -210,3 +210,22 @@ def test_the_command_line_fits_a_classifiers_scores(tmp_path):
         tmp_path / "results.csv", *arguments, "--report", tmp_path / "r.html", "--n-resamples", 5
     )
     assert_allclose(found, OccupancyMLE("1", family=truth.family).fit(X, y).params_, atol=1e-4)
+
+
+def test_an_offset_with_a_decimal_comma_places_its_clip_and_one_that_is_no_number_is_refused():
+    rows = pd.DataFrame({"file": "a.wav", "offset": ["3,0", "90000,5"], "score": [0.2, 0.9]})
+    rows["species"] = "wren"
+    days = pd.DataFrame(
+        {"file": ["a.wav"], "site": "A", "start": "2024-05-01", "end": "2024-05-02"}
+    )
+    assert io.from_classifier(rows, days, threshold=0.5).y.to_numpy().tolist() == [[0, 1]]
+    with pytest.raises(ValueError, match="outlasts an occasion"):
+        io.from_classifier(rows.assign(offset="25:00:00"), days, threshold=0.5)
+
+
+def test_a_file_of_another_name_is_not_skipped_in_silence(tmp_path):
+    ROWS.to_csv(folder(tmp_path) / "BirdNET_CombinedTable.csv")
+    assert io.from_classifier(tmp_path, species=WREN[0]).y.shape == (2, 2)
+    ROWS.to_csv(tmp_path / "more.csv")
+    with pytest.warns(DataWarning, match=r"and not more\.csv"):
+        io.from_classifier(tmp_path, species=WREN[0])

@@ -409,3 +409,20 @@ def test_times_have_about_the_power_of_the_detections_that_they_contain():
     assert timed == pytest.approx(
         power(0.8, 100, 2, 0.5, -np.expm1(-1.5), **options).power, abs=0.1
     )
+
+
+@pytest.mark.parametrize("n_visits", [2, 3])
+def test_the_visits_of_a_source_in_one_season_are_not_taken_for_seasons(n_visits):
+    X, y, _ = survey("sources", 150, 3)
+    late = y["point"][[2]].iloc[:, :n_visits]
+    y = pd.concat({"all": y["counts"].clip(upper=1), "point": late}, axis=1, names=["source"])
+    family = MultiSeason(observation=Sources([("all", Detections()), ("point", Detections())]))
+    model = OccupancyMLE("elev", {"point": "wind"}, family=family)
+    counted = {f"point_wind{k}": X[f"point_wind2_{k}"] for k in range(1, n_visits + 1)}
+    counted = X[["elev"]].assign(**counted)
+    b = model.fit(counted, y).params_["detection"]
+    expected = expit(b["[point] Intercept"] + b["[point] wind"] * counted.iloc[:, 1:])
+    assert_allclose(model.predict_detection(counted)[:, -n_visits:], expected)
+    if n_visits == 3:
+        with pytest.raises(ValueError, match="could be those of the seasons"):
+            model.fit(counted.rename(columns=lambda name: name.removeprefix("point_")), y)
