@@ -37,10 +37,9 @@ def _errors(smoothness, field_range, n_clusters):
         correlation(cdist(knots.points, to, "sqeuclidean"), field_range, smoothness)
         for to in (knots.points, others)
     )
-    ours = Vecchia(knots, smoothness).at(np.log(field_range)).precision().toarray()
-    ours, kriging = np.linalg.inv(ours), np.zeros(toward.shape)
-    used, weights, _, left = knots.krige(others, field_range, smoothness)
-    np.add.at(kriging, (used, np.arange(1000)[:, None]), weights)
+    ours = Vecchia(knots, smoothness).at(np.log(field_range)).whitening().toarray()
+    ours, kriging = np.linalg.inv(ours.T @ ours), knots.krige(others, field_range, smoothness, 1)
+    kriging, left = kriging[:, :-1].toarray().T, kriging[:, -1].toarray() ** 2
     data = np.linalg.cholesky(exact) @ rng.standard_normal(1500) + rng.normal(0, 2.5, 1500)
     mean, sd = _posterior(exact, toward, data)
     total = np.sqrt(left + (kriging * (ours @ kriging)).sum(axis=0))

@@ -230,8 +230,10 @@ class Encoder:
         for term in (
             self.extras[process].random if groups == "known" and not quiet and known.any() else ()
         ):
-            if all(self.layout.uses_built_in(name, process) for name in term.spec.groups):
-                continue  # New sites and later seasons are no slip of spelling.
+            if term.spec.field or all(
+                self.layout.uses_built_in(name, process) for name in term.spec.groups
+            ):
+                continue  # New places, new sites and later seasons are no slip of spelling.
             if unseen := term.codes(select(columns, known), new=False)[1]:
                 warn(
                     f"{term.name!r} has the groups {listing(map(repr, unseen))}, which the fit "

@@ -92,7 +92,7 @@ class Extras:
                 else sparse.csr_array((n_rows, term.width))
                 for term in self.random
             ]
-            random = sparse.hstack(parts, format="csr")
+            random = sparse.hstack(parts, format="csr") if len(parts) > 1 else parts[0]
         return Extra(offset, random)
 
 

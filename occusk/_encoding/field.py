@@ -124,24 +124,7 @@ class FieldTerm(RandomTerm):
 
     def loadings(self, columns: Columns, *, new: bool = False) -> sparse.csr_array:
         """Return the matrix from the field's effects to rows, kriging between the knots."""
-        nearest = super().loadings(columns, new=new)
         if new or self.range is None:
-            return nearest
+            return super().loadings(columns, new=new)
         points = _points(self.spec, _coordinates(self.spec, columns))
-        between = (points != self.knots.points[nearest.indices]).any(axis=1)
-        rows = np.flatnonzero(between)
-        if not len(rows):
-            return nearest
-        knots, weights, near, left = self.knots.krige(points[rows], self.range, self.smoothness)
-        edges = np.append(0, np.cumsum(between * knots.shape[1]))
-
-        def matrix(entries: FloatArray, places: IntArray) -> sparse.csr_array:
-            found = sparse.csr_array((entries.ravel(), places.ravel(), edges.copy()), nearest.shape)
-            found.sum_duplicates()
-            return found
-
-        # The kriging residual is a blend of new effects, so that it varies smoothly in space.
-        rest, scale = matrix(near, len(self.levels) + knots % N_NEW), np.zeros(len(points))
-        scale[rows] = np.sqrt(left / rest.power(2).sum(axis=1)[rows])
-        nearest.data[rows], rest.data = 0.0, rest.data * scale.repeat(np.diff(rest.indptr))
-        return nearest + matrix(weights, knots) + rest
+        return self.knots.krige(points, self.range, self.smoothness, N_NEW)

@@ -19,6 +19,7 @@ from occusk._typing import FloatArray, IntArray
 from occusk.exceptions import DataWarning
 
 #: Each term has columns for this many groups that were not in the fit. More than that share them.
+#: It is a power of two.
 N_NEW = 256
 #: `warn_of_origin` warns if a covariate's mean is over this many standard deviations from zero.
 _FAR = 3.0
@@ -159,6 +160,8 @@ class RandomTerm:
         every, size = np.ones(n_rows, dtype=bool), len(self.sizes)
         values = self.effects.build(self.effects.recode(columns, every), every) - self.centres
         found = self.loadings(columns, new=new)
+        if size == 1 and (values == 1).all():
+            return found
         values = values.repeat(np.diff(found.indptr), axis=0) * found.data[:, None]
         places = found.indices[:, None] * size + np.arange(size)
         return sparse.csr_array(

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from occusk._arguments import listing
@@ -147,9 +146,8 @@ def fit_marginal(
     if found.widened:
         fit.widened = replace(fit, **uncertainty(found.widened))
     written = as_written(encoded.encoder)
-    loadings = written @ sparse.eye_array(len(found.estimates), format="csr")[size:]
-    effects = wald(written @ fit.random_effects, (fit.widened or fit).errors(loadings))
-    effects[:, 1] = fit.errors(loadings)
+    effects = wald(written @ fit.random_effects, (fit.widened or fit).effect_errors(written))
+    effects[:, 1] = fit.effect_errors(written)
     fit.random = tables(encoded.encoder, component_intervals(model, found), effects)
     fit.count_parameters((float(found.edf.sum()) if integrate else size) + n_components)
     if not warn_if_not_estimable(encoded):

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse, special
 
 from occusk._encoding.encoder import Encoded, Encoder, Rows
+from occusk._encoding.field import FieldTerm
 from occusk._encoding.groups import RandomTerm
 from occusk._fit.base import Fit, Predictor, Statistic, count_occupied, normal_quantile
 from occusk._fit.derived import Derived
@@ -26,6 +27,7 @@ from occusk._numerics.core.problem import Extra, Predictors, Problem
 from occusk._numerics.core.stacks import runs
 from occusk._numerics.field.vecchia import VecchiaFactor
 from occusk._numerics.mixed.terms import block_matrix
+from occusk._numerics.mixed.variances import Variances
 from occusk._typing import FloatArray, IntArray
 
 #: Draws of the effects over which a point fit averages a site's likelihood.
@@ -92,9 +94,12 @@ def _average_over_groups(link: Link, predictor: FloatArray, spread: FloatArray) 
 
 def sd_of_inverse(inverse: Any, predictor: FloatArray, se: FloatArray) -> FloatArray:
     """Return the sd of the inverse link of a normal predictor, too wide for the delta method."""
-    values = np.stack([inverse(predictor + z * se) for z in _NODES[10:-10]], axis=-1)
-    shares = _WEIGHTS[10:-10] / _WEIGHTS.sum()
-    return np.asarray(np.sqrt((values - (values @ shares)[..., None]) ** 2 @ shares))
+    centre, total, squares = inverse(predictor), np.zeros(()), np.zeros(())
+    # Departures from the central value are summed, so that a small sd loses no digits.
+    for z, share in zip(_NODES[10:-10], _WEIGHTS[10:-10] / _WEIGHTS.sum(), strict=True):
+        departure = inverse(predictor + z * se) - centre
+        total, squares = total + (weighted := share * departure), squares + weighted * departure
+    return np.asarray(np.sqrt(np.maximum(squares - total**2, 0.0)))
 
 
 def _stratified(n_rows: int, n: int, rng: np.random.Generator) -> FloatArray:
@@ -205,20 +210,35 @@ class MixedFit(PointFit):
     def _estimates(self) -> FloatArray:
         return np.append(self.coefficients, self.random_effects)
 
-    def probability(self, rows: Rows, process: str) -> FloatArray:
-        predictor = rows.extra.shifted(self._loadings(rows, process) @ self._estimates)
-        return self._inverse_link(rows, process)(predictor)
+    def _predictor(self, rows: Rows, process: str) -> FloatArray:
+        found = rows.design @ self.coefficients[self.encoder.positions(process)]
+        if (random := _applied(self, rows.extra, process)) is not None:
+            found += random @ self.random_effects[effects_of(self.encoder, process)]
+        return rows.extra.shifted(found)
 
-    def errors(self, loadings: Any) -> FloatArray:
-        """Return the standard errors of `loadings` times the coefficients and effects."""
-        variance = (loadings @ self._independent_root).power(2).sum(axis=1)
-        for root in self.shared_root, self.dense_root:
-            size = max(1, _CELLS_AT_ONCE // max(1, root.shape[1]))
-            for first in range(0, len(variance), size):
-                variance[first : first + size] += (
-                    (loadings[first : first + size] @ root) ** 2
-                ).sum(1)
-        return np.asarray(np.sqrt(variance))
+    def probability(self, rows: Rows, process: str) -> FloatArray:
+        return self._inverse_link(rows, process)(self._predictor(rows, process))
+
+    @cached_property
+    def _variances(self) -> Variances:
+        ranks = np.zeros(len(self.random_effects), np.intp)
+        for placed in placed_terms(self.encoder):
+            if isinstance(placed.term, FieldTerm):
+                ranks[placed.known.ravel()] = placed.term.knots.spatial_ranks()
+        dense = [self.shared_root, self.dense_root]
+        return Variances(dense, self._independent_root, len(self.coefficients), ranks)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_variances"}
+
+    def effect_errors(self, weights: Any) -> FloatArray:
+        """Return the standard errors of the sparse matrix `weights` times the effects."""
+        none = np.empty((weights.shape[0], 0))
+        return np.sqrt(self._variances.of(none, sparse.csr_array(weights), slice(0), slice(None)))
+
+    def _predictor_errors(self, rows: Rows, random: Any, process: str) -> FloatArray:
+        own = self.encoder.positions(process), effects_of(self.encoder, process)
+        return np.sqrt(self._variances.of(rows.design, random, *own))
 
     def _with_error_of_spread(
         self, se: FloatArray, loadings: Any, extra: Extra, process: str
@@ -235,11 +255,16 @@ class MixedFit(PointFit):
         return np.asarray(np.sqrt(se**2 + (added * (added + 2 * shared)).sum(axis=1)))
 
     def interval(self, rows: Rows, process: str, level: float) -> FloatArray:
-        loadings, inverse = self._loadings(rows, process), self._inverse_link(rows, process)
-        predictor, se = rows.extra.shifted(loadings @ self._estimates), self.errors(loadings)
+        random, inverse = _applied(self, rows.extra, process), self._inverse_link(rows, process)
+        predictor, se = (
+            self._predictor(rows, process),
+            self._predictor_errors(rows, random, process),
+        )
         if self.groups == "averaged" and self.encoder.links[process].name == "log":
-            se = self._with_error_of_spread(se, loadings, rows.extra, process)
-        wider = se if self.widened is None else np.maximum(se, self.widened.errors(loadings))
+            se = self._with_error_of_spread(se, self._loadings(rows, process), rows.extra, process)
+        wider = se
+        if self.widened is not None:
+            wider = np.maximum(se, self.widened._predictor_errors(rows, random, process))
         margin = normal_quantile(level) * wider
         sd = sd_of_inverse(inverse, predictor, se)
         return np.column_stack(

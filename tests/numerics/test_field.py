@@ -31,7 +31,7 @@ def test_the_approximation_is_near_the_exact_process(smoothness, field_range, n_
     knots = knots_of(300, n_clusters)
     exact = Matern(field_range / 2, nu=smoothness)(knots.points)
     at = Vecchia(knots, smoothness).at(np.log(field_range))
-    ours = np.linalg.inv(at.precision().toarray())
+    ours = np.linalg.inv((at.whitening().T @ at.whitening()).toarray())
     assert np.abs(ours - exact).mean() < 0.003
     assert_allclose(ours.diagonal(), 1, atol=0.02)
     assert np.linalg.slogdet(ours)[1] == pytest.approx(2 * at.log_sds.sum())
@@ -50,13 +50,12 @@ def test_kriging_is_near_exact_and_has_no_seams():
     among = correlation(cdist(knots.points, knots.points, "sqeuclidean"), 3000, 1.5)
     field = np.linalg.cholesky(among) @ rng.standard_normal(300)
     line = np.linspace([1000, 2000], [9000, 7000], 20_000)
-    used, weights, _, left = knots.krige(line, 3000, 1.5)
-    ours = np.vecdot(weights, field[used])
+    loadings = knots.krige(line, 3000, 1.5, 16).toarray()
+    stated, left = loadings[:, :300].T, np.square(loadings[:, 300:]).sum(axis=1)
+    ours = field @ stated
     toward = correlation(cdist(knots.points, line, "sqeuclidean"), 3000, 1.5)
     exact = np.linalg.solve(among, toward)
     assert np.std(ours - field @ exact) < 0.04
-    stated = np.zeros(toward.shape)
-    np.add.at(stated, (used, np.arange(20_000)[:, None]), weights)
     assert_allclose(left, 1 + (stated * (among @ stated - 2 * toward)).sum(axis=0), atol=1e-8)
     assert np.abs(np.diff(ours)).max() < 2 * np.abs(np.diff(field @ exact)).max()
 
@@ -74,7 +73,8 @@ def propagated(n, sd, field_range):
     theta = np.array([0.3, 0.2, sd, np.log(field_range)])
     base, odds = model.problem.predictors(theta[:2])
     knots = model.matrix[:n, model.terms[0].indices.ravel()].toarray()
-    precision = knots @ model.terms[0].vecchia.at(theta[3]).precision() @ knots.T / sd**2
+    whitening = model.terms[0].vecchia.at(theta[3]).whitening() @ knots.T / sd
+    precision = whitening.T @ whitening
     seen = stats.bernoulli.pmf(y, expit(odds[0])).prod(axis=1)
 
     def likelihood(field):

@@ -9,8 +9,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
+from occusk._numerics import kernel
+from occusk._numerics.core.threads import in_threads
 from occusk._typing import FloatArray, IntArray
 
 SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
@@ -20,7 +23,9 @@ N_NEIGHBORS = 20
 #: Pairs (d, n): kriging uses the n nearest among the first 1/d of the knots. Early knots are spread
 #: widely, so the smaller sets reach beyond the nearest cluster.
 _KRIGING = ((1, 14), (8, 3), (40, 8))
-_FEWEST_COARSE, _AT_ONCE = 36, 500
+_FEWEST_COARSE, _AT_ONCE, _IN_A_THREAD = 36, 500, 12_500
+#: The noise of a neighbour that is to have no weight.
+IGNORED = 1e60
 
 
 def correlation(squared: FloatArray, range_: float, smoothness: float) -> FloatArray:
@@ -38,6 +43,29 @@ def squared_distances(points: FloatArray) -> FloatArray:
     """Return the squared distances within sets of points: (n, size, n_axes) to (n, size, size)."""
     axes = np.ascontiguousarray(np.moveaxis(points, -1, 0))
     return np.asarray(sum(np.square(each[:, :, None] - each[:, None]) for each in axes))
+
+
+def _shape(range_: float, smoothness: float) -> tuple[float, ...]:
+    """Return the parameters of `correlation`, as the kernel takes them."""
+    return 8 * smoothness / range_**2, smoothness > 1, (smoothness > 2) / 3, _NUGGET
+
+
+def _in_space(points: FloatArray) -> FloatArray:
+    """Return the points with three coordinates, as the kernel takes them."""
+    found = np.zeros((len(points), 3))
+    found[:, : points.shape[1]] = points
+    return found
+
+
+def spatial_order(points: FloatArray) -> IntArray:
+    """Return an order in which consecutive points are close together: the Z-order curve."""
+    axes = np.ascontiguousarray(points.T)
+    axes = axes[np.argsort(np.ptp(axes, axis=1))[-2:]]
+    axes -= axes.min(axis=1, keepdims=True)
+    cells: Any = (axes * (65535 / max(axes.max(), 1e-300))).astype(np.uint32)
+    for shift, mask in (8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555):
+        cells = (cells | cells << shift) & mask
+    return np.argsort(cells[0] | cells[-1] << 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,34 +128,105 @@ class Knots:
     def nearest(self, points: FloatArray, n: int = 1) -> tuple[FloatArray, IntArray]:
         return self._trees[0][0].query(points, n)  # type: ignore[no-any-return]
 
-    def krige(
-        self, points: FloatArray, range_: float, smoothness: float
-    ) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
-        """Return each point's neighbouring knots, kriging weights, closeness and kriging variance.
+    def spatial_ranks(self) -> IntArray:
+        """Return each knot's place in `spatial_order`, or 0 if it is also a distant neighbour."""
+        ranks = np.argsort(spatial_order(self.points))
+        ranks[: len(self) // _KRIGING[1][0]] = 0
+        return ranks
 
-        The first three are (n_points, n_neighbors). Closeness falls from 1 at the point to 0 at the
-        edge of its neighbourhood. A knot is given a noise that grows without limit as it nears that
-        edge, so that predictions are continuous (Rivoirard and Romary 2011).
+    @cached_property
+    def _in_space(self) -> FloatArray:
+        return _in_space(self.points)
+
+    def regress(
+        self,
+        points: FloatArray,
+        knots: IntArray,
+        noise: FloatArray,
+        range_: float,
+        smoothness: float,
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the weights of each point's regression on its knots, and the variance left.
+
+        The knots, (n_points, n), are seen with this `noise`, which the variance leaves out.
         """
-        found = []
-        for tree, n in self._trees:
-            distance, knots = tree.query(points, n + 1)
-            edge = distance[:, -1:]
-            near = np.maximum(1 - (distance[:, :-1] / edge) ** 2, 1e-6)
-            noise = 0.01 * (1 - correlation(edge**2, range_, smoothness)) * (1 / near - 1) ** 2
-            found.append((knots[:, :-1], distance[:, :-1], near, noise + 1e-10))
-        knots, distance, near, noise = map(np.hstack, zip(*found, strict=True))
-        weights, toward = np.empty(knots.shape), correlation(distance**2, range_, smoothness)
+        weights, left = np.empty(knots.shape), np.empty(len(knots))
+        if kernel.is_built():
+            given = _in_space(points), np.ascontiguousarray(knots), kernel.doubles(noise)
+            kernel.compiled.regressions(
+                self._in_space, *given, weights, left, *_shape(range_, smoothness)
+            )
+            return weights, left
         for first in range(0, len(points), _AT_ONCE):
             run = slice(first, first + _AT_ONCE)
+            places = self.points[knots[run]]
+            toward = correlation(
+                np.square(places - points[run, None]).sum(axis=2), range_, smoothness
+            )
             # Consecutive points, such as the cells of a raster, often share most of their knots.
             used, local = np.unique(knots[run], return_inverse=True)
             if len(used) < _AT_ONCE:
                 whole = correlation(squared_distances(self.points[None, used]), range_, smoothness)
                 among = whole.take(len(used) * local[:, :, None] + local[:, None])
             else:
-                among = correlation(squared_distances(self.points[knots[run]]), range_, smoothness)
+                among = correlation(squared_distances(places), range_, smoothness)
             np.einsum("nii->ni", among)[:] += noise[run]
-            weights[run] = np.linalg.solve(among, toward[run, :, None])[..., 0]
-        variance = 1 - np.vecdot(weights, toward + noise * weights)
-        return knots, weights, near, np.maximum(variance, 0.0)
+            weights[run] = np.linalg.solve(among, toward[..., None])[..., 0]
+            left[run] = 1 - np.vecdot(weights[run], toward + noise[run] * weights[run])
+        return weights, left
+
+    def krige(self, points: FloatArray, range_: float, smoothness: float, n_new: int) -> Any:
+        """Return the sparse matrix that gives the field at the points, (n_points, n_knots + n_new).
+
+        The last columns, whose number is a power of two, are for independent standard normal
+        effects. A blend of them carries the variance that kriging leaves, so that this part too
+        varies smoothly in space. A row may have several entries in one column, which add up.
+        """
+        sets = np.array([(tree.n, n) for tree, n in self._trees], np.intp)
+        shape = len(points), 2 * sets[:, 1].sum()
+        values, columns = np.empty(shape), np.empty(shape, np.int32)
+        order, padded = spatial_order(points), _in_space(points)
+
+        def fill(first: int) -> None:
+            rows = order[first : first + _IN_A_THREAD]
+            if kernel.is_built():
+                given = self._in_space, sets, padded, rows, values, columns, n_new
+                kernel.compiled.kriging(*given, *_shape(range_, smoothness))
+            else:
+                values[rows], columns[rows] = self._entries(points[rows], range_, smoothness, n_new)
+
+        in_threads(fill, range(0, len(points), _IN_A_THREAD), 2)
+        kind: Any = np.int32 if values.size < 2**31 else np.int64
+        edges = np.arange(0, values.size + 1, shape[1], dtype=kind)
+        found = sparse.csr_array(
+            (values.ravel(), columns.ravel(), edges), (shape[0], len(self) + n_new)
+        )
+        if not values[:, -1].all():
+            found.eliminate_zeros()
+        return found
+
+    def _entries(
+        self, points: FloatArray, range_: float, smoothness: float, n_new: int
+    ) -> tuple[FloatArray, IntArray]:
+        """Return the values and columns of each point's row of `krige`.
+
+        A knot's closeness falls from 1 at the point to 0 at the edge of its neighbourhood. It is
+        given a noise that grows without limit as it nears that edge, so that predictions are
+        continuous (Rivoirard and Romary 2011). A point that is a knot takes its value.
+        """
+        found = []
+        for tree, n in self._trees:
+            knots = tree.query(points, n + 1)[1]
+            squares = np.square(self.points[knots] - points[:, None]).sum(axis=2)
+            shares, edge = squares[:, :-1] / squares[:, -1:], squares[:, -1:]
+            near = np.maximum(1 - shares, 1e-30)
+            noise = 0.01 * (1 - correlation(edge, range_, smoothness)) * (shares / near) ** 2
+            found.append((knots[:, :-1], shares, near, noise + 1e-10))
+        knots, shares, near, noise = map(np.hstack, zip(*found, strict=True))
+        weights, left = self.regress(points, knots, noise, range_, smoothness)
+        at_knots = shares[:, 0] == 0
+        weights[at_knots], left[at_knots] = np.eye(1, knots.shape[1]), 0.0
+        cells = (knots % n_new + n_new * np.arange(len(points))[:, None]).ravel()
+        totals = np.bincount(cells, near.ravel())[cells].reshape(near.shape)
+        near *= np.sqrt(np.maximum(left, 0.0) / np.vecdot(near, totals))[:, None]
+        return np.hstack([weights, near]), np.hstack([knots, len(self) + knots % n_new])

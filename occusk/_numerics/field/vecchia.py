@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from occusk._numerics import kernel
-from occusk._numerics.field.knots import N_NEIGHBORS, Knots, correlation, squared_distances
+from occusk._numerics.field.knots import IGNORED, N_NEIGHBORS, Knots
 from occusk._typing import FloatArray
 
 #: The regressions are solved at this spacing of the log-range, and interpolated by a cubic spline.
@@ -57,9 +57,13 @@ class VecchiaFactor:
         parts = self.weights.ravel(), self.knots.neighbors.ravel(), edges
         return sparse.eye_array(n, format="csr") - sparse.csr_array(parts, (n, n), copy=True)
 
-    def precision(self) -> Any:
-        root = sparse.diags_array(1 / self.sds) @ self._difference()
-        return root.T @ root
+    def whitening(self) -> Any:
+        """Return (I − W) / d, a sparse matrix whose entries lie in the same places at any range."""
+        n = len(self.knots)
+        values = np.column_stack([-self.weights, np.ones(n)]) / self.sds[:, None]
+        columns = np.column_stack([self.knots.neighbors, np.arange(n)])
+        edges = np.arange(0, values.size + 1, N_NEIGHBORS + 1)
+        return sparse.csr_array((values.ravel(), columns.ravel(), edges), (n, n))
 
     def _solve(self, vector: FloatArray, *, transposed: bool) -> FloatArray:
         """Solve (I − W) x = vector, or the transposed system."""
@@ -102,15 +106,13 @@ class Vecchia:
     def _solve(self, node: int) -> FloatArray:
         """Return the weights and log d at the log-range `node * _STEP`."""
         if node not in self._solved:
-            n, size = self.one.neighbors.shape
-            sets = self.one.points[np.column_stack([self.one.neighbors, np.arange(n)])]
-            joint = correlation(squared_distances(sets), math.exp(node * _STEP), self.smoothness)
-            # The first knots have too few neighbours, so decouple the unused entries.
-            for i in range(min(n, size)):
-                joint[i, i:size], joint[i, :, i:size] = 0.0, 0.0
-                joint[i, range(i, size), range(i, size)] = 1.0
-            weights = np.linalg.solve(joint[:, :size, :size], joint[:, :size, size:])[..., 0]
-            variance = 1 - np.vecdot(weights, joint[:, size, :size])
+            knots = self.one
+            # The first knots have too few neighbours to fill their rows.
+            noise = np.where(np.arange(N_NEIGHBORS) >= np.arange(len(knots))[:, None], IGNORED, 0.0)
+            weights, variance = knots.regress(
+                knots.points, knots.neighbors, noise, math.exp(node * _STEP), self.smoothness
+            )
+            weights[noise > 0], variance[0] = 0.0, 1.0
             self._solved[node] = np.append(weights, np.log(variance) / 2)
         return self._solved[node]
 

@@ -12,7 +12,9 @@
 
 #include "chain.h"
 #include "draws.h"
+#include "kriging.h"
 #include "rows.h"
+#include "variances.h"
 
 /* The arrays of a survey, which come first in a call. Those from SIGN on have a row for each data
    set, or one for all, and those from COPIES on may be empty. */
@@ -307,6 +309,125 @@ static PyObject *substitute(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return finish(a, 3, status);
 }
 
+static PyObject *move_blocks(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer a[3];
+    Py_ssize_t size;
+    int taking;
+    if (!PyArg_ParseTuple(arguments, "w*w*y*np", a, a + 1, a + 2, &size, &taking)) return NULL;
+    const Index order = (Index)sqrt((double)count(a)), n = size > 0 ? a[2].len / (Index)sizeof(Index) / size : 0;
+    const bool fits = count(a) == order * order && count(a + 1) == n * size * size;
+    UNLOCKED(status, fits && move_blocks_of(a[0].buf, order, a[1].buf, a[2].buf, n, size, taking) ? RAN : MISMATCH);
+    return finish(a, 3, status);
+}
+
+static Index count_indices(const Py_buffer *array) { return array->len / (Index)sizeof(Index); }
+
+/* Say if every index is at least `least` and below `stop`. */
+static bool within(const Py_buffer *array, Index least, Index stop) {
+    bool all = true;
+    for (const Index *i = array->buf, *end = i + count_indices(array); i < end; i++) all &= (*i >= least) & (*i < stop);
+    return all;
+}
+
+/* Return zeroed memory that starts at a multiple of 64 bytes, inside a block that must be freed. */
+static void *aligned(size_t size, void **block) {
+    char *start = *block = calloc(1, size + 64);
+    return start ? start + (64 - (uintptr_t)start % 64) : NULL;
+}
+
+static Status run_regressions(const Py_buffer *a, Matern shape) {
+    const Index m = count(a + 1) / 3, n = m ? count_indices(a + 2) / m : 1;
+    if (n < 1 || n > MOST_NEIGHBORS || count(a + 3) != m * n || count(a + 4) != m * n || count(a + 5) != m ||
+        !within(a + 2, 0, count(a) / 3))
+        return MISMATCH;
+    void *block;
+    Regressions *r = aligned(sizeof *r, &block);
+    if (r) regress(r, a[0].buf, a[1].buf, a[2].buf, a[3].buf, m, n, shape, a[4].buf, a[5].buf);
+    free(block);
+    return r ? RAN : NO_MEMORY;
+}
+
+static PyObject *regressions(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer a[6];
+    Matern s;
+    if (!PyArg_ParseTuple(arguments, "y*y*y*y*w*w*dddd", a, a + 1, a + 2, a + 3, a + 4, a + 5, &s.rate, &s.linear, &s.quadratic, &s.nugget))
+        return NULL;
+    UNLOCKED(status, run_regressions(a, s));
+    return finish(a, 6, status);
+}
+
+static Status run_kriging(const Py_buffer *a, Index n_new, Matern shape) {
+    Field f = {a[0].buf, a[1].buf, count(a) / 3, count_indices(a + 1) / 2, 0, n_new, shape, NULL};
+    bool fits = f.n_sets > 0 && f.n_sets <= MOST_SETS && n_new > 0 && within(a + 1, 1, f.n_knots + 1);
+    for (Index set = 0; fits && set < f.n_sets; set++) fits = f.sets[2 * set + 1] < f.sets[2 * set], f.n += f.sets[2 * set + 1];
+    const Index m = count(a + 2) / 3;
+    if (!fits || f.n > MOST_NEIGHBORS || !within(a + 3, 0, m) || count(a + 4) != 2 * f.n * m || 2 * a[5].len != a[4].len)
+        return MISMATCH;
+    /* The search needs finite distances. */
+    for (Index i = 0; i < count(a); i++) fits &= fabs(f.knots[i]) < 1e150;
+    for (const Index *i = a[3].buf, *end = i + count_indices(a + 3); i < end; i++)
+        fits &= squared_distance((double *)a[2].buf + 3 * *i, f.knots) < 1e304;
+    if (!fits) return MISMATCH;
+    void *block;
+    Regressions *r = aligned(sizeof *r + sizeof(double) * n_new, &block);
+    if (r) f.totals = (double *)(r + 1), krige(r, &f, a[2].buf, a[3].buf, count_indices(a + 3), a[4].buf, a[5].buf);
+    free(block);
+    return r ? RAN : NO_MEMORY;
+}
+
+static PyObject *kriging(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer a[6];
+    Py_ssize_t n_new;
+    Matern s;
+    if (!PyArg_ParseTuple(arguments, "y*y*y*y*w*w*ndddd", a, a + 1, a + 2, a + 3, a + 4, a + 5, &n_new, &s.rate, &s.linear, &s.quadratic, &s.nugget))
+        return NULL;
+    UNLOCKED(status, run_kriging(a, n_new, s));
+    return finish(a, 6, status);
+}
+
+/* Say if a row of a sparse matrix, given as three arrays, has at most `most` entries in range. */
+static bool is_sound(const Py_buffer *a, Index row, Index most, Index n_columns) {
+    const int32_t *edges = a[0].buf, *columns = a[1].buf;
+    if (row < 0 || (row + 2) * 4 > a[0].len || 2 * a[1].len != a[2].len) return false;
+    const Index start = edges[row], stop = edges[row + 1];
+    if (start < 0 || stop < start || stop - start > most || stop > count(a + 2)) return false;
+    const int32_t last = n_columns < INT32_MAX ? (int32_t)n_columns - 1 : INT32_MAX;
+    int32_t signs = 0;
+    for (Index e = start; e < stop; e++) signs |= columns[e] | (int32_t)((uint32_t)last - (uint32_t)columns[e]);
+    return signs >= 0;
+}
+
+enum { Z, OTHER = 3, NARROW = 6, WIDE, SLOTS, CHOSEN, SHIFTS, VARIANCES };
+
+static Status run_variances(const Py_buffer *a, Index n_other) {
+    const Index n_effects = a[SLOTS].len / 4, n = count_indices(a + CHOSEN), *chosen = a[CHOSEN].buf;
+    const Index n_narrow = n_effects ? count(a + NARROW) / n_effects : 0;
+    bool fits = n_effects && n_other >= 0 && n_narrow % 4 == 0 && count(a + SHIFTS) == n_narrow * count(a + VARIANCES) &&
+                within(a + CHOSEN, 0, count(a + VARIANCES));
+    for (Index i = 0; fits && i < n_effects; i++) fits = is_sound(a + OTHER, i, n_other, n_other) && ((int32_t *)a[SLOTS].buf)[i] <= 0;
+    if (!fits) return MISMATCH;
+    Roots *r = malloc(sizeof *r);
+    Sum *sums = calloc(n_other + 1, sizeof(Sum));
+    Index done = 0;
+    if (r && sums) {
+        r->narrow = a[NARROW].buf, r->wide = a[WIDE].buf, r->n_narrow = n_narrow, r->n_wide = count(a + WIDE) / n_effects;
+        r->n_held = 0, r->other = (Sparse){a[OTHER].buf, a[OTHER + 1].buf, a[OTHER + 2].buf}, r->slots = a[SLOTS].buf, r->sums = sums;
+        for (; done < n && is_sound(a + Z, chosen[done], HELD, n_effects); done++)
+            variances(r, (Sparse){a[Z].buf, a[Z + 1].buf, a[Z + 2].buf}, chosen + done, 1, a[SHIFTS].buf, a[VARIANCES].buf);
+    }
+    const Status status = !(r && sums) ? NO_MEMORY : done < n ? MISMATCH : RAN;
+    free(r), free(sums);
+    return status;
+}
+
+static PyObject *row_variances(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer a[VARIANCES + 1];
+    Py_ssize_t n_other;
+    if (!PyArg_ParseTuple(arguments, "y*y*y*y*y*y*y*y*w*y*y*w*n", SURVEY_AT(a), a + 9, a + 10, a + 11, &n_other)) return NULL;
+    UNLOCKED(status, run_variances(a, n_other));
+    return finish(a, VARIANCES + 1, status);
+}
+
 static PyObject *has_avx2(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(arguments)) {
     return PyBool_FromLong(HAS_AVX2);
 }
@@ -320,6 +441,10 @@ static PyMethodDef methods[] = {
     {"intervals", intervals, METH_VARARGS, "Write the intervals of probabilities, from logits and their variances."},
     {"describe", describe, METH_VARARGS, "Summarise the probabilities of rows of logits."},
     {"substitute", substitute, METH_VARARGS, "Solve with I - W or its transpose, in place."},
+    {"move_blocks", move_blocks, METH_VARARGS, "Add blocks to a lower triangle, or take them from it."},
+    {"regressions", regressions, METH_VARARGS, "Write each point's kriging weights and variance."},
+    {"kriging", kriging, METH_VARARGS, "Write the chosen points' rows of a field's loadings."},
+    {"variances", row_variances, METH_VARARGS, "Write the variances of the chosen weighted sums of effects."},
     {"has_avx2", has_avx2, METH_NOARGS, "Say whether the wider instructions are in use."},
     {NULL, NULL, 0, NULL},
 };

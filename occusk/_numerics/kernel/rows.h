@@ -1,5 +1,5 @@
-/* Loops that the NumPy code calls: Bernoulli log-probabilities, intervals of probabilities, and a
-   sparse triangular solve. */
+/* Loops that the NumPy code calls: Bernoulli log-probabilities, intervals of probabilities, a
+   sparse triangular solve, and the moving of dense blocks. */
 
 /* Write the log-probability of each outcome under the logit and, unless `slope` is NULL, its
    first and minus its second derivative. `sign` is +1 for the event and −1 for its complement;
@@ -64,6 +64,26 @@ static bool substitute_rows(const Index *neighbors, const double *weights, doubl
             else total += row[j] * x[columns[j]];
         }
         x[i] = total;
+    }
+    return true;
+}
+
+/* Add the lower triangles of n square blocks to that of `whole`, each at its own rising places.
+   If `taking`, fill the blocks from that triangle. Return false if a place is out of range. */
+static bool move_blocks_of(double *whole, Index order, double *blocks, const Index *places, Index n,
+                           Index size, bool taking) {
+    for (Index i = 0; i < n * size; i++)
+        if ((size_t)places[i] >= (size_t)order) return false;
+    for (double *block = blocks; n--; block += size * size, places += size) {
+        for (Index i = 0; i < size; i++) {
+            double *line = whole + places[i] * order, *own = block + i * size;
+            if (taking) for (Index j = 0; j <= i; j++) own[j] = line[places[j]];
+            else for (Index j = 0; j <= i; j++) line[places[j]] += own[j];
+        }
+        /* The triangle is mirrored eight rows at a time, which stay in the cache. */
+        for (Index top = 0; taking && top < size; top += 8)
+            for (Index j = top + 1; j < size; j++)
+                for (Index i = top; i < top + 8 && i < j; i++) block[i * size + j] = block[j * size + i];
     }
     return true;
 }

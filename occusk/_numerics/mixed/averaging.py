@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from occusk._numerics.mixed.propagation import Propagation, PropagationSweep
+from occusk._numerics.mixed.propagation import Propagation
 from occusk._numerics.mixed.terms import LARGEST_SD
 from occusk._typing import FloatArray
 
@@ -58,22 +58,20 @@ def _lattice(
 
 
 def average(
-    integral: Propagation, theta: FloatArray, at: PropagationSweep, root: FloatArray, place: int
+    integral: Propagation, theta: FloatArray, root: FloatArray, place: int
 ) -> tuple[float, float, float]:
     """Return a representative sd of a field, and the posterior mean and sd of its log-range.
 
     At that sd, the total variance of the linear predictors equals its average over the lattice.
-    `theta` is the mode, `at` is the approximation there, and `place` indexes the model's fields.
+    `theta` is the mode, and `place` indexes the model's fields.
     """
     _, field, j = integral.model.fields[place]
     j += integral.split
     if (se := float(np.linalg.norm(root[j + 1]))) < _SMALL_SE:
         return theta[j], theta[j + 1], se
-    integral.restart(at)
     values, variances, ranges = _lattice(integral, theta, root, j, field.prior.bounds)
     weights, changes, reached = special.softmax(values), [-0.6, 0.0, 0.6], []
     for change in changes:
-        integral.restart(at)
         moved = theta * np.exp(change * (np.arange(len(theta)) == j))
         reached.append(integral.posterior(moved, rough=True).variance)
     change = np.interp(np.log(weights @ variances), np.log(reached), changes)

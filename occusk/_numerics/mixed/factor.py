@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from occusk._typing import FloatArray
+from occusk._typing import FloatArray, IntArray
 
 #: Eigenvalues are replaced by their absolute values, and by at least this. The prior alone gives 1.
 _MIN_EIGENVALUE = 0.05
@@ -71,6 +71,11 @@ class InverseRoot:
         """Return the dense part B of the inverse's square root."""
         return np.vstack([-(self.root @ (self._coupling @ self._corner)), self._corner])
 
+    def covariance(self, rows: IntArray) -> FloatArray:
+        """Return the inverse at these rows and columns, which must be in the border."""
+        root = self._corner[rows - self.split]
+        return root @ root.T
+
     def solve(self, vector: FloatArray) -> FloatArray:
         """Return the inverse times a vector."""
         by_block = -1, self.size
@@ -118,3 +123,13 @@ def inverse_root(matrix: FloatArray) -> tuple[FloatArray, float]:
         values, axes = np.linalg.eigh(matrix)
         values = np.maximum(np.abs(values), _MIN_EIGENVALUE)
         return axes / np.sqrt(values), float(np.log(values).sum())
+
+
+def inverse_lower(lower: FloatArray) -> FloatArray:
+    """Invert a stack of small lower triangular matrices, by forward substitution."""
+    found = np.zeros_like(lower)
+    for i in range(lower.shape[-1]):
+        found[:, i, :i] = -np.einsum("nj,njk->nk", lower[:, i, :i], found[:, :i, :i])
+        found[:, i, i] = 1.0
+        found[:, i] /= lower[:, i, i, None]
+    return found

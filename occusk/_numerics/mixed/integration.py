@@ -74,6 +74,10 @@ class Integration(ABC, Generic[N]):
     @abstractmethod
     def gradient(self, theta: FloatArray, at: N) -> FloatArray: ...
 
+    def with_gradient(self, theta: FloatArray, scale: FloatArray) -> tuple[N, FloatArray]:
+        """Return the posterior and the gradient, for a search whose units of theta are `scale`."""
+        return (at := self.posterior(theta)), self.gradient(theta, at)
+
     def __init__(self, model: Mixed, tick: Callable[[int], object] = int) -> None:
         self.tick = tick
         self.model, integrated = model, model.by_quadrature

@@ -16,7 +16,7 @@ from occusk._numerics.mixed.averaging import average
 from occusk._numerics.mixed.few_groups import widened_parameters
 from occusk._numerics.mixed.integration import Integration, Normal
 from occusk._numerics.mixed.laplace import Laplace
-from occusk._numerics.mixed.propagation import Propagation, PropagationSweep
+from occusk._numerics.mixed.propagation import Propagation
 from occusk._numerics.mixed.series_errors import (
     average_over_series,
     averaged_series,
@@ -31,6 +31,8 @@ _TOLERANCE = 1e-3
 _Z_95 = 1.959964
 #: The sd of the angle of a correlation that is uniform from -1 to 1.
 _WIDEST_ANGLE = 0.68
+#: A field's sd is searched on a linear scale below this, and on a logarithmic scale above.
+_SMALL_SD = 0.5
 
 
 class Marginal(NamedTuple):
@@ -81,9 +83,7 @@ def maximize_marginal(
     for _, field, j in model.fields:
         trials = np.tile(theta, (3, 1))
         trials[:, integral.split + j + 1] = np.quantile(field.prior.bounds, [0.1, 0.35, 0.6])
-        tried = ((trial, integral.posterior(trial, rough=True)) for trial in trials)
-        theta, at = max(tried, key=lambda pair: pair[1].value)
-        integral.restart(at)
+        theta = max(trials, key=lambda trial: integral.posterior(trial, rough=True).value)
     theta, at = maximize_from(integral, theta, scale)
     if (better := _off_zero(integral, theta, at)) is not None:
         theta, at = maximize_from(integral, better, scale)
@@ -182,19 +182,35 @@ def maximize_from(
     gtol = 0.3 if rough else 5e-3 if integral.model.fields else 3e-4
     options = {"ftol": 1e-13, "gtol": gtol, "maxcor": 30, "maxiter": 200}
 
+    # The likelihood is nearer to quadratic in the logarithm of a field's sd, which asinh extends to
+    # 0.
+    sds = [integral.split + j for *_, j in integral.model.fields]
+
+    def searched(values: FloatArray) -> FloatArray:
+        values = values.copy()
+        values[..., sds] = np.arcsinh(values[..., sds] / _SMALL_SD)
+        return values / scale
+
+    def restored(scaled: FloatArray) -> FloatArray:
+        values = scaled * scale
+        values[sds] = _SMALL_SD * np.sinh(values[sds])
+        return values
+
     def loss(scaled: FloatArray) -> tuple[float, FloatArray]:
-        at = integral.posterior(scaled * scale)
-        return -at.value, -scale * integral.gradient(scaled * scale, at)
+        units, here = scale.copy(), restored(scaled)
+        units[sds] *= np.hypot(here[sds], _SMALL_SD)
+        at, gradient = integral.with_gradient(here, units)
+        return -at.value, -units * gradient
 
     is_bounded = integral.quadrature or integral.model.fields or integral.model.community
     for n_runs in range(10 if is_bounded else 1):
-        before = integral.posterior(theta)
+        before = integral.posterior(theta, rough=bool(integral.model.fields))
         if integral.quadrature:
             integral.quadrature.adapt(before.predictor, theta[integral.split :])
         if len(theta):
-            bounds = _bounds(integral, theta) / scale[:, None]
-            found = optimize.minimize(loss, theta / scale, jac=True, bounds=bounds, options=options)
-            theta, is_inside = found.x * scale, (found.x[:, None] != bounds).all()
+            start, bounds = searched(theta), searched(_bounds(integral, theta).T).T
+            found = optimize.minimize(loss, start, jac=True, bounds=bounds, options=options)
+            theta, is_inside = restored(found.x), (found.x[:, None] != bounds).all()
             if is_inside and not (integral.quadrature or integral.model.fields):
                 return theta, integral.posterior(theta)
         at = integral.posterior(theta)
@@ -223,24 +239,23 @@ def _describe(
         for j in range(own.start, own.start + term.n_sds) if term.is_random else ():
             limits[j] = _limits(integral, theta, at, root, integral.split + j)
 
-    border, (dense, inner) = at.factor.border(), _effect_roots(integral, parameters, at)
     edf, value = np.ones(model.n_coefficients), at.value - integral.penalty(parameters)
     shrunk = [k for k in integral.places if not model.terms[k].is_random]
     if shrunk:  # Penalised coefficients are not random effects, so undo their integration.
         rows = np.concatenate([integral.positions[k].ravel() for k in shrunk])
-        covariance = border[rows] @ border[rows].T
+        covariance = at.factor.covariance(rows)
         value += (at.effects[rows] @ at.effects[rows] - np.linalg.slogdet(covariance)[1]) / 2
         columns = np.concatenate([model.terms[k].indices.ravel() for k in shrunk])
         edf = np.append(edf, np.zeros(max(columns.max() + 1 - len(edf), 0)))
         edf[columns] = np.clip(1 - covariance.diagonal(), 0, 1)
-    averaged = theta.copy()
-    if isinstance(integral, Propagation) and isinstance(at, PropagationSweep):
+    averaged, wide = theta.copy(), at
+    if isinstance(integral, Propagation):
         for k, (*_, j) in enumerate(model.fields):
-            averaged[integral.split + j], mean, sd = average(integral, theta, at, root, k)
+            averaged[integral.split + j], mean, sd = average(integral, theta, root, k)
             ends = mean - _Z_95 * sd, mean + _Z_95 * sd, parameters[j + 1]
             limits[j + 1] = min(ends), max(ends)
-        wide = integral.posterior(averaged, rough=True)
-        dense = _effect_roots(integral, averaged[integral.split :], wide)[0]
+        wide = at if np.array_equal(averaged, theta) else integral.posterior(averaged, rough=True)
+    dense, inner = _effect_roots(integral, averaged[integral.split :], wide)
     found = Marginal(
         parameters,
         averaged[integral.split :],

@@ -6,21 +6,22 @@ front is eliminated as a dense matrix, after its children, which are the two par
 separates. A pass back down this tree gives the entries of the inverse that a gradient needs.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas, lapack
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from occusk._numerics.mixed.factor import inverse_cholesky
+from occusk._numerics.mixed.elements import Elements, add_blocks, coupling_of, take_blocks
 from occusk._typing import BoolArray, FloatArray, IntArray
 
 #: The most variables in a piece that is not split, and in any front with its boundary.
-_LEAF, _LARGEST_FRONT = 300, 8000
+_LEAF, _LARGEST_FRONT = 90, 8000
 #: A square root of the inverse is exact up to this many columns, and a random projection beyond.
 _ROOT_COLUMNS = 640
-_CELLS_AT_ONCE = 2_000_000
+_CELLS_AT_ONCE = 200_000
 
 
 class _Front(NamedTuple):
@@ -29,11 +30,15 @@ class _Front(NamedTuple):
     own: slice
     #: The later variables that are coupled to these, once the children have been eliminated.
     boundary: IntArray
-    children: list[int]
+    #: Each child's index, and the places of its boundary among this front's variables.
+    children: list[tuple[int, IntArray]]
+    #: The elements whose first variable is this front's own, in batches: the index of their set,
+    #: their indices in it, and the places of their variables.
+    elements: list[tuple[int, IntArray, IntArray]]
 
     @property
-    def variables(self) -> IntArray:
-        return np.append(np.arange(self.own.start, self.own.stop), self.boundary)
+    def sizes(self) -> tuple[int, int]:
+        return self.own.stop - self.own.start, len(self.boundary)
 
 
 def _vertex_cover(edges: Any) -> tuple[BoolArray, BoolArray]:
@@ -45,90 +50,120 @@ def _vertex_cover(edges: Any) -> tuple[BoolArray, BoolArray]:
     return ~reached, columns
 
 
-class Dissection:
-    """An elimination order and its fronts, for matrices with one sparsity `pattern`.
+def _pieces(coupled: Any, points: FloatArray, last: IntArray) -> list[tuple[IntArray, list[int]]]:
+    """Return the variables and the children of each front, with children before their parent."""
+    pieces: list[tuple[IntArray, list[int]]] = []
 
-    `points` gives each variable a location. The variables in `last` are eliminated last.
+    def cut(nodes: IntArray) -> int:
+        children = []
+        if len(nodes) > _LEAF:
+            along = points[nodes, np.ptp(points[nodes], axis=0).argmax()]
+            sides = np.array_split(nodes[np.argsort(along, kind="stable")], 2)
+            covers = _vertex_cover(coupled[sides[0]][:, sides[1]])
+            covers[0][-1] = True  # No front is empty.
+            pairs = list(zip(sides, covers, strict=True))
+            children = [cut(side[~cover]) for side, cover in pairs if not cover.all()]
+            nodes = np.concatenate([side[cover] for side, cover in pairs])
+        pieces.append((nodes, children))
+        return len(pieces) - 1
+
+    cut(np.setdiff1d(np.arange(len(points)), last))
+    pieces[-1] = np.append(pieces[-1][0], last), pieces[-1][1]
+    return pieces
+
+
+class Dissection:
+    """An elimination order and its fronts, for matrices that are sums of the same elements.
+
+    `patterns` holds, for each set of elements, the entries of their rows and the rows in each.
+    `points` gives each variable a location, or NaN to place it at the mean of those coupled to it.
+    The variables in `last` are eliminated last.
     """
 
-    def __init__(self, pattern: Any, points: FloatArray, last: IntArray) -> None:
-        pieces: list[tuple[IntArray, list[int]]] = []
-
-        def cut(nodes: IntArray) -> int:
-            children = []
-            if len(nodes) > _LEAF:
-                along = points[nodes, np.ptp(points[nodes], axis=0).argmax()]
-                sides = np.array_split(nodes[np.argsort(along, kind="stable")], 2)
-                covers = _vertex_cover(pattern[sides[0]][:, sides[1]])
-                covers[0][-1] = True  # No front is empty.
-                pairs = list(zip(sides, covers, strict=True))
-                children = [cut(side[~cover]) for side, cover in pairs if not cover.all()]
-                nodes = np.concatenate([side[cover] for side, cover in pairs])
-            pieces.append((nodes, children))
-            return len(pieces) - 1
-
-        cut(np.setdiff1d(np.arange(len(points)), last))
-        pieces[-1] = np.append(pieces[-1][0], last), pieces[-1][1]
+    def __init__(
+        self, patterns: Sequence[tuple[Any, int]], points: FloatArray, last: IntArray
+    ) -> None:
+        coupled = sum((coupling_of(*each) for each in patterns), sparse.eye_array(len(points)))
+        coupled, is_placed = sparse.csr_array(coupled), ~np.isnan(points[:, :1])
+        means = coupled @ np.nan_to_num(points) / np.maximum(coupled @ is_placed, 1)
+        pieces = _pieces(coupled, np.where(is_placed, points, means), last)
         self.order, self.n_last = np.concatenate([nodes for nodes, _ in pieces]), len(last)
         self.rank = np.argsort(self.order)
-        self.pattern = self.permuted(pattern)
+        self.sets = [Elements(*each, self.rank) for each in patterns]
         self.fronts: list[_Front] = []
-        stop = 0
         for nodes, children in pieces:
-            own = slice(stop, stop := stop + len(nodes))
-            touched = [self.pattern[own].indices, *(self.fronts[k].boundary for k in children)]
-            boundary = np.unique(np.concatenate(touched))
-            self.fronts.append(_Front(own, boundary[boundary >= stop], children))
-        if max(len(front.variables) for front in self.fronts) > _LARGEST_FRONT:
+            self.fronts.append(self._next_front(len(nodes), children))
+        self.widest = max(sum(front.sizes) for front in self.fronts)
+        if self.widest > _LARGEST_FRONT:
             raise ValueError(
                 "Too many effects cross the field. Use coarser groups, or fewer knots, as in "
                 "gp(east, north, k=2000)."
             )
 
-    def permuted(self, matrix: Any) -> Any:
-        """Return the upper triangle, in the order of elimination."""
-        entries = matrix.tocoo()
-        rows, columns = self.rank[entries.row], self.rank[entries.col]
-        upper = rows <= columns
-        return sparse.csr_array((entries.data[upper], (rows[upper], columns[upper])), matrix.shape)
-
-
-def _entries(matrix: Any, front: _Front) -> tuple[slice, IntArray, IntArray]:
-    """Return a front's slice of a permuted matrix's entries, and their rows and columns in it."""
-    edges = matrix.indptr[front.own.start : front.own.stop + 1]
-    rows, run = np.arange(len(edges) - 1).repeat(np.diff(edges)), slice(edges[0], edges[-1])
-    return run, rows, front.variables.searchsorted(matrix.indices[run])
+    def _next_front(self, size: int, children: list[int]) -> _Front:
+        start = self.fronts[-1].own.stop if self.fronts else 0
+        own = np.arange(start, stop := start + size)
+        firsts = (each.ranks[:, 0] for each in self.sets)
+        chosen = [np.flatnonzero((start <= first) & (first < stop)) for first in firsts]
+        ranks = [each.ranks[at] for each, at in zip(self.sets, chosen, strict=True)]
+        below = [self.fronts[k].boundary for k in children]
+        variables = np.unique(np.concatenate([own, *below, *(each.ravel() for each in ranks)]))
+        batches = []
+        for k, (at, each) in enumerate(zip(chosen, ranks, strict=True)):
+            step, places = (
+                max(1, _CELLS_AT_ONCE // each.shape[1] ** 2),
+                variables.searchsorted(each),
+            )
+            batches += [
+                (k, at[i : i + step], places[i : i + step]) for i in range(0, len(at), step)
+            ]
+        nested = [
+            *zip(children, (variables.searchsorted(each)[None] for each in below), strict=True)
+        ]
+        return _Front(slice(start, stop), variables[size:], nested, batches)
 
 
 class SparseFactor:
-    """The factorisation of the identity plus `matrix`, with the interface of `InverseRoot`.
+    """The factorisation of a diagonal matrix plus Σ Lᵀ C L, with the interface of `InverseRoot`.
 
-    It has no diagonal blocks, so `root` is empty and `border` gives the whole square root of the
-    inverse. A sum that is not positive definite raises LinAlgError.
+    For each set of elements in the plan, `terms` holds their L and their C L. It has no diagonal
+    blocks, so `root` is empty and `border` gives the whole square root of the inverse. A sum that
+    is not positive definite raises LinAlgError.
+
+    A front is filled in its lower triangle. BLAS takes the transpose, and so the upper triangle.
     """
 
     split, least = 0, 1.0
     root = sparse.csr_array((0, 0))
 
-    def __init__(self, matrix: Any, plan: Dissection) -> None:
-        self.plan, self.log_determinant, matrix = plan, 0.0, plan.permuted(matrix)
+    def __init__(
+        self, diagonal: FloatArray, terms: Sequence[tuple[FloatArray, FloatArray]], plan: Dissection
+    ) -> None:
+        self.plan, self.log_determinant, diagonal = plan, 0.0, diagonal[plan.order]
         #: For each front: R, with R Rᵀ the inverse of its own block; and that inverse times the
         #: block that couples it to its boundary.
         self._parts: list[tuple[FloatArray, FloatArray]] = []
-        updates: dict[int, FloatArray] = {}
+        updates, space = dict[int, FloatArray](), np.empty(plan.widest**2)
         for k, front in enumerate(plan.fronts):
-            variables, n = front.variables, front.own.stop - front.own.start
-            dense, (run, rows, columns) = np.zeros((len(variables),) * 2), _entries(matrix, front)
-            dense[rows, columns] = dense[columns, rows] = matrix.data[run]
-            dense[range(n), range(n)] += 1
-            for child in front.children:
-                places = variables.searchsorted(plan.fronts[child].boundary)
-                dense.ravel()[len(dense) * places[:, None] + places] += updates.pop(child)
-            root, log_determinant = inverse_cholesky(dense[:n, :n])
-            coupling = root.T @ dense[:n, n:]
-            updates[k] = dense[n:, n:] - coupling.T @ coupling
-            self._parts.append((root, root @ coupling))
-            self.log_determinant += log_determinant
+            n, m = front.sizes
+            dense = space[: (n + m) ** 2].reshape(n + m, -1)
+            dense.fill(0.0)
+            np.einsum("ii->i", dense)[:n] = diagonal[front.own]
+            for which, at, places in front.elements:
+                add_blocks(dense, terms[which][0][at].mT @ terms[which][1][at], places)
+            for child, places in front.children:
+                if places.size:
+                    add_blocks(dense, updates.pop(child).T[None], places)
+            upper, failed = lapack.dpotrf(dense.T[:n, :n])
+            if failed or not np.isfinite(logs := np.log(upper.diagonal()).sum()):
+                raise np.linalg.LinAlgError("The information is not positive definite.")
+            root, coupling = lapack.dtrtri(upper, overwrite_c=True)[0], np.empty((n, 0))
+            if m:
+                coupling = blas.dtrmm(1.0, root, dense.T[:n, n:], trans_a=True)
+                updates[k] = blas.dsyrk(-1.0, coupling, 1.0, dense.T[n:, n:], trans=True)
+                coupling = blas.dtrmm(1.0, root, coupling, overwrite_b=True)
+            self._parts.append((root, coupling))
+            self.log_determinant += 2 * logs
 
     def _back_substitute(self, found: FloatArray) -> FloatArray:
         """Back-substitute from the last front to the first, and restore the original order."""
@@ -143,6 +178,11 @@ class SparseFactor:
             found[front.own] = found[front.own] @ root
         return self._back_substitute(found)
 
+    def covariance(self, rows: IntArray) -> FloatArray:
+        """Return the inverse at these rows and columns, which must be among the last."""
+        root = self._parts[-1][0][self.plan.rank[rows] - self.plan.fronts[-1].own.start]
+        return root @ root.T
+
     def border(self) -> FloatArray:
         """Return B, with B Bᵀ the inverse: exact for the last variables, approximate for others."""
         n, n_last = len(self.plan.order), self.plan.n_last
@@ -152,43 +192,25 @@ class SparseFactor:
         signs[np.arange(n), columns] = np.random.default_rng(0).choice([-1.0, 1.0], n)
         return self._back_substitute(signs)
 
-    def _inverses(self, k: int, outer: FloatArray) -> Iterator[tuple[int, FloatArray]]:
-        """Yield the dense inverse over the variables of front `k`, and of each descendant.
+    def _inverses(self) -> Iterator[tuple[_Front, FloatArray]]:
+        """Yield each front, from the last, with the lower triangle of the inverse over it."""
+        outers, space = {len(self._parts) - 1: np.empty((0, 0))}, np.empty(self.plan.widest**2)
+        for k in reversed(range(len(self._parts))):
+            front, (root, coupling), outer = self.plan.fronts[k], self._parts[k], outers.pop(k)
+            n, m = front.sizes
+            whole = space[: (n + m) ** 2].reshape(n + m, -1)
+            whole[:n, :n], whole[n:, n:] = lapack.dlauum(root)[0].T, outer
+            if m:
+                np.matmul(outer, -coupling.T, out=whole[n:, :n])
+                whole[:n, :n] -= coupling @ whole[n:, :n]
+            for child, places in front.children:
+                outers[child] = take_blocks(whole, places)[0] if places.size else np.empty((0, 0))
+            yield front, whole
 
-        `outer` is the inverse over the boundary of front `k`.
-        """
-        front, (root, coupling) = self.plan.fronts[k], self._parts[k]
-        across = -coupling @ outer
-        whole = np.block([[root @ root.T - across @ coupling.T, across], [across.T, outer]])
-        yield k, whole
-        for child in front.children:
-            places = front.variables.searchsorted(self.plan.fronts[child].boundary)
-            yield from self._inverses(child, whole[places][:, places])
-
-    def invert(self, rows: Any, width: int) -> tuple[FloatArray, Callable[[Any], float]]:
-        """Return the diagonal blocks of rows · inverse · rowsᵀ, (n_rows / width, width, width).
-
-        Also return a function that gives the log-determinant for a nearby `matrix`, to first order
-        and up to a constant.
-        """
-        plan, rows = self.plan, sparse.csr_array(rows)[:, self.plan.order]
-        entries, first = rows.tocoo(), np.full(rows.shape[0] // width, rows.shape[1])
-        # The variables of one block of rows are all coupled, so the front of the first has them
-        # all.
-        np.minimum.at(first, entries.row // width, entries.col)
-        homes = np.searchsorted([front.own.stop for front in plan.fronts], first, side="right")
-        found, inverse = np.zeros((len(first), width, width)), plan.pattern.astype(float)
-        for k, whole in self._inverses(len(plan.fronts) - 1, np.empty((0, 0))):
-            run, near, far = _entries(inverse, plan.fronts[k])
-            inverse.data[run] = whole[near, far] * (1 + (near != far))
-            units = np.flatnonzero(homes == k)
-            for part in np.array_split(
-                units, 1 + len(units) * width * len(whole) // _CELLS_AT_ONCE
-            ):
-                local = rows[(width * part[:, None] + np.arange(width)).ravel()]
-                used = np.unique(local.indices)
-                local, places = local[:, used], plan.fronts[k].variables.searchsorted(used)
-                shape = len(part), width, len(used)
-                product = (local @ whole[places][:, places]).reshape(shape)
-                found[part] = product @ local.toarray().reshape(shape).mT
-        return found, lambda matrix: float((inverse * plan.permuted(matrix)).sum())
+    def times_inverse(self, rows: Sequence[FloatArray]) -> list[FloatArray]:
+        """Return each element's L times the inverse, in that element's own columns."""
+        found = [np.empty_like(each) for each in rows]
+        for front, whole in self._inverses():
+            for which, at, places in front.elements:
+                found[which][at] = rows[which][at] @ take_blocks(whole, places)
+        return found

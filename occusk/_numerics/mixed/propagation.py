@@ -21,17 +21,19 @@ standardised effects to actual ones. A sweep is one parallel update of all the u
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
-from occusk._numerics.mixed.factor import block_diagonal, eigen
+from occusk._numerics.mixed.factor import eigen, inverse_lower
 from occusk._numerics.mixed.integration import STEP, Integration, Normal
 from occusk._numerics.mixed.multifrontal import Dissection, SparseFactor
 from occusk._numerics.mixed.slots import Slots
+from occusk._numerics.mixed.starts import Starts, is_same
 from occusk._numerics.mixed.terms import BetweenSpecies, Mixed, NormalTerm, Series
+from occusk._numerics.mixed.tilting import match_moments, standard_nodes
 from occusk._typing import FloatArray
 
 #: Added to each variance, since a unit's rows may be collinear.
@@ -40,44 +42,9 @@ _JITTER = 1e-7
 _TOLERANCE, _QUADRATURE_ERROR = 1e-7, 1e-3
 #: The limit on sweeps, and the number of past sweeps that Anderson acceleration uses.
 _MOST_SWEEPS, _MEMORY = 60, 3
-
-
-def _nodes(sd: float) -> FloatArray:
-    """Return evenly spaced standardised nodes, close enough to resolve the link at this sd.
-
-    A coarser grid would bias the fit towards very large sds.
-    """
-    return np.linspace(-7, 7, int(np.clip(12 * sd, 15, 140)))
-
-
-def _match_moments(nodes: FloatArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Weight the nodes by each unit's likelihood, tilted to have mean zero and variance one.
-
-    `values` holds the log-likelihoods, (n_nodes, n_units). Return each unit's expected
-    log-likelihood minus the divergence of its weights from the standard normal, and the weights.
-    """
-
-    def weigh(logs: FloatArray) -> tuple[FloatArray, FloatArray]:
-        weights = np.exp(logs - (top := logs.max(axis=0)))
-        return top + np.log(total := weights.sum(axis=0)), weights / total
-
-    moments, normal = np.array([nodes, nodes**2 - 1]), special.softmax(-(nodes**2) / 2)
-    logs = values + np.log(normal)[:, None] - moments.T @ (moments * normal / [[1], [2]] @ values)
-    total, weights = weigh(logs)
-    for _ in range(50):  # Newton's method, on a convex function of the two tilts.
-        means = moments @ weights
-        if np.abs(means).max() < 1e-9:
-            break
-        (a, b), (_, c) = (moments[:, None] * moments) @ weights - means[:, None] * means
-        step = np.array([c * means[0] - b * means[1], a * means[1] - b * means[0]])
-        step /= np.maximum(a * c - b**2, np.abs(step).max(axis=0) + 1e-300)
-        change = moments.T @ step
-        while (
-            worse := (trial := weigh(logs - change))[0] > total + 1e-10 * (1 + abs(total))
-        ).any():
-            change[:, worse] /= 2
-        logs, (total, weights) = logs - change, trial
-    return total, weights
+#: The tolerance of a value that is only compared with others. In a search it is at first the
+#: looser one, and then this share of the squared gradient in standard errors.
+_ROUGH, _FIRST_IN_SEARCH, _SHARE = 3e-3, 0.05, 1e-3
 
 
 def _concerns_every_place(term: NormalTerm) -> bool:
@@ -87,14 +54,19 @@ def _concerns_every_place(term: NormalTerm) -> bool:
 class _Prior(NamedTuple):
     """The normal prior of the standardised effects."""
 
-    #: The precision minus the identity.
-    excess: Any
+    #: The precision is diag(`diagonal`) + Rᵀ R, where R holds the fields' regressions.
+    diagonal: FloatArray
+    regressions: Any
+    #: R as elements.
+    dense: FloatArray
     #: Half the log-determinant of the precision, plus any log prior of the parameters.
     constant: float
 
     def pull(self, effects: FloatArray) -> FloatArray:
         """Return the precision times the effects."""
-        return np.asarray(effects + self.excess @ effects)
+        return np.asarray(
+            self.diagonal * effects + self.regressions.T @ (self.regressions @ effects)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +77,11 @@ class PropagationSweep(Normal):
     #: the precision of the normal approximation to its likelihood.
     axes: FloatArray
     curvatures: FloatArray
-    #: A function from a nearby posterior precision, minus the identity, to its log-determinant.
-    log_determinant: Callable[[Any], float]
+    #: The derivatives of half the log-determinant of the posterior precision, in the elements of
+    #: the units and in those of the prior.
+    volume_slopes: tuple[FloatArray, FloatArray]
+    #: The rise in the value that the proposed update is expected to give.
+    gain: float
     #: The proposed change in `state`, and a standardised form of it for Anderson acceleration.
     step: FloatArray
     residual: FloatArray
@@ -121,6 +96,16 @@ class PropagationSweep(Normal):
         return float(np.square(self.axes).sum())
 
 
+class _Point(NamedTuple):
+    """What depends on the terms' parameters alone."""
+
+    root: Any
+    #: The matrix from the standardised effects to the slots, sparse and as elements.
+    rows: Any
+    dense: FloatArray
+    prior: _Prior
+
+
 class Propagation(Integration[PropagationSweep]):
     """Integration over the effects by expectation propagation."""
 
@@ -133,7 +118,11 @@ class Propagation(Integration[PropagationSweep]):
         super().__init__(model, tick)
         self._penalized, self._dissection = penalized, self._dissect()
         self._priors = dict[Any, Any]()
-        self._before: PropagationSweep | None = None
+        self._starts = Starts()
+        self._latest: tuple[FloatArray, PropagationSweep] | None = None
+        self._diagonal = np.ones(self.size)
+        for k, *_ in model.fields:
+            self._diagonal[self.positions[k]] = 0.0
 
     def _find_slots(self) -> Slots:
         """Assign the slots, and reorder them so that each unit starts with one for each field."""
@@ -152,46 +141,43 @@ class Propagation(Integration[PropagationSweep]):
 
         An effect of a field lies at its knot, and any other at the mean of the knots coupled to it.
         """
-        entries = (abs(self.matrix) @ abs(self.root(self.model.first_parameters()))).tocoo()
-        shape = int(self.units.max()) + 1, self.size
-        by_unit = sparse.csr_array(
-            (np.ones(entries.nnz), (self.units[entries.row], entries.col)), shape
-        )
-        pattern, points = (
-            by_unit.T @ by_unit + sparse.eye_array(self.size),
-            np.zeros((self.size, 4)),
-        )
+        points = np.full((self.size, 3), np.nan)
         for k, field, _ in self.model.fields:
-            knots, own = field.vecchia.knots, self.positions[k].ravel()
-            points[own, : knots.points.shape[1]], points[own, 3] = knots.points, 1.0
-            sets = np.column_stack([own, own[knots.neighbors]]).ravel()
-            edges = np.arange(len(own) + 1) * (len(sets) // len(own))
-            links = sparse.csr_array((np.ones(len(sets)), sets, edges), (len(own), self.size))
-            pattern += links.T @ links
-        points = np.where(points[:, 3:] > 0, points, pattern @ points)
+            places = field.vecchia.knots.points
+            points[self.positions[k].ravel()] = np.pad(places, [(0, 0), (0, 3 - places.shape[1])])
+        of_units = abs(self.slots.design) @ self._root_pattern.astype(float)
+        patterns = (
+            (of_units, self.slots.width),
+            (self._regressions(self.model.first_parameters())[0], 1),
+        )
         # Coefficients and series concern every place, so they are eliminated last.
         terms = {k: self.model.terms[k] for k in self.positions}
         shared = [k for k, term in terms.items() if _concerns_every_place(term)]
         last = np.concatenate([np.empty(0, np.intp), *(self.positions[k].ravel() for k in shared)])
-        return Dissection(pattern.tocsr(), points[:, :3] / np.maximum(points[:, 3:], 1), last)
+        return Dissection(patterns, points, last)
 
     def penalty(self, parameters: FloatArray) -> float:
         fields = self.model.fields * self._penalized
         return sum(field.prior.log_density(*parameters[j : j + 2]) for _, field, j in fields)
 
+    def _regressions(self, parameters: FloatArray) -> tuple[Any, float]:
+        """Return the matrix that whitens the fields' effects, and its log-determinant."""
+        parts, constant = [], 0.0
+        for k, field, j in self.model.fields:
+            at = field.vecchia.at(parameters[j + 1])
+            own, constant = at.whitening(), constant - at.log_sds.sum()
+            entries = own.data, own.indices + self.positions[k][0, 0], own.indptr
+            parts.append(sparse.csr_array(entries, (own.shape[0], self.size)))
+        return sparse.vstack(parts, format="csr"), constant
+
     def _prior(self, parameters: FloatArray) -> _Prior:
-        """Return the prior of the effects. The precision is cached for the latest ranges."""
+        """Return the prior of the effects. The regressions are cached for the latest ranges."""
         key = tuple(parameters[j + 1] for *_, j in self.model.fields)
         if key not in self._priors:
-            excess, constant = sparse.csr_array(shape := (self.size,) * 2), 0.0
-            for k, field, j in self.model.fields:
-                at, first = field.vecchia.at(parameters[j + 1]), self.positions[k][0, 0]
-                own = (at.precision() - sparse.eye_array(len(at.knots))).tocoo()
-                excess += sparse.csr_array((own.data, (first + own.row, first + own.col)), shape)
-                constant -= at.log_sds.sum()
-            self._priors = {key: (excess, constant)}
-        excess, constant = self._priors[key]
-        return _Prior(excess, constant + self.penalty(parameters))
+            matrix, constant = self._regressions(parameters)
+            self._priors = {key: (matrix, self._dissection.sets[1].dense(matrix), constant)}
+        matrix, dense, constant = self._priors[key]
+        return _Prior(self._diagonal, matrix, dense, constant + self.penalty(parameters))
 
     def _expect(
         self, predictor: FloatArray, axes: FloatArray, parameters: FloatArray
@@ -201,11 +187,11 @@ class Propagation(Integration[PropagationSweep]):
         value, total, slope_moments = centre.sum(), at_centre.copy(), np.empty_like(axes)
         for j in range(self.slots.width):
             wide = j < self._n_wide
-            nodes = _nodes(np.abs(axes[..., j]).max()) if wide else np.array([-1.0, 1.0])
+            nodes = standard_nodes(np.abs(axes[..., j]).max()) if wide else np.array([-1.0, 1.0])
             moves = np.multiply.outer(nodes, self.slots.spreading @ axes[..., j].ravel())
             values, slopes = self._by_unit(np.add(moves, predictor, out=moves), parameters)
             if wide:
-                expected, weights = _match_moments(nodes, values - centre)
+                expected, weights = match_moments(nodes, values - centre)
                 slopes *= weights[:, self.units]
             else:
                 expected, slopes = values.mean(axis=0) - centre, slopes / 2
@@ -218,32 +204,40 @@ class Propagation(Integration[PropagationSweep]):
         ).mT
 
     def restart(self, at: PropagationSweep) -> None:
-        self._last, self._before = at.effects, at
+        """Do nothing, since `posterior` starts from the nearest of its earlier solutions."""
 
-    def _sweep(self, theta: FloatArray, root: Any, state: FloatArray) -> PropagationSweep:
+    def _slot_predictor(self, predictor: FloatArray) -> FloatArray:
+        """Return the mean of the predictors in each slot, (n_units, n_slots, 1)."""
+        counts = np.maximum(np.diff(self.slots.summing.indptr), 1)
+        return np.asarray(self.slots.summing @ predictor / counts).reshape(-1, self.slots.width, 1)
+
+    def _sweep(
+        self, theta: FloatArray, point: _Point, state: FloatArray, *, solve: bool = False
+    ) -> PropagationSweep:
         """Evaluate the approximation at `state`, the effects followed by the curvatures.
 
-        Raise LinAlgError if the posterior precision is not positive definite.
+        With `solve`, it holds the units' linear terms in place of the effects, which are then the
+        posterior means. Raise LinAlgError if the posterior precision is not positive definite.
         """
-        effects, size = state[: self.size], self.slots.width
-        curvatures: FloatArray = state[self.size :].reshape(-1, size, size)
-        parameters, rows = theta[self.split :], self.slots.design @ root
-        prior = self._prior(parameters)
-        information = rows.T @ (block_diagonal(curvatures) @ rows)
-        factor = SparseFactor(information + prior.excess, self._dissection)
-        covariances, log_determinant = factor.invert(rows, size)
+        (root, rows, dense, prior), size = point, self.slots.width
+        effects, flat = np.split(state, [-self.slots.n_units * size**2])
+        curvatures: FloatArray = flat.reshape(-1, size, size)
+        terms = (dense, curvatures @ dense), (prior.dense, prior.dense)
+        factor = SparseFactor(prior.diagonal, terms, self._dissection)
+        of_units, of_prior = factor.times_inverse([dense, prior.dense])
+        if solve:
+            held = self._slot_predictor(self._predictor(theta, root, np.zeros(self.size)))
+            effects = factor.solve(rows.T @ (effects - (curvatures @ held).ravel()))
+        covariances = of_units @ dense.mT
         axes: Any = np.linalg.cholesky(covariances + _JITTER * np.eye(size))
-        predictor, prior_slope = (
-            self._predictor(theta, root, effects),
-            prior.pull(effects),
-        )
-        value, slopes, wanted = self._expect(predictor, axes, parameters)
+        predictor, prior_slope = self._predictor(theta, root, effects), prior.pull(effects)
+        value, slopes, wanted = self._expect(predictor, axes, theta[self.split :])
         divergence = (
             effects @ prior_slope + factor.log_determinant - np.vdot(curvatures, covariances)
         )
-        gradient = root.T @ (self.matrix.T @ slopes) - prior_slope
+        gradient = root.T @ (self.transposed @ slopes) - prior_slope
         step, gap = factor.solve(gradient), wanted - axes.mT @ curvatures @ axes
-        back = np.linalg.inv(axes)
+        back, gain = inverse_lower(axes), float(step @ gradient / 2 + np.vdot(gap, gap) / 4)
         return PropagationSweep(
             float(value + prior.constant - divergence / 2),
             effects,
@@ -251,39 +245,46 @@ class Propagation(Integration[PropagationSweep]):
             slopes,
             root,
             factor,
-            bool(step @ gradient / 2 + np.vdot(gap, gap) / 4 < _TOLERANCE),
+            gain < _TOLERANCE,
             axes,
             curvatures,
-            log_determinant,
+            (curvatures @ of_units, of_prior),
+            gain,
             np.append(step, back.mT @ gap @ back),
             np.append(back @ (rows @ step).reshape(len(axes), -1, 1) / 2, gap),
         )
 
-    def _first_sweep(self, theta: FloatArray, root: Any) -> PropagationSweep:
-        """Start from the previous curvatures if they are valid at this `theta`.
+    def _first_sweep(self, theta: FloatArray, point: _Point) -> PropagationSweep:
+        """Start from the earlier solutions, if what they predict is valid at this `theta`.
 
         Otherwise use the observed information at the current effects, with its negative eigenvalues
         set to zero.
         """
-        if before := self._before:
-            old, new = (abs(each).sum(axis=0) + 1e-300 for each in (before.root, root))
+        if self._latest:
+            latest, before = self._latest
+            if is_same(theta, latest):
+                return before
+            old, new = (abs(each).sum(axis=0) + 1e-300 for each in (before.root, point.root))
             # Where an sd has grown, shrink the standardised effects so that the actual ones do not.
             self._last = before.effects * np.minimum(old / new, 1)
             with suppress(np.linalg.LinAlgError):
-                return self._sweep(theta, root, np.append(self._last, before.curvatures))
-        predictor = self._predictor(theta, root, self._last)
+                return self._sweep(theta, point, self._starts.predict(theta), solve=True)
+        predictor = self._predictor(theta, point.root, self._last)
         values, axes = eigen(self._curvatures(predictor, theta[self.split :]))
         curvatures = axes * np.maximum(values, 0)[:, None] @ axes.mT
-        return self._sweep(theta, root, np.append(self._last, curvatures))
+        return self._sweep(theta, point, np.append(self._last, curvatures))
 
-    def posterior(self, theta: FloatArray, *, rough: bool = False) -> PropagationSweep:
+    def _point(self, parameters: FloatArray) -> _Point:
+        rows = self.slots.design @ (root := self.root(parameters))
+        return _Point(root, rows, self._dissection.sets[0].dense(rows), self._prior(parameters))
+
+    def _iterate(self, theta: FloatArray, tolerance: float) -> PropagationSweep:
         """Iterate to a fixed point by Anderson acceleration, halving steps that lower the value."""
-        self.tick(1)
-        root = self.root(theta[self.split :])
-        here, damping = self._first_sweep(theta, root), 1.0
+        point = self._point(theta[self.split :])
+        here, damping = self._first_sweep(theta, point), 1.0
         past = deque[tuple[FloatArray, FloatArray]](maxlen=_MEMORY)
         for _ in range(_MOST_SWEEPS):
-            if here.converged or (rough and here.residual @ here.residual < 10 * _QUADRATURE_ERROR):
+            if here.gain < tolerance:
                 break
             moved = target = here.state + damping * here.step
             if past:
@@ -292,7 +293,7 @@ class Propagation(Integration[PropagationSweep]):
                 moved = target - mix @ (target - targets)
             trial = None
             with suppress(np.linalg.LinAlgError):
-                trial = self._sweep(theta, root, moved)
+                trial = self._sweep(theta, point, moved)
             if trial and trial.value > here.value - _QUADRATURE_ERROR:
                 past.extend([(target, here.residual)] * (damping == 1))
                 here, damping = trial, 1.0
@@ -300,18 +301,47 @@ class Propagation(Integration[PropagationSweep]):
                 past.clear()
             else:
                 damping /= 2
-        self.restart(here)
-        return here
+        self._remember(theta, here, tolerance)
+        return replace(here, value=here.value + here.gain * (here.gain < tolerance))
+
+    def _remember(self, theta: FloatArray, at: PropagationSweep, tolerance: float) -> None:
+        """Keep a sweep, and the units' normal likelihoods that it proposes."""
+        curvatures = at.curvatures + (at.gain < tolerance) * at.step[self.size :].reshape(
+            at.curvatures.shape
+        )
+        linear = (
+            self.slots.summing @ at.slopes
+            + (curvatures @ self._slot_predictor(at.predictor)).ravel()
+        )
+        self._starts.add(theta, np.append(linear, curvatures))
+        self._latest = theta.copy(), at
+
+    def posterior(self, theta: FloatArray, *, rough: bool = False) -> PropagationSweep:
+        self.tick(1)
+        return self._iterate(theta, _ROUGH if rough else _TOLERANCE)
+
+    def with_gradient(
+        self, theta: FloatArray, scale: FloatArray
+    ) -> tuple[PropagationSweep, FloatArray]:
+        """Iterate only until the error is small beside the rise that the gradient promises."""
+        self.tick(1)
+        at = self._iterate(theta, _FIRST_IN_SEARCH)
+        while True:
+            gradient = self.gradient(theta, at)
+            tolerance = max(_SHARE * float(np.sum((scale * gradient) ** 2)), _TOLERANCE)
+            if at.gain < tolerance:
+                return at, gradient
+            if (at := self._iterate(theta, tolerance)).gain >= tolerance:
+                return at, self.gradient(theta, at)
 
     def gradient(self, theta: FloatArray, at: PropagationSweep) -> FloatArray:
-        information = self.slots.information(at.curvatures)
-        of_slopes = self.matrix.T @ at.slopes
+        of_slopes = self.transposed @ at.slopes
 
         def through_root(moved: FloatArray) -> float:
-            root, prior = self.root(moved), self._prior(moved)
-            volume = at.log_determinant(root.T @ information @ root + prior.excess)
-            divergence = at.effects @ prior.pull(at.effects) + volume
-            return float(of_slopes @ (root @ at.effects) + prior.constant - divergence / 2)
+            root, _, dense, prior = self._point(moved)
+            volume = sum(map(np.vdot, at.volume_slopes, (dense, prior.dense)))
+            divergence = at.effects @ prior.pull(at.effects) / 2 + volume
+            return float(of_slopes @ (root @ at.effects) + prior.constant - divergence)
 
         # Use a longer step, since a field's precision is large and so is its rounding error.
         by_parameter = self._by_parameter(
