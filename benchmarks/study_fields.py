@@ -1,6 +1,6 @@
 """Fields: the approximation beside the exact process, and coverage at unvisited places.
 
-python benchmarks/study_fields.py [approximation marginal sampled ceiling covariance] [--share 0.2]
+python benchmarks/study_fields.py [approximation marginal sampled covariance] [--share 0.2]
 """
 
 from functools import partial
@@ -15,7 +15,7 @@ from occusk._numerics.field.knots import SMOOTHNESS, Knots, correlation
 from occusk._numerics.field.vecchia import Vecchia
 from occusk.datasets import make_point_survey
 
-FORMULAS = "elev + gp(east, north)", "wind"
+FORMULAS = "elev + gp(east, north, covariance='matern32')", "wind"
 #: The sd and range of the field, and the number of clusters.
 FIELDS = [(0, 3000, None), *product((0.5, 1, 2), (500, 1000, 3000, 8000), [None]), (1.5, 300, 30)]
 
@@ -110,36 +110,6 @@ def sampled(share):
     _coverage(["BayesianOccupancy"], _by_sampling, 30 * share)
 
 
-def _without_a_field(sd, field_range, rng):
-    """Return the coverage of the model without one, and the score statistic for this range."""
-    options = {"sd": sd, "field_range": field_range, "return_truth": True, "random_state": rng}
-    X, y, truth = make_point_survey(700, **options)
-    model = OccupancyMLE("elev", "wind").fit(X[:400], y[:400])
-    table, psi = model.predict_interval(X[400:]), truth.psi[400:]
-    scores = np.asarray(model.predict_presence(X[:400], y[:400]) - model.predict(X[:400]))
-    points = X[["east", "north"]][:400]
-    among = correlation(cdist(points, points, "sqeuclidean"), field_range, SMOOTHNESS["matern32"])
-    among += among.mean() - among.mean(axis=0) - among.mean(axis=1)[:, None]
-    np.fill_diagonal(among, 0)
-    statistic = scores @ among @ scores / np.sqrt(2 * scores**2 @ among**2 @ scores**2)
-    return ((table.lower < psi) & (psi < table.upper)).mean(), statistic
-
-
-def ceiling(share):
-    """Drop the field just often enough to cover 98% with none, and otherwise never miss."""
-    rows = []
-    for sd, field_range in (0.5, 500), (0.5, 1000), (0.25, 1000), (0.25, 3000):
-        none, some = (
-            repeat(partial(_without_a_field, each, field_range), 2000 * share) for each in (0, sd)
-        )
-        none = none[np.argsort(none[:, 1])]
-        n_dropped = np.searchsorted(np.cumsum(1 - none[:, 0]) / len(none), 0.02)
-        covered = np.where(some[:, 1] <= none[n_dropped, 1], some[:, 0], 1)
-        names, shares = ["Dropped with none", "Coverage"], [n_dropped / len(none), covered.mean()]
-        rows.append({"sd": sd, "Range": field_range} | percent(names, shares))
-    markdown("The most that a weak field is covered, if no field is covered 98%", rows)
-
-
 def _by_each_covariance(X, y):
     terms = [f"elev + gp(east, north, covariance='{name}')" for name in SMOOTHNESS]
     return [OccupancyGAM(term, "wind").fit(X, y) for term in terms]
@@ -154,4 +124,4 @@ def covariance(share):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, approximation, marginal, sampled, ceiling, covariance)
+    run_parts(__doc__, approximation, marginal, sampled, covariance)

@@ -78,7 +78,7 @@ class FieldTerm(RandomTerm):
 
     @property
     def smoothness(self) -> float:
-        return SMOOTHNESS[self.options.covariance]
+        return SMOOTHNESS[self.options.covariance or "matern32"]
 
     @classmethod
     def learn(

@@ -215,7 +215,8 @@ def _read_field(text: str) -> Random:
     options = FieldOptions(
         write_expression(parse_expression(text)), **{k: v.value for k, v in given.items()}
     )
-    check_choice("covariance", options.covariance, SMOOTHNESS)
+    if options.covariance is not None:
+        check_choice("covariance", options.covariance, SMOOTHNESS)
     if options.lonlat not in (True, False, None):
         raise ValueError(f"lonlat must be True or False, not {options.lonlat!r}.")
     whole_number("k", options.k, 10)

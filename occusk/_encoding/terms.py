@@ -55,7 +55,8 @@ class FieldOptions(NamedTuple):
     """The text and the options of a term gp(east, north, …), except for `by`."""
 
     text: str
-    covariance: str = "matern32"
+    #: None if the user has not said, and then it is Matérn 3/2.
+    covariance: str | None = None
     #: Whether the coordinates are degrees. None if the user has not said.
     lonlat: bool | None = None
     #: The largest number of knots.

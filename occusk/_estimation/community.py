@@ -43,7 +43,7 @@ from occusk._fit.mixed import antithetic_noise, placed_terms
 from occusk._numerics.community.modes import at_highest_modes, highest_modes
 from occusk._numerics.community.sampler import CommunityPosterior, community_chain
 from occusk._numerics.core.stacks import block_diag
-from occusk._numerics.core.threads import one_thread
+from occusk._numerics.core.threads import own_threads
 from occusk._numerics.mcmc.diagnostics import diagnose
 from occusk._numerics.mcmc.driver import Schedule
 from occusk._numerics.mcmc.posterior import NormalPrior
@@ -79,7 +79,7 @@ def fit_community(
     community, placed = layout.model, placed_terms(encoded.encoder)
     # Groups and fields may need better than Laplace's method, which works site by site.
     by_site = any(not each.term.spec.series for each in placed)
-    with one_thread():
+    with own_threads():
         model = community.by_site() if by_site else community.by_species()
         start, theta, has_rival = at_highest_modes(community, model, layout.start)
         model, found, shifts = solve_marginal(model, start, method, theta, integrate=integrate)

@@ -21,12 +21,28 @@ from occusk._typing import FloatArray
 from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
 
 _KEYS = ("sd", "variance", "range", "decay")
+#: The typical information in a site's history about its logit, and the area for each of some
+#: scattered knots, as a multiple of the square of their spacing.
+_SITE_INFORMATION, _AREA_PER_KNOT = 0.15, 4.5
+#: A 95% interval that is too narrow by this factor covers 90%.
+_TOO_NARROW = 1.2
+
+
+def _posterior_sd(sd: float, information: float, smoothness: float) -> float:
+    """Return the posterior sd of a Matérn field on an endless plane, from its spectral density.
+
+    `information` is that of the data in a square whose side is the range.
+    """
+    squares, rate = np.geomspace(1e-4, 1e8, 200), 8 * smoothness
+    spectrum = sd**2 * smoothness * rate**smoothness / (rate + squares) ** (smoothness + 1)
+    left = squares * spectrum / (1 + 4 * np.pi * information * spectrum)
+    return float(np.sqrt(np.trapezoid(left, np.log(squares))))
 
 
 def with_ranges(encoded: Encoded, model: Mixed, parameters: FloatArray) -> Encoded:
-    """Store each field's fitted range in the encoder, and warn if the knots are too far apart."""
+    """Store each field's fitted range in the encoder, and warn of what its intervals leave out."""
     placed, extras = placed_terms(encoded.encoder), dict(encoded.encoder.extras)
-    for k, _, j in model.fields:
+    for k, field, j in model.fields:
         process, term, range_ = placed[k].process, placed[k].term, np.exp(parameters[j + 1])
         assert isinstance(term, FieldTerm)
         own = (replace(term, range=range_) if t is term else t for t in extras[process].random)
@@ -36,6 +52,17 @@ def with_ranges(encoded: Encoded, model: Mixed, parameters: FloatArray) -> Encod
                 f"{term.name} has a range of about {range_:.3g}, but sites up to "
                 f"{term.knots.radius:.3g} apart share one of its {len(term.knots):,} knots, so "
                 "its detail is lost and its range overstated. Raise k=, as far as time allows.",
+                IdentifiabilityWarning,
+            )
+        information = _SITE_INFORMATION * model.problem.weights.sum() / len(field.indices)
+        density = information / (_AREA_PER_KNOT * term.knots.spacing**2)
+        rough, smooth = (_posterior_sd(parameters[j], density * range_**2, nu) for nu in (0.5, 1.5))
+        if term.options.covariance is None and rough > _TOO_NARROW * smooth:
+            warn(
+                f"The intervals of {term.name} assume a smooth field, which data can seldom "
+                "confirm. If it is rough, 95% intervals here may cover under 90%. Add "
+                "covariance='exponential' for wider intervals that allow for this, or "
+                "covariance='matern32' to keep the assumption.",
                 IdentifiabilityWarning,
             )
     return replace(encoded, encoder=replace(encoded.encoder, extras=extras))

@@ -5,6 +5,7 @@ penalty governs. The components are the standard deviations (sds), correlations 
 random terms. A root of a covariance matrix is any R for which R Rᵀ is that matrix.
 """
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +29,7 @@ from occusk._estimation.random_terms import (
 )
 from occusk._fit.base import normal_quantile
 from occusk._fit.mixed import ROOT_STEP, MixedFit, placed_terms
+from occusk._numerics.core.threads import own_threads
 from occusk._numerics.mixed.choice import LARGE_SHIFT, choose_integration
 from occusk._numerics.mixed.marginal import Marginal, maximize_marginal, without_priors
 from occusk._numerics.mixed.terms import LARGEST_SD, Groups, Mixed, PenalizedCoefficients
@@ -87,7 +89,7 @@ def solve_marginal(
 
     `first` holds starting coefficients, and `near` is any theta near the maximum.
     """
-    with counting("Marginal likelihoods") as tick:
+    with counting("Marginal likelihoods") as tick, own_threads() if model.fields else nullcontext():
         model, theta, shifts = choose_integration(model, first, method, tick)
         theta = near if theta is None else theta
         wider = _integrated(model, first) if integrate or model.fields else model

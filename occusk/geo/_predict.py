@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from joblib import effective_n_jobs
+from joblib import effective_n_jobs, parallel_config
 
 from occusk._arguments import check_choice, check_level
 from occusk._encoding.extrapolation import outside, warn_of_extrapolation
@@ -19,6 +19,7 @@ from occusk._encoding.sites import ELSEWHERE
 from occusk._fit import INTERVAL_COLUMNS, Model, final_step, fit_and_data, fit_of, input_names
 from occusk._fit.community import CommunityFit
 from occusk._fit.richness import richness
+from occusk._numerics.core.threads import n_threads, one_thread
 from occusk._parallel import run_tasks
 from occusk._runtime import Caught, held_warnings, import_extra, progress, warn
 from occusk._typing import FloatArray
@@ -77,7 +78,8 @@ def predict_raster(
     flag_extrapolation : bool
         Whether to add the band "extrapolated": 1 where `inspection.extrapolation` flags a cell.
     n_jobs : int or None
-        Processes, or the workers of a Dask backend, among which to share the cells.
+        Processes, or the workers of a Dask backend, among which to share the cells. None uses
+        threads, as many as OMP_NUM_THREADS allows.
     verbose : bool or None
         Whether to show a progress bar. None shows one on a terminal if the work is slow.
     """
@@ -204,10 +206,16 @@ def _results(source: Source, task: Any, n_jobs: int | None) -> Iterator[tuple[An
     height, width = source.grid.shape
     step = max(1, _CELLS_AT_ONCE // width)
     windows = (((top, min(top + step, height)), (0, width)) for top in range(0, height, step))
-    while batch := list(islice(windows, 4 * effective_n_jobs(n_jobs) - 3)):
+    threaded = n_jobs is None and effective_n_jobs(None) == 1
+    size = n_threads() if threaded else 4 * effective_n_jobs(n_jobs) - 3
+    while batch := list(islice(windows, size)):
         tasks = [partial(task, *source.read(window)) for window in batch]
-        pairs = zip(batch, run_tasks(tasks, n_jobs), strict=True)
-        yield from (pair for pair in pairs if pair[1].bands)
+        with ExitStack() as stack:
+            if threaded:
+                stack.enter_context(one_thread())
+                stack.enter_context(parallel_config(backend="threading"))
+            results = list(run_tasks(tasks, len(tasks) if threaded else n_jobs))
+        yield from (pair for pair in zip(batch, results, strict=True) if pair[1].bands)
 
 
 def _create(path: Path, grid: Any, names: list[str]) -> Any:

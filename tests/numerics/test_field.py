@@ -10,6 +10,7 @@ from occusk import OccupancyMLE
 from occusk._estimation.fields import prior_quantiles
 from occusk._estimation.random_terms import scaled_model
 from occusk._numerics import kernel
+from occusk._numerics.core import threads
 from occusk._numerics.field.knots import SMOOTHNESS, Knots, correlation
 from occusk._numerics.field.vecchia import Vecchia
 from occusk._numerics.mcmc.posterior import NormalPrior
@@ -17,6 +18,7 @@ from occusk._numerics.mixed import multifrontal, propagation
 from occusk._numerics.mixed.propagation import Propagation
 from occusk._numerics.mixed.sampler import MixedPosterior
 from occusk._numerics.mixed.terms import Mixed
+from occusk._numerics.mixed.variances import Variances
 from occusk.datasets import make_point_survey
 
 
@@ -134,3 +136,57 @@ def test_the_sampler_has_the_gradient_of_its_density():
     at, density = rng.normal(0, 0.5, posterior.parts[-1].stop), posterior.log_density_and_gradient
     slopes = [density(at + s)[0] - density(at - s)[0] for s in 1e-6 * np.eye(len(at))]
     assert_allclose(density(at)[1], np.divide(slopes, 2e-6), atol=1e-5)
+
+
+def _places(kind, rng):
+    if kind == "grid":  # Many distances are tied.
+        knots = np.indices((15, 15)).reshape(2, -1).T * 100.0
+        return knots, np.indices((45, 45)).reshape(2, -1).T * 50.0 - 400
+    if kind == "few":
+        return rng.uniform(0, 1000, (10, 2)), rng.uniform(-3000, 3000, (7, 2))
+    knots = rng.normal([4e6, 2e6, 3e6], 500, (700, 3))
+    return knots, np.vstack([knots[:50], knots.repeat(3, axis=0) + rng.normal(0, 40, (2100, 3))])
+
+
+@pytest.mark.parametrize("smoothness", SMOOTHNESS.values())
+@pytest.mark.parametrize("kind", ["grid", "few", "in space"])
+def test_the_kernel_and_numpy_krige_alike(both, kind, smoothness):
+    places, points = _places(kind, np.random.default_rng(0))
+    knots = Knots.choose(places, len(places))[0]
+    assert_allclose(*both(lambda: knots.krige(points, 600, smoothness, 64).toarray()), atol=1e-9)
+    assert_allclose(*both(lambda: Vecchia(knots, smoothness).at(6.5).values), atol=1e-9)
+
+
+def test_variances_are_those_of_the_whole_root_with_and_without_the_kernel(both):
+    rng = np.random.default_rng(0)
+    dense = [rng.normal(size=(903, 2)), rng.normal(size=(903, 45))]
+    dense[1][:3, 3:], dense[0][800:], dense[1][800:] = 0, 0, 0
+    other = sparse.random_array((903, 200), density=0.01, rng=rng).toarray()
+    other[:3] = 0
+    parts = (
+        rng.normal(size=6000),
+        rng.integers(900, size=6000),
+        np.append(0, np.arange(0, 6001, 20)),
+    )
+    random, design = sparse.csr_array(parts, (301, 900)), rng.normal(size=(301, 3))
+    exact = np.square(np.hstack([design, random.toarray()]) @ np.hstack([*dense, other])).sum(
+        axis=1
+    )
+    variances = Variances(dense, sparse.csr_array(other), 3, np.arange(900))
+    for found in both(variances.of, design, random, slice(3), slice(900)):
+        assert_allclose(found, exact, rtol=1e-12)
+
+
+def test_the_factorisation_is_the_same_in_threads_and_without_the_kernel(both, monkeypatch):
+    monkeypatch.setattr(multifrontal, "_LEAF", 20)
+    model = mixed(150, *FORMULAS)[0]
+    theta = np.append([0.2, 0.1, -0.3, 0.4][: len(model.plain)], model.first_parameters())
+
+    def effects():
+        return Propagation(model).posterior(theta, rough=True).effects
+
+    alone, by_numpy = both(effects)
+    assert_allclose(alone, by_numpy, atol=1e-9)
+    monkeypatch.setattr(multifrontal, "_WIDE_FRONT", 0)
+    monkeypatch.setattr(threads, "_allowed", lambda: 3)
+    assert_allclose(effects(), alone, atol=1e-11)

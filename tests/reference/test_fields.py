@@ -1,9 +1,12 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 from occusk import BayesianOccupancy, OccupancyGAM, OccupancyMLE
+from occusk.exceptions import IdentifiabilityWarning
 
 FIELD = "gp(east, north, covariance='exponential')"
 
@@ -41,3 +44,16 @@ def test_the_posterior_is_that_of_spoccupancy(name, decay, reference, reference_
         found = (values[:, None] < case["quantiles_5_50_95"][key]).mean(axis=0)
         assert (np.abs(found - below) < 3 * np.sqrt(below * (1 - below)) * share[-2:].max()).all()
     assert name != "points" or error(model, X) < 0.18
+
+
+def test_a_rough_field_under_the_default_covariance_warns_of_its_intervals(reference_dir):
+    X = pd.read_csv(reference_dir / "data" / "simulated" / "points.csv")
+    y, unvisited, covered = X.filter(regex=r"^y\d"), X[X.y1.isna()], []
+    with pytest.warns(IdentifiabilityWarning, match="covariance='exponential'"):
+        smooth = OccupancyGAM("elev + gp(east, north)", "wind").fit(X, y)
+    with warnings.catch_warnings(action="error"):
+        rough = OccupancyGAM(f"elev + {FIELD}", "wind").fit(X, y)
+    for model in smooth, rough:
+        table = model.predict_interval(unvisited)
+        covered.append(unvisited.true_psi.between(table.lower, table.upper).mean())
+    assert covered[1] > covered[0] + 0.1

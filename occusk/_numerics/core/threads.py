@@ -52,12 +52,19 @@ def one_thread() -> AbstractContextManager[None]:
     return _without_blas_threads(0)
 
 
-def own_threads(n_visits: int) -> AbstractContextManager[None]:
-    """Return a context in which only `in_threads` uses threads, if a survey is large.
+def own_threads(n_visits: int | None = None) -> AbstractContextManager[None]:
+    """Return a context in which only `in_threads` uses threads, unless `n_visits` is small.
 
-    After each call, BLAS's threads spin for a tenth of a second on the cores that ours need.
+    After each call, BLAS's threads spin for a tenth of a second on the cores that ours need. NumPy
+    and SciPy each have their own, so code that alternates between them can be ten times slower.
     """
-    return _without_blas_threads(_allowed()) if n_visits > _MANY_VISITS else nullcontext()
+    is_small = n_visits is not None and n_visits <= _MANY_VISITS
+    return nullcontext() if is_small else _without_blas_threads(_allowed())
+
+
+def n_threads() -> int:
+    """Return the number of threads that `in_threads` would use."""
+    return min(_allowed(), _MOST_THREADS)
 
 
 def in_threads(
@@ -73,10 +80,10 @@ def in_threads(
 
     if len(blocks) < fewest:
         return each(blocks)
-    if (n_threads := min(_allowed(), _MOST_THREADS)) < 2:
+    if (n := n_threads()) < 2:
         return each(blocks)
-    cuts = [len(blocks) * i // n_threads for i in range(n_threads + 1)]
-    with one_thread(), ThreadPoolExecutor(n_threads) as pool:
+    cuts = [len(blocks) * i // n for i in range(n + 1)]
+    with one_thread(), ThreadPoolExecutor(n) as pool:
         shares = pool.map(each, (blocks[a:b] for a, b in pairwise(cuts)))
         return [result for share in shares for result in share]
 

@@ -30,7 +30,7 @@ class DefaultPrior:
 
     @classmethod
     def of(cls, knots: Knots) -> "DefaultPrior":
-        return cls(min(1.25 * knots.spacing, knots.extent / 16), knots.extent)
+        return cls(min(0.75 * knots.spacing, knots.extent / 16), knots.extent)
 
     @property
     def bounds(self) -> tuple[float, float]:

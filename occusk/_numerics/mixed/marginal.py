@@ -81,9 +81,10 @@ def maximize_marginal(
     integral.start_at(theta, coefficients)
     # There can be local maxima at both a short and a long range, so start from the best of three.
     for _, field, j in model.fields:
+        assert isinstance(integral, Propagation)
         trials = np.tile(theta, (3, 1))
-        trials[:, integral.split + j + 1] = np.quantile(field.prior.bounds, [0.1, 0.35, 0.6])
-        theta = max(trials, key=lambda trial: integral.posterior(trial, rough=True).value)
+        trials[:, integral.split + j + 1] = np.quantile(field.prior.bounds, [0.2, 0.42, 0.64])
+        theta = trials[np.argmax([integral.within(trial, 0.5).value for trial in trials])]
     theta, at = maximize_from(integral, theta, scale)
     if (better := _off_zero(integral, theta, at)) is not None:
         theta, at = maximize_from(integral, better, scale)

@@ -7,13 +7,15 @@ separates. A pass back down this tree gives the entries of the inverse that a gr
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from occusk._numerics.core.threads import in_threads
 from occusk._numerics.mixed.elements import Elements, add_blocks, coupling_of, take_blocks
 from occusk._typing import BoolArray, FloatArray, IntArray
 
@@ -22,6 +24,8 @@ _LEAF, _LARGEST_FRONT = 90, 8000
 #: A square root of the inverse is exact up to this many columns, and a random projection beyond.
 _ROOT_COLUMNS = 640
 _CELLS_AT_ONCE = 200_000
+#: Threads gain only if some front is wider than this.
+_WIDE_FRONT = 600
 
 
 class _Front(NamedTuple):
@@ -99,6 +103,25 @@ class Dissection:
                 "Too many effects cross the field. Use coarser groups, or fewer knots, as in "
                 "gp(east, north, k=2000)."
             )
+        #: The fronts in stages, each of which has runs that do not depend on each other.
+        self.stages = self._stages(len(pieces) - 1, 2 * (self.widest > _WIDE_FRONT))
+
+    def _stages(self, top: int, depth: int) -> list[list[range]]:
+        """Return the stages of the tree under front `top`, split so many times."""
+        if not depth or len(children := self.fronts[top].children) < 2:
+            first = top
+            while self.fronts[first].children:
+                first = self.fronts[first].children[0][0]
+            return [[range(first, top + 1)]]
+        sides = zip_longest(*(self._stages(k, depth - 1) for k, _ in children), fillvalue=[])
+        return [*([*left, *right] for left, right in sides), [range(top, top + 1)]]
+
+    def with_space(self, run: range) -> Iterator[tuple[int, _Front, FloatArray]]:
+        """Yield these fronts, each with a square matrix over its variables, in the same memory."""
+        sizes = [sum(self.fronts[k].sizes) for k in run]
+        space = np.empty(max(sizes) ** 2)
+        for k, size in zip(run, sizes, strict=True):
+            yield k, self.fronts[k], space[: size**2].reshape(size, size)
 
     def _next_front(self, size: int, children: list[int]) -> _Front:
         start = self.fronts[-1].own.stop if self.fronts else 0
@@ -130,7 +153,7 @@ class SparseFactor:
     blocks, so `root` is empty and `border` gives the whole square root of the inverse. A sum that
     is not positive definite raises LinAlgError.
 
-    A front is filled in its lower triangle. BLAS takes the transpose, and so the upper triangle.
+    A front is filled in its lower triangle. LAPACK takes the transpose, and so the upper triangle.
     """
 
     split, least = 0, 1.0
@@ -139,31 +162,34 @@ class SparseFactor:
     def __init__(
         self, diagonal: FloatArray, terms: Sequence[tuple[FloatArray, FloatArray]], plan: Dissection
     ) -> None:
-        self.plan, self.log_determinant, diagonal = plan, 0.0, diagonal[plan.order]
+        self.plan, diagonal = plan, diagonal[plan.order]
         #: For each front: R, with R Rᵀ the inverse of its own block; and that inverse times the
         #: block that couples it to its boundary.
-        self._parts: list[tuple[FloatArray, FloatArray]] = []
-        updates, space = dict[int, FloatArray](), np.empty(plan.widest**2)
-        for k, front in enumerate(plan.fronts):
-            n, m = front.sizes
-            dense = space[: (n + m) ** 2].reshape(n + m, -1)
-            dense.fill(0.0)
-            np.einsum("ii->i", dense)[:n] = diagonal[front.own]
-            for which, at, places in front.elements:
-                add_blocks(dense, terms[which][0][at].mT @ terms[which][1][at], places)
-            for child, places in front.children:
-                if places.size:
-                    add_blocks(dense, updates.pop(child).T[None], places)
-            upper, failed = lapack.dpotrf(dense.T[:n, :n])
-            if failed or not np.isfinite(logs := np.log(upper.diagonal()).sum()):
-                raise np.linalg.LinAlgError("The information is not positive definite.")
-            root, coupling = lapack.dtrtri(upper, overwrite_c=True)[0], np.empty((n, 0))
-            if m:
-                coupling = blas.dtrmm(1.0, root, dense.T[:n, n:], trans_a=True)
-                updates[k] = blas.dsyrk(-1.0, coupling, 1.0, dense.T[n:, n:], trans=True)
-                coupling = blas.dtrmm(1.0, root, coupling, overwrite_b=True)
-            self._parts.append((root, coupling))
-            self.log_determinant += 2 * logs
+        self._parts: list[Any] = [None] * len(plan.fronts)
+        updates, logs = dict[int, FloatArray](), np.empty(len(plan.fronts))
+
+        def eliminate(run: range) -> None:
+            for k, front, dense in plan.with_space(run):
+                n = front.sizes[0]
+                dense.fill(0.0)
+                np.einsum("ii->i", dense)[:n] = diagonal[front.own]
+                for which, at, places in front.elements:
+                    add_blocks(dense, terms[which][0][at].mT @ terms[which][1][at], places)
+                for child, places in front.children:
+                    add_blocks(dense, updates.pop(child)[None], places)
+                upper, failed = lapack.dpotrf(dense.T[:n, :n])
+                if failed or not np.isfinite(upper.diagonal()).all():
+                    raise np.linalg.LinAlgError("The information is not positive definite.")
+                logs[k] = 2 * np.log(upper.diagonal()).sum()
+                root = lapack.dtrtri(upper, overwrite_c=True)[0]
+                coupling = dense[n:, :n] @ root
+                updates[k] = coupling @ coupling.T
+                np.subtract(dense[n:, n:], updates[k], out=updates[k])
+                self._parts[k] = root, root @ coupling.T
+
+        for runs in plan.stages:
+            in_threads(eliminate, runs, 2)
+        self.log_determinant = float(logs.sum())
 
     def _back_substitute(self, found: FloatArray) -> FloatArray:
         """Back-substitute from the last front to the first, and restore the original order."""
@@ -181,7 +207,7 @@ class SparseFactor:
     def covariance(self, rows: IntArray) -> FloatArray:
         """Return the inverse at these rows and columns, which must be among the last."""
         root = self._parts[-1][0][self.plan.rank[rows] - self.plan.fronts[-1].own.start]
-        return root @ root.T
+        return np.asarray(root @ root.T)
 
     def border(self) -> FloatArray:
         """Return B, with B Bᵀ the inverse: exact for the last variables, approximate for others."""
@@ -192,25 +218,22 @@ class SparseFactor:
         signs[np.arange(n), columns] = np.random.default_rng(0).choice([-1.0, 1.0], n)
         return self._back_substitute(signs)
 
-    def _inverses(self) -> Iterator[tuple[_Front, FloatArray]]:
-        """Yield each front, from the last, with the lower triangle of the inverse over it."""
-        outers, space = {len(self._parts) - 1: np.empty((0, 0))}, np.empty(self.plan.widest**2)
-        for k in reversed(range(len(self._parts))):
-            front, (root, coupling), outer = self.plan.fronts[k], self._parts[k], outers.pop(k)
-            n, m = front.sizes
-            whole = space[: (n + m) ** 2].reshape(n + m, -1)
-            whole[:n, :n], whole[n:, n:] = lapack.dlauum(root)[0].T, outer
-            if m:
-                np.matmul(outer, -coupling.T, out=whole[n:, :n])
-                whole[:n, :n] -= coupling @ whole[n:, :n]
-            for child, places in front.children:
-                outers[child] = take_blocks(whole, places)[0] if places.size else np.empty((0, 0))
-            yield front, whole
-
     def times_inverse(self, rows: Sequence[FloatArray]) -> list[FloatArray]:
         """Return each element's L times the inverse, in that element's own columns."""
         found = [np.empty_like(each) for each in rows]
-        for front, whole in self._inverses():
-            for which, at, places in front.elements:
-                found[which][at] = rows[which][at] @ take_blocks(whole, places)
+        outers = {len(self._parts) - 1: np.empty((0, 0))}
+
+        def invert(run: range) -> None:
+            for k, front, whole in self.plan.with_space(run[::-1]):
+                (root, coupling), outer, n = self._parts[k], outers.pop(k), front.sizes[0]
+                whole[:n, :n], whole[n:, n:] = lapack.dlauum(root)[0].T, outer
+                np.matmul(outer, -coupling.T, out=whole[n:, :n])
+                whole[:n, :n] -= coupling @ whole[n:, :n]
+                for child, places in front.children:
+                    outers[child] = take_blocks(whole, places)[0]
+                for which, at, places in front.elements:
+                    found[which][at] = rows[which][at] @ take_blocks(whole, places)
+
+        for runs in self.plan.stages[::-1]:
+            in_threads(invert, runs, 2)
         return found

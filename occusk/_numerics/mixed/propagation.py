@@ -96,7 +96,7 @@ class PropagationSweep(Normal):
         return float(np.square(self.axes).sum())
 
 
-class _Point(NamedTuple):
+class _Setting(NamedTuple):
     """What depends on the terms' parameters alone."""
 
     root: Any
@@ -212,14 +212,14 @@ class Propagation(Integration[PropagationSweep]):
         return np.asarray(self.slots.summing @ predictor / counts).reshape(-1, self.slots.width, 1)
 
     def _sweep(
-        self, theta: FloatArray, point: _Point, state: FloatArray, *, solve: bool = False
+        self, theta: FloatArray, setting: _Setting, state: FloatArray, *, solve: bool = False
     ) -> PropagationSweep:
         """Evaluate the approximation at `state`, the effects followed by the curvatures.
 
         With `solve`, it holds the units' linear terms in place of the effects, which are then the
         posterior means. Raise LinAlgError if the posterior precision is not positive definite.
         """
-        (root, rows, dense, prior), size = point, self.slots.width
+        (root, rows, dense, prior), size = setting, self.slots.width
         effects, flat = np.split(state, [-self.slots.n_units * size**2])
         curvatures: FloatArray = flat.reshape(-1, size, size)
         terms = (dense, curvatures @ dense), (prior.dense, prior.dense)
@@ -254,7 +254,7 @@ class Propagation(Integration[PropagationSweep]):
             np.append(back @ (rows @ step).reshape(len(axes), -1, 1) / 2, gap),
         )
 
-    def _first_sweep(self, theta: FloatArray, point: _Point) -> PropagationSweep:
+    def _first_sweep(self, theta: FloatArray, setting: _Setting) -> PropagationSweep:
         """Start from the earlier solutions, if what they predict is valid at this `theta`.
 
         Otherwise use the observed information at the current effects, with its negative eigenvalues
@@ -264,24 +264,27 @@ class Propagation(Integration[PropagationSweep]):
             latest, before = self._latest
             if is_same(theta, latest):
                 return before
-            old, new = (abs(each).sum(axis=0) + 1e-300 for each in (before.root, point.root))
+            old, new = (abs(each).sum(axis=0) + 1e-300 for each in (before.root, setting.root))
             # Where an sd has grown, shrink the standardised effects so that the actual ones do not.
             self._last = before.effects * np.minimum(old / new, 1)
             with suppress(np.linalg.LinAlgError):
-                return self._sweep(theta, point, self._starts.predict(theta), solve=True)
-        predictor = self._predictor(theta, point.root, self._last)
+                return self._sweep(theta, setting, self._starts.predict(theta), solve=True)
+        predictor = self._predictor(theta, setting.root, self._last)
         values, axes = eigen(self._curvatures(predictor, theta[self.split :]))
         curvatures = axes * np.maximum(values, 0)[:, None] @ axes.mT
-        return self._sweep(theta, point, np.append(self._last, curvatures))
+        return self._sweep(theta, setting, np.append(self._last, curvatures))
 
-    def _point(self, parameters: FloatArray) -> _Point:
+    def _setting(self, parameters: FloatArray) -> _Setting:
         rows = self.slots.design @ (root := self.root(parameters))
-        return _Point(root, rows, self._dissection.sets[0].dense(rows), self._prior(parameters))
+        return _Setting(root, rows, self._dissection.sets[0].dense(rows), self._prior(parameters))
 
-    def _iterate(self, theta: FloatArray, tolerance: float) -> PropagationSweep:
-        """Iterate to a fixed point by Anderson acceleration, halving steps that lower the value."""
-        point = self._point(theta[self.split :])
-        here, damping = self._first_sweep(theta, point), 1.0
+    def within(self, theta: FloatArray, tolerance: float) -> PropagationSweep:
+        """Iterate until the value is within about `tolerance` of that at the fixed point.
+
+        It uses Anderson acceleration, and halves a step that lowers the value.
+        """
+        setting = self._setting(theta[self.split :])
+        here, damping = self._first_sweep(theta, setting), 1.0
         past = deque[tuple[FloatArray, FloatArray]](maxlen=_MEMORY)
         for _ in range(_MOST_SWEEPS):
             if here.gain < tolerance:
@@ -293,7 +296,7 @@ class Propagation(Integration[PropagationSweep]):
                 moved = target - mix @ (target - targets)
             trial = None
             with suppress(np.linalg.LinAlgError):
-                trial = self._sweep(theta, point, moved)
+                trial = self._sweep(theta, setting, moved)
             if trial and trial.value > here.value - _QUADRATURE_ERROR:
                 past.extend([(target, here.residual)] * (damping == 1))
                 here, damping = trial, 1.0
@@ -318,27 +321,27 @@ class Propagation(Integration[PropagationSweep]):
 
     def posterior(self, theta: FloatArray, *, rough: bool = False) -> PropagationSweep:
         self.tick(1)
-        return self._iterate(theta, _ROUGH if rough else _TOLERANCE)
+        return self.within(theta, _ROUGH if rough else _TOLERANCE)
 
     def with_gradient(
         self, theta: FloatArray, scale: FloatArray
     ) -> tuple[PropagationSweep, FloatArray]:
         """Iterate only until the error is small beside the rise that the gradient promises."""
         self.tick(1)
-        at = self._iterate(theta, _FIRST_IN_SEARCH)
+        at = self.within(theta, _FIRST_IN_SEARCH)
         while True:
             gradient = self.gradient(theta, at)
             tolerance = max(_SHARE * float(np.sum((scale * gradient) ** 2)), _TOLERANCE)
             if at.gain < tolerance:
                 return at, gradient
-            if (at := self._iterate(theta, tolerance)).gain >= tolerance:
+            if (at := self.within(theta, tolerance)).gain >= tolerance:
                 return at, self.gradient(theta, at)
 
     def gradient(self, theta: FloatArray, at: PropagationSweep) -> FloatArray:
         of_slopes = self.transposed @ at.slopes
 
         def through_root(moved: FloatArray) -> float:
-            root, _, dense, prior = self._point(moved)
+            root, _, dense, prior = self._setting(moved)
             volume = sum(map(np.vdot, at.volume_slopes, (dense, prior.dense)))
             divergence = at.effects @ prior.pull(at.effects) / 2 + volume
             return float(of_slopes @ (root @ at.effects) + prior.constant - divergence)
