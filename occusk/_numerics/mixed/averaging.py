@@ -7,6 +7,7 @@ then has one long tail towards long ranges, and another towards large sds.
 a field has its sd and then its log-range. `root` is a matrix R with R Rᵀ the covariance of `theta`.
 """
 
+from scipy.interpolate import make_interp_spline
 import math
 from functools import partial
 
@@ -22,6 +23,7 @@ _STEP, _MAX_DROP = 1.4, 3.5
 _MOST_POINTS = 150
 #: If the log-range has a smaller standard error than this, the normal approximation is used.
 _SMALL_SE = 0.15
+_Z_95 = 1.959964
 
 
 def _lattice(
@@ -57,10 +59,21 @@ def _lattice(
     return np.transpose(found)
 
 
+def _limits(ranges: FloatArray, weights: FloatArray, se: float) -> tuple[float, float]:
+    """Return 95% limits of the log-range, interpolating its log-density between the lattice's rows."""
+    rows, of_point = np.unique(ranges.round(8), return_inverse=True)
+    if len(rows) < 3:
+        return weights @ ranges - _Z_95 * se, weights @ ranges + _Z_95 * se
+    grid = np.linspace(1.5 * rows[0] - rows[1] / 2, 1.5 * rows[-1] - rows[-2] / 2, 200)
+    logs = make_interp_spline(rows, np.log(np.bincount(of_point, weights) + 1e-300), 2)(grid)
+    shares = np.cumsum(special.softmax(logs))
+    return float(np.interp(0.025, shares, grid)), float(np.interp(0.975, shares, grid))
+
+
 def average(
     integral: Propagation, theta: FloatArray, root: FloatArray, place: int
 ) -> tuple[float, float, float]:
-    """Return a representative sd of a field, and the posterior mean and sd of its log-range.
+    """Return a representative sd of a field, and 95% posterior limits of its log-range.
 
     At that sd, the total variance of the linear predictors equals its average over the lattice.
     `theta` is the mode, and `place` indexes the model's fields.
@@ -68,12 +81,11 @@ def average(
     _, field, j = integral.model.fields[place]
     j += integral.split
     if (se := float(np.linalg.norm(root[j + 1]))) < _SMALL_SE:
-        return theta[j], theta[j + 1], se
+        return theta[j], theta[j + 1] - _Z_95 * se, theta[j + 1] + _Z_95 * se
     values, variances, ranges = _lattice(integral, theta, root, j, field.prior.bounds)
     weights, changes, reached = special.softmax(values), [-0.6, 0.0, 0.6], []
     for change in changes:
         moved = theta * np.exp(change * (np.arange(len(theta)) == j))
         reached.append(integral.posterior(moved, rough=True).variance)
     change = np.interp(np.log(weights @ variances), np.log(reached), changes)
-    mean = weights @ ranges
-    return theta[j] * np.exp(change), mean, np.sqrt(weights @ (ranges - mean) ** 2)
+    return theta[j] * np.exp(change), *_limits(ranges, weights, se)

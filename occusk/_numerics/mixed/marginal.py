@@ -252,9 +252,8 @@ def _describe(
     averaged, wide = theta.copy(), at
     if isinstance(integral, Propagation):
         for k, (*_, j) in enumerate(model.fields):
-            averaged[integral.split + j], mean, sd = average(integral, theta, root, k)
-            ends = mean - _Z_95 * sd, mean + _Z_95 * sd, parameters[j + 1]
-            limits[j + 1] = min(ends), max(ends)
+            averaged[integral.split + j], lower, upper = average(integral, theta, root, k)
+            limits[j + 1] = min(lower, parameters[j + 1]), max(upper, parameters[j + 1])
         wide = at if np.array_equal(averaged, theta) else integral.posterior(averaged, rough=True)
     dense, inner = _effect_roots(integral, averaged[integral.split :], wide)
     found = Marginal(

@@ -72,7 +72,7 @@ class Variances:
         # A row's first few entries are enough to tell where it lies.
         firsts = (random.indices.take(random.indptr[:-1] + k, mode="clip") for k in range(5))
         keys = np.max([self._ranks[effects].take(columns) for columns in firsts], axis=0)
-        order: IntArray = np.argsort(keys)
+        order: Any = np.argsort(keys)
         found = np.empty(len(keys))
         given = *_arrays(random), *_arrays(other), self._narrow[effects], self._wide[effects]
 
