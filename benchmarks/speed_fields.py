@@ -1,6 +1,8 @@
-"""Fields: beside spOccupancy's spPGOcc, at 100,000 points, and over a raster of 25 million cells.
+"""Fields: fits and predictions, 100,000 points, a large raster, and beside spOccupancy's spPGOcc.
 
-python benchmarks/speed_fields.py [beside_spoccupancy growth raster]
+python benchmarks/speed_fields.py [fits large raster beside_spoccupancy]
+
+A peak of memory is that of the whole process, so run `large` or `raster` alone to measure it.
 """
 
 import resource
@@ -17,6 +19,7 @@ from occusk import BayesianOccupancy, OccupancyGAM, OccupancyMLE
 from occusk._numerics.mcmc.diagnostics import diagnose
 from occusk.datasets import make_point_survey
 
+FORMULAS = "elev + gp(east, north, covariance='matern32')", "wind"
 SPPGOCC = """
 library(spOccupancy)
 set.seed(%d)
@@ -64,14 +67,27 @@ def _peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def growth(share=1):
-    rows = []
-    for n_sites in 10_000, 100_000:
-        X, y = make_point_survey(n_sites, field_range=1000, random_state=0)
-        model, seconds = timed(partial(OccupancyGAM("elev + gp(east, north)", "wind").fit, X, y))
-        found = dict(zip(["sd", "range"], model.variance_components_["estimate"], strict=True))
-        rows.append({"points": n_sites, "seconds": seconds, "peak MB": _peak()} | found)
-    show("A field of sd 1.5 and range 1000", rows)
+def fits(share=1):
+    axis, rng, rows = np.linspace(0, 10_000, 1000), np.random.default_rng(0), []
+    grid = pd.DataFrame({"east": np.tile(axis, 1000), "north": axis.repeat(1000), "elev": 0.0})
+    scattered = pd.DataFrame(rng.uniform(0, 10_000, (200_000, 2)), columns=["east", "north"])
+    cases = [(OccupancyGAM, 2000, 1000), (OccupancyGAM, 2000, 3000), (OccupancyMLE, 2000, 3000)]
+    for kind, n_sites, field_range in [*cases, (OccupancyGAM, 10_000, 1000)]:
+        X, y = make_point_survey(n_sites, field_range=field_range, random_state=0)
+        model, seconds = timed(partial(kind(*FORMULAS).fit, X, y))
+        rows.append({"model": kind.__name__, "points": n_sites, "range": field_range, "s": seconds})
+        for name, new in {"grid": grid, "scattered": scattered.assign(elev=0.0)}.items():
+            if field_range == 1000:
+                seconds = timed(partial(model.predict_interval, new))[1]
+                rows[-1][f"µs a point, {name}"] = 1e6 * seconds / len(new)
+    show("Fits, and intervals at a million cells and at 200,000 scattered points", rows)
+
+
+def large(share=1):
+    X, y = make_point_survey(100_000, field_range=1000, random_state=0)
+    model, seconds = timed(partial(OccupancyGAM(*FORMULAS).fit, X, y))
+    found = dict(zip(["sd", "range"], model.variance_components_["estimate"], strict=True))
+    show("100,000 points, sd 1.5, range 1000", [{"seconds": seconds, "peak MB": _peak()} | found])
 
 
 def raster(share=1):
@@ -79,9 +95,7 @@ def raster(share=1):
 
     from occusk.geo import predict_raster
 
-    model = OccupancyGAM("elev + gp(east, north)", "wind").fit(
-        *make_point_survey(600, random_state=0)
-    )
+    model = OccupancyGAM(*FORMULAS).fit(*make_point_survey(600, random_state=0))
     grid = {"width": 5000, "height": 5000, "transform": rasterio.Affine(2, 0, 0, 0, -2, 10_000)}
     with tempfile.TemporaryDirectory() as scratch:
         elev, output = Path(scratch) / "elev.tif", Path(scratch) / "map.tif"
@@ -93,9 +107,9 @@ def raster(share=1):
 
 
 def main():
-    for part in raster, growth, beside_spoccupancy:
+    for part in raster, fits, large, beside_spoccupancy:
         part()
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, raster, growth, beside_spoccupancy)
+    run_parts(__doc__, raster, fits, large, beside_spoccupancy)

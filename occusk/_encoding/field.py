@@ -108,9 +108,12 @@ class FieldTerm(RandomTerm):
         warn_of_origin(spec, effects, values, weights)
         return cls(spec, levels, effects, np.zeros(1), sizes, spec.field, knots)
 
+    @property
+    def vecchia(self) -> Vecchia:
+        return Vecchia(self.knots, self.smoothness)
+
     def prior(self, indices: IntArray) -> GaussianProcess:
-        vecchia = Vecchia(self.knots, self.smoothness)
-        return GaussianProcess(indices, 1 / self.sizes, vecchia, DefaultPrior.of(self.knots))
+        return GaussianProcess(indices, 1 / self.sizes, self.vecchia, DefaultPrior.of(self.knots))
 
     def gap(self, places: FloatArray) -> float:
         """Return the least distance from any of these places to a knot."""

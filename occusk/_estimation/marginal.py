@@ -140,7 +140,7 @@ def fit_marginal(
         moved_roots=group_roots(model, found.averaged + ROOT_STEP * found.parameter_root.T),
         coordinates=coordinates_of(encoded.encoder),
         fields={
-            k: (abs(found.parameters[j]) * term.units[0], term.vecchia.at(found.parameters[j + 1]))
+            k: (abs(found.parameters[j]) * term.units[0], found.parameters[j + 1])
             for k, term, j in model.fields
         },
         **uncertainty(found),

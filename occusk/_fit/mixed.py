@@ -23,7 +23,7 @@ from occusk._fit.derived import Derived
 from occusk._fit.draws import DrawsFit
 from occusk._fit.point import PointFit
 from occusk._numerics.core.links import Link
-from occusk._numerics.core.problem import Extra, Predictors, Problem
+from occusk._numerics.core.problem import BLOCK_SIZE, Extra, Predictors, Problem
 from occusk._numerics.core.stacks import runs
 from occusk._numerics.field.vecchia import VecchiaFactor
 from occusk._numerics.mixed.terms import block_matrix
@@ -94,6 +94,9 @@ def _average_over_groups(link: Link, predictor: FloatArray, spread: FloatArray) 
 
 def sd_of_inverse(inverse: Any, predictor: FloatArray, se: FloatArray) -> FloatArray:
     """Return the sd of the inverse link of a normal predictor, too wide for the delta method."""
+    if len(predictor) > BLOCK_SIZE and isinstance(getattr(inverse, "__self__", None), Link):
+        blocks = (slice(first, first + BLOCK_SIZE) for first in range(0, len(se), BLOCK_SIZE))
+        return np.concatenate([sd_of_inverse(inverse, predictor[run], se[run]) for run in blocks])
     centre, total, squares = inverse(predictor), np.zeros(()), np.zeros(())
     # Departures from the central value are summed, so that a small sd loses no digits.
     for z, share in zip(_NODES[10:-10], _WEIGHTS[10:-10] / _WEIGHTS.sum(), strict=True):
@@ -147,8 +150,8 @@ class MixedFit(PointFit):
     shared_root: FloatArray
     dense_root: FloatArray
     sparse_root: Any
-    #: Each spatial field's estimated sd and Vecchia regressions, by its index among the terms.
-    fields: dict[int, tuple[float, VecchiaFactor]]
+    #: Each spatial field's estimated sd and log-range, by its index among the terms.
+    fields: dict[int, tuple[float, float]]
     #: A fit at larger random-effect sds, whose errors give the limits if there are few groups.
     widened: "MixedFit | None" = None
     predicts_from_coefficients = False
@@ -376,8 +379,10 @@ class MixedFit(PointFit):
         root = self._between_group_root(known=True)
         draws = (root @ rng.standard_normal((root.shape[1], n))).T
         draws[:, : len(self.coefficients)] = self.coefficients
-        for k, (sd, regressions) in self.fields.items():
-            own = len(self.coefficients) + placed_terms(self.encoder)[k].known.ravel()
+        for k, (sd, log_range) in self.fields.items():
+            _, term, known, _ = placed_terms(self.encoder)[k]
+            assert isinstance(term, FieldTerm)
+            own, regressions = len(self.coefficients) + known.ravel(), term.vecchia.at(log_range)
             draws[:, own] = [*map(regressions.correlate, rng.normal(0, sd, (n, len(own))))]
         predictors = self._predictors(encoded.problem, draws)
         return encoded.problem.simulate_from(predictors, rng, n).astype(float)

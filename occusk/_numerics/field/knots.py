@@ -50,13 +50,6 @@ def _shape(range_: float, smoothness: float) -> tuple[float, ...]:
     return 8 * smoothness / range_**2, smoothness > 1, (smoothness > 2) / 3, _NUGGET
 
 
-def _in_space(points: FloatArray) -> FloatArray:
-    """Return the points with three coordinates, as the kernel takes them."""
-    found = np.zeros((len(points), 3))
-    found[:, : points.shape[1]] = points
-    return found
-
-
 def spatial_order(points: FloatArray) -> IntArray:
     """Return an order in which consecutive points are close together: the Z-order curve."""
     axes = np.ascontiguousarray(points.T)
@@ -134,9 +127,11 @@ class Knots:
         ranks[: len(self) // _KRIGING[1][0]] = 0
         return ranks
 
-    @cached_property
-    def _in_space(self) -> FloatArray:
-        return _in_space(self.points)
+    def _in_space(self, points: FloatArray) -> FloatArray:
+        """Return points as the kernel takes them: with three coordinates, the knots' widest first."""
+        found, order = np.zeros((len(points), 3)), np.argsort(-np.ptp(self.points, axis=0))
+        found[:, : len(order)] = points[:, order]
+        return found
 
     def regress(
         self,
@@ -152,9 +147,9 @@ class Knots:
         """
         weights, left = np.empty(knots.shape), np.empty(len(knots))
         if kernel.is_built():
-            given = _in_space(points), np.ascontiguousarray(knots), kernel.doubles(noise)
+            given = self._in_space(points), np.ascontiguousarray(knots), kernel.doubles(noise)
             kernel.compiled.regressions(
-                self._in_space, *given, weights, left, *_shape(range_, smoothness)
+                self._in_space(self.points), *given, weights, left, *_shape(range_, smoothness)
             )
             return weights, left
         for first in range(0, len(points), _AT_ONCE):
@@ -185,12 +180,13 @@ class Knots:
         sets = np.array([(tree.n, n) for tree, n in self._trees], np.intp)
         shape = len(points), 2 * sets[:, 1].sum()
         values, columns = np.empty(shape), np.empty(shape, np.int32)
-        order, padded = spatial_order(points), _in_space(points)
+        order, padded, knots = spatial_order(points), *map(self._in_space, (points, self.points))
+        along = np.array([np.resize(knots[:size, 0].argsort(), len(self)) for size in sets[:, 0]])
 
         def fill(first: int) -> None:
             rows = order[first : first + _IN_A_THREAD]
             if kernel.is_built():
-                given = self._in_space, sets, padded, rows, values, columns, n_new
+                given = knots, sets, padded, rows, values, columns, along, n_new
                 kernel.compiled.kriging(*given, *_shape(range_, smoothness))
             else:
                 values[rows], columns[rows] = self._entries(points[rows], range_, smoothness, n_new)

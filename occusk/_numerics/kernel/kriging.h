@@ -46,19 +46,27 @@ INLINE void put(Candidates *c, Index place, const double *knots, Index knot) {
 }
 
 /* Make a point the anchor, and the knots nearest to it the candidates after the `size` neighbours.
-   No knot at a squared distance above `bound` is needed. */
-static void anchor_at(Candidates *c, const double *knots, Index n_knots, const double *point, Index size, double bound) {
+   `sorted` has the knots in order of their first coordinate. They are tried outwards from the
+   point, until that coordinate alone puts them beyond the squared distance `bound`. */
+static void anchor_at(Candidates *c, const double *knots, const Index *sorted, Index n_knots, const double *point,
+                      Index size, double bound) {
     const Index most = size + size / 2 + 4;
     double squares[CANDIDATES];
     Index found[CANDIDATES], n = 0;
-    for (Index knot = 0; knot < n_knots; knot++) {
-        const double square = squared_distance(point, knots + 3 * knot);
-        if (square > bound) continue;
-        Index place = n < most ? n++ : most - 1;
-        for (; place && squares[place - 1] > square; place--) squares[place] = squares[place - 1], found[place] = found[place - 1];
-        squares[place] = square, found[place] = knot;
-        if (n == most) bound = squares[most - 1];
-    }
+    Index start = 0;
+    for (Index stop = n_knots, middle; start < stop;)
+        if (knots[3 * sorted[middle = (start + stop) / 2]] < point[0]) start = middle + 1;
+        else stop = middle;
+    for (Index step = -1; step <= 1; step += 2)
+        for (Index k = start - (step < 0); k >= 0 && k < n_knots; k += step) {
+            const double *knot = knots + 3 * sorted[k], square = squared_distance(point, knot);
+            if ((knot[0] - point[0]) * (knot[0] - point[0]) > bound) break;
+            if (square > bound) continue;
+            Index place = n < most ? n++ : most - 1;
+            for (; place && squares[place - 1] > square; place--) squares[place] = squares[place - 1], found[place] = found[place - 1];
+            squares[place] = square, found[place] = sorted[k];
+            if (n == most) bound = squares[most - 1];
+        }
     c->n = c->anchor ? size : 0;
     for (Index k = 0; k < n; k++) {
         bool is_new = true;
@@ -128,10 +136,11 @@ WIDEST(regress, (Regressions *r, const double *k, const double *p, const Index *
                  Matern shape, double *weights, double *left), (r, k, p, near, noise, m, n, shape, weights, left))
 
 /* A field, and the sets of its neighbours: for each, how many of the first knots it is drawn from,
-   and its size. `n` is the sum of the sizes, and `n_new`, a power of two, counts the new effects. */
+   and its size. `sorted` has a row of `n_knots` for each, which starts with its knots in order.
+   `n` is the sum of the sizes, and `n_new`, a power of two, counts the new effects. */
 typedef struct {
     const double *knots;
-    const Index *sets;
+    const Index *sets, *sorted;
     Index n_knots, n_sets, n, n_new;
     Matern shape;
     double *totals;
@@ -141,10 +150,10 @@ typedef struct {
    to the edge of that set. */
 INLINE double follow_set(Regressions *r, int l, const Field *f, Index set, Index first, const double *point) {
     Candidates *c = &r->candidates[l][set];
-    const Index n_knots = f->sets[2 * set], size = f->sets[2 * set + 1];
+    const Index n_knots = f->sets[2 * set], size = f->sets[2 * set + 1], *sorted = f->sorted + set * f->n_knots;
     const bool is_first = !c->anchor;
     double squares[CANDIDATES], edge;
-    if (is_first) anchor_at(c, f->knots, n_knots, point, size, INFINITY);
+    if (is_first) anchor_at(c, f->knots, sorted, n_knots, point, size, INFINITY);
     while (true) {
         VECTOR for (Index k = 0; k < ((c->n + 3) & -4); k++) {
             const double x = c->at[0][k] - point[0], y = c->at[1][k] - point[1], z = c->at[2][k] - point[2];
@@ -166,7 +175,7 @@ INLINE double follow_set(Regressions *r, int l, const Field *f, Index set, Index
         if (c->anchor == point || sqrt(edge) + sqrt(squared_distance(point, c->anchor)) < c->radius) break;
         double bound = 0;
         for (Index k = 0; k < c->n; k++) bound = larger(squares[k], bound);
-        anchor_at(c, f->knots, n_knots, point, size, bound * (1 + 1e-9));
+        anchor_at(c, f->knots, sorted, n_knots, point, size, bound * (1 + 1e-9));
     }
     for (Index i = 0; i < size; i++) {
         r->among[f->n][first + i][l] = squares[i];

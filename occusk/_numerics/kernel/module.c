@@ -357,12 +357,13 @@ static PyObject *regressions(PyObject *Py_UNUSED(module), PyObject *arguments) {
 }
 
 static Status run_kriging(const Py_buffer *a, Index n_new, Matern shape) {
-    Field f = {a[0].buf, a[1].buf, count(a) / 3, count_indices(a + 1) / 2, 0, n_new, shape, NULL};
+    Field f = {a[0].buf, a[1].buf, a[6].buf, count(a) / 3, count_indices(a + 1) / 2, 0, n_new, shape, NULL};
     bool fits = f.n_sets > 0 && f.n_sets <= MOST_SETS && n_new > 0 && within(a + 1, 1, f.n_knots + 1);
     for (Index set = 0; fits && set < f.n_sets; set++) fits = f.sets[2 * set + 1] < f.sets[2 * set], f.n += f.sets[2 * set + 1];
     const Index m = count(a + 2) / 3;
     if (!fits || f.n > MOST_NEIGHBORS || !within(a + 3, 0, m) || count(a + 4) != 2 * f.n * m || 2 * a[5].len != a[4].len)
         return MISMATCH;
+    fits = count_indices(a + 6) == f.n_sets * f.n_knots && within(a + 6, 0, f.n_knots);
     /* The search needs finite distances. */
     for (Index i = 0; i < count(a); i++) fits &= fabs(f.knots[i]) < 1e150;
     for (const Index *i = a[3].buf, *end = i + count_indices(a + 3); i < end; i++)
@@ -376,13 +377,13 @@ static Status run_kriging(const Py_buffer *a, Index n_new, Matern shape) {
 }
 
 static PyObject *kriging(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    Py_buffer a[6];
+    Py_buffer a[7];
     Py_ssize_t n_new;
     Matern s;
-    if (!PyArg_ParseTuple(arguments, "y*y*y*y*w*w*ndddd", a, a + 1, a + 2, a + 3, a + 4, a + 5, &n_new, &s.rate, &s.linear, &s.quadratic, &s.nugget))
+    if (!PyArg_ParseTuple(arguments, "y*y*y*y*w*w*y*ndddd", a, a + 1, a + 2, a + 3, a + 4, a + 5, a + 6, &n_new, &s.rate, &s.linear, &s.quadratic, &s.nugget))
         return NULL;
     UNLOCKED(status, run_kriging(a, n_new, s));
-    return finish(a, 6, status);
+    return finish(a, 7, status);
 }
 
 /* Say if a row of a sparse matrix, given as three arrays, has at most `most` entries in range. */

@@ -7,12 +7,12 @@ then has one long tail towards long ranges, and another towards large sds.
 a field has its sd and then its log-range. `root` is a matrix R with R Rᵀ the covariance of `theta`.
 """
 
-from scipy.interpolate import make_interp_spline
 import math
 from functools import partial
 
 import numpy as np
 from scipy import special
+from scipy.interpolate import make_interp_spline
 
 from occusk._numerics.mixed.propagation import Propagation
 from occusk._numerics.mixed.terms import LARGEST_SD
@@ -60,10 +60,10 @@ def _lattice(
 
 
 def _limits(ranges: FloatArray, weights: FloatArray, se: float) -> tuple[float, float]:
-    """Return 95% limits of the log-range, interpolating its log-density between the lattice's rows."""
+    """Return 95% limits of the log-range, from its log-density at the rows of the lattice."""
     rows, of_point = np.unique(ranges.round(8), return_inverse=True)
     if len(rows) < 3:
-        return weights @ ranges - _Z_95 * se, weights @ ranges + _Z_95 * se
+        return (mean := float(weights @ ranges)) - _Z_95 * se, mean + _Z_95 * se
     grid = np.linspace(1.5 * rows[0] - rows[1] / 2, 1.5 * rows[-1] - rows[-2] / 2, 200)
     logs = make_interp_spline(rows, np.log(np.bincount(of_point, weights) + 1e-300), 2)(grid)
     shares = np.cumsum(special.softmax(logs))

@@ -19,7 +19,7 @@ standardised effects to actual ones. A sweep is one parallel update of all the u
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -45,6 +45,8 @@ _MOST_SWEEPS, _MEMORY = 60, 3
 #: The tolerance of a value that is only compared with others. In a search it is at first the
 #: looser one, and then this share of the squared gradient in standard errors.
 _ROUGH, _FIRST_IN_SEARCH, _SHARE = 3e-3, 0.05, 1e-3
+#: A predicted start is too far from the fixed point if it has this much to gain for each unit.
+_FAR = 0.03
 
 
 def _concerns_every_place(term: NormalTerm) -> bool:
@@ -254,37 +256,51 @@ class Propagation(Integration[PropagationSweep]):
             np.append(back @ (rows @ step).reshape(len(axes), -1, 1) / 2, gap),
         )
 
-    def _first_sweep(self, theta: FloatArray, setting: _Setting) -> PropagationSweep:
-        """Start from the earlier solutions, if what they predict is valid at this `theta`.
+    def _first_sweeps(self, theta: FloatArray, setting: _Setting) -> Iterator[PropagationSweep]:
+        """Yield the starts that are valid at this `theta`, from the quickest to the safest.
 
-        Otherwise use the observed information at the current effects, with its negative eigenvalues
-        set to zero.
+        The first is what the earlier solutions predict, if it is near the fixed point. The second
+        is the latest solution. The last has the observed information, without negative eigenvalues.
         """
+        effects = self._last
         if self._latest:
             latest, before = self._latest
             if is_same(theta, latest):
-                return before
+                yield before
+            with suppress(np.linalg.LinAlgError):
+                predicted = self._sweep(theta, setting, self._starts.predict(theta), solve=True)
+                if predicted.gain < _FAR * self.slots.n_units:
+                    yield predicted
             old, new = (abs(each).sum(axis=0) + 1e-300 for each in (before.root, setting.root))
             # Where an sd has grown, shrink the standardised effects so that the actual ones do not.
-            self._last = before.effects * np.minimum(old / new, 1)
+            effects = before.effects * np.minimum(old / new, 1)
             with suppress(np.linalg.LinAlgError):
-                return self._sweep(theta, setting, self._starts.predict(theta), solve=True)
-        predictor = self._predictor(theta, setting.root, self._last)
+                yield self._sweep(theta, setting, np.append(effects, before.curvatures))
+        predictor = self._predictor(theta, setting.root, effects)
         values, axes = eigen(self._curvatures(predictor, theta[self.split :]))
         curvatures = axes * np.maximum(values, 0)[:, None] @ axes.mT
-        return self._sweep(theta, setting, np.append(self._last, curvatures))
+        yield self._sweep(theta, setting, np.append(effects, curvatures))
 
     def _setting(self, parameters: FloatArray) -> _Setting:
         rows = self.slots.design @ (root := self.root(parameters))
         return _Setting(root, rows, self._dissection.sets[0].dense(rows), self._prior(parameters))
 
     def within(self, theta: FloatArray, tolerance: float) -> PropagationSweep:
-        """Iterate until the value is within about `tolerance` of that at the fixed point.
+        """Iterate until the value is within about `tolerance` of that at the fixed point."""
+        setting, ends = self._setting(theta[self.split :]), []
+        for first in self._first_sweeps(theta, setting):
+            ends.append(self._iterate(theta, setting, first, tolerance))
+            if ends[-1].gain < max(tolerance, _ROUGH):
+                self._remember(theta, ends[-1])
+                return replace(ends[-1], value=ends[-1].value + ends[-1].gain)
+        # Far from the fixed point the quadrature can fail, and so a higher value is no better.
+        return min(ends, key=lambda end: end.gain)
 
-        It uses Anderson acceleration, and halves a step that lowers the value.
-        """
-        setting = self._setting(theta[self.split :])
-        here, damping = self._first_sweep(theta, setting), 1.0
+    def _iterate(
+        self, theta: FloatArray, setting: _Setting, here: PropagationSweep, tolerance: float
+    ) -> PropagationSweep:
+        """Iterate by Anderson acceleration, halving steps that lower the value."""
+        damping = 1.0
         past = deque[tuple[FloatArray, FloatArray]](maxlen=_MEMORY)
         for _ in range(_MOST_SWEEPS):
             if here.gain < tolerance:
@@ -304,14 +320,11 @@ class Propagation(Integration[PropagationSweep]):
                 past.clear()
             else:
                 damping /= 2
-        self._remember(theta, here, tolerance)
-        return replace(here, value=here.value + here.gain * (here.gain < tolerance))
+        return here
 
-    def _remember(self, theta: FloatArray, at: PropagationSweep, tolerance: float) -> None:
+    def _remember(self, theta: FloatArray, at: PropagationSweep) -> None:
         """Keep a sweep, and the units' normal likelihoods that it proposes."""
-        curvatures = at.curvatures + (at.gain < tolerance) * at.step[self.size :].reshape(
-            at.curvatures.shape
-        )
+        curvatures = at.curvatures + at.step[self.size :].reshape(at.curvatures.shape)
         linear = (
             self.slots.summing @ at.slopes
             + (curvatures @ self._slot_predictor(at.predictor)).ravel()

@@ -43,7 +43,7 @@ class Variances:
         self._of_coefficients, self._narrow = np.split(kernel.doubles(narrow), [n_coefficients])
         self._wide = kernel.doubles(np.hstack([root[n_coefficients:, ~own] for root, own in pairs]))
         self._other, self._ranks = sparse.csr_array(other[n_coefficients:]), ranks.astype(np.int32)
-        self._slots = (self._narrow.any(axis=1) | self._wide.any(axis=1)).astype(np.int32) - 1
+        self._slots: Any = (self._narrow.any(axis=1) | self._wide.any(axis=1)).astype(np.int32) - 1
 
     def of(
         self, design: FloatArray, random: Any, coefficients: slice, effects: slice
