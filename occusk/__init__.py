@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from occusk._likelihood import Likelihood as Likelihood
+    from occusk._storage import load as load
+    from occusk._storage import save as save
     from occusk.models._autologistic import AutologisticOccupancy as AutologisticOccupancy
     from occusk.models._bayesian import BayesianOccupancy as BayesianOccupancy
     from occusk.models._boosted import BoostedOccupancy as BoostedOccupancy
@@ -39,7 +41,7 @@ _ESTIMATORS = {
     "EMOccupancy": "_em",
     "NaiveOccupancy": "_naive",
 }
-_OTHERS = {"Likelihood": "_likelihood"}
+_OTHERS = {"Likelihood": "_likelihood", "save": "_storage", "load": "_storage"}
 _MODULES = (
     "benchmark",
     "comparison",

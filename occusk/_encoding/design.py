@@ -99,7 +99,7 @@ class Design:
             spec, matrix = Spec.learn(process, formula, used, weights, two_levels)
             _refuse_dependent_rows(spec, formula, used, matrix)
             warn_if_unlike_r(process, formula, levels)
-            names = spec.names
+            names = list(spec.names)
         else:
             matrix = _products(formula, used, len(weights))
             names = ["Intercept"] * formula.intercept
@@ -126,7 +126,7 @@ class Design:
         """The variables and the columns of each term but the intercept."""
         terms = [*self.formula.terms, *((term,) for term in self.formula.bases)]
         first = int(self.formula.intercept)
-        widths = [1] * len(self.formula.terms) if self.spec is None else self.spec.widths[first:]
+        widths = [1] * len(self.formula.terms) if self.spec is None else list(self.spec.widths[first:])
         found = []
         for term, width in zip(terms, widths + [len(b.names) for b in self.bases], strict=True):
             variables = frozenset(name for factor in term for name in factor.variables)

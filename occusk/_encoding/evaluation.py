@@ -138,17 +138,13 @@ class Spec:
     #: The user's text of each factor, keyed by the expression that formulaic evaluates.
     texts: dict[str, str]
     record: Any
+    #: The name of each column, and how many belong to the intercept, if any, and to each term.
+    names: tuple[str, ...] = ()
+    widths: tuple[int, ...] = ()
 
     @classmethod
-    def learn(
-        cls,
-        process: str,
-        formula: Formula,
-        columns: Mapping[str, Column],
-        weights: FloatArray,
-        two_levels: Collection[Factor],
-    ) -> tuple["Spec", FloatArray]:
-        """Return the specification and the design matrix of the training rows."""
+    def blank(cls, process: str, formula: Formula, two_levels: Collection[Factor]) -> "Spec":
+        """Return the specification before it has learnt anything from data."""
         from formulaic import ModelSpec, SimpleFormula
         from formulaic.parser import types
 
@@ -163,21 +159,37 @@ class Spec:
             methods = {codes[f]: "lookup" if codes[f].isidentifier() else "python" for f in term}
             terms.append(types.Term([types.Factor(c, eval_method=m) for c, m in methods.items()]))
         blank = ModelSpec(formula=SimpleFormula(terms), output="numpy", na_action="ignore")
-        spec = cls(process, aliases, {code: f.text for f, code in codes.items()}, blank)
+        return cls(process, aliases, {code: f.text for f, code in codes.items()}, blank)
+
+    @classmethod
+    def learn(
+        cls,
+        process: str,
+        formula: Formula,
+        columns: Mapping[str, Column],
+        weights: FloatArray,
+        two_levels: Collection[Factor],
+    ) -> tuple["Spec", FloatArray]:
+        """Return the specification and the design matrix of the training rows."""
+        spec = cls.blank(process, formula, two_levels)
         result = spec._evaluate(columns, len(weights), None if (weights == 1).all() else weights)
-        return replace(spec, record=result.model_spec), np.asfortranarray(result.__wrapped__, float)
-
-    @property
-    def names(self) -> list[str]:
-        return [self._restore_names(name) for name in self.record.column_names]
-
-    @property
-    def widths(self) -> list[int]:
-        """The number of columns of the intercept, if any, and then of each term."""
-        return [len(term.columns) for term in self.record.structure]
+        record = result.model_spec
+        names = tuple(map(spec._restore_names, record.column_names))
+        widths = tuple(len(term.columns) for term in record.structure)
+        spec = replace(spec, record=record, names=names, widths=widths)
+        return spec, np.asfortranarray(result.__wrapped__, float)
 
     def build(self, columns: Mapping[str, Column], n_rows: int) -> FloatArray:
-        return np.array(self._evaluate(columns, n_rows, None).__wrapped__, float, order="F")
+        result = self._evaluate(columns, n_rows, None)
+        # The record of a loaded model has no structure, so formulaic has worked that out again.
+        if not self.record.structure and self.names != tuple(
+            map(self._restore_names, result.model_spec.column_names)
+        ):
+            raise ValueError(
+                f"The {self.process} formula no longer gives the columns that were fitted. Give each "
+                "covariate the type that it had."
+            )
+        return np.array(result.__wrapped__, float, order="F")
 
     def _restore_names(self, text: str) -> str:
         """Replace the aliases in a column name or message by the text that the user wrote."""

@@ -1,5 +1,7 @@
 """Parse the text of a formula into its terms, and find the variables that they use."""
 
+from itertools import chain
+from occusk._encoding.allowed import FormulaFromFile, check_name, check_tree
 import ast
 import re
 from collections.abc import Iterator, Sequence
@@ -60,10 +62,28 @@ def parse(text: str, columns: Sequence[str], process: str) -> Formula:
     try:
         words = rf"{_QUOTED}|{_NAME}|\^"
         spelt = _SHORT_CONTRASTS.sub(r"\1contr.\2", text.strip().removeprefix("~"))
-        return _parse(re.sub(words, rewrite, spelt))
+        formula = _parse(re.sub(words, rewrite, spelt))
+        if isinstance(text, FormulaFromFile):
+            check_formula(formula)
+        return formula
     except Exception as error:  # formulaic raises several kinds, some with coloured context.
         reason = str(error).split("\n")[0]
         raise ValueError(f"Cannot read the {process} formula {text!r}. {reason}") from None
+
+
+def check_formula(formula: Formula) -> None:
+    """Refuse a formula that may not be saved, or evaluated after it has been loaded."""
+    factors = [*formula.factors, *formula.bases, *formula.offsets, *chain(*formula.traits)]
+    expressions = [factor.text for factor in factors if not factor.is_column]
+    for term in formula.random:
+        check_formula(term.effects)
+        expressions += [call.text for call in (term.field, term.series) if call]
+    for name in [*formula.variables, *(factor.text for factor in factors if factor.is_column)]:
+        check_name(name)
+    for text in expressions:
+        if re.search(r"[#\n\r]", re.sub(_QUOTED, "", text)):
+            raise ValueError(f"The term {text!r} has a comment or a line break.")
+        check_tree(text, tree := parse_expression(text), list(variable_nodes(tree)))
 
 
 def _hide_names(text: str) -> tuple[str, dict[str, str]]:

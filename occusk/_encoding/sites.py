@@ -52,6 +52,8 @@ class FittedSites:
     checksums: dict[str, IntArray]
     #: Whether all the rows of any table are taken as one new site, as for a contrast.
     as_one: bool = False
+    #: In a loaded model, the columns whose checksums were not saved, since no formula uses them.
+    unchecked: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, table: Table, columns: Sequence[str]) -> "FittedSites":
@@ -71,6 +73,13 @@ class FittedSites:
             self._warn_of_reused_ids(table, found, names)
             return np.asarray(found)
         if not names:
+            if any(map(table.has, self.unchecked)) and (found >= 0).any():
+                warn(
+                    "These rows were taken as sites of the fit, with their effects, by their row "
+                    "numbers alone: the saved model has none of their covariates to compare. For new "
+                    "sites give X another index. For the same sites name the index, in the fit too.",
+                    DataWarning,
+                )
             return np.asarray(found)
         # Each column has its own multiplier, so that the sum stands for the whole row.
         ours = np.sum([(2 * k + 1) * self.checksums[n] for k, n in enumerate(names)], axis=0)

@@ -41,14 +41,14 @@ def _numbers(name: str, column: Column) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Covariate:
+class SmoothCovariate:
     """The argument of a smooth: a column, or an expression such as log(area)."""
 
     text: str
     expression: Design | None = None
 
     @classmethod
-    def learn(cls, node: ast.expr, columns: Columns, weights: FloatArray) -> "_Covariate":
+    def learn(cls, node: ast.expr, columns: Columns, weights: FloatArray) -> "SmoothCovariate":
         if isinstance(node, ast.Name):
             return cls(node.id)
         text = write_expression(node)
@@ -69,10 +69,10 @@ class _Covariate:
 
 
 @dataclass(frozen=True, eq=False)
-class _Margin:
+class SplineMargin:
     """Cubic B-splines in one covariate. Past their ends they are linear, or periodic if cyclic."""
 
-    covariate: _Covariate
+    covariate: SmoothCovariate
     ends: tuple[float, float]
     cyclic: bool
     #: The penalty's eigenvectors: the constant, the line unless cyclic, then ever rougher curves.
@@ -81,7 +81,7 @@ class _Margin:
     roughness: FloatArray
 
     @classmethod
-    def learn(cls, covariate: _Covariate, x: FloatArray, size: int, cyclic: Any) -> "_Margin":
+    def learn(cls, covariate: SmoothCovariate, x: FloatArray, size: int, cyclic: Any) -> "SplineMargin":
         if len(np.unique(x)) < 3:
             raise ValueError(
                 f"{covariate.text!r} has fewer than three distinct values, too few for a curve. "
@@ -95,7 +95,7 @@ class _Margin:
             roughness[1], axes[:, 1] = 0.0, line / np.linalg.norm(line)
         return cls(covariate, ends, bool(cyclic), axes, roughness)
 
-    def centred(self, columns: Columns, weights: FloatArray) -> "_Margin":
+    def centred(self, columns: Columns, weights: FloatArray) -> "SplineMargin":
         """Give each curve a mean of zero, so that its products hold no main effect."""
         means = weights @ self.build(self.covariate.values(columns)) / weights.sum()
         # The B-splines sum to one.
@@ -129,7 +129,7 @@ class Spline:
     label: str
     #: The smoothing weight of each margin, NaN where it is to be chosen.
     fixed: tuple[float, ...]
-    margins: tuple[_Margin, ...]
+    margins: tuple[SplineMargin, ...]
     means: FloatArray
     #: Which products of the margins' columns are kept. The constant never is.
     kept: IntArray
@@ -322,9 +322,9 @@ def _learn_spline(
         check_count("k", size, 4)
     width = int(np.prod(sizes, dtype=object)) - 1
     _check_size(len(weights), width, "Use a smaller k.")
-    covariates = [_Covariate.learn(argument, columns, weights) for argument in arguments]
+    covariates = [SmoothCovariate.learn(argument, columns, weights) for argument in arguments]
     margins = tuple(
-        _Margin.learn(covariate, covariate.values(columns), size, cyclic)
+        SplineMargin.learn(covariate, covariate.values(columns), size, cyclic)
         for covariate, size, cyclic in zip(covariates, sizes, cycles, strict=True)
     )
     if any(beside):

@@ -87,6 +87,10 @@ class Structure:
     projected: bool = False
     #: The position of the one season for which processes of steps or changes are predicted, if any.
     chosen_season: int | None = None
+    #: A copy of the family as it was fitted, and the least and greatest record on each visit, from
+    #: which a saved structure is made again. They are None for one season of plain detections.
+    family: Any = None
+    extremes: FloatArray | None = None
 
     @cached_property
     def processes(self) -> tuple[str, ...]:

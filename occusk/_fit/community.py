@@ -4,6 +4,7 @@ Predictors have an axis of species after that of the draws, and predictions have
 species are those never recorded, which data augmentation adds.
 """
 
+from occusk._fit.draws import NOT_SAVED
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, fields
@@ -101,7 +102,8 @@ class CommunityFit(MixedDrawsFit):
             effects = self.effects_at(*every, slice(k, k + 1))[:, 0]
         if self.factors:
             roots[self.factors.place] = self._factor_sds[:, k, None, None]
-        kept, problem = self._by_species[:, k], one_species(self.problem, k)
+        kept, problem = self._by_species[:, k], self.problem
+        problem = problem if problem is NOT_SAVED else one_species(problem, k)
         return self._as_one_species(
             coefficients=kept.mean(axis=0),
             kept=kept,

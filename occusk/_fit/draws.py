@@ -36,6 +36,24 @@ _BLOCK = 60_000
 _FEWEST_ROWS = 16
 
 
+class _NotSaved:
+    """Stands for the training data in a loaded model, and explains why they cannot be used."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise ValueError(
+            "This needs the survey, which a saved model does not hold. Fit the model again, as "
+            "with clone(model).fit(X, y)."
+        )
+
+    def __reduce__(self) -> str:
+        return "NOT_SAVED"
+
+
+NOT_SAVED: Any = _NotSaved()
+
+
 @dataclass(eq=False, kw_only=True)
 class DrawsFit(Fit):
     """Posterior draws of the coefficients, with the training data that WAIC and LOO need."""

@@ -94,9 +94,6 @@ def _average_over_groups(link: Link, predictor: FloatArray, spread: FloatArray) 
 
 def sd_of_inverse(inverse: Any, predictor: FloatArray, se: FloatArray) -> FloatArray:
     """Return the sd of the inverse link of a normal predictor, too wide for the delta method."""
-    if len(predictor) > BLOCK_SIZE and isinstance(getattr(inverse, "__self__", None), Link):
-        blocks = (slice(first, first + BLOCK_SIZE) for first in range(0, len(se), BLOCK_SIZE))
-        return np.concatenate([sd_of_inverse(inverse, predictor[run], se[run]) for run in blocks])
     centre, total, squares = inverse(predictor), np.zeros(()), np.zeros(())
     # Departures from the central value are summed, so that a small sd loses no digits.
     for z, share in zip(_NODES[10:-10], _WEIGHTS[10:-10] / _WEIGHTS.sum(), strict=True):

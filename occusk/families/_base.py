@@ -1,5 +1,7 @@
 """What every family is. CONTRIBUTING.md shows how to add one."""
 
+from copy import deepcopy
+from dataclasses import replace
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import Any
@@ -51,7 +53,12 @@ def checked(family: Any) -> Family:
 
 def read_survey_as(family: Family, y: Any) -> tuple[FloatArray, Structure]:
     cells = checked(family)._read(y)
-    return cells, family._structure(y, cells)
+    structure = family._structure(y, cells)
+    if structure.has_fast_path and structure.species is None:
+        return cells, structure
+    others = (0, *range(2, cells.ndim))
+    extremes = np.array([each.reduce(cells, others, initial=np.nan) for each in (np.fmin, np.fmax)])
+    return cells, replace(structure, family=deepcopy(family), extremes=extremes)
 
 
 def blank_history(family: Family, n_visits: int, processes: Collection[str]) -> FloatArray:

@@ -45,7 +45,7 @@ _MOST_SATURATED = 0.025
 
 
 @dataclass(frozen=True, eq=False)
-class _OccupancyOnly(Encoder):
+class OccupancyOnlyEncoder(Encoder):
     """An encoder for perfect detection, which has no coefficient."""
 
     @cached_property
@@ -365,7 +365,7 @@ def _warn_if_saturated(full: BoolArray) -> None:
 
 
 def _without_detection(encoder: Encoder) -> Encoder:
-    return _OccupancyOnly(*(getattr(encoder, field.name) for field in fields(encoder)))
+    return OccupancyOnlyEncoder(*(getattr(encoder, field.name) for field in fields(encoder)))
 
 
 def _certain(problem: Problem) -> Problem:

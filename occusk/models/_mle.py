@@ -138,6 +138,10 @@ class OccupancyMLE(CommunityEstimator):
         self._maxima = np.append(fit.log_likelihood, self._reported().values)[None]
         return self
 
+    def _after_loading(self) -> None:
+        if type(self._fit) is PointFit:
+            self._fit.refit = partial(_refit, self.n_starts)
+
     def _fit_plain(self, encoded: Encoded) -> Self:
         scaled = Scaled.of(encoded.problem)
         refuse_aliased(encoded, scaled)

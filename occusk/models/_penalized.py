@@ -195,6 +195,10 @@ class PenalizedBase(OccupancyEstimator):
         """Return the penalty's weight for each data set, NaN where there is none."""
         raise NotImplementedError
 
+    def _after_loading(self) -> None:
+        if isinstance(self._fit, PointFit) and not self._fit.encoder.has_groups:
+            self._fit.redraw = self._redraw
+
     def _refit(self, batch: Problem) -> Refits:
         penalized = self._penalized_resample(batch)
         alphas = self._weights_for(penalized)

@@ -173,6 +173,9 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if encoded.odd_frequencies:
             warn_of_frequencies(fit.n_sites, encoded.problem, hasattr(self, "weights"))
 
+    def _after_loading(self) -> None:
+        """Give a loaded fit whatever a file cannot hold, such as functions."""
+
     def _reported(self) -> Reported:
         values, terms = self._fitted.coefficients, self._fit.encoder.terms
         if self._fit.reported:
