@@ -21,7 +21,7 @@ DOCS = Path(__file__).parent
 def api_page(module) -> str:
     """Return a page of a module's public names, from their docstrings."""
     lines = [module.__name__, "=" * len(module.__name__), ""]
-    for name in module.__all__:
+    for name in [*module.__all__, *occusk._OTHERS] if module is occusk else module.__all__:
         kind = "class" if isinstance(getattr(module, name), type) else "function"
         lines += [f".. auto{kind}:: {module.__name__}.{name}", ""]
     return "\n".join(lines)

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from occusk._cli._write_report import write_report as write_report
     from occusk._likelihood import Likelihood as Likelihood
     from occusk._storage import load as load
     from occusk._storage import save as save
@@ -41,7 +42,12 @@ _ESTIMATORS = {
     "EMOccupancy": "_em",
     "NaiveOccupancy": "_naive",
 }
-_OTHERS = {"Likelihood": "_likelihood", "save": "_storage", "load": "_storage"}
+_OTHERS = {
+    "Likelihood": "_likelihood",
+    "save": "_storage",
+    "load": "_storage",
+    "write_report": "_cli._write_report",
+}
 _MODULES = (
     "benchmark",
     "comparison",

@@ -106,7 +106,9 @@ def test_the_fast_path_is_named_only_where_it_is_defined_and_chosen():
 
 def test_no_tool_imports_a_model():
     tools = [
-        path for path in MODULES if part_of(path) not in {"models", "benchmark", *PRESENTATION}
+        path
+        for path in MODULES
+        if part_of(path) not in {"models", "benchmark", "_storage", *PRESENTATION}
     ]
     assert [path.name for path in tools if "models" in own_imports(path)] == []
 

@@ -11,6 +11,7 @@ from occusk._cli._demo import demo
 from occusk._cli._fit import fit
 from occusk._cli._messages import in_options, show_warning
 from occusk._cli._plan import plan
+from occusk._cli._use import predict, show
 
 
 class _BadInput(click.ClickException):
@@ -65,3 +66,5 @@ main.add_command(benchmark)
 main.add_command(demo)
 main.add_command(fit)
 main.add_command(plan)
+main.add_command(predict)
+main.add_command(show)

@@ -21,7 +21,15 @@ from occusk.inference import indicator
 from occusk.io import Survey
 from occusk.io._write import all_or_none, open_whole, write_csv
 
-_FOR_ONE_SPECIES = ("predict", "bootstrap", "fit_test", "n_resamples", "sample_weight", "weights")
+_FOR_ONE_SPECIES = (
+    "predict",
+    "save",
+    "bootstrap",
+    "fit_test",
+    "n_resamples",
+    "sample_weight",
+    "weights",
+)
 
 
 def trend_table(results: SeasonResults) -> pd.DataFrame:

@@ -12,10 +12,13 @@ import pandas as pd
 
 from occusk._arguments import listing
 from occusk._cli._messages import in_options, tell
+from occusk._describe.results import Results
 from occusk._encoding.formula import parse
 from occusk._encoding.histories import read_weights
 from occusk._encoding.stems import OCCASION, stem_columns
+from occusk._runtime import warn
 from occusk._typing import SamplingWeights
+from occusk.exceptions import DataWarning
 from occusk.io import Survey, from_camera_records, read_survey
 from occusk.io._camera_formats import holds_cameras
 from occusk.io._limits import check_cells
@@ -139,15 +142,26 @@ def weighted(X: pd.DataFrame, y: Any, column: str | None, kind: str | None) -> t
     return X.iloc[rows], y.iloc[rows], None
 
 
-def sites_to_predict(path: str, survey: Survey, **options: Any) -> pd.DataFrame:
+def sites_to_predict(
+    path: str, survey: Survey, option: str = "--predict", **options: Any
+) -> pd.DataFrame:
     try:
         sites, notes = read_sites(path, like=survey, **options)
     except ValueError as error:
-        reason = in_options(error).replace("--sheet", "--predict-sheet")
-        raise ValueError(f"Cannot read the sites of --predict. {reason}") from error
+        reason = in_options(error)
+        reason = reason.replace("--sheet", "--predict-sheet") if option == "--predict" else reason
+        raise ValueError(f"Cannot read the sites of {option}. {reason}") from error
     for note in notes:
         tell(f"{Path(path).name}: {note}")
     return sites
+
+
+def side_by_side(table: pd.DataFrame, sites: pd.Index) -> pd.DataFrame:
+    """Return intervals with one row for each site, and columns for any seasons or species."""
+    first = table.index[: len(table) // max(len(sites), 1)]
+    parts = [each[1:] for each in first] if first.nlevels > 1 else [()]
+    names = ["_".join(map(str, [column, *part])) for part in parts for column in table]
+    return pd.DataFrame(table.to_numpy().reshape(len(sites), -1), sites, names)
 
 
 def prediction_table(sites: pd.DataFrame, predictions: pd.DataFrame) -> pd.DataFrame:
@@ -184,3 +198,22 @@ def read_groups(path: str, species: pd.Index, **spelling: Any) -> dict[str, str]
         if name is not None and groups.setdefault(name, labels[row]) != labels[row]:
             raise ValueError(f"{path} puts {name!r} in more than one group. Keep one row for it.")
     return groups
+
+
+def predictions(results: Results, cells: pd.DataFrame, path: str) -> pd.DataFrame:
+    """Return the predictions for the rows of a file, and say what is notable about them."""
+    try:
+        found = results.predictions(cells)
+    except ValueError as error:
+        raise ValueError(f"Cannot predict for {path}. {error}") from error
+    layout = results.fit.encoder.layout
+    if layout.sites is not None:
+        n_known = layout.sites.count_in(layout.table(cells, "The model"))
+        tell(f"{n_known:,} rows of {path} have the id of a surveyed site, and get its effect.")
+    if blank := found.iloc[:, 0].isna().sum():
+        warn(
+            f"{blank:,} of the {len(cells):,} sites in {path} lack a covariate, so their "
+            "predictions are blank.",
+            DataWarning,
+        )
+    return found

@@ -32,7 +32,6 @@ from occusk._cli._options import (
 if TYPE_CHECKING:
     import pandas as pd
 
-    from occusk._describe.results import Results
     from occusk.io import Survey
 
 #: The default occupancy formula of a family without colonisation and extinction.
@@ -66,7 +65,7 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     Wildlife Insights export. Standard error says which columns were taken for what.
     """
     from occusk._arguments import check_level
-    from occusk._cli import _each_species, _files, _rasters
+    from occusk._cli import _each_species, _files, _rasters, _saved
     from occusk._cli._reading import read
     from occusk._describe import describe, results_of
     from occusk._describe.seasons import SeasonResults
@@ -98,7 +97,13 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
         *options["covariates"],
     ]
     _files.check_outputs(
-        {"--report": report, "--output": output, "--trend": options["trend"]}, inputs
+        {
+            "--report": report,
+            "--output": output,
+            "--trend": options["trend"],
+            "--save": options["save"],
+        },
+        inputs,
     )
     formulas = {process: options[process] for process in ("occupancy", "detection")}
     source = click.get_current_context().get_parameter_source("occupancy")
@@ -176,12 +181,14 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
     X, y, weights = _files.weighted(X, survey.y, options["sample_weight"], options["weights"])
     model.fit(X, y, weights)
     results = results_of(model, X, y, level, seed or 0, options["bootstrap"], weights)
-    predictions = None if predict is None else _predict(results, cells, predict)
+    predictions = None if predict is None else _files.predictions(results, cells, predict)
     coordinates = coordinates or results.fit.coordinates or (AXES if crs_of(X) else ())
     test = None
     if report is not None or options["fit_test"] or options["n_resamples"]:
         test = results.test_fit(options["n_resamples"], MODELS[name].n_resamples)
     with all_or_none():
+        if options["save"]:
+            _saved.save_with_reading(model, survey, options)
         if rasters:
             predict_raster(model, rasters, output, level=level, coordinates=coordinates or None)
         if options["as_json"]:
@@ -194,7 +201,9 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
         if report is not None and test is not None:
             from occusk._cli._report import render
 
-            page = render(results, test, Path(file).name, name, survey.notes, cells, coordinates)
+            page = render(
+                results, test, Path(file).name, survey.notes, cells, coordinates, warnings_shown
+            )
             with open_whole(report) as stream:
                 stream.write(page)
         if options["trend"] and isinstance(results, SeasonResults):
@@ -203,6 +212,8 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
             sheet, spelling = options["predict_sheet"], values_of(SPELLING, options)
             own = as_written(predict, sites, sheet, **spelling)
             write_csv(_files.prediction_table(own, predictions), output, index=False)
+    if options["save"]:
+        tell(f"Saved the model to {options['save']}.")
     if rasters:
         tell(f"Wrote the map to {output}.")
     if options["trend"]:
@@ -222,24 +233,3 @@ def _sites(path: str, file: str, survey: "Survey", options: dict[str, Any]) -> "
     site = False if options["site"] is False else None
     spelling = values_of(SPELLING, options)
     return sites_to_predict(path, survey, site=site, sheet=options["predict_sheet"], **spelling)
-
-
-def _predict(results: "Results", cells: "pd.DataFrame", path: str) -> "pd.DataFrame":
-    from occusk._runtime import warn
-    from occusk.exceptions import DataWarning
-
-    try:
-        predictions = results.predictions(cells)
-    except ValueError as error:
-        raise ValueError(f"Cannot predict for {path}. {error}") from error
-    layout = results.fit.encoder.layout
-    if layout.sites is not None:
-        n_known = layout.sites.count_in(layout.table(cells, "The model"))
-        tell(f"{n_known:,} rows of {path} have the id of a surveyed site, and get its effect.")
-    if blank := predictions.iloc[:, 0].isna().sum():
-        warn(
-            f"{blank:,} of the {len(cells):,} sites in {path} lack a covariate, so their "
-            "predictions are blank.",
-            DataWarning,
-        )
-    return predictions

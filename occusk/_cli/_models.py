@@ -174,3 +174,11 @@ def build(name: str, options: dict[str, Any], seed: int | None) -> Any:
     if "random_state" in accepted:
         given["random_state"] = seed or 0
     return _estimator_class(name)(**given)
+
+
+def choice_of(model: object) -> ModelChoice:
+    """Return the entry of an estimator's class, or of the class that it extends."""
+    by_class = {choice.class_name: choice for choice in MODELS.values()}
+    return next(
+        by_class[each.__name__] for each in type(model).__mro__ if each.__name__ in by_class
+    )

@@ -1,4 +1,4 @@
-"""The options of `occusk fit` and `occusk benchmark`, named after the arguments that they set."""
+"""The options of the commands, named after the arguments that they set."""
 
 from collections.abc import Callable
 from typing import Any
@@ -147,6 +147,7 @@ OUTPUT = [
     *_group(
         "Output",
         ("report", "OUT.html", _NEW_FILE, "Write a report, with the fit test and figures."),
+        ("save", "OUT.occusk", _NEW_FILE, "Save the model, for occusk predict and occusk show."),
         ("trend", "OUT.csv", _NEW_FILE, "Write the yearly index and its change, over seasons."),
         ("n-resamples", "N", click.IntRange(min=0), "Simulations in the fit test; 0 skips it."),
         ("bootstrap", "N", click.IntRange(min=2), "Get intervals from this many resamples."),
@@ -309,6 +310,33 @@ ESTIMATOR = [
         is_flag=True,
         default=None,
         help="A visited cell without a detection is empty (autologistic).",
+    ),
+]
+
+CUSTOM = Option(
+    "Loading",
+    "--custom",
+    multiple=True,
+    metavar="MODULE:NAME",
+    help="A class or function of your own that the model uses. May be repeated.",
+)
+PREDICT = [
+    Option(
+        "Output", "--output", required=True, type=_NEW_FILE, help="A .csv, or from rasters a .tif."
+    ),
+    Option("Output", "--level", type=float, default=0.95, help="Of the intervals. Default: 0.95."),
+    Option(
+        "Output",
+        "--seed",
+        type=click.IntRange(min=0),
+        default=0,
+        help="For a community's richness.",
+    ),
+    *_group(
+        "Reading",
+        ("sheet", "NAME", str, "The sheet of the sites, in a workbook."),
+        ("site", "COLUMN", _or_false(str), "The site ids; false if there are none."),
+        ("coordinates", "EAST,NORTH", _list_of(str), "The covariates that place a raster's cells."),
     ),
 ]
 

@@ -15,14 +15,14 @@ from occusk.io._load import RASTERS
 
 
 def split_inputs(
-    paths: Sequence[str], output: str | None, bootstrap: int | None
+    paths: Sequence[str], output: str | None, bootstrap: int | None, option: str = "--predict"
 ) -> tuple[str | None, list[str]]:
     """Split the paths of `--predict` into one table, or None, and a list of rasters."""
     rasters = [path for path in paths if Path(path).suffix.lower() in RASTERS]
     if len(paths) > max(len(rasters), 1):
-        raise ValueError("--predict takes one table, or any number of rasters.")
+        raise ValueError(f"{option} takes one table, or any number of rasters.")
     if output and bool(rasters) != (Path(output).suffix.lower() in (".tif", ".tiff")):
-        raise ValueError("--output must be a .tif if --predict names rasters, and only then.")
+        raise ValueError(f"--output must be a .tif if {option} names rasters, and only then.")
     if rasters and bootstrap:
         raise ValueError("A raster has the model's own errors. Leave out --bootstrap.")
     return (paths[0] if paths and not rasters else None), rasters

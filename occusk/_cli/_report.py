@@ -1,6 +1,6 @@
-"""Build the self-contained HTML report of `occusk fit --report`."""
+"""Build the self-contained HTML report of `occusk fit --report` and of `occusk.write_report`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,8 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from occusk import plot
-from occusk._cli._messages import in_options, warnings_shown
-from occusk._cli._models import MODELS
+from occusk._cli._messages import in_options
+from occusk._cli._models import choice_of
 from occusk._cli._page import Picture, fill, picture
 from occusk._describe import cells as table_cells
 from occusk._describe.community import CommunityResults
@@ -200,18 +200,18 @@ def _posterior(results: Results) -> dict[str, Any] | None:
     return {"facts": facts, "traces": traces}
 
 
-def _verdict(test: FitTest, kinds: list[type[Warning]]) -> tuple[bool, str]:
+def _verdict(test: FitTest, kinds: list[type[Warning]], saw_fit: bool) -> tuple[bool, str]:
     """Return whether the fit has a serious warning or failed its test, and the text saying so."""
     serious = any(
         kind in (BoundaryWarning, IdentifiabilityWarning, ConvergenceWarning) for kind in kinds
     )
     opening = "Do not rely on these estimates until you have read the warnings below. " * serious
-    ending = (
-        "" if serious else " Read the warnings below." if kinds else " The fit gave no warnings."
-    )
+    quiet = " The fit gave no warnings." * saw_fit
+    ending = "" if serious else " Read the warnings below." if kinds else quiet
+    unseen = " Any warnings that were given during the fit are not repeated here." * (not saw_fit)
     return serious or test.failed, opening + test.finding + (
         "" if test.failed and not kinds else ending
-    )
+    ) + unseen
 
 
 def _facts(results: Results) -> dict[str, str]:
@@ -230,9 +230,9 @@ def _facts(results: Results) -> dict[str, str]:
     return {k: v for k, v in facts.items() if results.tells_detections or "detection" not in k}
 
 
-def _settings(results: Results, name: str) -> dict[str, str]:
+def _settings(results: Results) -> dict[str, str]:
     model, structure = results.model, results.fit.encoder.structure
-    settings, given = {"Model": MODELS[name].description}, model.get_params()
+    settings, given = {"Model": choice_of(model).description}, model.get_params()
     if given["family"] is not None:
         settings["Family"] = type(given["family"]).__name__
     if given.get("family__observation") is not None:
@@ -248,7 +248,7 @@ def _settings(results: Results, name: str) -> dict[str, str]:
     changed = [
         f"{key} = {given[key]}"
         for key, value in usual.items()
-        if key not in ("family", "occupancy", "detection") and given[key] != value
+        if key not in ("family", "occupancy", "detection") and repr(given[key]) != repr(value)
     ]
     return settings | ({"Options": ", ".join(changed)} if changed else {})
 
@@ -267,12 +267,18 @@ def render(
     results: Results,
     test: FitTest,
     source: str,
-    name: str,
     notes: Sequence[str],
     cells: pd.DataFrame,
     coordinates: Sequence[str],
+    warned: Callable[[], dict[str, type[Warning]]],
+    *,
+    saw_fit: bool = True,
 ) -> str:
-    """Return the page. `cells` are the sites to map, if there are `coordinates`."""
+    """Return the page. `cells` are the sites to map, if there are `coordinates`.
+
+    `warned` gives the warnings so far. They include those of the fit only on the command line,
+    which is what `saw_fit` says.
+    """
     if isinstance(results, CommunityResults):
         caption, effects = "Detections of any species.", _community(results)
     else:
@@ -282,7 +288,7 @@ def render(
         caption, codes = "The visits that were made.", ("", "visited")
     content: dict[str, Any] = {
         "source": source,
-        "settings": _settings(results, name),
+        "settings": _settings(results),
         "facts": _facts(results),
         "notes": [in_options(note) for note in notes],
         "histories": picture(
@@ -295,7 +301,7 @@ def render(
         "percent": results.percent,
         "curves": not isinstance(results, CommunityResults),
         "tables": table_cells(results, results.tables()),
-        "remarks": list(map(in_options, results.remarks())),
+        "remarks": list(map(in_options if saw_fit else str, results.remarks())),
         "trend": _trend(results) if isinstance(results, SeasonResults) else [],
         "test": test.text,
         "checks": _checks(results, test),
@@ -305,7 +311,7 @@ def render(
         "maps": _maps(results, cells, coordinates) + _fields(results),
     }
     # Collect the warnings last, since the steps above can add to them.
-    content["warnings"] = [(_MEANINGS.get(kind, ""), s) for s, kind in warnings_shown().items()]
-    content["amiss"], content["verdict"] = _verdict(test, list(warnings_shown().values()))
+    content["warnings"] = [(_MEANINGS.get(kind, ""), s) for s, kind in warned().items()]
+    content["amiss"], content["verdict"] = _verdict(test, list(warned().values()), saw_fit)
     content["detection_is"] = _meaning_of_detection(results)
     return fill("fit.html", content)

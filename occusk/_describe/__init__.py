@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 
 from occusk._describe.community import CommunityResults
 from occusk._describe.fit_test import FitTest
@@ -11,9 +12,10 @@ from occusk._describe.results import Results, Rows
 from occusk._describe.seasons import SeasonResults
 from occusk._describe.species import SpeciesResults
 from occusk._display import Block, Description, as_written, numbers
-from occusk._fit import Estimator, fit_of
+from occusk._fit import Estimator, Fit, fit_of
 from occusk._runtime import held_warnings
 from occusk._typing import TableLike
+from occusk.exceptions import BoundaryWarning
 
 
 def results_of(model: Estimator, *arguments: Any) -> Results:
@@ -50,24 +52,44 @@ def describe(
     return Description.of([results.headline(), *cells(results, results.tables()), *remarks])
 
 
+def doubts(fit: Fit) -> dict[type[Warning], str]:
+    """Return what a fit remembers of its own faults, by the kind of warning that it gave."""
+    if fit.at_boundary:
+        return {BoundaryWarning: "The fit is at the boundary, so some estimates mean nothing."}
+    if not fit.converged:
+        return {ConvergenceWarning: "The fit did not converge, so do not rely on it."}
+    return {}
+
+
+def describe_without_data(model: Estimator, level: float, *remarks: str) -> Description:
+    """Return a fit in brief, its coefficients, and any faults that it remembers."""
+    results = Results(model, None, None, level)
+    blocks: list[Block] = [results.headline(), *cells(results, results.coefficients())]
+    return Description.of([*blocks, *doubts(results.fit).values(), *remarks])
+
+
 def describe_model(model: Estimator, X: TableLike, y: Any, level: float) -> Description:
     """Describe a fitted model on X and y, or else on the training data that it has kept."""
     fit, weights = fit_of(model), None
     if y is None and X is not None:
         raise ValueError("Pass both X and y, or neither.")
     if y is None and fit.training is None:
-        results = Results(model, X, y, level)
-        blocks: list[Block] = [results.headline(), *cells(results, results.coefficients())]
-        return Description.of([*blocks, "For the probabilities, pass the data: describe(X, y)."])
+        return describe_without_data(
+            model, level, "For the probabilities, pass the data: describe(X, y)."
+        )
     if y is None and fit.training:
         X, y, weights = fit.training
     with held_warnings(foreign=False):  # Fitting already gave these warnings.
-        y = fit.encoder.structure.read(y)
-        table = fit.encoder.layout.table(X, fit.encoder.owner, len(y))
-        if isinstance(table.data, pd.DataFrame):
-            frame = table.data
-        else:
-            frame = pd.DataFrame({n: table.raw(n) for n in table.names}, table.index)
-            frame = frame if table.named else frame.set_axis(range(frame.shape[1]), axis=1)
-        y = fit.encoder.structure.labelled(y, frame.index)
-        return describe(results_of(model, frame, y, level, 0, None, weights))
+        return describe(results_of(model, *as_frames(fit, X, y), level, 0, None, weights))
+
+
+def as_frames(fit: Fit, X: TableLike, y: Any) -> tuple[pd.DataFrame, Any]:
+    """Return a survey in the forms that `Results` takes."""
+    y = fit.encoder.structure.read(y)
+    table = fit.encoder.layout.table(X, fit.encoder.owner, len(y))
+    if isinstance(table.data, pd.DataFrame):
+        frame = table.data
+    else:
+        frame = pd.DataFrame({n: table.raw(n) for n in table.names}, table.index)
+        frame = frame if table.named else frame.set_axis(range(frame.shape[1]), axis=1)
+    return frame, fit.encoder.structure.labelled(y, frame.index)

@@ -46,7 +46,7 @@ class SeasonResults(Results):
 
     def predictions(self, X: pd.DataFrame) -> pd.DataFrame:
         """Return the occupancy of each season, with an interval for each or for the first."""
-        table, seasons = self.intervals(X), self.trend.index
+        table, seasons = self.intervals(X), self.fit.encoder.structure.seasons.labels
         if self.fit.encoder.structure.chain.is_memoryless:
             names = [f"{n}_{label}" for label in seasons for n in ("psi", "se", "lower", "upper")]
             return pd.DataFrame(table.to_numpy().reshape(len(X), -1), X.index, names)

@@ -4,6 +4,7 @@ A formula's terms are evaluated as Python, so one from a file could otherwise ru
 """
 
 import ast
+from typing import Any
 
 _FUNCTIONS = {
     *("I", "C", "c", "factor", "relevel", "ifelse", "offset", "s", "te", "re", "gp", "ar1", "rw"),
@@ -13,7 +14,19 @@ _FUNCTIONS = {
 }
 _ATTRIBUTES = {
     "np": {
-        *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "cbrt", "square", "power"),
+        *(
+            "log",
+            "log2",
+            "log10",
+            "log1p",
+            "exp",
+            "exp2",
+            "expm1",
+            "sqrt",
+            "cbrt",
+            "square",
+            "power",
+        ),
         *("abs", "absolute", "sign", "floor", "ceil", "round", "mod", "minimum", "maximum", "clip"),
         *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "sinh", "cosh", "tanh"),
         *("arcsinh", "hypot", "radians", "deg2rad", "where", "isin", "pi", "e", "inf", "nan"),
@@ -36,6 +49,19 @@ class FormulaFromFile(str):
     __slots__ = ()
 
 
+def from_file(argument: Any) -> Any:
+    """Mark each string in an argument, so that it is checked if it is ever parsed as a formula."""
+    if isinstance(argument, str):
+        return FormulaFromFile(argument) if set(argument) & set("({") else argument
+    if type(argument) in (list, tuple):
+        return type(argument)(map(from_file, argument))
+    if type(argument) is dict:
+        return {key: from_file(value) for key, value in argument.items()}
+    if str(getattr(argument, "dtype", "")) in ("object", "str", "string", "category"):
+        return from_file(list(argument))
+    return argument
+
+
 def check_name(name: str) -> None:
     """Refuse a column's name that could not be written back into a formula as one name."""
     if "`" in name:
@@ -51,7 +77,9 @@ def _fault(node: ast.AST, variables: set[int]) -> str | None:
             return None if id(node) in variables or name in _FUNCTIONS else f"the name {name}"
         case ast.Attribute(ast.Name(module), name) if module in _ATTRIBUTES:
             return None if name in _ATTRIBUTES[module] else f"{module}.{name}"
-        case ast.Call(ast.Attribute(owner, name)) if name in _METHODS and getattr(owner, "id", "") not in _ATTRIBUTES:
+        case ast.Call(ast.Attribute(owner, name)) if (
+            name in _METHODS and getattr(owner, "id", "") not in _ATTRIBUTES
+        ):
             children[0] = owner
         case ast.Call(ast.Name() | ast.Attribute()):
             pass
@@ -61,7 +89,11 @@ def _fault(node: ast.AST, variables: set[int]) -> str | None:
             if not name or name.startswith("_") or name == "out":
                 return f"the argument {name or '**'}"
         case ast.Constant(str(text)):
-            return f"quotes or backslashes inside the text {text!r}" if _QUOTES & set(repr(text)[1:-1]) else None
+            return (
+                f"quotes or backslashes inside the text {text!r}"
+                if _QUOTES & set(repr(text)[1:-1])
+                else None
+            )
         case ast.Constant(value):
             return "bytes" if isinstance(value, bytes) else None
         case _ if not isinstance(node, _SYNTAX):
@@ -73,6 +105,6 @@ def check_tree(text: str, tree: ast.expr, variables: list[ast.Name]) -> None:
     """Refuse an expression that has more than arithmetic, comparisons and known functions."""
     if fault := _fault(tree, set(map(id, variables))):
         raise ValueError(
-            f"The term {text} has {fault}, which a saved formula may not have. Compute that term as "
-            "a column of X."
+            f"The term {text} has {fault}, which a saved formula may not have. Compute that term "
+            "as a column of X."
         )

@@ -126,7 +126,9 @@ class Design:
         """The variables and the columns of each term but the intercept."""
         terms = [*self.formula.terms, *((term,) for term in self.formula.bases)]
         first = int(self.formula.intercept)
-        widths = [1] * len(self.formula.terms) if self.spec is None else list(self.spec.widths[first:])
+        widths = (
+            [1] * len(self.formula.terms) if self.spec is None else list(self.spec.widths[first:])
+        )
         found = []
         for term, width in zip(terms, widths + [len(b.names) for b in self.bases], strict=True):
             variables = frozenset(name for factor in term for name in factor.variables)

@@ -186,8 +186,8 @@ class Spec:
             map(self._restore_names, result.model_spec.column_names)
         ):
             raise ValueError(
-                f"The {self.process} formula no longer gives the columns that were fitted. Give each "
-                "covariate the type that it had."
+                f"The {self.process} formula no longer gives the columns that were fitted. Give "
+                "each covariate the type that it had."
             )
         return np.array(result.__wrapped__, float, order="F")
 

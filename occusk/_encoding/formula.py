@@ -1,15 +1,15 @@
 """Parse the text of a formula into its terms, and find the variables that they use."""
 
-from itertools import chain
-from occusk._encoding.allowed import FormulaFromFile, check_name, check_tree
 import ast
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 from occusk._arguments import check_choice, whole_number
+from occusk._encoding.allowed import FormulaFromFile, check_name, check_tree
 from occusk._encoding.terms import (
     CODING_CALLS,
     Factor,

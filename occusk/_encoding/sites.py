@@ -76,8 +76,9 @@ class FittedSites:
             if any(map(table.has, self.unchecked)) and (found >= 0).any():
                 warn(
                     "These rows were taken as sites of the fit, with their effects, by their row "
-                    "numbers alone: the saved model has none of their covariates to compare. For new "
-                    "sites give X another index. For the same sites name the index, in the fit too.",
+                    "numbers alone: the saved model has none of their covariates to compare. For "
+                    "new sites give X another index. For the same sites name the index, in the "
+                    "fit too.",
                     DataWarning,
                 )
             return np.asarray(found)

@@ -81,7 +81,9 @@ class SplineMargin:
     roughness: FloatArray
 
     @classmethod
-    def learn(cls, covariate: SmoothCovariate, x: FloatArray, size: int, cyclic: Any) -> "SplineMargin":
+    def learn(
+        cls, covariate: SmoothCovariate, x: FloatArray, size: int, cyclic: Any
+    ) -> "SplineMargin":
         if len(np.unique(x)) < 3:
             raise ValueError(
                 f"{covariate.text!r} has fewer than three distinct values, too few for a curve. "

@@ -343,7 +343,7 @@ class Learner:
 
     def coefficients(self) -> FloatArray:
         """Return a logistic regression's coefficients, in the order of the design's columns."""
-        if isinstance(self.fitted, DummyClassifier):
+        if not hasattr(self.fitted, "coef_"):  # It is a constant.
             values: FloatArray = np.zeros(len(self.design.names))
             values[0] = self.predictor(values[None])[0] if self.design.formula.intercept else np.nan
             return values

@@ -4,7 +4,6 @@ Predictors have an axis of species after that of the draws, and predictions have
 species are those never recorded, which data augmentation adds.
 """
 
-from occusk._fit.draws import NOT_SAVED
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, fields
@@ -17,6 +16,7 @@ from scipy import sparse, special
 
 from occusk._encoding.encoder import Encoded, Rows
 from occusk._fit.base import Statistic, normal_quantile
+from occusk._fit.draws import NOT_SAVED
 from occusk._fit.mixed import MixedDrawsFit, effects_of, placed_terms, sd_of_inverse
 from occusk._numerics.core.histories import Histories
 from occusk._numerics.core.problem import Extra, Predictors, Problem

@@ -23,9 +23,8 @@ from occusk._fit.derived import Derived
 from occusk._fit.draws import DrawsFit
 from occusk._fit.point import PointFit
 from occusk._numerics.core.links import Link
-from occusk._numerics.core.problem import BLOCK_SIZE, Extra, Predictors, Problem
+from occusk._numerics.core.problem import Extra, Predictors, Problem
 from occusk._numerics.core.stacks import runs
-from occusk._numerics.field.vecchia import VecchiaFactor
 from occusk._numerics.mixed.terms import block_matrix
 from occusk._numerics.mixed.variances import Variances
 from occusk._typing import FloatArray, IntArray

@@ -167,7 +167,8 @@ class PointFit(Fit):
         slopes, linear = [], encoded.problem.with_extras(())
         for axis in self.covariance_root.T:
             reach = max(np.abs(part).max(initial=0.0) for part in linear.predictors(axis))
-            step = 1e-4 / max(reach, 1.0)
+            # A shorter step would let rounding show in the twelfth digit of a standard error.
+            step = 1.5e-3 / max(reach, 1.0)
             change = at(self.coefficients + step * axis) - at(self.coefficients - step * axis)
             slopes.append(change / (2 * step))
         return Derived.of(estimate, np.array(slopes))

@@ -3,25 +3,32 @@
 import io
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from sklearn.exceptions import NotFittedError
-
 from occusk._arguments import positive_number
 from occusk._fit import fit_of
 from occusk._runtime import warn
-from occusk._storage import estimators, foreign, results, survey, terms, values
-from occusk._storage.archive import RefusedFileError, pack, unpack
+from occusk._storage import classifiers, estimators, foreign, results, survey, terms, values
+from occusk._storage.archive import RefusedFileError, pack, read_manifest, unpack
 from occusk._storage.codec import Reader, RefusedValueError, Writer
 from occusk.comparison import ModelAverage
 from occusk.exceptions import DataWarning
 from occusk.io._write import draft_of
 
+__all__ = ["load", "read_manifest", "save"]
+
 #: Where several kinds could store a value, the first does.
-_KINDS = [*estimators.KINDS, *values.KINDS, *terms.KINDS, *survey.KINDS, *results.KINDS, *foreign.KINDS]
+_KINDS = [
+    *estimators.KINDS,
+    *values.KINDS,
+    *terms.KINDS,
+    *survey.KINDS,
+    *results.KINDS,
+    *classifiers.KINDS,
+    *foreign.KINDS,
+]
 #: The entries that say nothing of where in a model a value is.
 _PLUMBING = ("arguments", "fitted", "items", "result", "survey", "layout", "formulas", "effects")
 
@@ -39,10 +46,10 @@ def _read(source: Path | io.BytesIO, custom: Mapping[str, Any], most: float) -> 
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> Path:
-    """Save a fitted model to one file, which later versions of occusk can load, and return its path.
+    """Save a fitted model to one file, which later versions can load, and return its path.
 
-    The file holds what prediction needs, and not the survey. If that includes the coordinates or the
-    ids of sites, a `DataWarning` says so. An existing file is replaced whole or not at all.
+    The file holds what prediction needs, and not the survey. If that includes the coordinates or
+    the ids of sites, a `DataWarning` says so. An existing file is replaced whole or not at all.
 
     Parameters
     ----------
@@ -89,7 +96,9 @@ def save(model: Any, path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
-def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), max_megabytes: float = 4000) -> Any:
+def load(
+    path: str | os.PathLike[str], *, custom: Iterable[Any] = (), max_megabytes: float = 4000
+) -> Any:
     """Load a model that `save` wrote, with this or any earlier version of occusk.
 
     No code in the file is run. A file that is cut, altered or from a later format is refused.
@@ -108,9 +117,11 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), max_megaby
     The fitted estimator, pipeline, search or ModelAverage.
     """
     most = 1e6 * positive_number("max_megabytes", max_megabytes)
-    given = [custom] if callable(custom) else list(custom)
+    given: list[Any] = [custom] if callable(custom) else list(custom)
     if not all(callable(each) and hasattr(each, "__name__") for each in given):
-        raise ValueError(f"custom must list classes and functions, not instances or names: {given!r}.")
+        raise ValueError(
+            f"custom must list classes and functions, not instances or names: {given!r}."
+        )
     source = Path(path).expanduser()
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {path}.")

@@ -75,7 +75,11 @@ def pack(document: Any, attachments: Attachments, about: dict[str, Any]) -> byte
     """Return the file's bytes. `about` holds further entries of the manifest."""
     text = json.dumps(document, allow_nan=False, separators=(",", ":"))
     members = {_MODEL: text.encode(), **attachments.members}
-    manifest = {"format": "occusk", "format_version": FORMAT_VERSION, "written_by": occusk.__version__}
+    manifest = {
+        "format": "occusk",
+        "format_version": FORMAT_VERSION,
+        "written_by": occusk.__version__,
+    }
     manifest |= about | {"sha256": _digest(members)}
     members = {_MANIFEST: json.dumps(manifest, indent=1).encode(), **members}
     packed = _zipped(members, zipfile.ZIP_DEFLATED)
@@ -114,10 +118,17 @@ def _manifest(file: zipfile.ZipFile) -> dict[str, Any]:
         raise ValueError("Its format has no version.")
     if version > FORMAT_VERSION:
         raise RefusedFileError(
-            f"it has format version {version}, from occusk {str(found.get('written_by'))[:20]!r}, and "
-            f"this occusk {occusk.__version__} reads up to version {FORMAT_VERSION}. Upgrade occusk"
+            f"it has format version {version}, from occusk {str(found.get('written_by'))[:20]!r}, "
+            f"and this occusk {occusk.__version__} reads up to version {FORMAT_VERSION}. Upgrade "
+            "occusk"
         )
     return found
+
+
+def read_manifest(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return what a file that has been loaded says of itself."""
+    with zipfile.ZipFile(Path(path).expanduser()) as file:
+        return _manifest(file)
 
 
 def unpack(source: Path | io.BytesIO, most: float) -> tuple[Any, Attachments]:
@@ -130,7 +141,9 @@ def unpack(source: Path | io.BytesIO, most: float) -> tuple[Any, Attachments]:
         with zipfile.ZipFile(stream) as file:
             manifest = _manifest(file)
             check_size(file, size, most)
-            members = {each.filename: _read(file, each) for each in file.infolist() if not each.is_dir()}
+            members = {
+                each.filename: _read(file, each) for each in file.infolist() if not each.is_dir()
+            }
     del members[_MANIFEST]
     if _digest(members) != manifest["sha256"]:
         raise RefusedFileError("it has been altered since it was saved, for its checksum is wrong")

@@ -38,7 +38,8 @@ def record(name: str, cls: type, entries: str, **others: Any) -> Kind:
     """Return the kind that stores these attributes of a dataclass or a named tuple.
 
     `entries` lists them, with spaces between. "stored=own" is one whose name in the file is not its
-    name in the class. `others` gives the value in a loaded model of each attribute that is left out.
+    name in the class. `others` gives the value in a loaded model of each attribute that is left
+    out.
     """
     names = {each.partition("=")[0]: each.rpartition("=")[2] for each in entries.split()}
     own = [each.name for each in fields(cls)] if is_dataclass(cls) else cls._fields  # type: ignore[attr-defined]
@@ -49,7 +50,9 @@ def record(name: str, cls: type, entries: str, **others: Any) -> Kind:
             raise ValueError(f"A record of type {name!r} has the wrong entries.")
         return cls(**{names[key]: value for key, value in given.items()}, **others)
 
-    return Kind(name, (cls,), lambda value, _: {k: getattr(value, v) for k, v in names.items()}, build)
+    return Kind(
+        name, (cls,), lambda value, _: {k: getattr(value, v) for k, v in names.items()}, build
+    )
 
 
 class Writer:
@@ -67,7 +70,9 @@ class Writer:
         self.foreign: dict[int, tuple[Any, dict[str, Any]]] = {}
 
     def write(self, value: Any) -> Any:
-        if isinstance(value, np.number | np.bool_ | np.str_) and not isinstance(value, np.timedelta64):
+        if isinstance(value, np.number | np.bool_ | np.str_) and not isinstance(
+            value, np.timedelta64
+        ):
             value = value.item()
         if value is None or type(value) in (bool, int):
             return value
@@ -82,7 +87,9 @@ class Writer:
         kind = self._by_class.get(type(value))
         kind = kind or next((kind for stores, kind in self._by_test if stores(value)), None)
         if kind is None:
-            raise RefusedValueError(f"an object of the class {type(value).__name__} cannot be stored")
+            raise RefusedValueError(
+                f"an object of the class {type(value).__name__} cannot be stored"
+            )
         return {"type": kind.name, **self._entries(kind.describe(value, self))}
 
     def _entries(self, entries: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 
 import occusk
 from occusk import families, metrics, model_selection, observations, preprocessing
-from occusk._encoding.allowed import FormulaFromFile
+from occusk._encoding.allowed import from_file
 from occusk._fit import Fit
 from occusk._storage.codec import Kind, Reader, RefusedValueError, Writer
 from occusk._storage.foreign import custom_name, is_users_own, named_custom
@@ -49,7 +49,9 @@ def _classes() -> dict[str, type]:
     for module in families, observations, model_selection, preprocessing:
         prefix = module.__name__.removeprefix("occusk.")
         found |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
-    splitters = (name for name in sklearn_selection.__all__ if name.endswith(("Fold", "Split", "Out")))
+    splitters = (
+        name for name in sklearn_selection.__all__ if name.endswith(("Fold", "Split", "Out"))
+    )
     found |= {f"sklearn.{name}": getattr(sklearn_selection, name) for name in splitters}
     found |= {f"sklearn.{each.__name__}": each for each in (Pipeline, *_SEARCHES)}
     return {name: each for name, each in found.items() if isinstance(each, type)}
@@ -80,7 +82,9 @@ def _describe(value: Any, writer: Writer) -> dict[str, Any]:
         arguments["memory"] = None
     for key in fitted if name else ():
         if key not in _PRIVATE and not _is_public(key):
-            raise RefusedValueError(f"the attribute {key} of {type(value).__name__} cannot be stored")
+            raise RefusedValueError(
+                f"the attribute {key} of {type(value).__name__} cannot be stored"
+            )
     return {
         "class" if name else "custom": name or custom_name(type(value), writer),
         "arguments": arguments,
@@ -92,25 +96,14 @@ def _is_public(attribute: str) -> bool:
     return attribute.endswith("_") and not attribute.startswith("_")
 
 
-def _from_file(argument: Any) -> Any:
-    """Mark each string in an argument, so that it is checked if it is ever parsed as a formula."""
-    if isinstance(argument, str):
-        return FormulaFromFile(argument) if set(argument) & set("({") else argument
-    if type(argument) in (list, tuple):
-        return type(argument)(map(_from_file, argument))
-    if type(argument) is dict:
-        return {key: _from_file(value) for key, value in argument.items()}
-    if str(getattr(argument, "dtype", "")) in ("object", "str", "string", "category"):
-        return _from_file(list(argument))
-    return argument
-
-
 def _scorer(search: Any) -> Any:
     if not search.multimetric_:
         return check_scoring(search.estimator, search.scoring)
     if isinstance(search.scoring, dict):
         return {name: get_scorer(each) for name, each in search.scoring.items()}
-    return search.scoring if callable(search.scoring) else {n: get_scorer(n) for n in search.scoring}
+    return (
+        search.scoring if callable(search.scoring) else {n: get_scorer(n) for n in search.scoring}
+    )
 
 
 def _build(reader: Reader, arguments: dict[str, Any], fitted: dict[str, Any], **which: str) -> Any:
@@ -120,13 +113,13 @@ def _build(reader: Reader, arguments: dict[str, Any], fitted: dict[str, Any], **
         raise ValueError(f"{which['custom']} is not an estimator.")
     if arguments.get("memory") is not None and cls is Pipeline:
         raise ValueError("A pipeline names a cache.")
-    value = cls(**_from_file(arguments))
+    value = cls(**from_file(arguments))
     own = {name: key for key, name in _PRIVATE.items() if not is_custom or key == "_fit"}
     for name, each in fitted.items():
         if not (name in own or _is_public(name) or (is_custom and not hasattr(cls, name))):
             raise ValueError(f"{cls.__name__} has no attribute {name}.")
         is_chosen = name in ("best_params_", "cv_results_")
-        vars(value)[own.get(name, name)] = _chosen_from_file(name, each) if is_chosen else each
+        vars(value)[own.get(name, name)] = _chosen(name, each) if is_chosen else each
     if isinstance(value, _SEARCHES) and fitted:
         value.scorer_ = _scorer(value)
     if isinstance(value, OccupancyEstimator) and fitted:
@@ -136,15 +129,15 @@ def _build(reader: Reader, arguments: dict[str, Any], fitted: dict[str, Any], **
     return value
 
 
-def _chosen_from_file(name: str, values: dict[str, Any]) -> Any:
+def _chosen(name: str, values: dict[str, Any]) -> Any:
     """Mark the arguments that a search tried, which may be given to another estimator."""
     if name == "best_params_":
-        return _from_file(values)
+        return from_file(values)
     for key, column in values.items():
         if key.startswith("param_") and column.dtype == object:
             for k, each in enumerate(column.data):
-                column.data[k] = _from_file(each)
-    return values | {"params": _from_file(values["params"])} if "params" in values else values
+                column.data[k] = from_file(each)
+    return values | {"params": from_file(values["params"])} if "params" in values else values
 
 
 def _average(average: ModelAverage, _: Writer) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The records of what other code defines: LightGBM's trees, scikit-learn's objects, the user's own."""
+"""The records of LightGBM's trees, scikit-learn's objects, and the user's own definitions."""
 
 import inspect
 import io
@@ -8,6 +8,8 @@ import zipfile
 from typing import Any
 
 import numpy as np
+import sklearn
+from sklearn.base import BaseEstimator
 
 from occusk._runtime import import_extra
 from occusk._storage.archive import RefusedFileError, check_size
@@ -85,7 +87,9 @@ def _parts(value: Any, seen: set[int]) -> Any:
     inner: Any = ()
     if isinstance(value, dict):
         inner = value.values()
-    elif isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+    elif isinstance(value, list | tuple) or (
+        isinstance(value, np.ndarray) and value.dtype == object
+    ):
         inner = value.flat if isinstance(value, np.ndarray) else value
     elif not (inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value)):
         inner = getattr(value, "__dict__", {}).values()
@@ -111,12 +115,16 @@ def _through_skops(value: Any, writer: Writer) -> dict[str, Any]:
     custom = tuple(custom_name(own[name], writer) for name in sorted(needed & own.keys()))
     if others := sorted(needed - own.keys()):
         raise RefusedValueError(f"this {label} holds {others[0]}, which cannot be loaded safely")
-    entries = {"file": writer.attachments.add(content, "skops"), "custom": custom}
+    entries = {
+        "file": writer.attachments.add(content, "skops"),
+        "custom": custom,
+        "version": sklearn.__version__,
+    }
     writer.foreign[id(value)] = value, entries
     return entries
 
 
-def _build_through_skops(reader: Reader, file: str, custom: tuple[str, ...]) -> Any:
+def _build_through_skops(reader: Reader, file: str, custom: tuple[str, ...], version: str) -> Any:
     def make(name: str) -> Any:
         skops, content = import_extra("skops.io", "skops"), reader.attachments.members[name]
         with zipfile.ZipFile(io.BytesIO(content)) as inner:
@@ -127,14 +135,27 @@ def _build_through_skops(reader: Reader, file: str, custom: tuple[str, ...]) -> 
                 f"it needs {min(unknown)[:80]!r}, which is not known to be safe. If that is yours, "
                 "define it in that module, and pass it in custom="
             )
-        return skops.loads(content, trusted=[*_TRUSTED, *given])
+        try:
+            found = skops.loads(content, trusted=[*_TRUSTED, *given])
+        except (TypeError, ValueError, AttributeError, ImportError) as error:
+            if version == sklearn.__version__:
+                raise
+            raise RefusedFileError(
+                f"it has an object of scikit-learn {version[:20]}, which version "
+                f"{sklearn.__version__} cannot read. Load it with that version"
+            ) from error
+        for part in _parts(found, set()):
+            if isinstance(part, BaseEstimator):  # A later version may have more arguments.
+                for argument in inspect.signature(type(part)).parameters.values():
+                    if argument.default is not argument.empty:
+                        vars(part).setdefault(argument.name, argument.default)
+        return found
 
     return reader.once(file, make)
 
 
 def _is_from_sklearn(value: Any) -> bool:
-    modules = {each.__module__.partition(".")[0] for each in type(value).__mro__[:1]}
-    return bool(modules & {"sklearn", "lightgbm"})
+    return type(value).__module__.partition(".")[0] in ("sklearn", "lightgbm")
 
 
 KINDS = [

@@ -1,6 +1,5 @@
 """The records of what a fit found: estimates, draws, effects, fields and learners."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,13 +30,16 @@ from occusk.models._naive import NaiveFit
 _ANY = (
     "survey=encoder coefficients covariance_root log_likelihood converged n_sites n_visits "
     "fingerprint weighted at_boundary has_detection criteria coordinates random_tables=random "
-    "column_covariances reported "
+    "column_covariances reported reading "
 )
 _POINT = _ANY + "is_maximum_likelihood penalized penalty=penalization smooths "
-_MIXED = _POINT + "random_effects roots moved_roots shared_root dense_root sparse_root fields widened"
+_MIXED = (
+    _POINT + "random_effects roots moved_roots shared_root dense_root sparse_root fields widened"
+)
 _DRAWS = _ANY + "draws names kept thin diagnostics divergent n_unseen "
 _COMMUNITY = (
-    _DRAWS + "random_effects roots species_draws species_diagnostics own_effects=own factors unseen "
+    _DRAWS
+    + "random_effects roots species_draws species_diagnostics own_effects=own factors unseen "
     "unseen_counts "
 )
 _SPATIAL = _DRAWS + "cells=places field correlogram thresholds elsewhere jitter "
@@ -64,7 +66,9 @@ def _result(name: str, cls: type, entries: str) -> Kind:
         fit = plain.build(reader, **given)
         if isinstance(fit, DrawsFit) and fit.kept is None:
             fit.kept = _thinned(fit)
-        if not isinstance(fit, ClassifierFit | BoostedFit) and fit.coefficients.shape != (len(fit.encoder.terms),):
+        if not isinstance(fit, ClassifierFit | BoostedFit) and fit.coefficients.shape != (
+            len(fit.encoder.terms),
+        ):
             raise ValueError("The coefficients do not match the terms.")
         return fit
 
@@ -104,5 +108,7 @@ KINDS = [
     record("detection patterns", PatternModel, "rate n_planned"),
     record("visit patterns", VisitPatterns, "patterns shares"),
     record("ensemble", Ensemble, "intercept trees=booster"),
-    record("learner", Learner, "design unfitted=blank seed scale fitted", caught=(), last_training=None),
+    record(
+        "learner", Learner, "design unfitted=blank seed scale fitted", caught=(), last_training=None
+    ),
 ]

@@ -115,7 +115,9 @@ def _encoder(encoder: Encoder, writer: Writer) -> dict[str, Any]:
         elif term.spec.groups not in ((SITE,), ()) and 4 * len(term.levels) > layout.n_rows:
             writer.revealed[f"the labels of {term.name!r}, which may identify sites"] = None
     encoder = replace(encoder, layout=replace(layout, structure=structure, sites=sites))
-    return _ENCODER.describe(encoder, writer) | {"perfect_detection": isinstance(encoder, OccupancyOnlyEncoder)}
+    return _ENCODER.describe(encoder, writer) | {
+        "perfect_detection": isinstance(encoder, OccupancyOnlyEncoder)
+    }
 
 
 def _build_encoder(reader: Reader, perfect_detection: bool, **entries: Any) -> Encoder:
@@ -137,5 +139,10 @@ KINDS = [
     record("seasons", Seasons, "labels sizes kind"),
     record("visit labels", VisitLabels, "labels visits seasons"),
     record("sites", FittedSites, "ids=keys index_name checksums unchecked", as_one=False),
-    Kind("link", lambda v: isinstance(v, Link), lambda v, _: {"name": v.name}, lambda _, name: ALL_LINKS[name]),
+    Kind(
+        "link",
+        lambda v: isinstance(v, Link),
+        lambda v, _: {"name": v.name},
+        lambda _, name: ALL_LINKS[name],
+    ),
 ]

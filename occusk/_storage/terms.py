@@ -15,29 +15,49 @@ from occusk._encoding.series import SeriesTerm
 from occusk._encoding.smooths import PenalizedGroups, SmoothCovariate, Spline, SplineMargin, Varying
 from occusk._encoding.terms import Factor, FieldOptions, Formula, Random, SeriesOptions
 from occusk._numerics.field.knots import Knots
+from occusk._storage.archive import RefusedFileError
 from occusk._storage.codec import Kind, Reader, RefusedValueError, Writer, record
 
 #: The functions that learn from the training rows, with their names in the file.
-_LEARNING = {name: name for name in ("scale", "center", "standardize", "poly", "bs", "cr", "cs", "cc", "factor", "C", "relevel")}
+_LEARNING = {
+    name: name
+    for name in (
+        "scale",
+        "center",
+        "standardize",
+        "poly",
+        "bs",
+        "cr",
+        "cs",
+        "cc",
+        "factor",
+        "C",
+        "relevel",
+    )
+}
 _LEARNING["_checked"] = "text"
 _FORMULA = record(
     "formula",
     Formula,
-    "intercept terms smooths=bases booleans offsets random for_learner=is_table optional most_columns shared traits",
+    "intercept terms smooths=bases booleans offsets random for_learner=is_table optional "
+    "most_columns shared traits",
 )
 
 
-def _formula(formula: Formula, writer: Writer) -> dict[str, Any]:
+def _checked(formula: Formula, refusal: type[ValueError]) -> Formula:
     try:
         check_formula(formula)
     except ValueError as error:
-        raise RefusedValueError(str(error).removesuffix(".").replace("The", "the", 1)) from None
-    return _FORMULA.describe(formula, writer)
+        raise refusal(str(error)[0].lower() + str(error)[1:400].removesuffix(".")) from None
+    return formula
+
+
+def _formula(formula: Formula, writer: Writer) -> dict[str, Any]:
+    return _FORMULA.describe(_checked(formula, RefusedValueError), writer)
 
 
 def _build_formula(reader: Reader, **entries: Any) -> Formula:
-    check_formula(formula := _FORMULA.build(reader, **entries))
-    return formula  # type: ignore[no-any-return]
+    return _checked(_FORMULA.build(reader, **entries), RefusedFileError)
 
 
 def _learning_calls(code: str) -> list[tuple[str, str]]:
@@ -53,7 +73,11 @@ def _learnt(spec: Spec) -> dict[str, Any]:
     for code, text in spec.texts.items():
         kind, state = spec.record.encoder_state.get(code, (None, {}))
         calls = ((name, spec.record.transform_state[key]) for name, key in _learning_calls(code))
-        found[text] = {"kind": kind and kind.value, "levels": state.get("categories"), "calls": tuple(calls)}
+        found[text] = {
+            "kind": kind and kind.value,
+            "levels": state.get("categories"),
+            "calls": tuple(calls),
+        }
     return {"factors": found, "widths": spec.widths}
 
 
@@ -94,11 +118,15 @@ _EFFECTS = "term=spec groups=levels design=effects centres sizes"
 KINDS = [
     _FORMULA._replace(describe=_formula, build=_build_formula),
     record("factor", Factor, "text is_column variables row_wise"),
-    record("random term", Random, "effects groups correlated field is_call series is_seasonal scope"),
+    record(
+        "random term", Random, "effects groups correlated field is_call series is_seasonal scope"
+    ),
     record("gp", FieldOptions, "text covariance lonlat k"),
     record("series term", SeriesOptions, "text kind variable is_built_in"),
     Kind("design", (Design,), _design, _build_design),
-    record("features", FeatureTable, "process formula columns=names levels parts", spec=None, bases=()),
+    record(
+        "features", FeatureTable, "process formula columns=names levels parts", spec=None, bases=()
+    ),
     record("levels", Levels, "fitted unused=idle numeric"),
     record("smooth", Spline, "label weights=fixed margins means kept"),
     record("margin", SplineMargin, "covariate ends cyclic axes roughness"),

@@ -34,7 +34,11 @@ def _array(array: Any, writer: Writer) -> dict[str, Any]:
 
 
 def _build_array(
-    reader: Reader, file: str | None = None, dtype: Any = None, shape: Any = None, values: Any = None
+    reader: Reader,
+    file: str | None = None,
+    dtype: Any = None,
+    shape: Any = None,
+    values: Any = None,
 ) -> Any:
     if file is not None:
         return reader.once(file, reader.attachments.array)
@@ -47,14 +51,27 @@ def _labels(index: pd.Index, _: Writer) -> dict[str, Any]:
     """Describe an index, or the values of a column."""
     if isinstance(index, pd.MultiIndex):
         index = index.remove_unused_levels()
-        return {"name": tuple(index.names), "levels": tuple(index.levels), "codes": tuple(map(np.asarray, index.codes))}
+        return {
+            "name": tuple(index.names),
+            "levels": tuple(index.levels),
+            "codes": tuple(map(np.asarray, index.codes)),
+        }
     if isinstance(index, pd.RangeIndex):
         return {"name": index.name, "span": (index.start, index.stop, index.step)}
     if isinstance(index, pd.CategoricalIndex):
-        return {"name": index.name, "categories": index.categories, "codes": np.asarray(index.codes), "ordered": index.ordered}
+        return {
+            "name": index.name,
+            "categories": index.categories,
+            "codes": np.asarray(index.codes),
+            "ordered": index.ordered,
+        }
     if not _DTYPES.fullmatch(dtype := str(index.dtype)):
         raise RefusedValueError(f"labels of the type {dtype} cannot be stored")
-    return {"name": index.name, "dtype": dtype, "values": np.asarray(index) if dtype in NUMBERS else tuple(index)}
+    return {
+        "name": index.name,
+        "dtype": dtype,
+        "values": np.asarray(index) if dtype in NUMBERS else tuple(index),
+    }
 
 
 def _build_labels(_: Reader, name: Any, **given: Any) -> pd.Index:
@@ -75,7 +92,11 @@ def _build_labels(_: Reader, name: Any, **given: Any) -> pd.Index:
 
 
 def _column(values: pd.Series) -> Any:
-    return values.to_numpy() if str(values.dtype) in NUMBERS else pd.Index(values.array, values.dtype, tupleize_cols=False)
+    return (
+        values.to_numpy()
+        if str(values.dtype) in NUMBERS
+        else pd.Index(values.array, values.dtype, tupleize_cols=False)
+    )
 
 
 def _series(values: Any, index: pd.Index, name: Any = None) -> pd.Series:
@@ -106,7 +127,12 @@ def _build_table(_: Reader, index: Any, columns: Any, values: Any, display: Any)
 
 def _sparse(matrix: Any, _: Writer) -> dict[str, Any]:
     matrix = sparse.csr_array(matrix)
-    return {"shape": matrix.shape, "values": matrix.data, "columns": matrix.indices, "starts": matrix.indptr}
+    return {
+        "shape": matrix.shape,
+        "values": matrix.data,
+        "columns": matrix.indices,
+        "starts": matrix.indptr,
+    }
 
 
 def _build_sparse(_: Reader, shape: Any, values: Any, columns: Any, starts: Any) -> Any:
@@ -117,7 +143,10 @@ def _build_sparse(_: Reader, shape: Any, values: Any, columns: Any, starts: Any)
 
 def _generator(rng: Any, _: Writer) -> dict[str, Any]:
     is_legacy = isinstance(rng, np.random.RandomState)
-    return {"legacy": is_legacy, "state": rng.get_state(legacy=False) if is_legacy else rng.bit_generator.state}
+    return {
+        "legacy": is_legacy,
+        "state": rng.get_state(legacy=False) if is_legacy else rng.bit_generator.state,
+    }
 
 
 def _build_generator(_: Reader, legacy: bool, state: Any) -> Any:
@@ -132,7 +161,9 @@ def _is_distribution(value: Any) -> bool:
     from scipy import stats
 
     family = getattr(value, "dist", None)
-    return hasattr(value, "kwds") and type(getattr(stats, str(getattr(family, "name", "")), 0)) is type(family)
+    return hasattr(value, "kwds") and type(
+        getattr(stats, str(getattr(family, "name", "")), 0)
+    ) is type(family)
 
 
 def _build_distribution(_: Reader, name: str, arguments: Any, keywords: Any) -> Any:
@@ -154,7 +185,13 @@ def _build_time(_: Reader, text: str, zone: str | None) -> Any:
 
 def _items(values: Any, _: Writer) -> dict[str, Any]:
     is_set = isinstance(values, set | frozenset)
-    return {"items": tuple(sorted(values, key=lambda v: repr(sorted(v) if isinstance(v, frozenset) else v)) if is_set else values)}
+    return {
+        "items": tuple(
+            sorted(values, key=lambda v: repr(sorted(v) if isinstance(v, frozenset) else v))
+            if is_set
+            else values
+        )
+    }
 
 
 def _is(*classes: Any) -> Any:
@@ -163,22 +200,72 @@ def _is(*classes: Any) -> Any:
 
 KINDS = [
     Kind("number", (), lambda *_: {}, lambda _, text: float(text)),
-    Kind("missing", (type(pd.NA), type(pd.NaT)), lambda v, _: {"time": v is pd.NaT}, lambda _, time: pd.NaT if time else pd.NA),
+    Kind(
+        "missing",
+        (type(pd.NA), type(pd.NaT)),
+        lambda v, _: {"time": v is pd.NaT},
+        lambda _, time: pd.NaT if time else pd.NA,
+    ),
     Kind("list", (list, range), _items, lambda _, items: list(items)),
     Kind("set", (set, frozenset), _items, lambda _, items: frozenset(items)),
-    Kind("mapping", _is(Mapping), lambda v, _: {"items": tuple(v.items())}, lambda _, items: dict(items)),
+    Kind(
+        "mapping",
+        _is(Mapping),
+        lambda v, _: {"items": tuple(v.items())},
+        lambda _, items: dict(items),
+    ),
     Kind("array", (np.ndarray,), _array, _build_array),
-    Kind("masked array", (np.ma.MaskedArray,), lambda v, _: {"values": v.data, "mask": np.ma.getmaskarray(v)}, lambda _, values, mask: np.ma.MaskedArray(values, mask)),
+    Kind(
+        "masked array",
+        (np.ma.MaskedArray,),
+        lambda v, _: {"values": v.data, "mask": np.ma.getmaskarray(v)},
+        lambda _, values, mask: np.ma.MaskedArray(values, mask),
+    ),
     Kind("sparse matrix", sparse.issparse, _sparse, _build_sparse),
-    Kind("points", (KDTree,), lambda v, _: {"values": np.array(v.data)}, lambda _, values: KDTree(values)),
+    Kind(
+        "points",
+        (KDTree,),
+        lambda v, _: {"values": np.array(v.data)},
+        lambda _, values: KDTree(values),
+    ),
     Kind("labels", _is(pd.Index), _labels, _build_labels),
-    Kind("series", (pd.Series,), lambda v, _: {"values": _column(v), "index": v.index, "name": v.name}, lambda _, **given: _series(**given)),
+    Kind(
+        "series",
+        (pd.Series,),
+        lambda v, _: {"values": _column(v), "index": v.index, "name": v.name},
+        lambda _, **given: _series(**given),
+    ),
     Kind("table", _is(pd.DataFrame), _table, _build_table),
-    Kind("date", (datetime.date,), lambda v, _: {"text": v.isoformat()}, lambda _, text: datetime.date.fromisoformat(text)),
+    Kind(
+        "date",
+        (datetime.date,),
+        lambda v, _: {"text": v.isoformat()},
+        lambda _, text: datetime.date.fromisoformat(text),
+    ),
     Kind("time", (pd.Timestamp, datetime.datetime, np.datetime64), _time, _build_time),
-    Kind("duration", (pd.Timedelta, datetime.timedelta, np.timedelta64), lambda v, _: {"text": pd.Timedelta(v).isoformat()}, lambda _, text: pd.Timedelta(text)),
-    Kind("period", (pd.Period,), lambda v, _: {"ordinal": v.ordinal, "frequency": v.freqstr}, lambda _, ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency)),
-    Kind("interval", (pd.Interval,), lambda v, _: {"left": v.left, "right": v.right, "closed": v.closed}, lambda _, **given: pd.Interval(**given)),
+    Kind(
+        "duration",
+        (pd.Timedelta, datetime.timedelta, np.timedelta64),
+        lambda v, _: {"text": pd.Timedelta(v).isoformat()},
+        lambda _, text: pd.Timedelta(text),
+    ),
+    Kind(
+        "period",
+        (pd.Period,),
+        lambda v, _: {"ordinal": v.ordinal, "frequency": v.freqstr},
+        lambda _, ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    ),
+    Kind(
+        "interval",
+        (pd.Interval,),
+        lambda v, _: {"left": v.left, "right": v.right, "closed": v.closed},
+        lambda _, **given: pd.Interval(**given),
+    ),
     Kind("generator", (np.random.Generator, np.random.RandomState), _generator, _build_generator),
-    Kind("distribution", _is_distribution, lambda v, _: {"name": v.dist.name, "arguments": v.args, "keywords": v.kwds}, _build_distribution),
+    Kind(
+        "distribution",
+        _is_distribution,
+        lambda v, _: {"name": v.dist.name, "arguments": v.args, "keywords": v.kwds},
+        _build_distribution,
+    ),
 ]

@@ -1,9 +1,9 @@
 """What every family is. CONTRIBUTING.md shows how to add one."""
 
-from copy import deepcopy
-from dataclasses import replace
 from abc import ABC, abstractmethod
 from collections.abc import Collection
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np

@@ -1,11 +1,20 @@
-"""A small model of each kind, with its survey, and what a saved copy must give again."""
+"""A small model of each kind, with its survey, and what a saved copy must give again.
 
+`python -m tests.storage.kinds FOLDER` adds a file for each kind that the folder lacks. A file that
+has been released must never be written again, since it stands for those that users have.
+"""
+
+import gzip
+import json
+import sys
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
@@ -16,6 +25,7 @@ import occusk
 from occusk import BayesianOccupancy, OccupancyGAM, OccupancyMLE, datasets
 from occusk import families as f
 from occusk import observations as o
+from occusk._fit import final_step
 from occusk.comparison import ModelAverage, average_models
 from occusk.model_selection import StratifiedSiteKFold
 from occusk.preprocessing import VisitScaler
@@ -51,6 +61,11 @@ def labelled():
 def with_places(make):
     X, y = make()
     return X.assign(east=np.arange(len(X)) % 7 * 700.0, north=np.arange(len(X)) // 7 * 900.0), y
+
+
+def over_seasons():
+    X, y = datasets.make_community(3, 20, 6, random_state=0)
+    return X[["elev"]], np.stack([y[name] for name in y.columns.unique(0)], axis=2)
 
 
 def mle(occupancy="elev", detection="wind", **options):
@@ -99,6 +114,19 @@ KINDS = {
     ),
     "lasso_cv": (occusk.PenalizedOccupancyCV(penalty="lasso", alphas=[0.1, 1], cv=2), PLAIN),
     "two_stage": (occusk.TwoStageOccupancy("s(elev, k=4)", "wind"), PLAIN),
+    "ratio": (occusk.TwoStageOccupancy("elev", "wind", second_stage="ratio"), PLAIN),
+    "fixed_groups": (
+        OccupancyGAM("s(log(area), k=4, lam=1) + re(region, lam=2)", "wind"),
+        labelled,
+    ),
+    "perfect_detection": (
+        occusk.AutologisticOccupancy("elev", perfect_detection=True, **SHORT),
+        GRID,
+    ),
+    "community_series": (
+        bayes("rw(season)", "1", family=f.Community(f.MultiSeason(3))),
+        over_seasons,
+    ),
     "constant": (occusk.ConstantOccupancy("1", "1"), PLAIN),
     "variational": (occusk.VariationalOccupancy("elev", "wind", n_draws=50, random_state=0), PLAIN),
     "bayesian": (bayes(standardize=True), PLAIN),
@@ -174,8 +202,6 @@ KINDS = {
 
 def fitted(kind):
     """Return a kind's fitted model and its survey. The surveys are too small to fit well."""
-    from sklearn.base import clone
-
     model, make = KINDS[kind]
     X, y = make()
     with warnings.catch_warnings(action="ignore"):
@@ -186,13 +212,13 @@ def fitted(kind):
 
 def answers(model, X, y):
     """Return what a model predicts for a few of its sites, and for others that it never saw."""
-    from occusk._fit import final_step
-
     rows = np.arange(0, len(X), len(X) // 4)[:4]
     if isinstance(X, pd.DataFrame):
         new = X.iloc[rows[:2]].set_axis(pd.Index(["new", "newer"], name=X.index.name))
         numbers = new.columns.intersection(["elev", "forest", "east", "north", "x", "y"])
-        some = pd.concat([X.iloc[rows], new.assign(**{name: new[name] * 0.9 + 0.05 for name in numbers})])
+        some = pd.concat(
+            [X.iloc[rows], new.assign(**{name: new[name] * 0.9 + 0.05 for name in numbers})]
+        )
     else:
         some = X[rows]
     with warnings.catch_warnings(action="ignore"):
@@ -208,3 +234,35 @@ def answers(model, X, y):
             found["seasons"] = model.predict_interval(some, season="all")
             found["trend"] = occusk.inference.trend(model, X).select_dtypes("number")
     return {name: np.asarray(values, float).ravel() for name, values in found.items()}
+
+
+def _to_json(data):
+    if not isinstance(data, pd.DataFrame):
+        return data.tolist()
+    return data.to_dict("tight")
+
+
+def from_json(data):
+    return pd.DataFrame.from_dict(data, "tight") if isinstance(data, dict) else np.array(data)
+
+
+def read_expected(folder):
+    """Return the survey of each saved kind, and the answers of the model before it was saved."""
+    path = Path(folder) / "expected.json.gz"
+    return json.loads(gzip.decompress(path.read_bytes())) if path.exists() else {}
+
+
+def add_missing(folder):
+    expected = read_expected(folder)
+    for kind in KINDS.keys() - expected.keys():
+        model, X, y = fitted(kind)
+        with warnings.catch_warnings(action="ignore"):
+            occusk.save(model, folder / f"{kind}.occusk")
+        found = {name: values.tolist() for name, values in answers(model, X, y).items()}
+        expected[kind] = {"X": _to_json(X), "y": _to_json(y), "answers": found}
+    text = json.dumps(expected, sort_keys=True)
+    (folder / "expected.json.gz").write_bytes(gzip.compress(text.encode(), mtime=0))
+
+
+if __name__ == "__main__":
+    add_missing(Path(sys.argv[1]))

@@ -128,7 +128,7 @@ class Knots:
         return ranks
 
     def _in_space(self, points: FloatArray) -> FloatArray:
-        """Return points as the kernel takes them: with three coordinates, the knots' widest first."""
+        """Return points with three coordinates for the kernel, the knots' widest axis first."""
         found, order = np.zeros((len(points), 3)), np.argsort(-np.ptp(self.points, axis=0))
         found[:, : len(order)] = points[:, order]
         return found

@@ -135,7 +135,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _store(self, encoded: Encoded, fit: Fit, n_iter: int) -> None:
         """Keep the fit, and set the common attributes."""
         layout, self._fit = encoded.encoder.layout, fit
-        for name in "feature_names_in_", "aic_", "aicc_", "bic_", *_COEFFICIENTS, *_RANDOM:
+        for name in ("feature_names_in_", "aic_", "aicc_", "bic_", *_COEFFICIENTS, *_RANDOM):
             self.__dict__.pop(name, None)
         self.n_features_in_ = len(layout.names)
         if layout.named and layout.names:

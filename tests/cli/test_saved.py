@@ -1,0 +1,101 @@
+"""occusk fit --save, occusk predict and occusk show, and the report from Python."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from numpy.testing import assert_allclose
+
+import occusk
+from occusk._cli import main
+from tests.storage.test_saved import FOLDER, stored
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(*arguments, code=0):
+        result = CliRunner().invoke(main, list(map(str, arguments)))
+        assert result.exit_code == code, result.output
+        return result
+
+    return invoke
+
+
+def test_a_saved_model_reads_new_sites_as_the_fit_did(run):
+    X, y = occusk.datasets.make_survey(150, random_state=0)
+    table = pd.DataFrame(y.astype(int), columns=["y1", "y2", "y3", "y4"]).assign(
+        Plot=[f"P{k}" for k in range(150)],
+        Elev=X.elev.mask(X.index == 3, -999),
+        soil=np.resize(["1", "2", "03"], 150),
+        opened=pd.Timestamp("2020-12-20") + pd.to_timedelta(np.arange(150) % 30, "D"),
+    )
+    table.to_csv("survey.csv", index=False)
+    table.iloc[2:5, 4:].to_csv("sites.csv", index=False)
+    reading = "--site=Plot", "--na-values=-999", "--text-columns=soil", "--date-origin=2020-12-01"
+    formula = "--occupancy=elev + soil + opened"
+    run(
+        "fit",
+        "survey.csv",
+        formula,
+        *reading,
+        "--save=m.occusk",
+        "--predict=survey.csv",
+        "--output=a.csv",
+    )
+    run("predict", "m.occusk", "sites.csv", "--output=b.csv")
+    whole, part = (pd.read_csv(name, index_col="Plot") for name in ("a.csv", "b.csv"))
+    assert part.estimate.isna().tolist() == [False, True, False]
+    assert_allclose(part.iloc[:, -4:], whole.loc[part.index].iloc[:, -4:])
+    shown = " ".join(run("show", "m.occusk").stdout.split())
+    assert "It uses the columns soil, opened, elev." in shown
+    assert f"{occusk.load('m.occusk').params_['occupancy', 'elev']:.3f}" in shown
+    other = run(
+        "predict", "m.occusk", "sites.csv", "--output=b.csv", "--date-origin=2021-01-01", code=2
+    )
+    assert "counts days as its survey did" in other.stderr
+
+
+@pytest.mark.parametrize(
+    ("kind", "column"),
+    [
+        ("groups", "estimate"),
+        ("dynamic", "psi_1"),
+        ("pipeline", "estimate"),
+        ("average", "estimate"),
+    ],
+)
+def test_a_model_saved_in_python_is_used_on_the_command_line(kind, column, run):
+    model, X, _ = stored(kind)
+    X.to_csv("sites.csv", index=X.index.name is not None)
+    run("predict", FOLDER / f"{kind}.occusk", "sites.csv", "--output=out.csv")
+    assert_allclose(pd.read_csv("out.csv")[column], model.predict(X), atol=1e-5)
+    assert "format version 1" in run("show", FOLDER / f"{kind}.occusk").stdout
+
+
+def test_a_saved_field_maps_rasters(run):
+    rasterio = pytest.importorskip("rasterio")
+    grid = {"width": 4, "height": 3, "transform": rasterio.Affine(2000, 0, 0, 0, -2000, 8000)}
+    with rasterio.open("elev.tif", "w", count=1, dtype="float32", crs="EPSG:3857", **grid) as file:
+        file.write(np.full((3, 4), 0.5), 1)
+    run("predict", FOLDER / "field.occusk", "elev.tif", "--output=map.tif")
+    corner = pd.DataFrame({"east": [1000.0], "north": 7000.0, "elev": 0.5})
+    with rasterio.open("map.tif") as file:
+        assert_allclose(
+            file.read()[:, 0, 0], stored("field")[0].predict_interval(corner).iloc[0], 1e-6
+        )
+    assert "holds the coordinates of the sites" in " ".join(
+        run("show", FOLDER / "field.occusk").stdout.split()
+    )
+
+
+def test_the_report_is_made_from_python_for_the_fitted_survey_alone(tmp_path):
+    model, X, y = stored("penalized")
+    path = occusk.write_report(model, X, y, tmp_path / "report.html", title="Owls", n_resamples=0)
+    page = path.read_text(encoding="utf-8")
+    assert "Occupancy report: Owls" in page
+    assert f"{model.params_['occupancy', 'elev']:.3f}" in page
+    assert "The fit gave no warnings" not in page
+    with pytest.raises(ValueError, match="that the model was fitted to"):
+        occusk.write_report(model, X[:30], y[:30], path)
