@@ -188,7 +188,7 @@ def fit(file: str, name: str, seed: int | None, level: float, **options: Any) ->
         test = results.test_fit(options["n_resamples"], MODELS[name].n_resamples)
     with all_or_none():
         if options["save"]:
-            _saved.save_with_reading(model, survey, options)
+            _saved.save_with_reading(model, survey, aliases, options)
         if rasters:
             predict_raster(model, rasters, output, level=level, coordinates=coordinates or None)
         if options["as_json"]:

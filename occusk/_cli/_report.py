@@ -20,6 +20,7 @@ from occusk._describe.results import Results
 from occusk._describe.seasons import SeasonResults
 from occusk._describe.species import SpeciesResults
 from occusk._fit import DrawsFit, Model
+from occusk._fit.draws import NOT_SAVED
 from occusk._runtime import held_warnings
 from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
 from occusk.inference import PosteriorCheck
@@ -182,7 +183,7 @@ def _posterior(results: Results) -> dict[str, Any] | None:
     if not (isinstance(fit := results.fit, DrawsFit) and fit.is_posterior):
         return None
     facts, traces = {f"Prior of the {name}": text for name, text in priors(results).items()}, []
-    if not fit.encoder.sampling:
+    if not fit.encoder.sampling and fit.problem is not NOT_SAVED:
         with held_warnings(foreign=False):
             waic = fit.waic()
         doubt = f"; unreliable in {waic.n_unreliable} terms" * bool(waic.n_unreliable)

@@ -32,6 +32,9 @@ def predict(path: str, inputs: tuple[str, ...], output: str, level: float, **opt
 
     SITES is one table with a row for each site, or a raster for each covariate.
     """
+    import numpy as np
+    import pandas as pd
+
     from occusk._arguments import check_level
     from occusk._cli import _files, _rasters, _saved
     from occusk._describe import results_of
@@ -56,10 +59,12 @@ def predict(path: str, inputs: tuple[str, ...], output: str, level: float, **opt
     sites = _files.sites_to_predict(
         table, like, "SITES", site=options["site"], sheet=sheet, **spelling
     )
+    cells = _saved.as_fitted(model, sites)
     if isinstance(model, ModelAverage):
-        found = _files.side_by_side(model.predict_interval(sites, level=level), sites.index)
+        found = _files.side_by_side(model.predict_interval(cells, level=level), sites.index)
     else:
-        last, cells = final_step(model, _saved.as_fitted(model, sites))
+        last, cells = final_step(model, cells)
+        cells = pd.DataFrame(cells) if isinstance(cells, np.ndarray) else cells
         found = _files.predictions(
             results_of(last, cells, None, level, options["seed"]), cells, table
         )
@@ -78,20 +83,22 @@ def show(path: str, custom: tuple[str, ...]) -> None:
     from occusk._cli import _saved
     from occusk._describe import describe_without_data
     from occusk._display import Description, printable
-    from occusk._fit import final_estimator
+    from occusk._fit import final_estimator, fit_of
     from occusk._storage import read_manifest
     from occusk.comparison import ModelAverage
 
     model, about = _load(path, custom), read_manifest(path)
     needed = dict.fromkeys(n for each in _saved.members(model) for n in _saved.needed_columns(each))
+    species = fit_of(_saved.members(model)[0]).encoder.structure.species
     lines = [
         f"Saved by occusk {about.get('written_by')}, in format version {about['format_version']}.",
         f"It uses the columns {', '.join(needed)}." if needed else "It uses no covariate.",
+        *([] if species is None else [f"Its species are {', '.join(map(str, species))}."]),
         *(f"It holds {each}." for each in about.get("reveals", ())),
     ]
     with config_context(print_changed_only=True):
         click.echo(printable(f"{model!r}\n\n{Description.of([' '.join(lines)])}\n"))
     if isinstance(model, ModelAverage):
-        click.echo(printable(model.weights.round(3).to_string()))
+        click.echo(printable(model.weights.round(3).to_frame("weight").to_string()))
     else:
         click.echo(str(describe_without_data(final_estimator(model), 0.95)))

@@ -11,6 +11,7 @@ from occusk._cli._report import render
 from occusk._describe import as_frames, doubts, results_of
 from occusk._encoding.geometry import AXES, crs_of
 from occusk._fit import Model, final_step, fit_of, require_weights
+from occusk._fit.access import refuse_changed_arguments
 from occusk._runtime import held_warnings
 from occusk._typing import TableLike
 from occusk.io._write import open_whole
@@ -51,6 +52,7 @@ def write_report(
     check_level(level)
     if n_resamples is not None:
         check_count("n_resamples", n_resamples, 0)
+    refuse_changed_arguments(model)
     require_weights(model, sample_weight)
     model, X = final_step(model, X)
     fit, has_geometry = fit_of(model), bool(crs_of(X))

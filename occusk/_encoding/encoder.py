@@ -17,6 +17,7 @@ import pandas as pd
 from occusk._arguments import listing
 from occusk._encoding.design import Design, complete, select
 from occusk._encoding.extras import Extras
+from occusk._encoding.field import FieldTerm
 from occusk._encoding.given import is_known, prepared, read_given
 from occusk._encoding.histories import (
     as_one_table,
@@ -25,6 +26,7 @@ from occusk._encoding.histories import (
 )
 from occusk._encoding.layout import Layout
 from occusk._encoding.ranges import Ranges, any_outside
+from occusk._encoding.sites import ELSEWHERE
 from occusk._encoding.structure import Structure
 from occusk._encoding.table import Column, Table
 from occusk._encoding.usable import (
@@ -230,6 +232,8 @@ class Encoder:
         for term in (
             self.extras[process].random if groups == "known" and not quiet and known.any() else ()
         ):
+            if isinstance(term, FieldTerm) and table.index.name != ELSEWHERE:
+                term.warn_if_far(select(columns, known))
             if term.spec.field or all(
                 self.layout.uses_built_in(name, process) for name in term.spec.groups
             ):

@@ -119,6 +119,20 @@ class FieldTerm(RandomTerm):
         """Return the least distance from any of these places to a knot."""
         return float(self.knots.nearest(_points(self.spec, places))[0].min(initial=np.inf))
 
+    def warn_if_far(self, columns: Columns) -> None:
+        """Warn if all the places lie so far from the fitted ones as to suggest another system."""
+        points = _points(self.spec, _coordinates(self.spec, columns))
+        if (
+            np.square(points - self.knots.points[0]).sum(axis=1).min()
+            > (10 * self.knots.extent) ** 2
+        ):
+            warn(
+                f"These places all lie far from the sites of {self.name}, so the field says "
+                "nothing of them. Check that the coordinates have the system and the order that "
+                "they had.",
+                DataWarning,
+            )
+
     def codes(self, columns: Columns, *, new: bool) -> tuple[IntArray, list[object]]:
         """Return each row's nearest knot, or if `new` the first column after the knots."""
         if new:

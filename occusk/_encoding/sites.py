@@ -32,6 +32,8 @@ def _checksums(table: Table, name: str) -> IntArray:
 def _keys(index: pd.Index) -> pd.Index:
     """Return the labels as distinct objects. A label that is repeated gets a number."""
     labels = pd.Series(index.to_flat_index().to_numpy(object))
+    if isinstance(index, pd.MultiIndex):
+        labels = labels.map(lambda parts: "/".join(map(str, parts))).astype(object)
     if labels.is_unique and labels.notna().all():
         return pd.Index(labels, dtype=object, tupleize_cols=False)
     copies = labels.groupby(labels.map(repr)).cumcount()
@@ -67,16 +69,20 @@ class FittedSites:
             return np.full(len(table), -1)
         found = self.keys.get_indexer(_keys(index))
         found = np.where(found < 0, self.keys.get_indexer(index.to_flat_index()), found)
+        if (found < 0).any() and (texts := self.keys.map(str)).is_unique:
+            # One id such as 50a makes a reader take all the others as text, in one file alone.
+            found = np.where(found < 0, texts.get_indexer(index.to_flat_index().map(str)), found)
         is_named = index.name is not None and index.name == self.index_name
         names = list(filter(table.has, self.checksums))
         if is_named or not pd.api.types.is_integer_dtype(index.dtype):
             self._warn_of_reused_ids(table, found, names)
             return np.asarray(found)
         if not names:
-            if any(map(table.has, self.unchecked)) and (found >= 0).any():
+            is_other = len(index) != len(self.keys) and index.equals(pd.RangeIndex(len(index)))
+            if (is_other or any(map(table.has, self.unchecked))) and (found >= 0).any():
                 warn(
                     "These rows were taken as sites of the fit, with their effects, by their row "
-                    "numbers alone: the saved model has none of their covariates to compare. For "
+                    "numbers alone: the model has none of their covariates to compare. For "
                     "new sites give X another index. For the same sites name the index, in the "
                     "fit too.",
                     DataWarning,

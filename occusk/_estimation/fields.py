@@ -47,11 +47,12 @@ def with_ranges(encoded: Encoded, model: Mixed, parameters: FloatArray) -> Encod
         assert isinstance(term, FieldTerm)
         own = (replace(term, range=range_) if t is term else t for t in extras[process].random)
         extras[process] = replace(extras[process], random=tuple(own))
-        if range_ < 4 * term.knots.radius:
+        if range_ < 7 * term.knots.radius:
             warn(
                 f"{term.name} has a range of about {range_:.3g}, but sites up to "
                 f"{term.knots.radius:.3g} apart share one of its {len(term.knots):,} knots, so "
-                "its detail is lost and its range overstated. Raise k=, as far as time allows.",
+                "its detail is lost, its range overstated and its intervals too narrow. Raise "
+                "k=, as far as time allows.",
                 IdentifiabilityWarning,
             )
         information = _SITE_INFORMATION * model.problem.weights.sum() / len(field.indices)

@@ -140,6 +140,12 @@ def input_names(model: Model) -> list[str] | None:
     return None if (inner := _inner(model)) is None else input_names(inner)
 
 
+def array_names(model: Model) -> list[str]:
+    """Return x0, x1, … for the columns of a model that was fitted to an array, or else none."""
+    n = 0 if hasattr(model, "feature_names_in_") else getattr(model, "n_features_in_", 0)
+    return [f"x{k}" for k in range(n)]
+
+
 def traits_of(model: Model) -> Traits:
     last: Any = final_estimator(model)
     if _is_search(last):
@@ -206,6 +212,35 @@ def replica(model: Any, fit: Fit, **attributes: Any) -> Model:
         own = {k: v for k, v in vars(model).items() if k in kept or "_" not in (k[0], k[-1])}
         other.__dict__ = own | attributes | {"_fit": fit}
     return cast(Model, other)
+
+
+def arguments_of(estimator: Any) -> dict[str, Any]:
+    """Return an estimator's arguments, much more quickly than `get_params`."""
+    return {
+        name: value for name, value in vars(estimator).items() if "_" not in (name[0], name[-1])
+    }
+
+
+def refuse_changed_arguments(model: Model) -> None:
+    """Refuse a model whose arguments no longer describe its fit."""
+    fit, now = fit_of(model), arguments_of(final_estimator(model))
+    then = dict(fit.arguments or {})
+    if then.get("family") is not None and fit.encoder.structure.family is not None:
+        then["family"] = fit.encoder.structure.family  # The argument may have changed in place.
+    for name in then.keys() & now.keys() - {"n_jobs", "verbose", "random_state"}:
+        if then[name] is not now[name] and _settings(then[name]) != _settings(now[name]):
+            raise ValueError(
+                f"The argument {name} has changed since the fit, and so no longer describes this "
+                "model. Set it back, or fit again."
+            )
+
+
+def _settings(value: Any) -> str:
+    """Return the text of a value, or of all the plain arguments of an estimator."""
+    if not hasattr(value, "get_params"):
+        return repr(value)
+    plain = {k: v for k, v in value.get_params().items() if not hasattr(v, "get_params")}
+    return repr((type(value), plain))
 
 
 def require_weights(model: Model, sample_weight: Any) -> None:

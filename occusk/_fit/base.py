@@ -116,6 +116,8 @@ class Fit(ABC):
     random: RandomTables | None = None
     #: A copy of the training X, y and weights, if they were small.
     training: tuple[TableLike, FloatArray, Any] | None = None
+    #: The estimator's arguments at the time of the fit.
+    arguments: dict[str, Any] | None = None
     #: The options with which the command line read the survey, by which it reads new sites.
     reading: dict[str, Any] = field(default_factory=dict)
     #: By process, the covariance in training of the columns of each variable.

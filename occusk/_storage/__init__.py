@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from occusk._arguments import positive_number
-from occusk._fit import fit_of
+from occusk._fit.access import refuse_changed_arguments
 from occusk._runtime import warn
 from occusk._storage import classifiers, estimators, foreign, results, survey, terms, values
 from occusk._storage.archive import RefusedFileError, pack, read_manifest, unpack
@@ -34,8 +34,10 @@ _PLUMBING = ("arguments", "fitted", "items", "result", "survey", "layout", "form
 
 
 def _check_fitted(model: Any) -> None:
+    if not (isinstance(model, ModelAverage) or hasattr(model, "fit")):
+        raise ValueError(f"Only a fitted model can be saved, and not a {type(model).__name__}.")
     for each in model.models.values() if isinstance(model, ModelAverage) else [model]:
-        fit_of(each)
+        refuse_changed_arguments(each)
 
 
 def _read(source: Path | io.BytesIO, custom: Mapping[str, Any], most: float) -> Any:
@@ -87,7 +89,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> Path:
         raise ValueError(f"{start}, since it would not load again: {error}") from error
     if writer.revealed:
         warn(
-            f"The saved model holds {'; and '.join(writer.revealed)}. It needs them to predict. If "
+            f"The saved model holds {'; and '.join(writer.revealed)}. If "
             "the places of this species are sensitive, share the file with care.",
             DataWarning,
         )

@@ -18,6 +18,7 @@ from occusk._encoding.allowed import from_file
 from occusk._fit import Fit
 from occusk._storage.codec import Kind, Reader, RefusedValueError, Writer
 from occusk._storage.foreign import custom_name, is_users_own, named_custom
+from occusk._storage.steps import check_unused_columns
 from occusk._storage.survey import with_used_traits
 from occusk.comparison import ModelAverage
 from occusk.models._base.estimator import OccupancyEstimator
@@ -80,6 +81,7 @@ def _describe(value: Any, writer: Writer) -> dict[str, Any]:
         arguments["family"] = with_used_traits(arguments["family"], fitted["_fit"].encoder)
     if isinstance(value, Pipeline):  # A cache is a folder of pickles, which a file must not name.
         arguments["memory"] = None
+        check_unused_columns(value, writer)
     for key in fitted if name else ():
         if key not in _PRIVATE and not _is_public(key):
             raise RefusedValueError(

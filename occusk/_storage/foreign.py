@@ -32,7 +32,7 @@ _TRUSTED = {
     "scipy.interpolate._bsplines.BSpline",
 }
 #: The attributes in which scikit-learn's estimators keep rows of their training data.
-_TRAINING_ROWS = ("_fit_X", "support_vectors_", "X_train_", "X_fit_")
+_TRAINING_ROWS = ("_fit_X", "support_vectors_", "X_train_", "X_fit_", "quantiles_")
 
 
 def is_users_own(definition: Any) -> bool:
@@ -78,7 +78,7 @@ def _qualified(definition: Any) -> str:
     return f"{definition.__module__}.{definition.__name__}"
 
 
-def _parts(value: Any, seen: set[int]) -> Any:
+def parts_of(value: Any, seen: set[int]) -> Any:
     """Yield an object, and all that its attributes and collections hold."""
     if id(value) in seen or isinstance(value, str | float | int):
         return
@@ -94,14 +94,14 @@ def _parts(value: Any, seen: set[int]) -> Any:
     elif not (inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value)):
         inner = getattr(value, "__dict__", {}).values()
     for each in inner:
-        yield from _parts(each, seen)
+        yield from parts_of(each, seen)
 
 
 def _through_skops(value: Any, writer: Writer) -> dict[str, Any]:
     if id(value) in writer.foreign:
         return writer.foreign[id(value)][1]
     skops, own, label = import_extra("skops.io", "skops"), {}, type(value).__name__
-    for part in _parts(value, set()):
+    for part in parts_of(value, set()):
         definition = part if inspect.isroutine(part) or inspect.isclass(part) else type(part)
         if is_users_own(definition):
             own[_qualified(definition)] = definition
@@ -144,7 +144,7 @@ def _build_through_skops(reader: Reader, file: str, custom: tuple[str, ...], ver
                 f"it has an object of scikit-learn {version[:20]}, which version "
                 f"{sklearn.__version__} cannot read. Load it with that version"
             ) from error
-        for part in _parts(found, set()):
+        for part in parts_of(found, set()):
             if isinstance(part, BaseEstimator):  # A later version may have more arguments.
                 for argument in inspect.signature(type(part)).parameters.values():
                     if argument.default is not argument.empty:

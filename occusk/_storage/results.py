@@ -47,7 +47,7 @@ _SPATIAL = _DRAWS + "cells=places field correlogram thresholds elsewhere jitter 
 
 def _result(name: str, cls: type, entries: str) -> Kind:
     """Return the kind of a fit, which leaves out the survey and all that refers to it."""
-    left: dict[str, Any] = {"training": None, "groups": "known", "others": None}
+    left: dict[str, Any] = {"training": None, "arguments": None, "groups": "known", "others": None}
     if issubclass(cls, DrawsFit):
         left |= {"problem": NOT_SAVED, "site_names": NOT_SAVED, "joint": None}
     else:

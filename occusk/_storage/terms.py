@@ -89,8 +89,8 @@ def _spec(design: Design, factors: dict[str, Any], widths: tuple[int, ...]) -> S
     for code, text in spec.texts.items():
         own = factors[text]
         for (name, key), (stored, state) in zip(_learning_calls(code), own["calls"], strict=True):
-            # A call without its state would learn again from the new data.
-            if name != stored or not (state or name == "text"):
+            # Without its state a call would learn again, unless it had nothing to learn.
+            if name != stored or not (state or name in ("text", "poly")):
                 raise ValueError(f"What {text} learnt is missing.")
             spec.record.transform_state[key] = dict(state)
         if own["kind"] is not None:

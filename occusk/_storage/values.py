@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Mapping
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -243,6 +244,7 @@ KINDS = [
         lambda _, text: datetime.date.fromisoformat(text),
     ),
     Kind("time", (pd.Timestamp, datetime.datetime, np.datetime64), _time, _build_time),
+    Kind("uuid", (UUID,), lambda v, _: {"text": str(v)}, lambda _, text: UUID(text)),
     Kind(
         "duration",
         (pd.Timedelta, datetime.timedelta, np.timedelta64),

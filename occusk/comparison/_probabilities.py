@@ -16,6 +16,7 @@ from occusk._fit import (
     fit_of,
     refuse_sampling,
 )
+from occusk._fit.draws import NOT_SAVED
 from occusk._numerics.mcmc.jump import jump
 from occusk._runtime import as_generator, progress, warn
 from occusk._typing import FloatArray, Seed
@@ -117,6 +118,8 @@ def _jackknife(left_out: FloatArray) -> FloatArray:
 
 
 def _draws_of(name: Any, fit: Fit) -> DrawsFit:
+    if isinstance(fit, DrawsFit) and fit.problem is NOT_SAVED:
+        raise ValueError(f"{name!r} was loaded from a file, and so lacks its survey. Fit it again.")
     if not isinstance(fit, DrawsFit) or fit.joint is None:
         raise ValueError(
             f"{name!r} is a {fit.encoder.owner}, but model probabilities need the draws of "

@@ -139,6 +139,7 @@ class OccupancyMLE(CommunityEstimator):
         return self
 
     def _after_loading(self) -> None:
+        super()._after_loading()
         if type(self._fit) is PointFit:
             self._fit.refit = partial(_refit, self.n_starts)
 

@@ -196,8 +196,12 @@ class PenalizedBase(OccupancyEstimator):
         raise NotImplementedError
 
     def _after_loading(self) -> None:
+        super()._after_loading()
         if isinstance(self._fit, PointFit) and not self._fit.encoder.has_groups:
             self._fit.redraw = self._redraw
+            # Choosing the weight again in a batch would need the folds, which are not saved.
+            if "_to_original" in vars(self) and not hasattr(self, "cv"):
+                self._fit.refit = self._refit
 
     def _refit(self, batch: Problem) -> Refits:
         penalized = self._penalized_resample(batch)

@@ -75,6 +75,8 @@ def plot_density(model: Model, terms: Any = None, *, level: float = 0.95, ax: An
     >>> len(plot_density(VariationalOccupancy().fit(*load_frogs())))
     2
     """
+    from matplotlib.transforms import offset_copy
+
     check_level(level)
     draws = _select(model, terms)
     axes = _axes(ax, draws.shape[1])
@@ -92,15 +94,8 @@ def plot_density(model: Model, terms: Any = None, *, level: float = 0.95, ax: An
         heights = np.interp(inside, grid, pooled)
         panel.fill_between(inside, heights, color=line.get_color(), alpha=0.15, linewidth=0)
         if panel is axes[0]:
-            legend(
-                panel,
-                level,
-                "band",
-                loc="upper right",
-                bbox_to_anchor=None,
-                ncols=1,
-                fontsize="x-small",
-            )
+            above_title = offset_copy(panel.transAxes, panel.figure, y=16, units="points")
+            legend(panel, level, "band", bbox_transform=above_title, ncols=2, fontsize="x-small")
         panel.set_yticks([])
     return axes[0] if len(axes) == 1 else axes
 

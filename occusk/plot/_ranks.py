@@ -61,7 +61,14 @@ def plot_critical_difference(
     ax.vlines(values, top, rows, color=GREY, linewidth=0.7, zorder=0)
     ax.plot(values, rows, "o", color=PALETTE[0])
     for row, value in enumerate(values):
-        ax.annotate(f"{value:.2f}", (value, row), (7, 0), textcoords="offset points", va="center")
+        ax.annotate(
+            f"{value:.2f}",
+            (value, row),
+            (7, 0),
+            textcoords="offset points",
+            va="center",
+            bbox={"color": "white", "pad": 0},
+        )
     ax.set_yticks(rows, [literal(name) for name in ranks.index])
     units = "data sets" if groups is None else f"groups by {literal(groups)}"
     xlabel = (

@@ -1,13 +1,20 @@
 """occusk fit --save, occusk predict and occusk show, and the report from Python."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
 from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import occusk
+from occusk import OccupancyMLE
 from occusk._cli import main
+from occusk.families import MultiSeason
 from tests.storage.test_saved import FOLDER, stored
 
 
@@ -91,7 +98,7 @@ def test_a_saved_field_maps_rasters(run):
 
 
 def test_the_report_is_made_from_python_for_the_fitted_survey_alone(tmp_path):
-    model, X, y = stored("penalized")
+    model, X, y = stored("bayesian")
     path = occusk.write_report(model, X, y, tmp_path / "report.html", title="Owls", n_resamples=0)
     page = path.read_text(encoding="utf-8")
     assert "Occupancy report: Owls" in page
@@ -99,3 +106,31 @@ def test_the_report_is_made_from_python_for_the_fitted_survey_alone(tmp_path):
     assert "The fit gave no warnings" not in page
     with pytest.raises(ValueError, match="that the model was fitted to"):
         occusk.write_report(model, X[:30], y[:30], path)
+
+
+@pytest.mark.parametrize("new", [["1", "2", "3"], ["1", "2", "3", "new"]])
+@pytest.mark.parametrize("ids", [range(60), [*map(str, range(59)), "59a"]])
+def test_sites_keep_their_effects_whether_their_ids_are_read_as_text_or_numbers(ids, new, run):
+    X, y = occusk.datasets.make_multi_season_survey(60, 3, 3, site_sd=2, random_state=0)
+    X = X[["elev"]].set_axis(pd.Index(ids, name="site"))
+    with warnings.catch_warnings(action="ignore"):
+        model = OccupancyMLE("(1 | site)", family=MultiSeason(3), integration="laplace").fit(X, y)
+        occusk.save(model, "m.occusk")
+    pd.DataFrame({"site": new, "area": 1}).to_csv("sites.csv", index=False)
+    run("predict", "m.occusk", "sites.csv", "--output=out.csv")
+    assert_allclose(pd.read_csv("out.csv").psi_1[:3], model.predict(X)[1:4, 0])
+
+
+def test_the_columns_and_labels_of_a_pipeline_are_read_as_it_knew_them(run):
+    X, y = occusk.datasets.make_survey(100, random_state=0)
+    on_array = make_pipeline(StandardScaler(), OccupancyMLE()).fit(X.to_numpy()[:, :2], y)
+    X = X.assign(x1=X.forest, x0=X.elev, g=np.where(X.elev > 0, "yes", "no"))
+    encoder = make_column_transformer((OneHotEncoder(drop="first", sparse_output=False), ["g"]))
+    on_text = make_pipeline(encoder, OccupancyMLE()).fit(X, y)
+    X.to_csv("sites.csv", index=False)
+    for model, given in (on_array, X.to_numpy()[:, :2].astype(float)), (on_text, X):
+        run("predict", occusk.save(model, "m.occusk"), "sites.csv", "--output=out.csv")
+        assert_allclose(pd.read_csv("out.csv").estimate, model.predict(given))
+    occusk.save(OccupancyMLE("g").fit(X.assign(g=X.g.replace("no", "yes ")), y), "m.occusk")
+    refused = run("predict", "m.occusk", "sites.csv", "--output=out.csv", code=2)
+    assert "differ only in spaces" in refused.stderr

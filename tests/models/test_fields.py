@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -247,3 +248,17 @@ def test_extrapolation_draws_one_warning_and_is_flagged():
     assert list(np.flatnonzero(inspection.extrapolation(model, new)["elev"])) == [2]
     with pytest.warns(DataWarning, match="8 of 8 places.* wind"):
         model.predict_detection(new.assign(wind3=50))
+
+
+def test_tight_clusters_do_not_force_a_short_range():
+    X, y = make_point_survey(15, 40, random_state=2)
+    X, y = X.loc[X.index.repeat(10), ["elev", "east", "north"]], y.reshape(150, 4)
+    apart = X + np.random.default_rng(0).normal(0, [0, 10, 10], X.shape)
+    with warnings.catch_warnings(action="ignore"):
+        found = OccupancyGAM(FORMULA, "1").fit(apart, y).variance_components_
+    assert found.upper.iloc[1] > 3000
+
+
+def test_places_in_another_coordinate_system_draw_a_warning(model):
+    with pytest.warns(DataWarning, match="all lie far from the sites"):
+        model.predict(X[:3].assign(north=X.north[:3] + 5e6))

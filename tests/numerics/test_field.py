@@ -12,6 +12,7 @@ from occusk._estimation.random_terms import scaled_model
 from occusk._numerics import kernel
 from occusk._numerics.core import threads
 from occusk._numerics.field.knots import SMOOTHNESS, Knots, correlation
+from occusk._numerics.field.prior import SCORES, DefaultPrior
 from occusk._numerics.field.vecchia import Vecchia
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.mixed import multifrontal, propagation
@@ -190,3 +191,12 @@ def test_the_factorisation_is_the_same_in_threads_and_without_the_kernel(both, m
     monkeypatch.setattr(multifrontal, "_WIDE_FRONT", 0)
     monkeypatch.setattr(threads, "_allowed", lambda: 3)
     assert_allclose(effects(), alone, atol=1e-11)
+
+
+@pytest.mark.parametrize("level", [0, 900])
+def test_the_quantiles_of_the_prior_are_those_of_its_density(level):
+    prior = DefaultPrior(8.0, 10_000.0, level)
+    grid = np.linspace(-1, prior.bounds[1], 4000)
+    shares = np.cumsum(np.exp([prior.log_density(1.0, each) for each in grid]))
+    found = np.interp(prior.quantiles()[1], grid, shares / shares[-1])
+    assert_allclose(found, stats.norm.cdf(SCORES), atol=2e-3)

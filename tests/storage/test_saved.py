@@ -19,7 +19,7 @@ from sklearn.ensemble import (
 from sklearn.impute import KNNImputer
 from sklearn.model_selection import GridSearchCV, RepeatedKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, QuantileTransformer
 from sklearn.tree import DecisionTreeClassifier
 
 import occusk
@@ -146,7 +146,7 @@ def test_saving_says_what_it_reveals_of_the_sites(kind, what, tmp_path):
 
 def test_saving_says_if_a_step_keeps_rows_of_the_survey(tmp_path):
     model = make_pipeline(KNNImputer().set_output(transform="pandas"), OccupancyMLE("elev")).fit(
-        X, Y
+        X[["elev"]], Y
     )
     with pytest.warns(DataWarning, match="rows of the survey that KNNImputer keeps"):
         save(model, tmp_path / "model.occusk")
@@ -159,12 +159,39 @@ def test_sites_known_only_by_their_numbers_are_not_matched_in_silence(again):
         model.predict_detection(make_survey(80, 3, random_state=1)[0])
 
 
-def test_the_file_has_the_family_as_it_was_fitted(again):
+def test_arguments_that_changed_after_the_fit_are_refused(again):
     X, y = occusk.datasets.make_dynamic_survey(60, 3, 2, random_state=0)
     with warnings.catch_warnings(action="ignore"):
         model = OccupancyMLE("elev", family=Dynamic(3, "elev")).fit(X, y)
-    expected = model.predict(X, season="all")
-    assert_allclose(again(model.set_params(family__seasons=2)).predict(X, season="all"), expected)
+    for name, value, fitted in ("family__seasons", 2, 3), ("occupancy", "1", "elev"):
+        with pytest.raises(ValueError, match="has changed since the fit"):
+            again(model.set_params(**{name: value}))
+        assert_allclose(again(model.set_params(**{name: fitted})).predict(X), model.predict(X))
+
+
+def test_an_average_of_all_subsets_is_saved(again):
+    table = occusk.comparison.all_subsets(OccupancyMLE("elev + forest", "wind"), X, Y)
+    average = occusk.comparison.average_models(table)
+    assert_allclose(again(average).predict_interval(X), average.predict_interval(X), atol=1e-12)
+
+
+def test_a_step_may_not_keep_values_of_a_column_that_the_model_leaves_unused(again, tmp_path):
+    steps = QuantileTransformer(n_quantiles=9).set_output(transform="pandas"), OccupancyMLE("elev")
+    with pytest.raises(ValueError, match="QuantileTransformer keeps values of 'forest'"):
+        again(make_pipeline(*steps).fit(X, Y))
+    used = make_pipeline(*steps).fit(X[["elev"]], Y)
+    assert_allclose(again(used).predict(X[["elev"]]), used.predict(X[["elev"]]))
+    with pytest.warns(DataWarning, match="what VisitScaler learnt of the unused 'forest'"):
+        save(stored("pipeline")[0], tmp_path / "model.occusk")
+
+
+@pytest.mark.parametrize(
+    "formula", ["poly(elev, 2, raw=TRUE)", "cr(elev, df=3) - 1", "ifelse(elev > 0, 'a', 'b')"]
+)
+def test_other_transforms_are_kept(formula, again):
+    with warnings.catch_warnings(action="ignore"):
+        model = OccupancyMLE(formula, "wind").fit(X, Y)
+    assert_allclose(again(model).predict(X[:1]), model.predict(X)[:1], atol=1e-12)
 
 
 def test_what_needs_the_survey_says_so_and_the_rest_works():
@@ -264,3 +291,13 @@ def test_only_fitted_models_are_saved(tmp_path):
         save(OccupancyMLE(), tmp_path / "model.occusk")
     with pytest.raises(ValueError, match="the model and then the path"):
         save(tmp_path / "model.occusk", OccupancyMLE("elev").fit(X, Y))
+
+
+def test_a_loaded_penalised_model_has_the_same_test_of_fit(again):
+    model = occusk.PenalizedOccupancy("scale(elev)", "wind", alpha=3).fit(X, Y)
+    with warnings.catch_warnings(action="ignore"):
+        tests = [
+            inference.goodness_of_fit(m, X, Y, n_resamples=20, random_state=0)
+            for m in (model, again(model))
+        ]
+    assert tests[0].c_hat == pytest.approx(tests[1].c_hat)

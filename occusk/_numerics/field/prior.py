@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import log_ndtr, ndtr
 
 from occusk._numerics.field.knots import Knots
 from occusk._typing import FloatArray
@@ -21,16 +22,21 @@ class DefaultPrior:
     """Exponential priors on the sd and on the reciprocal of the range.
 
     The range is truncated at three times the survey's extent. A prior that favours longer ranges
-    gives intervals that are too narrow for a field of short range.
+    gives intervals that are too narrow for a field of short range. Where the sites are in tight
+    clusters, the density of the log-range stays level from their spacing to that between clusters.
     """
 
     #: The range is below this distance with a prior probability of about 0.05.
     short: float
     extent: float
+    #: About the range up to which the density stays level, or zero.
+    level: float = 0.0
 
     @classmethod
     def of(cls, knots: Knots) -> "DefaultPrior":
-        return cls(min(0.75 * knots.spacing, knots.extent / 16), knots.extent)
+        # Scattered sites are about a third of the extent, over the root of their number, apart.
+        level = max(0.0, 1.5 * knots.extent / math.sqrt(len(knots)) - 6 * knots.spacing)
+        return cls(min(0.75 * knots.spacing, knots.extent / 16), knots.extent, level)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -39,13 +45,19 @@ class DefaultPrior:
 
     def log_density(self, sd: float, log_range: float) -> float:
         """Return the joint log-density of the log sd and the log-range, up to a constant."""
-        of_range = log_range + 3 * self.short * math.exp(-log_range)
-        return float(np.log(sd**2 + 1e-12) / 2 - _RATE * abs(sd) - of_range)
+        return float(np.log(sd**2 + 1e-12) / 2 - _RATE * abs(sd) + self._of_log_range(log_range))
+
+    def _of_log_range(self, log_range: Any) -> Any:
+        return -np.log(np.exp(log_range) + self.level) - 3 * self.short * np.exp(-log_range)
 
     def quantiles(self) -> FloatArray:
         """Return the quantiles of the sd and of the log-range at `SCORES`, (2, n_scores)."""
-        reciprocal = 1 / (3 * self.extent) - log_ndtr(SCORES) / (3 * self.short)
-        return np.array([-log_ndtr(-SCORES) / _RATE, -np.log(reciprocal)])
+        log_ranges = -np.log(1 / (3 * self.extent) - log_ndtr(SCORES) / (3 * self.short))
+        if self.level:  # There is then no closed form.
+            grid = np.linspace(log_ranges[0] - 0.2, self.bounds[1], 20_000)
+            shares = cumulative_trapezoid(np.exp(self._of_log_range(grid)), grid, initial=0)
+            log_ranges = np.interp(ndtr(SCORES), shares / shares[-1], grid)
+        return np.array([-log_ndtr(-SCORES) / _RATE, log_ranges])
 
 
 def from_score(score: Any, quantiles: FloatArray) -> Any:

@@ -24,6 +24,7 @@ from occusk._estimation.fields import coordinates_of
 from occusk._estimation.importances import column_covariances, importances
 from occusk._estimation.weights import warn_of_frequencies
 from occusk._fit import INTERVAL_COLUMNS, Fit, Traits, normal_quantile
+from occusk._fit.access import arguments_of
 from occusk._fit.base import Reported
 from occusk._fit.detected import detected_interval, detected_probability
 from occusk._fit.states import predict_states
@@ -134,7 +135,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _store(self, encoded: Encoded, fit: Fit, n_iter: int) -> None:
         """Keep the fit, and set the common attributes."""
-        layout, self._fit = encoded.encoder.layout, fit
+        layout, self._fit, fit.arguments = encoded.encoder.layout, fit, arguments_of(self)
         for name in ("feature_names_in_", "aic_", "aicc_", "bic_", *_COEFFICIENTS, *_RANDOM):
             self.__dict__.pop(name, None)
         self.n_features_in_ = len(layout.names)
@@ -175,6 +176,7 @@ class OccupancyEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _after_loading(self) -> None:
         """Give a loaded fit whatever a file cannot hold, such as functions."""
+        self._fit.arguments = arguments_of(self)
 
     def _reported(self) -> Reported:
         values, terms = self._fitted.coefficients, self._fit.encoder.terms
