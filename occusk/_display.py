@@ -82,6 +82,8 @@ def layout(labels: Sequence[str], columns: Sequence[Sequence[str]], width: int) 
         sizes = [size - 1 for size in sizes]
     room, lines = min(max(map(len, labels)), max(width - sum(sizes), 20)), []
     for label, *cells in zip(labels, *columns, strict=True):
+        if label.startswith(" ") and len(label.strip()) <= room < len(label):
+            label = label.strip().rjust(room)  # It stays under the last level of the row above.
         indent = " " * (4 + min(len(label) - len(label.lstrip()), 2))
         wrapped = (
             textwrap.wrap(label, room, subsequent_indent=indent) if len(label) > room else [label]

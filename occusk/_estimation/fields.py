@@ -15,7 +15,7 @@ from occusk._encoding.encoder import Encoded, Encoder
 from occusk._encoding.field import FieldTerm
 from occusk._fit.mixed import placed_terms
 from occusk._numerics.field.prior import SCORES
-from occusk._numerics.mixed.terms import GaussianProcess, Mixed
+from occusk._numerics.mixed.terms import LARGEST_SD, GaussianProcess, Mixed
 from occusk._runtime import warn
 from occusk._typing import FloatArray
 from occusk.exceptions import BoundaryWarning, IdentifiabilityWarning
@@ -26,6 +26,8 @@ _KEYS = ("sd", "variance", "range", "decay")
 _SITE_INFORMATION, _AREA_PER_KNOT = 0.15, 4.5
 #: A 95% interval that is too narrow by this factor covers 90%.
 _TOO_NARROW = 1.2
+#: Past this sd, on the scale of the link, a site's posterior is too skewed for a normal interval.
+_STRONG = 3.5
 
 
 def _posterior_sd(sd: float, information: float, smoothness: float) -> float:
@@ -76,13 +78,20 @@ def coordinates_of(encoder: Encoder) -> list[str] | None:
 
 
 def warn_of_ranges(encoder: Encoder, model: Mixed, parameters: FloatArray) -> None:
-    """Warn if the estimated range of a field is at its lower or upper bound."""
+    """Warn if the estimated range of a field is at a bound, or its sd is very large."""
     meanings = (
         "short that the field is little more than noise between sites, which the data can hardly "
         "measure",
         "long that the field is a trend across the survey",
     )
     for k, field, j in model.fields:
+        if _STRONG < abs(parameters[j]) < 0.5 * LARGEST_SD:
+            warn(
+                f"{placed_terms(encoder)[k].term.name} is so strong that its posterior is far from "
+                "normal. The estimates of sites are then too near to 0 and 1, and their intervals "
+                "too wide. Use BayesianOccupancy for those.",
+                IdentifiabilityWarning,
+            )
         for bound, meaning in zip(field.prior.bounds, meanings, strict=True):
             if abs(parameters[j + 1] - bound) < 1e-3 and abs(parameters[j]) > 0.01:
                 others = {"OccupancyGAM", "BayesianOccupancy"} - {encoder.owner}

@@ -51,6 +51,8 @@ def _lattice(
         if found and not (inside and cube_root > 0.1):
             continue
         at = integral.posterior(moved, rough=True)
+        if found and not at.is_usable:
+            continue
         found.append((at.value - np.log(cube_root), at.variance, moved[j + 1]))
         if found[-1][0] > found[0][0] - _MAX_DROP:
             around = {(a + 1, b), (a - 1, b), (a, b + 1), (a, b - 1)}
@@ -86,6 +88,7 @@ def average(
     weights, changes, reached = special.softmax(values), [-0.6, 0.0, 0.6], []
     for change in changes:
         moved = theta * np.exp(change * (np.arange(len(theta)) == j))
-        reached.append(integral.posterior(moved, rough=True).variance)
+        at = integral.posterior(moved, rough=True)
+        reached.append(at.variance if at.is_usable else variances[0] * np.exp(2 * change))
     change = np.interp(np.log(weights @ variances), np.log(reached), changes)
     return theta[j] * np.exp(change), *_limits(ranges, weights, se)

@@ -53,6 +53,11 @@ class Normal:
     #: Whether the iterations that found it converged.
     converged: bool
 
+    @property
+    def is_usable(self) -> bool:
+        """Whether the value is near enough to be compared with others, even if not `converged`."""
+        return True
+
 
 N = TypeVar("N", bound=Normal)
 

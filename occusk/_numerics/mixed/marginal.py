@@ -351,8 +351,12 @@ def _limits(
         integral.restart(at)
         if is_held and distance > -sd / 2:
             integral.start_at(theta + distance * direction, at.root @ at.effects)
-        drop = at.value - integral.posterior(theta + distance * direction, rough=True).value
-        return float(np.sqrt(2 * max(drop, 0)))
+        there = integral.posterior(theta + distance * direction, rough=True)
+        if (
+            not there.is_usable
+        ):  # Take the log-likelihood to be quadratic in the logarithm of the sd.
+            return float(abs(np.log(max(1 + distance / sd, 1e-9))) * sd / se)
+        return float(np.sqrt(2 * max(at.value - there.value, 0)))
 
     found = []
     for sign, furthest in (-1, sd), (1, LARGEST_SD):

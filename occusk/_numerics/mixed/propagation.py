@@ -47,6 +47,8 @@ _MOST_SWEEPS, _MEMORY = 60, 3
 _ROUGH, _FIRST_IN_SEARCH, _SHARE = 3e-3, 0.05, 1e-3
 #: A predicted start is too far from the fixed point if it has this much to gain for each unit.
 _FAR = 0.03
+#: An iteration has stalled after this many sweeps that do not halve the expected gain.
+_PATIENCE = 12
 
 
 def _concerns_every_place(term: NormalTerm) -> bool:
@@ -91,6 +93,10 @@ class PropagationSweep(Normal):
     @property
     def state(self) -> FloatArray:
         return np.append(self.effects, self.curvatures)
+
+    @property
+    def is_usable(self) -> bool:
+        return self.gain < 0.3
 
     @property
     def variance(self) -> float:
@@ -290,7 +296,7 @@ class Propagation(Integration[PropagationSweep]):
         setting, ends = self._setting(theta[self.split :]), []
         for first in self._first_sweeps(theta, setting):
             ends.append(self._iterate(theta, setting, first, tolerance))
-            if ends[-1].gain < max(tolerance, _ROUGH):
+            if ends[-1].gain < max(tolerance, _FIRST_IN_SEARCH if tolerance >= _ROUGH else _ROUGH):
                 self._remember(theta, ends[-1])
                 return replace(ends[-1], value=ends[-1].value + ends[-1].gain)
         # Far from the fixed point the quadrature can fail, and so a higher value is no better.
@@ -299,11 +305,17 @@ class Propagation(Integration[PropagationSweep]):
     def _iterate(
         self, theta: FloatArray, setting: _Setting, here: PropagationSweep, tolerance: float
     ) -> PropagationSweep:
-        """Iterate by Anderson acceleration, halving steps that lower the value."""
-        damping = 1.0
+        """Iterate by Anderson acceleration, halving steps that lower the value.
+
+        Return the sweep that is nearest to the fixed point. A rough search ends if it stalls.
+        """
+        damping, best, since_halved, halved = 1.0, here, 0, here.gain
         past = deque[tuple[FloatArray, FloatArray]](maxlen=_MEMORY)
         for _ in range(_MOST_SWEEPS):
-            if here.gain < tolerance:
+            best, since_halved = min(best, here, key=lambda each: each.gain), since_halved + 1
+            if here.gain < halved / 2:
+                since_halved, halved = 0, here.gain
+            if here.gain < tolerance or (since_halved > _PATIENCE and tolerance >= _ROUGH):
                 break
             moved = target = here.state + damping * here.step
             if past:
@@ -320,7 +332,7 @@ class Propagation(Integration[PropagationSweep]):
                 past.clear()
             else:
                 damping /= 2
-        return here
+        return min(best, here, key=lambda each: each.gain)
 
     def _remember(self, theta: FloatArray, at: PropagationSweep) -> None:
         """Keep a sweep, and the units' normal likelihoods that it proposes."""

@@ -36,9 +36,10 @@ def match_moments(nodes: FloatArray, values: FloatArray) -> tuple[FloatArray, Fl
         step = np.array([c * means[0] - b * means[1], a * means[1] - b * means[0]])
         step /= np.maximum(a * c - b**2, np.abs(step).max(axis=0) + 1e-300)
         change = moments.T @ step
-        while (
-            worse := (trial := weigh(logs - change))[0] > total + 1e-10 * (1 + abs(total))
-        ).any():
+        trial, worse = weigh(logs - change), np.arange(len(total))
+        limit = total + 1e-10 * (1 + abs(total))
+        while len(worse := worse[trial[0][worse] > limit[worse]]):
             change[:, worse] /= 2
+            trial[0][worse], trial[1][:, worse] = weigh(logs[:, worse] - change[:, worse])
         logs, (total, weights) = logs - change, trial
     return total, weights
