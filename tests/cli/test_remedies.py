@@ -70,7 +70,7 @@ def test_no_warning_names_what_only_python_has():
         assert set(re.findall(r"--[a-z-]+", text)) <= FLAGS, text
         left |= set(re.findall(r"(?<![\w-])[a-z]+(?:_[a-z]+)+|\w+=|occusk\.\w+|\w+\(\)", text))
     # These are options of terms, and advice on matrices and methods that no command uses.
-    assert left == {"lam=", "k=", "lonlat=", "coordinates_of_its_rows"}
+    assert left == {"lam=", "k=", "lonlat=", "covariance=", "coordinates_of_its_rows"}
 
 
 def test_every_setting_of_a_model_has_an_option():

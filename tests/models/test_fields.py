@@ -43,6 +43,7 @@ def test_the_field_is_recovered_at_unvisited_places(model):
     assert model.aic_ < plain.aic_ - 20
 
 
+@pytest.mark.filterwarnings("ignore:These places all lie far")
 def test_a_prediction_depends_only_on_its_own_place(model):
     whole = model.predict_interval(X)
     assert_allclose(pickle.loads(pickle.dumps(model)).predict_interval(X[::-7]), whole[::-7])
@@ -159,7 +160,8 @@ def test_a_habitat_without_detections_is_unbounded_beside_a_field(kind):
 
 
 def test_a_strong_field_at_few_sites_is_found():
-    fit = OccupancyMLE(FORMULA, "wind").fit(*make_point_survey(100, sd=4, random_state=6))
+    with pytest.warns(IdentifiabilityWarning, match="so strong"):
+        fit = OccupancyMLE(FORMULA, "wind").fit(*make_point_survey(100, sd=4, random_state=6))
     assert_allclose(fit.variance_components_.estimate, [4, 3000], rtol=0.5)
 
 
@@ -251,12 +253,19 @@ def test_extrapolation_draws_one_warning_and_is_flagged():
 
 
 def test_tight_clusters_do_not_force_a_short_range():
-    X, y = make_point_survey(15, 40, random_state=2)
-    X, y = X.loc[X.index.repeat(10), ["elev", "east", "north"]], y.reshape(150, 4)
-    apart = X + np.random.default_rng(0).normal(0, [0, 10, 10], X.shape)
+    """Moving the sites of a 10 km survey by 10 m must not rule out the ranges that were plausible."""
+    (X, _, truth), rng = (
+        make_point_survey(15, return_truth=True, random_state=2),
+        np.random.default_rng(0),
+    )
+    X = X.loc[X.index.repeat(10), ["elev", "east", "north"]]
+    y = (rng.random((150, 1)) < np.repeat(truth.psi, 10)[:, None]) & (rng.random((150, 4)) < 0.6)
     with warnings.catch_warnings(action="ignore"):
-        found = OccupancyGAM(FORMULA, "1").fit(apart, y).variance_components_
-    assert found.upper.iloc[1] > 3000
+        together, apart = (
+            OccupancyGAM(FORMULA, "1").fit(each, y).variance_components_.iloc[1]
+            for each in (X, X + rng.normal(0, [0, 10, 10], X.shape))
+        )
+    assert apart.lower < together.estimate < apart.upper
 
 
 def test_places_in_another_coordinate_system_draw_a_warning(model):
