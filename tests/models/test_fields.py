@@ -253,7 +253,7 @@ def test_extrapolation_draws_one_warning_and_is_flagged():
 
 
 def test_tight_clusters_do_not_force_a_short_range():
-    """Moving the sites of a 10 km survey by 10 m must not rule out the ranges that were plausible."""
+    """Moving the sites of a 10 km survey by 10 m must not rule out the range that they had."""
     (X, _, truth), rng = (
         make_point_survey(15, return_truth=True, random_state=2),
         np.random.default_rng(0),

@@ -35,7 +35,7 @@ typedef struct {
 /* The regressions of four points. Row n of `among` and of `lower` belongs to the point itself. */
 typedef struct {
     ByPoint among[MOST_NEIGHBORS + 4][MOST_NEIGHBORS], lower[MOST_NEIGHBORS + 4][MOST_NEIGHBORS + 1];
-    ByPoint noise[MOST_NEIGHBORS], near[MOST_NEIGHBORS], weights[MOST_NEIGHBORS], left;
+    ByPoint noise[MOST_NEIGHBORS], closeness[MOST_NEIGHBORS], weights[MOST_NEIGHBORS], left;
     Index neighbors[TOGETHER][MOST_NEIGHBORS];
     Candidates candidates[TOGETHER][MOST_SETS];
 } Regressions;
@@ -132,8 +132,8 @@ INLINE void regress_body(Regressions *r, const double *knots, const double *poin
         }
     }
 }
-WIDEST(regress, (Regressions *r, const double *k, const double *p, const Index *near, const double *noise, Index m, Index n,
-                 Matern shape, double *weights, double *left), (r, k, p, near, noise, m, n, shape, weights, left))
+WIDEST(regress, (Regressions *r, const double *k, const double *p, const Index *sets, const double *noise, Index m, Index n,
+                 Matern shape, double *weights, double *left), (r, k, p, sets, noise, m, n, shape, weights, left))
 
 /* A field, and the sets of its neighbours: for each, how many of the first knots it is drawn from,
    and its size. `sorted` has a row of `n_knots` for each, which starts with its knots in order.
@@ -200,19 +200,19 @@ INLINE void krige_body(Regressions *r, const Field *f, const double *points, con
         correlate((double *)correlations, f->n_sets * TOGETHER, f->shape);
         for (Index set = 0, i = 0; set < f->n_sets; set++)
             for (const Index stop = i + f->sets[2 * set + 1]; i < stop; i++) EACH_POINT {
-                const double share = r->among[n][i][l] / edges[set][l], near = r->near[i][l] = larger(1 - share, 1e-30);
-                r->noise[i][l] = 0.01 * (1 - correlations[set][l]) * (share / near) * (share / near) + 1e-10;
+                const double share = r->among[n][i][l] / edges[set][l], closeness = r->closeness[i][l] = larger(1 - share, 1e-30);
+                r->noise[i][l] = 0.01 * (1 - correlations[set][l]) * (share / closeness) * (share / closeness) + 1e-10;
             }
         solve_regressions(r, n, f->shape);
         for (int l = 0; l < TOGETHER; l++) {
             double *out = values + 2 * n * rows[l], total = 0;
             int32_t *places = columns + 2 * n * rows[l];
             const Index *own = r->neighbors[l], mask = f->n_new - 1;
-            for (Index i = 0; i < n; i++) f->totals[own[i] & mask] += r->near[i][l];
-            for (Index i = 0; i < n; i++) total += r->near[i][l] * f->totals[own[i] & mask];
+            for (Index i = 0; i < n; i++) f->totals[own[i] & mask] += r->closeness[i][l];
+            for (Index i = 0; i < n; i++) total += r->closeness[i][l] * f->totals[own[i] & mask];
             const double scale = sqrt(larger(r->left[l], 0) / total);
             for (Index i = 0; i < n; i++) {
-                out[i] = r->weights[i][l], out[n + i] = r->near[i][l] * scale, f->totals[own[i] & mask] = 0;
+                out[i] = r->weights[i][l], out[n + i] = r->closeness[i][l] * scale, f->totals[own[i] & mask] = 0;
                 places[i] = (int32_t)own[i], places[n + i] = (int32_t)(f->n_knots + (own[i] & mask));
             }
             /* Only a neighbour at no distance has a correlation of one. */
