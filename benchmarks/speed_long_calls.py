@@ -1,4 +1,4 @@
-"""Long calls that have no peer in R. Run it with PYTHONPATH at another checkout to compare."""
+"""Long calls that have no peer in R."""
 
 from functools import partial
 

@@ -57,7 +57,7 @@ def predict(path: str, inputs: tuple[str, ...], output: str, level: float, **opt
     spelling = {name: kept.get(name) if value is None else value for name, value in given.items()}
     like, sheet = _saved.as_survey(model), options["sheet"]
     sites = _files.sites_to_predict(
-        table, like, "SITES", site=options["site"], sheet=sheet, **spelling
+        table, like, table, site=options["site"], sheet=sheet, **spelling
     )
     cells = _saved.as_fitted(model, sites)
     if isinstance(model, ModelAverage):

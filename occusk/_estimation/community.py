@@ -39,7 +39,7 @@ from occusk._fit.community import (
     record_checksums,
 )
 from occusk._fit.draws import describe
-from occusk._fit.mixed import antithetic_noise, placed_terms
+from occusk._fit.mixed import placed_terms
 from occusk._numerics.community.modes import at_highest_modes, highest_modes
 from occusk._numerics.community.sampler import CommunityPosterior, community_chain
 from occusk._numerics.core.stacks import block_diag
@@ -48,6 +48,7 @@ from occusk._numerics.mcmc.diagnostics import diagnose
 from occusk._numerics.mcmc.driver import Schedule
 from occusk._numerics.mcmc.posterior import NormalPrior
 from occusk._numerics.mixed.marginal import Marginal
+from occusk._numerics.mixed.noise import antithetic_noise
 from occusk._numerics.mixed.sampler import MixedPosterior
 from occusk._numerics.mixed.terms import Mixed
 from occusk._numerics.optimize.search import Starts

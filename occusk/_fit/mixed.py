@@ -25,6 +25,7 @@ from occusk._fit.point import PointFit
 from occusk._numerics.core.links import Link
 from occusk._numerics.core.problem import Extra, Predictors, Problem
 from occusk._numerics.core.stacks import runs
+from occusk._numerics.mixed.noise import antithetic_noise
 from occusk._numerics.mixed.terms import block_matrix
 from occusk._numerics.mixed.variances import Variances
 from occusk._typing import FloatArray, IntArray
@@ -99,32 +100,6 @@ def sd_of_inverse(inverse: Any, predictor: FloatArray, se: FloatArray) -> FloatA
         departure = inverse(predictor + z * se) - centre
         total, squares = total + (weighted := share * departure), squares + weighted * departure
     return np.asarray(np.sqrt(np.maximum(squares - total**2, 0.0)))
-
-
-def _stratified(n_rows: int, n: int, rng: np.random.Generator) -> FloatArray:
-    """Return normal noise in which each row, with its negative, holds the same 2n quantiles.
-
-    An average over one group's effect then does not depend on that group's place in the order.
-    """
-    quantiles = special.ndtri(0.5 + (np.arange(n) + 0.5) / (2 * n))
-    quantiles /= np.sqrt(np.mean(quantiles**2))
-    signs = rng.integers(2, size=(n_rows, n)) * 2 - 1
-    return np.asarray(signs * rng.permuted(np.tile(quantiles, (n_rows, 1)), axis=1))
-
-
-def _uncorrelated(noise: FloatArray) -> FloatArray:
-    """Return the nearest noise whose rows are exactly uncorrelated, if it has enough columns."""
-    if not 1 < len(noise) <= noise.shape[1]:
-        return noise
-    left, _, right = np.linalg.svd(noise, full_matrices=False)
-    return np.asarray(left @ right * np.sqrt(noise.shape[1]))
-
-
-def antithetic_noise(dense: Any, other: Any, half: int, rng: np.random.Generator) -> FloatArray:
-    """Return (2 half, size) draws of mean zero, whose covariance has these two roots."""
-    noise = other @ _stratified(other.shape[1], half, rng)
-    noise += dense @ _uncorrelated(_stratified(dense.shape[1], half, rng))
-    return np.hstack([noise, -noise]).T
 
 
 @dataclass(eq=False, kw_only=True)
