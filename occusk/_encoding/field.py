@@ -15,8 +15,9 @@ from scipy import sparse
 from occusk._encoding.design import Columns, Design
 from occusk._encoding.groups import N_NEW, RandomTerm, warn_of_origin
 from occusk._encoding.neighbors import as_points
+from occusk._encoding.table import Table, is_factor
 from occusk._encoding.terms import FieldOptions, Random
-from occusk._numerics.field.knots import SMOOTHNESS, Knots
+from occusk._numerics.field.knots import SMOOTHNESS, Knots, spatial_order
 from occusk._numerics.field.prior import DefaultPrior
 from occusk._numerics.field.vecchia import Vecchia
 from occusk._numerics.mixed.terms import GaussianProcess
@@ -118,6 +119,21 @@ class FieldTerm(RandomTerm):
     def gap(self, places: FloatArray) -> float:
         """Return the least distance from any of these places to a knot."""
         return float(self.knots.nearest(_points(self.spec, places))[0].min(initial=np.inf))
+
+    def spatial_order(self, table: Table) -> IntArray | None:
+        """Return an order that keeps near rows together, or None if there is no need or no way."""
+        if not all(map(table.has, self.spec.groups)):
+            return None
+        columns = [table.column(name) for name in self.spec.groups]
+        if any(map(is_factor, columns)):
+            return None
+        first = np.array([column[:1000] for column in columns])
+        first = first[:, np.isfinite(first).all(axis=0)]
+        # The cells of a grid come in a good order already.
+        steps = np.abs(np.diff(first)).max(axis=0)
+        if not steps.size or np.median(steps) < 0.02 * np.ptp(first, axis=1).max():
+            return None
+        return spatial_order(np.nan_to_num(np.array(columns), posinf=0.0, neginf=0.0).T)
 
     def warn_if_far(self, columns: Columns) -> None:
         """Warn if all the places lie so far from the fitted ones as to suggest another system."""

@@ -16,7 +16,7 @@ from occusk._encoding.geometry import without_geometry
 from occusk._numerics.core.problem import BLOCK_SIZE
 from occusk._numerics.core.threads import in_blocks
 from occusk._runtime import warn
-from occusk._typing import BoolArray, FloatArray, TableLike
+from occusk._typing import BoolArray, FloatArray, IntArray, TableLike
 from occusk.exceptions import DataWarning
 
 #: A float array, or a `pandas.Categorical` for a factor.
@@ -101,11 +101,11 @@ class Table:
     def has(self, name: str) -> bool:
         return name in self._positions
 
-    def part(self, start: int, stop: int) -> TableLike:
-        """Return the rows from `start` to `stop`, in the same type as X."""
-        if self.data is None or stop - start >= len(self):
+    def part(self, rows: slice | IntArray) -> TableLike:
+        """Return these rows, in the same type as X."""
+        if self.data is None or (isinstance(rows, slice) and rows.stop - rows.start >= len(self)):
             return self.data
-        return getattr(self.data, "iloc", self.data)[start:stop]
+        return getattr(self.data, "iloc", self.data)[rows]
 
     def snapshot(self, names: Collection[str]) -> TableLike:
         """Return a copy of these columns alone. Without names, the others stay in place as NaN."""

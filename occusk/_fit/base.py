@@ -22,6 +22,7 @@ from occusk._encoding.encoder import Encoded, Encoder, Rows, scatter
 from occusk._encoding.extrapolation import check_ranges
 from occusk._encoding.fingerprint import Fingerprint
 from occusk._encoding.projection import fitted_seasons, in_season, is_all
+from occusk._encoding.table import Table
 from occusk._fit.derived import (
     Derived,
     check_others,
@@ -366,6 +367,10 @@ class Fit(ABC):
         flat = sites.to_flat_index()
         return pd.MultiIndex.from_product([flat.rename(flat.name or "site"), *others])
 
+    def _working_order(self, table: Table) -> IntArray | None:
+        """Return an order in which the rows are quicker to predict, if there is one."""
+        return None
+
     def predict_interval(self, X: TableLike, target: str, level: float) -> pd.DataFrame:
         """Return a table of a target's estimate, standard error and limits at the rows of X."""
         fit, processes = self.resolve_target(target)
@@ -388,11 +393,13 @@ class Fit(ABC):
         values = np.empty((len(index), 4), order="F")
         # Each block reads every column, so keep it long even if a site has very many visits.
         size = max(1, len(table) if X is None else _ROWS_AT_ONCE // min(per_row, 500))
+        order = self._working_order(table) if len(table) > size else None
         with (
             progress(len(table), "Predicting", None) if len(table) > size else nullcontext() as bar
         ):
             for first in range(0, len(table), size):
-                part = table.part(first, first + size)
+                run = slice(first, first + size)
+                part = table.part(run if order is None else order[run])
                 out = values[first * per_row :][: size * per_row]
                 if processes is None:
                     out[:] = self._derived_interval(part, level).reshape(-1, 4)
@@ -401,6 +408,9 @@ class Fit(ABC):
                     out[:] = layout.structure.joined(target, found, axis=1).reshape(-1, 4)
                 if bar is not None:
                     bar.update(len(out) // per_row)
+        if order is not None:
+            for column in values.T:
+                column.reshape(-1, per_row)[order] = column.reshape(-1, per_row).copy()
         if any(extrapolates):
             check_ranges(self.encoder, X, target)
         is_mixed = layout.structure.sources is not None and len(processes or ()) > 1

@@ -18,6 +18,7 @@ from scipy import sparse, special
 from occusk._encoding.encoder import Encoded, Encoder, Rows
 from occusk._encoding.field import FieldTerm
 from occusk._encoding.groups import RandomTerm
+from occusk._encoding.table import Table
 from occusk._fit.base import Fit, Predictor, Statistic, count_occupied, normal_quantile
 from occusk._fit.derived import Derived
 from occusk._fit.draws import DrawsFit
@@ -201,6 +202,12 @@ class MixedFit(PointFit):
                 ranks[placed.known.ravel()] = placed.term.knots.spatial_ranks()
         dense = [self.shared_root, self.dense_root]
         return Variances(dense, self._independent_root, len(self.coefficients), ranks)
+
+    def _working_order(self, table: Table) -> IntArray | None:
+        # Near places share their knots, and so the work of kriging and of the covariances.
+        terms = (placed.term for placed in placed_terms(self.encoder))
+        orders = (term.spatial_order(table) for term in terms if isinstance(term, FieldTerm))
+        return next(orders, None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_variances"}

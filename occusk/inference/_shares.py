@@ -73,7 +73,7 @@ def mean_over_sites(
     total: Derived | None = None
     with held_warnings(foreign=False) as caught:
         for first in range(0, len(table), size):
-            encoded = fit.encoder.encode_sites(table.part(first, first + size), quiet=False)
+            encoded = fit.encoder.encode_sites(table.part(slice(first, first + size)), quiet=False)
             usable[first : first + size] = encoded.sites
             if encoded.sites.any():
                 own = weights[first : first + size][encoded.sites]

@@ -54,6 +54,19 @@ def test_a_prediction_depends_only_on_its_own_place(model):
     )
 
 
+@pytest.mark.parametrize("target", ["occupancy", "detection"])
+@pytest.mark.parametrize("form", ["pandas", "polars"])
+def test_a_long_table_keeps_its_order_when_it_is_worked_in_blocks(model, monkeypatch, form, target):
+    new = X.assign(east=X.east.mask(X.index == 7))
+    if form == "polars":
+        new = pytest.importorskip("polars").DataFrame(new.to_dict("list"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        whole = model.predict_interval(new, target=target)
+        monkeypatch.setattr("occusk._fit.base._ROWS_AT_ONCE", 300)
+        pd.testing.assert_frame_equal(model.predict_interval(new, target=target), whole, rtol=1e-10)
+
+
 def test_units_of_the_coordinates_change_only_the_range(model):
     moved = X.assign(east=X.east / 1000 + 500, north=X.north / 1000 + 4000)
     other = clone(model).fit(moved[:500], Y[:500])
