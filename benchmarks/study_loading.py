@@ -34,7 +34,8 @@ def fuzzing(share):
         {"damage": kind, "outcome": outcome, "files": n}
         for (kind, outcome), n in sorted(counts.items())
     ]
-    show(f"The slowest file took {slowest:.2f} s, and the process at most {peak:.0f} MB", rows)
+    show("Damaged files", rows)
+    show("The cost of opening them", [{"slowest file, s": slowest, "peak MB": peak}])
 
 
 if __name__ == "__main__":
