@@ -137,7 +137,7 @@ def test_intervals_do_not_depend_on_how_many_rows_are_taken_at_once(name, proces
     X, model = data(name)[0], fitted(name)
     X.loc["s50", "elev"] = np.nan
     whole = model.predict_interval(X, process)
-    monkeypatch.setattr("occusk._fit.base._ROWS_AT_ONCE", 100)
+    monkeypatch.setattr("occusk._fit.intervals._ROWS_AT_ONCE", 100)
     pd.testing.assert_frame_equal(model.predict_interval(X, process), whole, rtol=1e-9)
 
 

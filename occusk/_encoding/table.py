@@ -58,6 +58,8 @@ class Table:
     @classmethod
     def of(cls, X: TableLike, n_rows_if_none: int = 0) -> "Table":
         """Wrap any supported X. None gives a table of `n_rows_if_none` rows and no columns."""
+        if isinstance(X, Table):
+            return X
         if X is None:
             return cls(None, (), True, pd.RangeIndex(n_rows_if_none))
         if sparse.issparse(X):
@@ -102,10 +104,11 @@ class Table:
         return name in self._positions
 
     def part(self, rows: slice | IntArray) -> TableLike:
-        """Return these rows, in the same type as X."""
+        """Return these rows as an X. Those of an array keep their numbers, which identify sites."""
         if self.data is None or (isinstance(rows, slice) and rows.stop - rows.start >= len(self)):
             return self.data
-        return getattr(self.data, "iloc", self.data)[rows]
+        data = getattr(self.data, "iloc", self.data)[rows]
+        return replace(self, data=data, index=self.index[rows])
 
     def snapshot(self, names: Collection[str]) -> TableLike:
         """Return a copy of these columns alone. Without names, the others stay in place as NaN."""

@@ -26,8 +26,9 @@ from occusk._fit.access import (
     traits_of,
     weight_argument,
 )
-from occusk._fit.base import INTERVAL_COLUMNS, Fit, Folds, normal_quantile
+from occusk._fit.base import Fit, Folds, normal_quantile
 from occusk._fit.draws import DrawsFit
+from occusk._fit.intervals import INTERVAL_COLUMNS
 from occusk._fit.point import PointFit, Refits
 
 __all__ = [

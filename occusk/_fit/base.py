@@ -4,10 +4,8 @@ A process is a part of the model with its own formula, such as detection. A targ
 predicted. It is "derived" if it follows from several processes, as a later season's occupancy does.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -30,14 +28,12 @@ from occusk._fit.derived import (
     log_odds,
 )
 from occusk._fit.differences import differences
+from occusk._fit.intervals import INTERVAL_COLUMNS, interval_table
 from occusk._numerics.core.links import LOGIT, Link
 from occusk._numerics.core.problem import Extra, Predictors, Problem
-from occusk._runtime import progress
 from occusk._typing import FloatArray, IntArray, TableLike
 
-INTERVAL_COLUMNS = ["estimate", "se", "lower", "upper"]
 GROUPS = ("known", "typical", "new", "averaged")
-_ROWS_AT_ONCE = 100_000
 #: How many sites' derived occupancy is computed at once: without draws, and with them.
 _SITES_AT_ONCE, _DRAWN_AT_ONCE = 20_000, 500
 #: How often each fold trains on and tests on each row.
@@ -330,7 +326,7 @@ class Fit(ABC):
 
         return scatter(np.concatenate([*map(of_part, parts)]), encoded.sites)
 
-    def _derived_interval(self, X: TableLike, level: float) -> FloatArray:
+    def derived_interval(self, X: TableLike, level: float) -> FloatArray:
         """Return `_derived_occupancy` with `INTERVAL_COLUMNS` as a last axis."""
         if self.groups == "averaged":
             raise ValueError(
@@ -367,61 +363,13 @@ class Fit(ABC):
         flat = sites.to_flat_index()
         return pd.MultiIndex.from_product([flat.rename(flat.name or "site"), *others])
 
-    def _working_order(self, table: Table) -> IntArray | None:
+    def working_order(self, table: Table) -> IntArray | None:
         """Return an order in which the rows are quicker to predict, if there is one."""
         return None
 
     def predict_interval(self, X: TableLike, target: str, level: float) -> pd.DataFrame:
         """Return a table of a target's estimate, standard error and limits at the rows of X."""
-        fit, processes = self.resolve_target(target)
-        check_level(level)
-        table, layout = self.encoder.layout.table(X, self.encoder.owner), self.encoder.layout
-        axes = *(layout.axes(processes[0]) if processes else ()), layout.structure.sets.get(target)
-        index = self.index(table.index, *axes)
-        per_row = math.prod(
-            len(each) for each in (*axes, self.encoder.structure.community) if each is not None
-        )
-
-        extrapolates = [processes is None]
-
-        def of_process(part: TableLike, process: str) -> FloatArray:
-            rows = fit.rows(part, process)
-            extrapolates.append(rows.extrapolates)
-            return scatter(fit.interval(rows, process, level), rows.known.ravel())
-
-        # Work in blocks of rows, so that only the result takes memory in proportion to X.
-        values = np.empty((len(index), 4), order="F")
-        # Each block reads every column, so keep it long even if a site has very many visits.
-        size = max(1, len(table) if X is None else _ROWS_AT_ONCE // min(per_row, 500))
-        order = self._working_order(table) if len(table) > size else None
-        with (
-            progress(len(table), "Predicting", None) if len(table) > size else nullcontext() as bar
-        ):
-            for first in range(0, len(table), size):
-                run = slice(first, first + size)
-                part = table.part(run if order is None else order[run])
-                out = values[first * per_row :][: size * per_row]
-                if processes is None:
-                    out[:] = self._derived_interval(part, level).reshape(-1, 4)
-                else:
-                    found = [of_process(part, process).reshape(-1, 4) for process in processes]
-                    out[:] = layout.structure.joined(target, found, axis=1).reshape(-1, 4)
-                if bar is not None:
-                    bar.update(len(out) // per_row)
-        if order is not None:
-            for column in values.T:
-                column.reshape(-1, per_row)[order] = column.reshape(-1, per_row).copy()
-        if any(extrapolates):
-            check_ranges(self.encoder, X, target)
-        is_mixed = layout.structure.sources is not None and len(processes or ()) > 1
-        if (
-            processes
-            and not is_mixed
-            and (rows := layout.single_rows(processes[0], table)) is not None
-        ):
-            values = values.reshape(-1, per_row // math.prod(map(len, axes[:-1])), 4)[rows]  # type: ignore[arg-type]
-            index, values = self.index(table.index, axes[-1]), values.reshape(-1, 4)
-        return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS, copy=False)
+        return interval_table(self, X, target, level)
 
     def link_of(self, target: str) -> Link:
         fit, processes = self.resolve_target(target)

@@ -8,8 +8,9 @@ import pandas as pd
 from occusk._arguments import check_level
 from occusk._encoding.encoder import Encoded, scatter
 from occusk._encoding.extrapolation import check_ranges
-from occusk._fit.base import INTERVAL_COLUMNS, Fit
+from occusk._fit.base import Fit
 from occusk._fit.derived import from_log_odds
+from occusk._fit.intervals import INTERVAL_COLUMNS
 from occusk._numerics.core.problem import Predictors
 from occusk._runtime import held_warnings
 from occusk._typing import FloatArray, TableLike

@@ -17,8 +17,9 @@ import pandas as pd
 from occusk._arguments import check_level
 from occusk._display import Summary
 from occusk._encoding.encoder import Encoded, Rows
-from occusk._fit.base import INTERVAL_COLUMNS, Fit, Predictor, Reported, Statistic, count_occupied
+from occusk._fit.base import Fit, Predictor, Reported, Statistic, count_occupied
 from occusk._fit.derived import Derived
+from occusk._fit.intervals import INTERVAL_COLUMNS
 from occusk._numerics import kernel
 from occusk._numerics.core.problem import Extra, Predictors, Problem
 from occusk._numerics.mcmc.diagnostics import Diagnostics

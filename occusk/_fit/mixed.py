@@ -203,7 +203,9 @@ class MixedFit(PointFit):
         dense = [self.shared_root, self.dense_root]
         return Variances(dense, self._independent_root, len(self.coefficients), ranks)
 
-    def _working_order(self, table: Table) -> IntArray | None:
+    def working_order(self, table: Table) -> IntArray | None:
+        if self.encoder.layout.sites is not None:  # Sites that share an id are told apart by order.
+            return None
         # Near places share their knots, and so the work of kriging and of the covariances.
         terms = (placed.term for placed in placed_terms(self.encoder))
         orders = (term.spatial_order(table) for term in terms if isinstance(term, FieldTerm))

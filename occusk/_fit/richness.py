@@ -11,8 +11,8 @@ from occusk._encoding.encoder import Encoded
 from occusk._encoding.extrapolation import check_ranges
 from occusk._encoding.projection import is_all, through_season
 from occusk._encoding.usable import made_visits
-from occusk._fit.base import INTERVAL_COLUMNS
 from occusk._fit.community import CommunityFit
+from occusk._fit.intervals import INTERVAL_COLUMNS
 from occusk._numerics.community.richness import count_present, describe_counts, resampled
 from occusk._numerics.core.histories import Histories
 from occusk._numerics.core.problem import Problem

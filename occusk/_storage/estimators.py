@@ -39,7 +39,7 @@ _PRIVATE = {
     "_examples": "first_columns",
     "_sklearn_output_config": "output",
 }
-#: Those that describe the survey's folds, or are made again.
+#: The attributes that are not stored: they describe the survey's folds, or are made again.
 _LEFT_OUT = ("_folds", "_grid", "_checked_cv_orig", "scorer_")
 
 

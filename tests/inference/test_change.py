@@ -49,6 +49,15 @@ def test_parts_of_a_region_add_up_to_the_whole(formula, monkeypatch):
     assert_allclose(trend(model, X, sample_weight=weights, season=7), whole, rtol=1e-6)
 
 
+def test_parts_of_an_array_keep_the_effects_of_their_sites(monkeypatch):
+    sites, y = make_multi_season_survey(150, site_sd=1.5, random_state=0)
+    sites = sites[["elev"]].to_numpy()
+    model = OccupancyMLE("x0 + time + (1 | site)", "1", family=MultiSeason(5)).fit(sites, y)
+    whole = trend(model, sites)
+    monkeypatch.setattr(_shares, "_ROWS_AT_ONCE", 250)
+    assert_allclose(trend(model, sites), whole, rtol=1e-6)
+
+
 def test_the_memory_of_a_trend_does_not_grow_with_the_region(monkeypatch):
     model = OccupancyMLE("elev", "1", family=Dynamic(4, "season", "season"))
     model.fit(*make_dynamic_survey(300, 4, random_state=0))

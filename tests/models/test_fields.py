@@ -22,6 +22,7 @@ from occusk import (
 )
 from occusk.datasets import make_point_survey
 from occusk.exceptions import BoundaryWarning, DataWarning, IdentifiabilityWarning
+from occusk.families import MultiSeason
 
 X, Y, TRUTH = make_point_survey(800, return_truth=True, random_state=0)
 FORMULA = "elev + gp(east, north)"
@@ -63,8 +64,20 @@ def test_a_long_table_keeps_its_order_when_it_is_worked_in_blocks(model, monkeyp
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         whole = model.predict_interval(new, target=target)
-        monkeypatch.setattr("occusk._fit.base._ROWS_AT_ONCE", 300)
+        monkeypatch.setattr("occusk._fit.intervals._ROWS_AT_ONCE", 300)
         pd.testing.assert_frame_equal(model.predict_interval(new, target=target), whole, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::occusk.exceptions.BoundaryWarning")
+@pytest.mark.parametrize("formula", ["x0 + (1 | site)", "x0 + (1 | site) + gp(x1, x2)"])
+def test_the_rows_of_a_long_array_keep_the_effects_of_their_sites(monkeypatch, formula):
+    sites, y = make_point_survey(100, n_visits=8, random_state=0)
+    sites = sites[["elev", "east", "north"]].to_numpy()
+    fitted = OccupancyMLE(formula, "1", family=MultiSeason(4)).fit(sites, y)
+    whole = fitted.predict_interval(sites)
+    assert (whole - fitted.predict_interval(sites, groups="new")).abs().estimate.mean() > 0.1
+    monkeypatch.setattr("occusk._fit.intervals._ROWS_AT_ONCE", 150)
+    pd.testing.assert_frame_equal(fitted.predict_interval(sites), whole, rtol=1e-10)
 
 
 def test_units_of_the_coordinates_change_only_the_range(model):
