@@ -2,7 +2,7 @@
 
 import math
 from contextlib import nullcontext
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,11 @@ from occusk._encoding.extrapolation import check_ranges
 from occusk._runtime import progress
 from occusk._typing import FloatArray, TableLike
 
-if TYPE_CHECKING:
-    from occusk._fit.base import Fit
-
 INTERVAL_COLUMNS = ["estimate", "se", "lower", "upper"]
 _ROWS_AT_ONCE = 100_000
 
 
-def interval_table(fit: "Fit", X: TableLike, target: str, level: float) -> pd.DataFrame:
+def interval_table(fit: Any, X: TableLike, target: str, level: float) -> pd.DataFrame:
     """Return a target's estimate, standard error and limits at the rows of X."""
     resolved, processes = fit.resolve_target(target)
     check_level(level)
