@@ -59,6 +59,6 @@ def interval_table(fit: Any, X: TableLike, target: str, level: float) -> pd.Data
         check_ranges(fit.encoder, X, target)
     is_mixed = layout.structure.sources is not None and len(processes or ()) > 1
     if processes and not is_mixed and (rows := layout.single_rows(processes[0], table)) is not None:
-        values = values.reshape(-1, per_row // math.prod(map(len, axes[:-1])), 4)[rows]  # type: ignore[arg-type]
+        values = values.reshape(-1, per_row // math.prod(map(len, axes[:-1])), 4)[rows]
         index, values = fit.index(table.index, axes[-1]), values.reshape(-1, 4)
     return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS, copy=False)
